@@ -1,0 +1,1 @@
+"""Files in: readers, times, units, and the data set that a model runs on."""

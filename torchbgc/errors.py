@@ -1,0 +1,32 @@
+"""The errors and warnings that users see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something that the user gave is wrong. The message names the cause."""
+
+
+class ModelError(InputError):
+    """A model's definition is wrong. The message points at its line."""
+
+
+class TorchbgcWarning(UserWarning):
+    """The run goes on, but the user should know this."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """A message for a misspelt name, with the nearest known one."""
+    names = list(known)
+    by_case = {candidate.lower(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(name.lower(), by_case, n=1, cutoff=0.5)
+    hint = f" Did you mean '{by_case[nearest[0]]}'?" if nearest else ""
+    listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
+    return f"There is no {kind} named '{name}'.{hint} Known: {listed or 'none'}."
+
+
+def require_count(name: str, value: int | None, least: int = 1) -> None:
+    """Refuse a count that is too small. None stands for 'choose for me'."""
+    if value is not None and value < least:
+        raise InputError(f"--{name} must be at least {least}, not {value}.")

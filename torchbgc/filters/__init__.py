@@ -1,0 +1,1 @@
+"""Particle filter, resampling, smoothers and the unscented Kalman filter."""

@@ -1,0 +1,42 @@
+"""Resampling schemes, batched over sets. Weights and uniforms are float64, as [sets, particles]."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def invert(weights: Tensor, points: Tensor) -> Tensor:
+    """The particle that holds each point of [0, 1). It always has positive weight."""
+    cumulative = weights.cumsum(-1)
+    total = cumulative[..., -1:]
+    last = torch.searchsorted(cumulative, total.contiguous())
+    return torch.minimum(torch.searchsorted(cumulative, points * total, right=True), last)
+
+
+def _positions(weights: Tensor) -> Tensor:
+    return torch.arange(weights.shape[-1], device=weights.device)
+
+
+def systematic(weights: Tensor, uniforms: Tensor) -> Tensor:
+    return stratified(weights, uniforms[..., :1])
+
+
+def stratified(weights: Tensor, uniforms: Tensor) -> Tensor:
+    return invert(weights, (_positions(weights) + uniforms) / weights.shape[-1])
+
+
+def residual(weights: Tensor, uniforms: Tensor) -> Tensor:
+    expected = weights * (weights.shape[-1] / weights.sum(-1, keepdim=True))
+    certain = expected.floor()
+    filled, positions = certain.cumsum(-1), _positions(weights).to(weights.dtype).expand_as(weights)
+    copies = torch.searchsorted(filled, positions.contiguous(), right=True)
+    return torch.where(positions < filled[..., -1:], copies, invert(expected - certain, uniforms))
+
+
+SCHEMES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "systematic": systematic,
+    "stratified": stratified,
+    "multinomial": invert,
+    "residual": residual,
+}

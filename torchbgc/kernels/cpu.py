@@ -1,0 +1,104 @@
+"""Compile a program in this process, and run it on threads."""
+
+import ctypes
+import os
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+import llvmlite.binding as llvm
+
+from torchbgc.kernels.llvm import LLVMEmitter
+from torchbgc.kernels.program import Program
+
+_COMPILING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Processor:
+    """What to compile for."""
+
+    triple: str
+    name: str
+    features: str
+
+    def lanes(self, real: str) -> int:
+        """Two registers of members, so that each hides the other's latency."""
+        bits = 512 if "+avx512f" in self.features else 256 if "+avx2" in self.features else 128
+        return 2 * bits // (32 if real == "f32" else 64)
+
+    def machine(self) -> Any:
+        features = self.features + (",-prefer-256-bit" if "+avx512f" in self.features else "")
+        target = llvm.Target.from_triple(self.triple)
+        return target.create_target_machine(cpu=self.name, features=features, opt=2, jit=True)
+
+
+@cache
+def host() -> Processor:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    if sys.platform == "win32":
+        pause = ctypes.windll.kernel32.SwitchToThread
+    else:
+        pause = ctypes.CDLL(None).sched_yield
+    llvm.add_symbol("torchbgc_yield", ctypes.cast(pause, ctypes.c_void_p).value)
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them everywhere; the name then implies them
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def optimised(source: str, machine: Any) -> Any:
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+    builder.getModulePassManager().run(module, builder)
+    return module
+
+
+@lru_cache(maxsize=256)
+def compile_source(source: str, processor: Processor) -> tuple[Any, Any]:
+    """The function, and the engine that keeps it alive. The cache is by content, and in memory only."""
+    with _COMPILING:
+        host()
+        machine = processor.machine()
+        engine = llvm.create_mcjit_compiler(optimised(source, machine), machine)
+        engine.finalize_object()
+        return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("kernel")), engine
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(max(available_cores(), 64), thread_name_prefix="torchbgc")
+
+
+class CpuKernel:
+    """A compiled program. Call it with the task count, the threads, and its arguments by name."""
+
+    def __init__(self, program: Program, processor: Processor) -> None:
+        self.lanes = program.lanes
+        self.source = LLVMEmitter(program).source()
+        self._function, self._engine = compile_source(self.source, processor)
+        self._buffers, self._integers = list(program.buffers), list(program.integers)
+        self._block = ctypes.c_int64 * (2 + len(self._buffers) + len(self._integers))
+
+    def __call__(self, tasks: int, threads: int, arguments: dict[str, Any]) -> None:
+        pointers = [arguments[name].data_ptr() for name in self._buffers]
+        block = self._block(0, tasks, *pointers, *[arguments[name] for name in self._integers])
+        helpers = [_pool(os.getpid()).submit(self._function, block) for _ in range(min(threads, tasks) - 1)]
+        try:
+            self._function(block)
+        finally:  # the buffers must outlive every thread, even after Ctrl-C
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()

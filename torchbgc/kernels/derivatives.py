@@ -1,0 +1,81 @@
+"""Forward and reverse differentiation of a traced graph."""
+
+from collections.abc import Callable, Sequence
+
+from torchbgc.kernels.graph import FLOATS, Node
+
+#: An argument, and the linear map between its change and the node's. Scalars, so it serves both ways.
+_Link = tuple[Node, Callable[[Node], Node]]
+
+
+def _links(node: Node) -> list[_Link]:
+    if node.dtype not in FLOATS:
+        return []
+    if node.rule is not None:
+        argument, derivative = node.rule
+        return [(argument, lambda d: _scaled(d, derivative()))]
+    a, b, c = (*node.args, node, node, node)[:3]
+    where = node.graph.where
+    table: dict[str, list[_Link]] = {
+        "copy": [(a, lambda d: d)],
+        "neg": [(a, lambda d: -d)],
+        "add": [(a, lambda d: d), (b, lambda d: d)],
+        "sub": [(a, lambda d: d), (b, lambda d: -d)],
+        "mul": [(a, lambda d: d * b), (b, lambda d: d * a)],
+        "fma": [(a, lambda d: d * b), (b, lambda d: d * a), (c, lambda d: d)],
+        "div": [(a, lambda d: d * (1 / b)), (b, lambda d: -(d * (1 / b)) * node)],
+        "abs": [(a, lambda d: where(a < 0, -d, d))],
+        "sqrt": [(a, lambda d: _scaled(d, 0.5 / node))],
+        "sin": [(a, lambda d: d * a.cos())],
+        "cos": [(a, lambda d: -d * a.sin())],
+        "where": [(b, lambda d: where(a, d, 0.0)), (c, lambda d: where(a, 0.0, d))],
+    }
+    return table.get(node.op, [])
+
+
+def _scaled(change: Node, slope: Node) -> Node:
+    """No change stays no change, even where the slope is infinite."""
+    return change.graph.where(change == 0, 0.0, change * slope)
+
+
+def _between(inputs: Sequence[Node], outputs: Sequence[Node]) -> list[Node]:
+    """The nodes that depend on an input and lead to an output, in order of creation."""
+    reached, pending, sources = set(), list(outputs), set(inputs)
+    while pending:
+        node = pending.pop()
+        if node not in reached and node not in sources:
+            reached.add(node)
+            pending += [argument for argument, _ in _links(node)]
+    active = []
+    for node in sorted(reached, key=lambda node: node.index):
+        if any(argument in sources for argument, _ in _links(node)):
+            sources.add(node)
+            active.append(node)
+    return active
+
+
+def push_forward(inputs: Sequence[Node], outputs: Sequence[Node], tangents: Sequence[Node]) -> list[Node]:
+    """The Jacobian-vector product. Inputs must be loads or `Graph.copy` nodes."""
+    change = dict(zip(inputs, tangents, strict=True))
+    for node in _between(inputs, outputs):
+        terms = [link(change[argument]) for argument, link in _links(node) if argument in change]
+        change[node] = sum(terms[1:], terms[0])
+    return [change.get(node, node.graph.constant(0.0)) for node in outputs]
+
+
+def pull_back(inputs: Sequence[Node], outputs: Sequence[Node], cotangents: Sequence[Node]) -> list[Node]:
+    """The vector-Jacobian product."""
+    adjoint: dict[Node, Node] = {}
+
+    def accumulate(node: Node, term: Node) -> None:
+        adjoint[node] = adjoint[node] + term if node in adjoint else term
+
+    for node, cotangent in zip(outputs, cotangents, strict=True):
+        accumulate(node, cotangent)
+    active = _between(inputs, outputs)
+    wanted = {*active, *inputs}
+    for node in reversed(active):
+        for argument, link in _links(node):
+            if argument in wanted:
+                accumulate(argument, link(adjoint[node]))
+    return [adjoint.get(node, node.graph.constant(0.0)) for node in inputs]

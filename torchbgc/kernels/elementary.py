@@ -1,0 +1,139 @@
+"""exp, log and their kin as inlined polynomials, so that no lane leaves the vector unit."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.polynomial import Chebyshev, Polynomial
+
+from torchbgc.kernels.graph import Node
+
+
+class _Format(NamedTuple):
+    integer: str
+    mantissa: int
+    bias: int
+    root_half: int  # the bits of sqrt(1/2)
+    exp_limits: tuple[float, float]  # beyond these, exp is 0 or infinite
+
+
+_FORMATS = {
+    "f32": _Format("u32", 23, 127, 0x3F3504F3, (-104.0, 89.0)),
+    "f64": _Format("i64", 52, 1023, 0x3FE6A09E667F3BCD, (-746.0, 710.0)),
+}
+# log 2 in two parts. The first has so few bits that its product with any exponent is exact.
+_LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
+
+
+@cache
+def _economised(series: tuple[float, ...], low: float, high: float, degree: int) -> list[float]:
+    """A long power series cut to `degree` in the Chebyshev basis, which is nearly minimax."""
+    chebyshev = Polynomial(series).convert(domain=[low, high], kind=Chebyshev)
+    return list(chebyshev.cutdeg(degree).convert(kind=Polynomial).coef)
+
+
+def _horner(x: Node, coefficients: Sequence[float]) -> Node:
+    total = x.graph.constant(coefficients[-1], x.dtype)
+    for coefficient in reversed(coefficients[:-1]):
+        total = x.graph.make("fma", total, x, x.graph.constant(coefficient, x.dtype))
+    return total
+
+
+def _series(x: Node, term: Callable[[int], float], low: float, high: float, degrees: tuple[int, int]) -> Node:
+    series = tuple(term(n) for n in range(24))
+    return _horner(x, _economised(series, low, high, degrees[x.dtype == "f64"]))
+
+
+def _with_derivative(result: Node, x: Node, derivative: Callable[[], Any]) -> Node:
+    result.rule = (x, derivative)
+    return result
+
+
+def _expm1_near_zero(r: Node) -> Node:
+    return r + (r * r) * _series(r, lambda n: 1 / math.factorial(n + 2), -0.35, 0.35, (4, 10))
+
+
+def exp(x: Node) -> Node:
+    graph, form = x.graph, _FORMATS[x.dtype]
+    low, high = form.exp_limits
+    bounded = graph.where(x < low, low, x)
+    bounded = graph.where(bounded > high, high, bounded)
+    # Adding this rounds to a whole number, and leaves it, plus twice the bias, in the low bits.
+    shift = 1.5 * 2.0**form.mantissa + 2 * form.bias
+    shifted = _horner(bounded, [shift, 1 / math.log(2)])
+    n = graph.make("sub", shifted, graph.constant(shift, x.dtype))
+    r = bounded
+    for part in (_LN2_HIGH, _LN2_LOW):
+        r = graph.make("fma", n, graph.constant(-part, x.dtype), r)
+    # 2**n in two halves, so that results near overflow and subnormal ones come out right.
+    bits = shifted.bitcast(form.integer)
+    first, second = ((half << form.mantissa).bitcast(x.dtype) for half in (bits >> 1, bits - (bits >> 1)))
+    near_one = _series(r, lambda k: 1 / math.factorial(k + 2), -0.35, 0.35, (4, 10))
+    near_one = _horner_step(_horner_step(near_one, r), r)
+    result = graph.make("mul", graph.make("mul", near_one, first), second)
+    return _with_derivative(result, x, lambda: result)
+
+
+def _horner_step(total: Node, x: Node) -> Node:
+    return x.graph.make("fma", total, x, x.graph.constant(1.0, x.dtype))
+
+
+def expm1(x: Node) -> Node:
+    return x.graph.where(abs(x) < 0.34, _expm1_near_zero(x), exp(x) - 1)
+
+
+def log_of_normal(x: Node) -> Node:
+    """The logarithm of a positive, finite number that is not subnormal."""
+    form = _FORMATS[x.dtype]
+    bits = x.bitcast(form.integer) + ((form.bias << form.mantissa) - form.root_half)
+    exponent = (bits >> form.mantissa).cast(x.dtype) - form.bias
+    f = ((bits & ((1 << form.mantissa) - 1)) + form.root_half).bitcast(x.dtype) - 1
+    s = f / (f + 2)
+    return exponent * math.log(2) + s * _series(s * s, lambda n: 2 / (2 * n + 1), 0.0, 0.0295, (3, 7))
+
+
+def log(x: Node) -> Node:
+    graph, form = x.graph, _FORMATS[x.dtype]
+    tiny = x < 2.0 ** (1 - form.bias)
+    scaled = graph.where(tiny, graph.make("mul", x, graph.constant(2.0**60, x.dtype)), x)
+    result = log_of_normal(scaled) - graph.where(tiny, graph.constant(60 * math.log(2), x.dtype), 0.0)
+    result = graph.where(x < math.inf, result, x)
+    special = graph.where(x == 0, graph.constant(-math.inf, x.dtype), math.nan)
+    return _with_derivative(graph.where(x <= 0, special, result), x, lambda: 1 / x)
+
+
+def log1p(x: Node) -> Node:
+    u = x.graph.make("add", x, x.graph.constant(1.0, x.dtype))
+    corrected = log(u) * (x / (u - 1))  # the ratio undoes the rounding of 1 + x
+    result = x.graph.where((u == 1) | (u == math.inf), x, corrected)
+    return _with_derivative(result, x, lambda: 1 / u)
+
+
+def sine_cosine(angle: Node) -> tuple[Node, Node]:
+    """Both, for an angle within a quarter turn of zero."""
+    square, top = angle * angle, (math.pi / 2) ** 2
+    sine = angle * _series(square, lambda n: (-1) ** n / math.factorial(2 * n + 1), 0.0, top, (4, 8))
+    return sine, _series(square, lambda n: (-1) ** n / math.factorial(2 * n), 0.0, top, (4, 8))
+
+
+@cache
+def _tail_coefficients(degree: int) -> list[float]:
+    """log(erfcx(z) / t) as a polynomial in 2t - 1, where t = 2 / (2 + z)."""
+
+    def smooth(y: np.ndarray) -> np.ndarray:
+        t = torch.from_numpy((y + 1) / 2)
+        return torch.log(torch.special.erfcx(2 / t - 2) / t).numpy()
+
+    return list(Chebyshev.interpolate(smooth, degree).convert(kind=Polynomial).coef)
+
+
+def log_ndtr(x: Node) -> Node:
+    """The logarithm of the standard normal distribution function."""
+    z = abs(x) * math.sqrt(0.5)
+    t = 2 / (2 + z)
+    tail = log(t * 0.5) - z * z + _horner(2 * t - 1, _tail_coefficients(11 if x.dtype == "f32" else 26))
+    result = x.graph.where(x < 0, tail, log1p(-exp(tail)))
+    return _with_derivative(result, x, lambda: exp(-z * z - result) / math.sqrt(2 * math.pi))

@@ -1,0 +1,140 @@
+"""The torch functions that equations may use in a kernel, in terms of the graph's operations."""
+
+import math
+import operator
+from typing import Any
+
+from torchbgc.kernels.elementary import exp, expm1, log, log1p, log_ndtr
+from torchbgc.kernels.graph import Node, UntraceableError
+
+
+def _nodes(*values: Any) -> list[Node]:
+    first = next(value for value in values if isinstance(value, Node))
+    return [first.graph.constant(value, None if first.dtype == "bool" else first.dtype) for value in values]
+
+
+def _where(condition: Any, input: Any, other: Any) -> Node:
+    if not isinstance(condition, Node):
+        return input if condition else other
+    return condition.graph.where(condition, input, other)
+
+
+def _extreme(a: Any, b: Any, beats: Any) -> Node:
+    """The winner of two, or NaN if either is."""
+    a, b = _nodes(a, b)
+    if a.op == "const":
+        a, b = b, a
+    return _where(beats(b, a) if b.op == "const" else beats(b, a) | (b != b), b, a)
+
+
+def _minimum(a: Any, b: Any) -> Node:
+    return _extreme(a, b, operator.lt)
+
+
+def _maximum(a: Any, b: Any) -> Node:
+    return _extreme(a, b, operator.gt)
+
+
+def _clamp(x: Node, min: Any = None, max: Any = None) -> Node:
+    x = x if min is None else _maximum(x, min)
+    return x if max is None else _minimum(x, max)
+
+
+def _whole_power(x: Node, n: int) -> Node:
+    if n < 0:
+        return 1 / _whole_power(x, -n)
+    if n < 2:
+        return x if n else x.graph.constant(1.0, x.dtype)
+    half = _whole_power(x, n // 2)
+    return half * half * x if n % 2 else half * half
+
+
+def _power(base: Any, exponent: Any) -> Node:
+    x, y = _nodes(base, exponent)
+    if y.op == "const" and y.value.is_integer() and abs(y.value) <= 64:
+        return _whole_power(x, int(y.value))
+    if y.equals(0.5):
+        return x.sqrt()
+    if x.op == "const" and x.value > 0:
+        return exp(y * math.log(x.value))
+    size = exp(y * log(abs(x)))
+    sign = _where(y.floor() == y, _where(y % 2 == 0, x.graph.constant(1.0, x.dtype), -1.0), math.nan)
+    return _where((y == 0) | (x == 1), 1.0, _where(x < 0, sign * size, size))
+
+
+def _tanh(x: Node) -> Node:
+    small = expm1(-2 * abs(x))
+    size = -small / (small + 2)
+    return _where(x < 0, -size, size)
+
+
+def _sigmoid(x: Node) -> Node:
+    small = exp(-abs(x))
+    return _where(x < 0, small, 1.0) / (1 + small)
+
+
+def _to(x: Node, dtype: Any) -> Node:
+    if dtype in ("f32", "f64") or getattr(dtype, "is_floating_point", False):
+        return x.cast(x.graph.real)
+    raise UntraceableError(f"Tensor.to({dtype})")
+
+
+def _primitive(op: str) -> Any:
+    return lambda x: x.graph.make(op, x)
+
+
+def _operator(op: str, swap: bool = False) -> Any:
+    return lambda a, b: _nodes(a, b)[0].graph.binary(op, *((b, a) if swap else (a, b)))
+
+
+Node.functions.update(
+    {op: _primitive(op) for op in ("sqrt", "floor", "sin", "cos", "abs")},
+    **{op: _operator(op) for op in ("add", "sub", "mul", "div", "lt", "le", "eq", "ne", "and", "or")},
+    gt=_operator("lt", swap=True),
+    ge=_operator("le", swap=True),
+    truediv=_operator("div"),
+    logical_and=_operator("and"),
+    logical_or=_operator("or"),
+    logical_not=operator.invert,
+    neg=operator.neg,
+    remainder=operator.mod,
+    exp=exp,
+    expm1=expm1,
+    exp2=lambda x: exp(x * math.log(2)),
+    log=log,
+    log1p=log1p,
+    log2=lambda x: log(x) / math.log(2),
+    log10=lambda x: log(x) / math.log(10),
+    log_ndtr=log_ndtr,
+    ndtr=lambda x: exp(log_ndtr(x)),
+    pow=_power,
+    square=lambda x: x * x,
+    reciprocal=lambda x: 1 / x,
+    rsqrt=lambda x: 1 / x.sqrt(),
+    ceil=lambda x: -(-x).floor(),
+    tan=lambda x: x.sin() / x.cos(),
+    tanh=_tanh,
+    sigmoid=_sigmoid,
+    expit=_sigmoid,
+    logit=lambda x: log(x / (1 - x)),
+    softplus=lambda x: _maximum(x, 0) + log1p(exp(-abs(x))),
+    relu=lambda x: _maximum(x, 0),
+    sign=lambda x: (x > 0).cast(x.dtype) - (x < 0).cast(x.dtype),
+    where=lambda a, b, c: _where(b, a, c) if getattr(b, "dtype", "") == "bool" != a.dtype else _where(a, b, c),
+    minimum=_minimum,
+    maximum=_maximum,
+    min=_minimum,
+    max=_maximum,
+    clamp=_clamp,
+    clip=_clamp,
+    clamp_min=_maximum,
+    clamp_max=_minimum,
+    isnan=lambda x: x != x,
+    isfinite=lambda x: abs(x) < math.inf,
+    zeros_like=lambda x: x.graph.constant(0.0),
+    ones_like=lambda x: x.graph.constant(1.0),
+    full_like=lambda x, value: x.graph.constant(value),
+    float=lambda x: x.cast(x.graph.real),
+    double=lambda x: x.cast(x.graph.real),
+    to=_to,
+)

@@ -1,0 +1,215 @@
+"""The graph that both emitters compile.
+
+A node is placed in the outermost scope in which its arguments exist, so invariants leave loops as
+the graph is built. Equal nodes are shared. A node is `wide` if it differs between lanes.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+FLOATS = ("f32", "f64")
+COMPARISONS = ("lt", "le", "eq", "ne")
+_FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+
+
+class UntraceableError(Exception):
+    """The equations use an operation that the kernels lack."""
+
+
+@dataclass(eq=False)
+class Scope:
+    """A block of statements: the kernel, a loop or a condition."""
+
+    kind: str
+    depth: int
+    args: tuple[Any, ...] = ()
+    body: list[Any] = field(default_factory=list)
+
+
+def _binary(op: str, swap: bool = False) -> Callable[[Node, Any], Any]:
+    def method(self: Node, other: Any) -> Any:
+        return self.graph.binary(op, *((other, self) if swap else (self, other)))
+
+    return method
+
+
+class Node:
+    """One value in a kernel. It stands in for a tensor while equations are traced."""
+
+    #: What `torch.name(node)` and `node.name()` do. `torchbgc.kernels.functions` fills it.
+    functions: dict[str, Callable[..., Any]] = {}
+    __array_ufunc__ = None
+
+    def __init__(
+        self, graph: Graph, op: str, args: tuple[Node, ...], dtype: str, wide: bool, scope: Scope, value: Any
+    ) -> None:
+        self.graph, self.op, self.args, self.dtype = graph, op, args, dtype
+        self.wide, self.scope, self.value = wide, scope, value
+        self.index = graph.size
+        graph.size += 1
+        #: For a function built from bit tricks: its argument, and a maker of its derivative.
+        self.rule: tuple[Node, Callable[[], Any]] | None = None
+
+    __add__, __radd__ = _binary("add"), _binary("add", True)
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
+    __mul__, __rmul__ = _binary("mul"), _binary("mul", True)
+    __truediv__, __rtruediv__ = _binary("div"), _binary("div", True)
+    __and__, __rand__ = _binary("and"), _binary("and", True)
+    __or__, __ror__ = _binary("or"), _binary("or", True)
+    __xor__, __rxor__ = _binary("xor"), _binary("xor", True)
+    __lshift__, __rshift__ = _binary("shl"), _binary("shr")
+    __lt__, __gt__ = _binary("lt"), _binary("lt", True)
+    __le__, __ge__ = _binary("le"), _binary("le", True)
+    __eq__, __ne__ = _binary("eq"), _binary("ne")  # type: ignore[assignment]
+
+    def __hash__(self) -> int:
+        return self.index
+
+    def __floordiv__(self, other: Any) -> Node:
+        if self.dtype == "i64":
+            return self.graph.binary("div", self, other)
+        return (self / other).floor()
+
+    def __mod__(self, other: Any) -> Node:
+        return self - (self // other) * other
+
+    def __neg__(self) -> Node:
+        return self.graph.make("neg", self) if self.dtype in FLOATS else 0 - self
+
+    def __pos__(self) -> Node:
+        return self
+
+    def __invert__(self) -> Node:
+        return self ^ True
+
+    def __abs__(self) -> Node:
+        return self.graph.make("abs", self)
+
+    def __pow__(self, other: Any) -> Node:
+        return self.functions["pow"](self, other)
+
+    def __rpow__(self, other: Any) -> Node:
+        return self.functions["pow"](other, self)
+
+    def __bool__(self) -> bool:
+        raise UntraceableError("a Python condition on a value")
+
+    def __float__(self) -> float:
+        raise UntraceableError("float()")
+
+    def __getitem__(self, _: Any) -> Node:
+        raise UntraceableError("indexing")
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self.functions:
+            raise UntraceableError(f"Tensor.{name}")
+        return lambda *args, **kwargs: self.functions[name](self, *args, **kwargs)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.__name__.strip("_").removeprefix("special_")
+        if name not in cls.functions:
+            raise UntraceableError(f"torch.{name}")
+        try:
+            return cls.functions[name](*args, **(kwargs or {}))
+        except TypeError as error:
+            raise UntraceableError(f"torch.{name} with these arguments") from error
+
+    def cast(self, dtype: str) -> Node:
+        if self.dtype == "bool":
+            return self.graph.where(self, self.graph.constant(1, dtype), 0)
+        return self if dtype == self.dtype else self.graph.make("cast", self, dtype=dtype)
+
+    def bitcast(self, dtype: str) -> Node:
+        return self.graph.make("bitcast", self, dtype=dtype)
+
+    def equals(self, number: float) -> bool:
+        return self.op == "const" and self.value == number
+
+    def is_product(self) -> bool:
+        return self.op == "mul" and self.rule is None
+
+
+class Graph:
+    """Makes nodes, and simplifies them on the way."""
+
+    def __init__(self, real: str) -> None:
+        self.real = real
+        self.size = 0
+        self.root = Scope("kernel", 0)
+        self._known: dict[tuple[Any, ...], Node] = {}
+
+    def constant(self, value: Any, dtype: str | None = None) -> Node:
+        if isinstance(value, Node):
+            return value
+        if hasattr(value, "numel") and value.numel() != 1:
+            raise UntraceableError("a tensor constant with several elements")
+        dtype = dtype or self.real
+        number = float(value) if dtype in FLOATS else int(value)
+        key = (dtype, repr(number))
+        if key not in self._known:
+            self._known[key] = Node(self, "const", (), dtype, False, self.root, number)
+            self.root.body.append(self._known[key])
+        return self._known[key]
+
+    def make(
+        self, op: str, *args: Node, dtype: str | None = None, wide: bool | None = None, value: Any = None
+    ) -> Node:
+        dtype = dtype or args[-1].dtype
+        if op in _FOLDED and dtype in FLOATS and all(arg.op == "const" for arg in args):
+            return self.constant(_FOLDED[op](*(arg.value for arg in args)), dtype)  # type: ignore[operator]
+        key = (op, dtype, value, *(arg.index for arg in args))
+        if key not in self._known:
+            scope = max((arg.scope for arg in args), key=lambda s: s.depth)
+            wide = any(arg.wide for arg in args) if wide is None else wide
+            self._known[key] = Node(self, op, args, dtype, wide, scope, value)
+            scope.body.append(self._known[key])
+        return self._known[key]
+
+    def copy(self, value: Any) -> Node:
+        """A node of its own that no rewrite looks through, to differentiate with respect to."""
+        return self.make("copy", self.constant(value), value=self.size)
+
+    def _alike(self, a: Any, b: Any, numeric: bool) -> tuple[Node, Node]:
+        dtypes = [x.dtype for x in (a, b) if isinstance(x, Node) and not (numeric and x.dtype == "bool")]
+        dtype = dtypes[0] if dtypes else self.real
+        a, b = self.constant(a, dtype), self.constant(b, dtype)
+        return (a if a.dtype == dtype else a.cast(dtype)), (b if b.dtype == dtype else b.cast(dtype))
+
+    def where(self, condition: Node, a: Any, b: Any) -> Node:
+        a, b = self._alike(a, b, numeric=False)
+        return a if a is b else self.make("where", condition, a, b)
+
+    def binary(self, op: str, a: Any, b: Any) -> Node:
+        a, b = self._alike(a, b, numeric=op not in ("and", "or", "xor"))
+        if op in COMPARISONS:
+            return self.make(op, a, b, dtype="bool")
+        if op in ("add", "sub", "xor") and b.equals(0) or op in ("mul", "div") and b.equals(1):
+            return a
+        if op == "add" and a.equals(0) or op == "mul" and a.equals(1):
+            return b
+        return self._arithmetic(op, a, b) if a.dtype in FLOATS else self.make(op, a, b)
+
+    def _arithmetic(self, op: str, a: Node, b: Node) -> Node:
+        """Turn division by an invariant into a product, gather invariant factors, fuse multiply-adds."""
+        if op == "div" and b.scope.depth < a.scope.depth:
+            return a * (1 / b.value if b.op == "const" and b.value else 1 / b)
+        if op == "mul":
+            outer, inner = sorted((a, b), key=lambda node: node.scope.depth)
+            if inner.is_product() and outer.scope.depth < inner.scope.depth:
+                factor, rest = sorted(inner.args, key=lambda node: node.scope.depth)
+                if factor.scope.depth < rest.scope.depth:
+                    return self.make("mul", factor * outer, rest)
+        if op in ("add", "sub"):
+            depth = max(a.scope.depth, b.scope.depth)
+            if b.is_product() and b.scope.depth == depth:
+                return self.make("fma", b.args[0] if op == "add" else -b.args[0], b.args[1], a)
+            if a.is_product() and a.scope.depth == depth:
+                return self.make("fma", *a.args, b if op == "add" else -b)
+        return self.make(op, a, b)

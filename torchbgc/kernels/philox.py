@@ -1,0 +1,109 @@
+"""Counter-based random numbers, the same on every back end.
+
+The generator is Philox4x32-7 (Salmon, Moraes, Dror and Shaw 2011). Its key names one filter or member.
+Its counter is (particle, step, call, stream). Words are u32 nodes in a kernel and int64 tensors outside.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbgc.kernels.elementary import log_of_normal, sine_cosine
+from torchbgc.kernels.graph import Node
+from torchbgc.model.noise import Noise
+
+_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+_KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
+_WORD = 0xFFFFFFFF
+
+
+class Stream(IntEnum):
+    """What the numbers are for. No two uses share a counter."""
+
+    INITIAL = 0
+    BEFORE_STEP = 1
+    AFTER_STEP = 2
+    RESAMPLE = 3
+    CHOOSE_PATH = 4
+
+
+def _high_low(word: Any, multiplier: int) -> tuple[Any, Any]:
+    if isinstance(word, Node):
+        return word.graph.make("mulhi", word, word.graph.constant(multiplier, "u32")), word * multiplier
+    product = word * multiplier  # an int64 wraps, and keeps all 64 bits
+    return (product >> 32) & _WORD, product & _WORD
+
+
+def philox(counter: Sequence[Any], key: Sequence[Any], rounds: int = 7) -> list[Any]:
+    """Four random 32-bit words for a counter of four and a key of two."""
+    a, b, c, d = counter
+    for n in range(rounds):
+        k0, k1 = (word + (n * step & _WORD) for word, step in zip(key, _KEY_INCREMENTS, strict=True))
+        if not isinstance(k0, Node):
+            k0, k1 = k0 & _WORD, k1 & _WORD
+        (high_a, low_a), (high_c, low_c) = _high_low(a, _MULTIPLIERS[0]), _high_low(c, _MULTIPLIERS[1])
+        a, b, c, d = high_c ^ (b ^ k0), low_c, high_a ^ (d ^ k1), low_a
+    return [a, b, c, d]
+
+
+def _real(word: Any, dtype: Any) -> Any:
+    return word.cast(dtype) if isinstance(word, Node) else word.to(dtype)
+
+
+def unit_interval(word: Any, dtype: Any) -> Any:
+    """The top 23 bits as a number strictly between 0 and 1, exact in either precision."""
+    return _real(word >> 9, dtype) * 2.0**-23 + 2.0**-24
+
+
+def _normal_pair(radial: Any, angular: Any, dtype: Any) -> list[Any]:
+    """Box and Muller's transform, from 23 bits for the radius and 16 for the direction."""
+    u = unit_interval(radial, dtype)
+    angle = _real(angular >> 1, dtype) * (math.pi / 2**15) + (math.pi / 2**16 - math.pi / 2)
+    if isinstance(u, Node):
+        logarithm, (sine, cosine) = log_of_normal(u), sine_cosine(angle)
+    else:
+        logarithm, sine, cosine = torch.log(u), torch.sin(angle), torch.cos(angle)
+    radius = torch.sqrt(-2 * logarithm)
+    radius = torch.where((angular & 1) == 0, radius, -radius)
+    return [radius * cosine, radius * sine]
+
+
+class CounterNoise(Noise):
+    """The noise of one step. One call of the generator gives six normals or four uniforms."""
+
+    def __init__(self, key: Sequence[Any], particle: Any, step: Any, stream: Stream, dtype: Any) -> None:
+        self._key, self._particle, self._step, self._stream, self._dtype = key, particle, step, stream, dtype
+        self._calls = 0
+        self._normals: list[Any] = []
+        self._uniforms: list[Any] = []
+
+    def _words(self) -> list[Any]:
+        self._calls += 1
+        return philox([self._particle, self._step, self._calls, int(self._stream)], self._key)
+
+    def normal(self) -> Any:
+        if not self._normals:
+            a, b, c, d = self._words()
+            for radial, angular in ((a, d >> 16), (b, d & 0xFFFF), (c, ((a & 0xFF) << 8) | (b & 0xFF))):
+                self._normals += _normal_pair(radial, angular, self._dtype)
+        return self._normals.pop(0)
+
+    def uniform(self) -> Any:
+        if not self._uniforms:
+            self._uniforms = self._words()
+        return unit_interval(self._uniforms.pop(0), self._dtype)
+
+
+def random_source(seed: int, *purpose: int | str) -> np.random.Generator:
+    """Host-side random numbers that depend only on the seed and on what they are for."""
+    words = [int.from_bytes(part.encode()) if isinstance(part, str) else part for part in purpose]
+    return np.random.Generator(np.random.Philox(np.random.SeedSequence([seed, len(words), *words])))
+
+
+def draw_keys(source: np.random.Generator, count: int) -> torch.Tensor:
+    """Keys for `count` filters or members, as [count, 2]."""
+    return torch.from_numpy(source.integers(0, 2**32, (count, 2), dtype=np.int64))

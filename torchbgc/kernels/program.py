@@ -1,0 +1,153 @@
+"""Statements around the graph: arguments, variables, loads, stores and loops."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from torchbgc.kernels import functions  # noqa: F401  (fills Node.functions)
+from torchbgc.kernels.graph import Graph, Node, Scope
+
+
+@dataclass(eq=False)
+class Effect:
+    """A statement with no value."""
+
+    op: str
+    target: Any
+    args: tuple[Node, ...] = ()
+
+
+class Variable:
+    """A value that loops and conditions may change."""
+
+    def __init__(self, program: Program, first: Node, wide: bool) -> None:
+        self.program, self.dtype, self.wide = program, first.dtype, wide
+        self.name = f"v{len(program.variables)}"
+        program.variables.append(self)
+        self.set(first)
+
+    def get(self) -> Node:
+        return self.program.pin("get", (), self.dtype, self.wide, self)
+
+    def set(self, value: Any) -> None:
+        self.program.effect("set", self, self.program.constant(value, self.dtype))
+
+
+@dataclass(eq=False)
+class Buffer:
+    """A flat tensor that the caller passes by name."""
+
+    program: Program
+    name: str
+    dtype: str
+
+    def _index(self, index: Any) -> Node:
+        return self.program.constant(index, "i64")
+
+    def __getitem__(self, index: Any) -> Node:
+        """One element, or one for each lane if the index is wide."""
+        index = self._index(index)
+        return self.program.pin("load", (index,), self.dtype, index.wide, self)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.program.effect("store", self, self._index(index), self.program.constant(value, self.dtype))
+
+    def read(self, start: Any, count: Any) -> Node:
+        """Consecutive elements, one for each of the first `count` lanes. Other lanes hold 0."""
+        return self.program.pin("read", (self._index(start), self._index(count)), self.dtype, True, self)
+
+    def write(self, start: Any, count: Any, value: Any) -> None:
+        value = self.program.constant(value, self.dtype)
+        self.program.effect("write", self, self._index(start), self._index(count), value)
+
+    def atomic_add(self, index: Any, amount: int) -> Node:
+        """Add, in order with every other thread, and return the earlier value. CPU only."""
+        args = (self._index(index), self._index(amount))
+        return self.program.pin("atomic_add", args, self.dtype, False, self)
+
+
+class Program(Graph):
+    """One kernel, over blocks of `lanes` members."""
+
+    def __init__(self, real: str, lanes: int) -> None:
+        super().__init__(real)
+        self.lanes = lanes
+        self.scope = self.root
+        self.buffers: dict[str, Buffer] = {}
+        self.integers: dict[str, Node] = {}
+        self.variables: list[Variable] = []
+        self.lane = self.pin("lane", (), "i64", True)
+
+    def pin(self, op: str, args: tuple[Node, ...], dtype: str, wide: bool, value: Any = None) -> Node:
+        """A node that must be evaluated here and now."""
+        node = Node(self, op, args, dtype, wide, self.scope, value)
+        self.scope.body.append(node)
+        return node
+
+    def effect(self, op: str, target: Any = None, *args: Node) -> None:
+        self.scope.body.append(Effect(op, target, args))
+
+    def buffer(self, name: str, dtype: str | None = None) -> Buffer:
+        return self.buffers.setdefault(name, Buffer(self, name, dtype or self.real))
+
+    def integer(self, name: str) -> Node:
+        if name not in self.integers:
+            self.integers[name] = Node(self, "argument", (), "i64", False, self.root, name)
+            self.root.body.append(self.integers[name])
+        return self.integers[name]
+
+    def variable(self, first: Any, dtype: str | None = None, wide: bool = True) -> Variable:
+        return Variable(self, self.constant(first, dtype), wide)
+
+    def across(self, op: str, value: Node) -> Node:
+        """The `any`, `sum` or `max` over all lanes."""
+        return self.make(op, value, wide=False)
+
+    @contextmanager
+    def _block(self, kind: str, *args: Any) -> Iterator[None]:
+        outer = self.scope
+        self.scope = Scope(kind, outer.depth + 1, args)
+        yield
+        outer.body.append(self.scope)  # after whatever was hoisted out of it
+        self.scope = outer
+
+    def when(self, condition: Node) -> Any:
+        return self._block("when", condition)
+
+    def repeat(self, flag: Variable) -> Any:
+        """Run the block for as long as the flag holds."""
+        return self._block("repeat", flag)
+
+    @contextmanager
+    def range(self, start: Any, stop: Any, stride: int = 1) -> Iterator[Node]:
+        counter = self.variable(start, "i64", wide=False)
+        flag = self.variable(counter.get() < stop, wide=False)
+        with self.repeat(flag):
+            index = counter.get()
+            yield index
+            counter.set(index + stride)
+            flag.set(index + stride < stop)
+
+    @contextmanager
+    def tasks(self) -> Iterator[Node]:
+        """The index of each task of a launch. Tasks start in order, on whichever thread is free."""
+        with self._block("tasks"):
+            yield self.pin("task", (), "i64", False)
+
+    def live(self) -> set[int]:
+        """The indices of the nodes that some statement needs."""
+        pending: list[Any] = [self.root]
+        needed: set[int] = set()
+        while pending:
+            item = pending.pop()
+            if isinstance(item, Scope):
+                pending += [s for s in item.body if not isinstance(s, Node) or s.op == "atomic_add"]
+            elif isinstance(item, Node):
+                if item.index in needed:
+                    continue
+                needed.add(item.index)
+            pending += getattr(item, "args", ())
+        return needed

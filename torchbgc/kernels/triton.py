@@ -1,0 +1,136 @@
+"""Emit a program as a Triton kernel, and launch it."""
+
+import hashlib
+import linecache
+import math
+import os
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbgc.kernels.graph import FLOATS, Node, Scope
+from torchbgc.kernels.program import Effect, Program
+
+#: One warp to a block, one member to a thread: "any lane unfinished" is a warp vote, and a stiff
+#: member holds up 31 others at most.
+LANES = 32
+
+_TYPES = {"f32": "tl.float32", "f64": "tl.float64", "u32": "tl.uint32", "i64": "tl.int64", "bool": "tl.int1"}
+_POINTERS = {"f32": "*fp32", "f64": "*fp64", "u32": "*i32", "i64": "*i64"}
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
+_INFIX |= {"shl": "<<", "shr": ">>", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+_FORMS = {op: f"{{0}} {sign} {{1}}" for op, sign in _INFIX.items()}
+_FORMS |= {op: f"tl.{op}({{0}})" for op in ("abs", "sqrt", "floor", "sin", "cos")}
+_FORMS |= {
+    "neg": "-{0}",
+    "copy": "{0}",
+    "fma": "tl.fma({0}, {1}, {2})",
+    "where": "tl.where({0}, {1}, {2})",
+    "mulhi": "tl.umulhi({0}, {1})",
+    "cast": "{0}.to({type})",
+    "bitcast": "{0}.to({type}, bitcast=True)",
+    "any": "tl.max({0}.to(tl.int32), 0) > 0",
+    "lane": "tl.arange(0, {lanes}).to(tl.int64)",
+    "task": "tl.program_id(0).to(tl.int64)",
+    "argument": "{value}.to(tl.int64)",
+    "get": "{value.name}",
+    "load": "tl.load({value.name} + {0}).to({type})",
+    "read": "tl.load({value.name} + {0} + lanes, mask=lanes < {1}, other=0).to({type})",
+}
+
+
+def interpreting() -> bool:
+    """Whether Triton runs kernels in its interpreter, which needs no GPU."""
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+class TritonEmitter:
+    def __init__(self, program: Program) -> None:
+        self.program, self.live = program, program.live()
+        self.lines = [f"def kernel({', '.join([*program.buffers, *program.integers])}):"]
+
+    def source(self) -> str:
+        self.lines.append(f"    lanes = tl.arange(0, {self.program.lanes})")
+        self.body(self.program.root, "    ")
+        return "\n".join(self.lines) + "\n"
+
+    def value(self, node: Node, wide: bool = False) -> str:
+        name = f"n{node.index}"
+        return f"tl.broadcast_to({name}, [{self.program.lanes}])" if wide and not node.wide else name
+
+    def body(self, scope: Scope, indent: str) -> None:
+        for statement in scope.body:
+            if isinstance(statement, Effect):
+                self.lines.append(indent + self.effect(statement))
+            elif isinstance(statement, Node):
+                if statement.index in self.live:
+                    self.lines.append(f"{indent}n{statement.index} = {self.define(statement)}")
+            elif statement.kind == "tasks":
+                self.body(statement, indent)
+            else:
+                test = statement.args[0]
+                head = f"if {self.value(test)}:" if statement.kind == "when" else f"while {test.name}:"
+                self.lines += [indent + head, indent + "    pass"]
+                self.body(statement, indent + "    ")
+
+    def effect(self, effect: Effect) -> str:
+        target, args = effect.target, effect.args
+        if effect.op == "set":
+            return f"{target.name} = {self.value(args[0], target.wide)}"
+        start, count, value = self.value(args[0]), self.value(args[1]), self.value(args[2], True)
+        return f"tl.store({target.name} + {start} + lanes, {value}, mask=lanes < {count})"
+
+    def define(self, node: Node) -> str:
+        kind = _TYPES[node.dtype]
+        if node.op == "const":
+            if node.dtype in FLOATS and not math.isfinite(node.value):
+                integer = "int32" if node.dtype == "f32" else "int64"
+                bits = np.array(node.value, kind.removeprefix("tl.")).view(integer)
+                return f"tl.full([], {bits}, tl.{integer}).to({kind}, bitcast=True)"
+            return f"tl.full([], {node.value!r}, {kind})"
+        form = "{0} // {1}" if node.op == "div" and node.dtype not in FLOATS else _FORMS[node.op]
+        spread = node.op == "any" or node.wide and node.op in ("fma", "mulhi", "where")
+        arguments = [self.value(arg, spread) for arg in node.args]
+        return form.format(*arguments, type=kind, lanes=self.program.lanes, value=node.value)
+
+
+@lru_cache(maxsize=256)
+def _jit(source: str, integers: tuple[str, ...], interpreted: bool) -> Any:
+    import triton
+    import triton.language as tl
+
+    # Triton reads a kernel's text through `inspect`, which looks in `linecache` first.
+    name = f"<torchbgc kernel {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
+    linecache.cache[name] = (len(source), None, source.splitlines(True), name)
+    namespace: dict[str, Any] = {"tl": tl, "__name__": __name__}
+    exec(compile(source, name, "exec"), namespace)
+    return triton.jit(namespace["kernel"], do_not_specialize=list(integers))
+
+
+class TritonKernel:
+    """A Triton program, called as a `CpuKernel` is."""
+
+    def __init__(self, program: Program) -> None:
+        self.lanes = program.lanes
+        self.source = TritonEmitter(program).source()
+        self._integers = tuple(program.integers)
+        self._signature = {name: _POINTERS[buffer.dtype] for name, buffer in program.buffers.items()}
+        self._signature |= dict.fromkeys(program.integers, "i64")
+
+    def __call__(self, tasks: int, threads: int, arguments: dict[str, Any]) -> None:
+        values = [arguments[name] for name in self._signature]
+        kernel = _jit(self.source, self._integers, interpreting())
+        device = values[0].device
+        with np.errstate(all="ignore"), torch.cuda.device(device if device.type == "cuda" else -1):
+            kernel[(tasks,)](*values, num_warps=1)
+
+    def compile_for(self, capability: int) -> Any:
+        """Build the cubin for a GPU generation, such as 80 or 90. No GPU need be present."""
+        import triton
+        from triton.backends.compiler import GPUTarget
+        from triton.compiler import ASTSource
+
+        source = ASTSource(_jit(self.source, self._integers, False), self._signature)
+        return triton.compile(source, target=GPUTarget("cuda", capability, 32), options={"num_warps": 1})

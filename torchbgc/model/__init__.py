@@ -1,0 +1,1 @@
+"""What a model declares: parameters and priors, states, forcing, observations and drift."""
