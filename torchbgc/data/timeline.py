@@ -42,8 +42,7 @@ class Timeline:
     #: One series for each variable that the model observes, in its order. Some may be empty.
     observations: dict[str, Series]
     origin: np.datetime64 | None = None
-    #: Steps taken before this timeline began, so that a forecast draws new noise.
-    first_step: int = 0
+    from_climatology: bool = False
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:

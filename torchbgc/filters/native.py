@@ -145,7 +145,7 @@ def run_native(
     span = rows if shares == 1 else 1
     arguments = propagator.tables | {
         "parameters": target.tensor(parameters),
-        "keys": keys.contiguous(),
+        "keys": target.tensor(keys, torch.int64),
         "threshold": torch.tensor([threshold], dtype=torch.float64),
         "states": torch.empty(sets, 2, len(propagator.equations.states), padded, dtype=target.dtype),
         "log_weights": torch.empty(sets, padded, dtype=torch.float64),

@@ -1,7 +1,6 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993), batched over parameter sets."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -108,9 +107,7 @@ class ParticleFilter:
         self.propagator.advance(ensemble, self.begin(row), int(self.propagator.timeline.stops[row]), row)
         return self.update(ensemble, row, uniforms)
 
-    def run_tensors(
-        self, ensemble: Ensemble, rows: int | None = None, watch: Callable[[int, Update], None] | None = None
-    ) -> Pass:
+    def run_tensors(self, ensemble: Ensemble, rows: int | None = None) -> Pass:
         """A pass in tensor operations, on any device. Nothing in it waits for the device."""
         rows = len(self.propagator.timeline.stops) if rows is None else rows
         increments, ess = (ensemble.log_weights.new_empty(len(ensemble.keys), rows) for _ in range(2))
@@ -123,8 +120,6 @@ class ParticleFilter:
             new = update.failures > 0
             failed = failed + new.sum(1)
             first = torch.minimum(first, torch.where(new, update.failures, NO_FAILURE).amin(1))
-            if watch:
-                watch(row, update)
         return Pass(increments, ess, failed, first)
 
     def run(self, parameters: Tensor, keys: Tensor) -> Pass:

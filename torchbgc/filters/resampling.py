@@ -14,16 +14,16 @@ def invert(weights: Tensor, points: Tensor) -> Tensor:
     return torch.minimum(torch.searchsorted(cumulative, points * total, right=True), last)
 
 
-def _positions(weights: Tensor) -> Tensor:
-    return torch.arange(weights.shape[-1], device=weights.device)
+def _positions(like: Tensor) -> Tensor:
+    return torch.arange(like.shape[-1], device=like.device)
 
 
 def systematic(weights: Tensor, uniforms: Tensor) -> Tensor:
-    return stratified(weights, uniforms[..., :1])
+    return stratified(weights, uniforms[..., :1].expand_as(weights))
 
 
 def stratified(weights: Tensor, uniforms: Tensor) -> Tensor:
-    return invert(weights, (_positions(weights) + uniforms) / weights.shape[-1])
+    return invert(weights, (_positions(uniforms) + uniforms) / uniforms.shape[-1])
 
 
 def residual(weights: Tensor, uniforms: Tensor) -> Tensor:

@@ -21,11 +21,11 @@ class _Format(NamedTuple):
 
 
 _FORMATS = {
-    "f32": _Format("u32", 23, 127, 0x3F3504F3, (-104.0, 89.0)),
-    "f64": _Format("i64", 52, 1023, 0x3FE6A09E667F3BCD, (-746.0, 710.0)),
+    "f32": _Format("u32", 23, 127, 0x3F3504F3, (-87.3, 89.0)),
+    "f64": _Format("i64", 52, 1023, 0x3FE6A09E667F3BCD, (-708.4, 710.0)),
 }
 # log 2 in two parts. The first has so few bits that its product with any exponent is exact.
-_LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
+_LN2_PARTS = [0.693359375, -2.1219444005469058e-4]
 
 
 @cache
@@ -57,28 +57,21 @@ def _expm1_near_zero(r: Node) -> Node:
 
 
 def exp(x: Node) -> Node:
+    """Results within a factor of two of the subnormal range are flushed to 0."""
     graph, form = x.graph, _FORMATS[x.dtype]
     low, high = form.exp_limits
     bounded = graph.where(x < low, low, x)
     bounded = graph.where(bounded > high, high, bounded)
-    # Adding this rounds to a whole number, and leaves it, plus twice the bias, in the low bits.
-    shift = 1.5 * 2.0**form.mantissa + 2 * form.bias
+    # Adding this rounds to a whole number n, and leaves the exponent field of 2**(n - 1) in the low bits.
+    shift = 1.5 * 2.0**form.mantissa + (form.bias - 1)
     shifted = _horner(bounded, [shift, 1 / math.log(2)])
-    n = graph.make("sub", shifted, graph.constant(shift, x.dtype))
-    r = bounded
-    for part in (_LN2_HIGH, _LN2_LOW):
+    n, r = graph.make("sub", shifted, graph.constant(shift, x.dtype)), bounded
+    for part in [math.log(2)] if x.dtype == "f32" else _LN2_PARTS:
         r = graph.make("fma", n, graph.constant(-part, x.dtype), r)
-    # 2**n in two halves, so that results near overflow and subnormal ones come out right.
-    bits = shifted.bitcast(form.integer)
-    first, second = ((half << form.mantissa).bitcast(x.dtype) for half in (bits >> 1, bits - (bits >> 1)))
-    near_one = _series(r, lambda k: 1 / math.factorial(k + 2), -0.35, 0.35, (4, 10))
-    near_one = _horner_step(_horner_step(near_one, r), r)
-    result = graph.make("mul", graph.make("mul", near_one, first), second)
+    slope = _series(r, lambda k: 2 / math.factorial(k + 1), -0.35, 0.35, (4, 10))
+    twice = graph.make("fma", slope, r, graph.constant(2.0, x.dtype))
+    result = graph.make("mul", twice, (shifted.bitcast(form.integer) << form.mantissa).bitcast(x.dtype))
     return _with_derivative(result, x, lambda: result)
-
-
-def _horner_step(total: Node, x: Node) -> Node:
-    return x.graph.make("fma", total, x, x.graph.constant(1.0, x.dtype))
 
 
 def expm1(x: Node) -> Node:

@@ -50,7 +50,7 @@ class Configurable:
 
     @property
     def name(self) -> str:
-        return self.source or type(self).__name__
+        return vars(self).get("source") or vars(type(self)).get("source") or type(self).__name__
 
     def parameter_name(self, given: str) -> str:
         """The parameter that a name or an alias stands for."""

@@ -53,6 +53,17 @@ class _ElementwiseOnly(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+class WatchedValues(Values):
+    """Notes which names are read."""
+
+    def __init__(self, values: Mapping[str, Any], read: set[str]) -> None:
+        self._values, self._read = values, read
+
+    def __getattr__(self, name: str) -> Any:
+        self._read.add(name)
+        return Values(self._values)[name]
+
+
 def probe_value() -> torch.Tensor:
     """Stands for one quantity in an ensemble while a model is checked."""
     value = torch.full((3,), 0.5, dtype=torch.float64)

@@ -5,7 +5,7 @@ from typing import Any
 
 from torchbgc.errors import ModelError, unknown
 from torchbgc.model.base import Forcing, Model, State
-from torchbgc.model.checks import Values, check_declarations, checked_call, place_of, pointing_at, probe_value
+from torchbgc.model.checks import Values, WatchedValues, check_declarations, checked_call, place_of, pointing_at, probe_value
 from torchbgc.model.noise import CountedNoise, Noise
 from torchbgc.model.observation import NormalError
 from torchbgc.model.priors import Parameter
@@ -26,6 +26,8 @@ class Equations:
         self.states = list(self.declared)
         self.positive = [state.positive for state in self.declared.values()]
         self.errors = dict(model.observed)
+        #: The names that the equations read.
+        self.read: set[str] = set()
         self._probe()
 
     def _declare_path(self, name: str) -> str:
@@ -49,8 +51,8 @@ class Equations:
         noise = CountedNoise([], probe_value())
         with pointing_at(model.initial):
             drifts = self._first_drifts(constants, noise)
-        started = set(checked_call(model.initial, model.states, Values(constants | drifts), noise))
-        v = Values(everything)
+        started = set(checked_call(model.initial, model.states, WatchedValues(constants | drifts, self.read), noise))
+        v = WatchedValues(everything, self.read)
         stepped = set(checked_call(model.before_step, model.states, v, noise))
         moved = checked_call(model.rates, model.states, v)
         kicked = set(checked_call(model.after_step, model.states, v, noise))

@@ -1,1 +1,7 @@
 """The built-in models: equations only."""
+
+from torchbgc.models.algae import Algae
+from torchbgc.models.npz import NPZ
+from torchbgc.models.npzd import NPZD, NPZDLibBi
+
+BUILT_IN: dict[str, type] = {model.source: model for model in (NPZD, NPZDLibBi, Algae, NPZ)}

@@ -41,7 +41,7 @@ class Block:
         return [self.k.buffer("forcing")[step * count + n] for n in range(count)]
 
     def _noise(self, segment: Node, stream: Stream) -> CounterNoise:
-        step = self.k.buffer("steps", "i64")[segment] + self.k.integer("first_step")
+        step = self.k.buffer("steps", "i64")[segment]
         return CounterNoise(self.key, self.particle, step.cast("u32"), stream, self.k.real)
 
     def run(self, begin: Node, end: Node, after_each: Callable[[Node], None] | None = None) -> None:

@@ -38,7 +38,7 @@ class EagerPropagator(Propagator):
         key, particle = list(ensemble.keys.T.unsqueeze(-1)), torch.arange(like.shape[1], device=like.device)
 
         def noise(stream: Stream) -> CounterNoise:
-            return CounterNoise(key, particle, step + timeline.first_step, stream, like.dtype)
+            return CounterNoise(key, particle, step, stream, like.dtype)
 
         if segment == 0:
             return self._spread(equations.initial(p, f, noise(Stream.INITIAL)), like)

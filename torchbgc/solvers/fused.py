@@ -22,7 +22,7 @@ class FusedPropagator(Propagator):
     def tables(self) -> dict[str, Any]:
         """The timeline, as the arguments that a `Block` reads."""
         timeline, tensor = self.timeline, self.target.tensor
-        tables: dict[str, Any] = {"forcing": self.forcing, "values": self.values, "first_step": timeline.first_step}
+        tables: dict[str, Any] = {"forcing": self.forcing, "values": self.values}
         tables["durations"] = tensor(timeline.durations)
         return tables | {name: tensor(getattr(timeline, name), torch.int64) for name in ("steps", "flags", "kinds", "stops")}
 

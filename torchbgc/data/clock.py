@@ -1,0 +1,73 @@
+"""Put times from several files, and from options, on one axis."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchbgc.data.cells import NUMBER
+from torchbgc.data.dates import DateError, from_days, parse_dates, to_days
+from torchbgc.data.options import Reading
+from torchbgc.data.timeline import describe_time
+from torchbgc.data.variables import Variable
+from torchbgc.errors import InputError
+
+#: A number of days on the run's axis, or a date.
+Moment = Any
+
+
+def _is_number(moment: Moment) -> bool:
+    return bool(NUMBER.fullmatch(str(moment).strip()))
+
+
+def _date(moment: Moment, option: str, order: str | None) -> float:
+    try:
+        days = float(parse_dates(np.array([str(moment).strip()], dtype=object), order)[0])
+    except DateError as error:
+        raise InputError(f"--{option}: '{moment}' {error}.") from None
+    if not np.isfinite(days):
+        raise InputError(f"--{option}: '{moment}' is neither a number of days nor a date.")
+    return days
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Days from `origin`. With no origin, the files' own day numbers."""
+
+    origin: np.datetime64 | None
+    date_order: str | None = None
+
+    def days(self, variable: Variable) -> np.ndarray:
+        times = variable.frame["time"].to_numpy()
+        if variable.dated and self.origin is None:
+            raise InputError(f"{variable.source} has dates, but this run counts plain days. Give --origin DATE.")
+        return np.round(times - to_days(self.origin), 9) if variable.dated else times
+
+    def moment(self, moment: Moment, option: str) -> float:
+        if _is_number(moment):
+            return float(moment)
+        days = _date(moment, option, self.date_order)
+        if self.origin is None:
+            raise InputError(f"--{option} is a date, but the files count plain days. Give --origin DATE.")
+        return days - float(to_days(self.origin))
+
+    def span(self, first: float, last: float) -> str:
+        return f"{describe_time(first, self.origin)} to {describe_time(last, self.origin)}"
+
+
+def common_clock(variables: Iterable[Variable], reading: Reading, start: Moment = None) -> Clock:
+    """Day 0 is --origin if given; otherwise the midnight before the first date in the files or of --start."""
+    if reading.origin is not None:
+        return Clock(from_days(_date(reading.origin, "origin", reading.date_order))[()], reading.date_order)
+    variables = [variable for variable in variables if len(variable.frame)]
+    dated, plain = ([v for v in variables if v.dated == wanted] for wanted in (True, False))
+    if dated and plain:
+        raise InputError(
+            f"{dated[0].source} has dates, but {plain[0].source} counts plain days. "
+            "Give the date of day 0 with --origin."
+        )
+    firsts = [variable.frame["time"].iloc[0] for variable in dated]
+    if not variables and start is not None and not _is_number(start):
+        firsts = [_date(start, "start", reading.date_order)]
+    return Clock(from_days(np.floor(min(firsts) + 1e-8))[()] if firsts else None, reading.date_order)

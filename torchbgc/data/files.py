@@ -1,0 +1,121 @@
+"""The one way in: anything that a user can give, as a list of tables."""
+
+import gzip
+import io
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchbgc.data import arrays
+from torchbgc.data.cells import NUMBER, apply_flags, blank_fills
+from torchbgc.data.layout import table_from_sheet
+from torchbgc.data.named import NAMED, fetch
+from torchbgc.data.options import Reading
+from torchbgc.data.table import Table
+from torchbgc.data.text import read_sheet
+from torchbgc.errors import InputError
+
+#: A path, a data set's name, a DataFrame, a Dataset, a stored run, or a dict of arrays or tensors.
+Source = Any
+MAX_TEXT_BYTES = 500 * 2**20
+
+
+def describe_source(source: Source) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
+
+
+def locate(source: str | os.PathLike[str], role: str) -> Path:
+    """The file at this path or, failing that, the named data set's file for this role."""
+    path = Path(source).expanduser()
+    if str(source) in NAMED and not path.is_file():
+        return fetch(str(source), role)
+    if not path.is_file():
+        raise InputError(f"{source} {'is not a regular file' if path.exists() else 'does not exist'}.")
+    return path
+
+
+@contextmanager
+def damage_reported(name: str, kind: str) -> Iterator[None]:
+    """Parsers of binary formats raise whatever they happen to meet in a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError:
+        raise InputError(f"{name} cannot be read: permission denied.") from None
+    except Exception as error:
+        raise InputError(f"{name} cannot be read as {kind}; it may be damaged or cut short ({error}).") from error
+
+
+def is_netcdf(path: Path) -> bool:
+    with damage_reported(str(path), "a file"), path.open("rb") as file:
+        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
+def load_netcdf(path: Path, decode_times: bool = False) -> xr.DataTree:
+    with damage_reported(str(path), "NetCDF"):
+        with path.open("rb") as file:
+            classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
+        if classic:  # the NetCDF library reads a cut-off classic file as zeros; SciPy's reader refuses it
+            from scipy.io import netcdf_file
+
+            netcdf_file(path, mmap=False).close()
+        return arrays.open_netcdf(path, decode_times)
+
+
+def _from_path(path: Path, name: str, reading: Reading) -> list[Table]:
+    if is_netcdf(path):
+        tree = load_netcdf(path)
+        with damage_reported(name, "NetCDF"):
+            return arrays.tables_from_tree(tree, name, reading)
+    raw = path.read_bytes() if path.stat().st_size <= MAX_TEXT_BYTES else None
+    if raw is not None and raw.startswith(b"\x1f\x8b"):
+        with damage_reported(name, "gzip"):
+            raw = gzip.open(io.BytesIO(raw)).read(MAX_TEXT_BYTES + 1)
+    if raw is None or len(raw) > MAX_TEXT_BYTES:
+        raise InputError(f"{name} is over the limit of {MAX_TEXT_BYTES >> 20} MB for a table. Cut out what you need.")
+    if not raw.strip():
+        raise InputError(f"{name} is empty.")
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is in Excel's old .xls format. Save it as .xlsx or CSV.")
+    for magic, kind, read in (b"PK\x03\x04", "xlsx", arrays.tables_from_excel), (b"MATLAB ", "MATLAB", arrays.tables_from_matlab):
+        if raw.startswith(magic):
+            with damage_reported(name, kind):
+                return read(raw, name, reading)
+    return [table_from_sheet(read_sheet(raw, name, reading.encoding), name, reading)]
+
+
+def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
+    source = source if isinstance(source, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray) else getattr(source, "tree", source)
+    if isinstance(source, xr.DataTree):
+        return arrays.tables_from_tree(source, name, reading)
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return arrays.tables_from_dataset(source if isinstance(source, xr.Dataset) else source.to_dataset(), name, reading)
+    if isinstance(source, Mapping):
+        columns = {key: np.asarray(v.detach().cpu() if hasattr(v, "detach") else v) for key, v in source.items()}
+        if len({column.shape for column in columns.values()}) != 1 or any(c.ndim != 1 for c in columns.values()):
+            raise InputError("A dict of data needs one-dimensional arrays of one length, `time` among them.")
+        source = pd.DataFrame(columns)
+    if not isinstance(source, pd.DataFrame | pd.Series):
+        raise InputError(f"Cannot read {name}. Give a path, a DataFrame, a Dataset, or a dict of named arrays.")
+    return [arrays.table_from_frame(pd.DataFrame(source), name, reading)]
+
+
+def read_tables(source: Source, reading: Reading, role: str = "obs") -> list[Table]:
+    name = describe_source(source)
+    if isinstance(source, str | os.PathLike):
+        tables = _from_path(locate(source, role), name, reading)
+    else:
+        tables = _from_memory(source, name, reading)
+    marks = [float(mark) for mark in reading.missing if NUMBER.fullmatch(mark)]
+    for table in tables:
+        for column in table.columns if marks else []:
+            blank_fills(column, marks)
+        table.notes += apply_flags(table.columns)
+    return [part for table in tables for part in arrays.split_long(table)]

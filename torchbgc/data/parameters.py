@@ -1,0 +1,57 @@
+"""Parameter values from a file."""
+
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torchbgc.data.files import Source, damage_reported, describe_source, is_netcdf, load_netcdf, locate, read_tables
+from torchbgc.data.options import Reading
+from torchbgc.errors import InputError
+from torchbgc.model.base import Configurable
+
+
+def _medians(tree: Any) -> dict[str, Any]:
+    return {str(name): np.median(draws.values) for name, draws in tree["posterior"].data_vars.items()}
+
+
+def _entries(source: Source, model: Configurable) -> Mapping[str, Any]:
+    if isinstance(source, Mapping) and not hasattr(source, "data_vars"):
+        return source
+    if "posterior" in getattr(getattr(source, "tree", None), "children", ()):
+        return _medians(source.tree)
+    if isinstance(source, str | os.PathLike):
+        path = locate(source, "params")
+        if path.suffix.lower() in (".json", ".toml"):
+            with damage_reported(str(source), path.suffix[1:].upper()):
+                return dict((json.loads if path.suffix.lower() == ".json" else tomllib.loads)(path.read_text("utf-8-sig")))
+        if is_netcdf(path):
+            tree = load_netcdf(path)
+            if "posterior" in tree.children:
+                return _medians(tree)
+            known = {n for name, parameter in model.parameters.items() for n in (name, *parameter.aliases)}
+            return {str(name): value.values for name, value in tree.data_vars.items() if name in known}
+    entries: dict[str, Any] = {}
+    for table in read_tables(source, Reading(), "params"):
+        for column in table.columns:
+            if column.numeric or len(table.columns) == 1:
+                entries[column.name] = table.numbers(column)
+    return entries
+
+
+def read_parameters(source: Source, model: Configurable) -> dict[str, float]:
+    """From JSON, TOML, NetCDF, a table of `name` and `value`, a one-row table, or a run's posterior medians."""
+    values, where = {}, describe_source(source)
+    for given, value in _entries(source, model).items():
+        try:
+            values[model.parameter_name(given)] = float(np.asarray(value, dtype=float).item())
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+        except (ValueError, TypeError):
+            raise InputError(f"{where}: '{given}' must be one number.") from None
+    if not values:
+        raise InputError(f"{where} holds no parameter of {model.name}.")
+    return values

@@ -1,0 +1,78 @@
+"""Units as oceanographers write them, converted by pint."""
+
+import re
+import unicodedata
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+#: kg of seawater in a cubic metre, and micromoles of photons in a joule of PAR.
+DENSITY, PHOTONS_PER_JOULE = 1025.0, 4.57
+_MOLAR_MASS = {"N": 14.007, "NO3": 62.004, "C": 12.011, "P": 30.974}
+_SUBSTANCE = re.compile(r"(?<=[gl])(?<!deg)[ _-]?(NO3-N|NO3|N|C|P)\b")
+_REWRITES = [
+    (r"\b(deg(rees?)?[ _]?c(elsius)?|celsius|its-?90|ipts-?68)\b|°\s?c\b|^c$", "degC"),
+    (r"\b(deg(rees?)?[ _]?f(ahrenheit)?)\b|°\s?f\b", "degF"),
+    (r"^(k|deg(rees?)?[ _]?k(elvin)?|°k)$", "kelvin"),
+    (r"(?<=g)[ _]?chl[ _-]?a?\b|[ _]?\b(photons?|quanta|cells?|of)\b|(?<=mol)(photons?|quanta)", ""),
+    (r"\b(u|micro)?(einsteins?|ein|e)\b", r"\1mol"),
+    (r"g-at\b", "mol"),
+    (r"\bw\b|\bwatts?\b", "watt"),
+    (r"\b(dbars?|db|decibars?)\b", "m"),  # within 1% in the upper ocean
+    (r"(?<=[a-z])[._](?=[a-z])|·", " "),
+    (r"\^?\{?(?<=[a-zCF^{])(-?\d)\}?", r"**\1"),
+    (r"^\s*(/|per )", "1/"),
+]
+
+
+class UnitError(ValueError):
+    pass
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _normalised(text: str) -> tuple[str, str | None]:
+    """Text that pint can read, and the substance that the units name."""
+    text = unicodedata.normalize("NFKC", text.replace("º", "°")).strip().replace("μ", "u").replace("−", "-")
+    text = re.sub(r"\b([umn]?)M\b(?![*^\d-])", r"\1mol/L", text) if text not in ("M", "UM") and "/" not in text else text
+    text = "umol/L" if text in ("UM", "um") else text
+    substance = _SUBSTANCE.search(text)
+    text = _SUBSTANCE.sub("", text).lower()
+    for pattern, replacement in _REWRITES:
+        text = re.sub(pattern, replacement, text)
+    return text.strip() or "1", substance[1].removeprefix("NO3-") if substance else None
+
+
+def convert(values: np.ndarray, given: str, wanted: str) -> np.ndarray:
+    """Values in other units. Moles become mass by the substance that either names; kilograms become volume."""
+    (source, stated), (target, substance) = _normalised(given), _normalised(wanted)
+    if source == target and stated in (None, substance):
+        return values
+    if stated and substance and stated != substance and (stated, substance) != ("NO3", "N"):
+        raise UnitError(f"'{given}' counts {stated}, but the model counts {substance}")
+    if len(source) > 60 or re.search(r"\*\*\W*\d+\W*\*\*|\d{4}|\^", source):
+        raise UnitError(f"the units '{given}' are not understood")
+    registry = _registry()
+    try:
+        quantity, unit = registry.Quantity(values, registry.parse_units(source)), registry.parse_units(target)
+    except Exception:  # pint's parser raises many kinds
+        raise UnitError(f"the units '{given}' are not understood") from None
+    if stated == "NO3" and "[substance]" not in quantity.dimensionality:
+        quantity = quantity * (_MOLAR_MASS["N"] / _MOLAR_MASS["NO3"])
+    if quantity.is_compatible_with(unit):
+        return quantity.to(unit).magnitude
+    density = registry.Quantity(DENSITY, "kg/m**3")
+    bridges = [density, registry.Quantity(PHOTONS_PER_JOULE, "umol/J")]
+    if substance:
+        mass = registry.Quantity(_MOLAR_MASS[substance], "g/mol")
+        bridges += [mass, 1 / mass, mass * density, density / mass]
+    for bridge in bridges:
+        if quantity.dimensionality * bridge.dimensionality == unit.dimensionality:
+            return (quantity * bridge).to(unit).magnitude
+    raise UnitError(f"'{given}' cannot be converted to {wanted}")

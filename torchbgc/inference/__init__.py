@@ -1,0 +1,1 @@
+"""PMMH, DRAM, SMC squared, variational inference and least squares."""

@@ -1,0 +1,1 @@
+"""Runs out: storage, checkpoints, diagnostics and progress."""

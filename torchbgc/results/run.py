@@ -1,0 +1,98 @@
+"""A run: one tree of labelled arrays in ArviZ's layout, and its NetCDF file."""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from torchbgc.data.files import is_netcdf, load_netcdf
+from torchbgc.errors import InputError, unknown
+from torchbgc.results.export import export_csv
+from torchbgc.results.storage import PathLike, check_output, replacing
+from torchbgc.results.summary import Summary, summarise
+from torchbgc.version import VERSION
+
+RESULT_FORMAT = 1
+
+
+class Run:
+    """What every command returns. `run["posterior"]` is a group, as an xarray Dataset."""
+
+    def __init__(self, tree: xr.DataTree, model: Any = None) -> None:
+        self.tree = tree
+        #: The model, if the run was made in this process.
+        self.model = model
+
+    def __getitem__(self, group: str) -> xr.Dataset:
+        if group not in self:
+            raise InputError(unknown("group of this run", group, self.tree.children))
+        return self.tree[group].to_dataset()
+
+    def __contains__(self, group: str) -> bool:
+        return group in self.tree.children
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that is needed to repeat the run."""
+        return json.loads(self.tree.attrs["settings"])
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """Single results, such as `log_likelihood`, `backend` and `seconds`."""
+        return json.loads(self.tree.attrs["facts"])
+
+    @cached_property
+    def _summary(self) -> Summary:
+        return summarise(self.tree)
+
+    def summary(self) -> Summary:
+        return self._summary
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        with replacing(check_output(path, overwrite)) as partial:
+            self.tree.to_netcdf(partial, engine="netcdf4")
+
+    def to_csv(self, folder: PathLike, overwrite: bool = False) -> list[Path]:
+        """Write the summary, the draws and the bands of the states as tables, and return their paths."""
+        return export_csv(self.tree, self.summary(), Path(folder), overwrite)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def make_run(
+    command: str,
+    method: str,
+    model: Any,
+    groups: Mapping[str, xr.Dataset],
+    settings: Mapping[str, Any],
+    facts: Mapping[str, Any],
+    problems: Sequence[str] = (),
+    notes: Sequence[str] = (),
+) -> Run:
+    tree = xr.DataTree.from_dict({name: group for name, group in groups.items() if len(group.variables)})
+    tree.attrs = {"format_version": RESULT_FORMAT, "torchbgc_version": VERSION, "inference_library": "torchbgc"}
+    tree.attrs |= {"command": command, "method": method, "model": model.name, "seed": str(settings["seed"])}
+    stored = {"settings": settings, "facts": facts, "problems": list(problems), "notes": list(notes)}
+    tree.attrs |= {name: json.dumps(value, default=str) for name, value in stored.items()}
+    return Run(tree, model)
+
+
+def open_run(path: PathLike | Run) -> Run:
+    """Read a result file."""
+    if isinstance(path, Run):
+        return path
+    if not Path(path).is_file():
+        raise InputError(f"There is no result file at {path}.")
+    tree = load_netcdf(Path(path), decode_times=True) if is_netcdf(Path(path)) else xr.DataTree()
+    if not {"format_version", "torchbgc_version", "facts"} <= tree.attrs.keys():
+        raise InputError(f"{path} is not a torchbgc result.")
+    if tree.attrs["format_version"] > RESULT_FORMAT:
+        raise InputError(f"{path} was written by torchbgc {tree.attrs['torchbgc_version']}. Upgrade to read it.")
+    return Run(tree)

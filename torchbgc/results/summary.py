@@ -1,0 +1,159 @@
+"""What a run found, and whether it can be trusted, from its stored groups alone."""
+
+import html
+import json
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchbgc.results.diagnostics import convergence, geweke, longest_stay
+
+TRUSTED_R_HAT, TRUSTED_ESS = 1.05, 100
+MCMC = ("pmmh", "dram")
+
+
+@dataclass
+class Summary:
+    title: str
+    #: Reasons not to trust the run, and other things to know, in plain words.
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+    #: One row for each parameter. It is empty if the posterior does not exist.
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    scores: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def trusted(self) -> bool:
+        return not self.problems
+
+    @property
+    def verdict(self) -> str:
+        return "The checks found no reason to distrust this run." if self.trusted else "Do not trust this run."
+
+    def to_dict(self) -> dict[str, Any]:
+        """For JSON, which has no NaN or infinity: those become null, and minus infinity "-inf"."""
+        tables = {"parameters": self.table.to_dict("index"), "scores": self.scores.to_dict("index")}
+        text = json.dumps({**self.facts, "trusted": self.trusted, "warnings": self.problems, "notes": self.notes, **tables})
+        return json.loads(text, parse_constant=lambda word: "-inf" if word == "-Infinity" else None)
+
+    def shown_facts(self) -> dict[str, str]:
+        return {name.replace("_", " "): f"{v:.6g}" if isinstance(v, float) else str(v) for name, v in self.facts.items()}
+
+    def shown_tables(self) -> list[pd.DataFrame]:
+        return [_rounded(table) for table in (self.table, self.scores) if len(table)]
+
+    def __repr__(self) -> str:
+        facts = ", ".join(f"{name} {value}" for name, value in self.shown_facts().items())
+        parts = [self.title, textwrap.fill(facts, 100), *("\n" + t.to_string() for t in self.shown_tables()), ""]
+        parts += [textwrap.fill(note, 100) for note in self.notes] + [self.verdict]
+        return "\n".join(parts + [textwrap.fill(p, 100, initial_indent="- ", subsequent_indent="  ") for p in self.problems])
+
+    def _repr_html_(self) -> str:
+        facts = ", ".join(f"{name} {value}" for name, value in self.shown_facts().items())
+        lines = "".join(f"<li>{html.escape(line)}</li>" for line in self.problems + self.notes)
+        head = f"<p><b>{html.escape(self.title)}</b>: {html.escape(facts)}</p><p><b>{self.verdict}</b></p><ul>{lines}</ul>"
+        return head + "".join(table.to_html() for table in self.shown_tables())
+
+
+def _rounded(table: pd.DataFrame) -> pd.DataFrame:
+    forms = {"r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f", "geweke": ".2f", "sd/prior": ".2f", "tau": ".1f"}
+    forms |= {"mcse": ".2g", "count": ".0f", "inside_95": ".0f"}
+
+    def shown(column: pd.Series) -> pd.Series:
+        form = forms.get(str(column.name), ".4g")
+        return column.map(lambda v: ("-" if np.isnan(v) else format(v, form)) if isinstance(v, float) else str(v))
+
+    return table.apply(shown)
+
+
+def stacked(group: Any) -> np.ndarray:
+    """A group of parameters as [chains, draws, parameters]."""
+    return np.stack([variable.values for variable in group.data_vars.values()], axis=-1)
+
+
+def _width(values: np.ndarray) -> float:
+    """The central 68% range, on the log scale if all values are positive."""
+    low, high = np.quantile(values, [0.16, 0.84])
+    return float(np.log(high / low) if values.min() > 0 else high - low)
+
+
+def _narrowing(tree: xr.DataTree, name: str) -> float:
+    if "prior" not in tree.children or name not in tree["prior"].data_vars:
+        return np.nan
+    after, before = tree["posterior"][name].values, tree["prior"][name].values
+    shift = 0 if min(after.min(), before.min()) > 0 else max(after.max(), before.max())
+    return _width(after - shift) / _width(before - shift)
+
+
+def _parameter_table(tree: xr.DataTree, method: str) -> pd.DataFrame:
+    names, draws = list(map(str, tree["posterior"].data_vars)), stacked(tree["posterior"])
+    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    table = pd.DataFrame({"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}, names)
+    if "estimate" in tree.children:
+        table = table.rename(columns={"mean": "estimate", "sd": "standard_error"})
+        for column in ("estimate", "standard_error"):
+            table[column] = tree["estimate"][column].values
+    else:
+        table["sd/prior"] = [_narrowing(tree, name) for name in names]
+    if method in MCMC:
+        table = table.assign(**convergence(draws))
+        with np.errstate(all="ignore"):
+            table["tau"] = draws[..., 0].size * (table["mcse"] / table["sd"]) ** 2
+        table["geweke"] = geweke(draws)
+    if "truth" in tree.children:
+        table["truth"] = [float(tree["truth"][name]) if name in tree["truth"].data_vars else np.nan for name in names]
+        table["covered"] = (table["2.5%"] <= table["truth"]) & (table["truth"] <= table["97.5%"])
+    return table
+
+
+def _runaways(tree: xr.DataTree) -> list[str]:
+    """Parameters with an improper prior that ran a thousand times past where they started."""
+    return [
+        str(name)
+        for name, draws in tree["posterior"].data_vars.items()
+        if "improper_start" in draws.attrs
+        and not np.quantile(np.abs(draws.values), 0.975) < 1000 * max(abs(draws.attrs["improper_start"]), 1)
+    ]
+
+
+def _chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
+    problems, draws = [], tree["posterior"].sizes["draw"]
+    longer = f"Run longer, with --resume --draws {max(4 * draws, 500)}."
+    if apart := list(table.index[~(table["r_hat"] <= TRUSTED_R_HAT)]):
+        problems.append(f"The chains do not agree on {', '.join(apart)} (R-hat is not under {TRUSTED_R_HAT}). {longer}")
+    if few := list(table.index[~(table["ess_bulk"] >= TRUSTED_ESS)]):
+        problems.append(f"There are fewer than {TRUSTED_ESS} effective draws of {', '.join(few)}. {longer}")
+    chain, stay = longest_stay(tree["sample_stats"]["log_likelihood_estimate"].values)
+    more = f"Use more particles, such as --particles {4 * facts.get('particles', 0)}."
+    if stay >= max(20, draws / 10):
+        cause = f"after a lucky likelihood. {more}" if "particles" in facts else "in a row. Use a longer --warmup."
+        problems.append(f"Chain {chain} stuck for {stay} of {draws} draws {cause}")
+    if facts.get("log_likelihood_sd", 0) > 3:
+        problems.append(f"The log-likelihood's noise has an SD of {facts['log_likelihood_sd']:.1f}; near 1 is right. {more}")
+    return problems
+
+
+def summarise(tree: xr.DataTree) -> Summary:
+    attrs = tree.attrs
+    facts, problems, notes = (json.loads(attrs[name]) for name in ("facts", "problems", "notes"))
+    summary = Summary(f"{attrs['command']} {attrs['model']} ({attrs['method']})", problems, notes, facts)
+    if "scores" in tree.children:
+        summary.scores = tree["scores"].to_dataset().to_dataframe().rename_axis(None)
+    if "posterior" not in tree.children or attrs["command"] == "forecast" or not tree["posterior"].data_vars:
+        return summary
+    if runaways := _runaways(tree):
+        summary.problems.append(
+            f"{' and '.join(runaways)} {'are' if runaways[1:] else 'is'} not identified: the draws grow without "
+            "limit, because neither the data nor the flat prior holds them. The posterior is improper, so no "
+            f"table is given. Set a proper prior, as in --prior '{runaways[-1]}=Uniform(0, 20)'."
+        )
+        return summary
+    summary.table = _parameter_table(tree, attrs["method"])
+    if attrs["method"] in MCMC:
+        summary.problems += _chain_problems(tree, summary.table, facts)
+    return summary
