@@ -34,7 +34,13 @@ def table_from_frame(frame: pd.DataFrame, source: str, reading: Reading) -> Tabl
 def column_from_variable(name: str, variable: xr.Variable, reading: Reading) -> Column:
     attrs, values = variable.attrs, variable.values.ravel()
     units = str(attrs.get("units", "")).strip() or None
-    if values.dtype == object and len(values) and hasattr(values[0], "calendar") or units and " since " in units:
+    if (
+        values.dtype == object
+        and len(values)
+        and hasattr(values[0], "calendar")
+        or units
+        and " since " in units
+    ):
         return Column(name, decode_cf(values, units, attrs.get("calendar", "standard")))
     column = typed_column(name, pd.Series(values), reading)
     column.units = units or column.units
@@ -52,7 +58,9 @@ def tables_from_dataset(dataset: xr.Dataset, source: str, reading: Reading) -> l
     That covers LibBi's layout, where a variable belongs to the `time*` variable that shares its dimension.
     """
     if sum(variable.size for variable in dataset.variables.values()) > MAX_VALUES:
-        raise InputError(f"{source} holds over {MAX_VALUES:,} values. Cut out the place and period that you need.")
+        raise InputError(
+            f"{source} holds over {MAX_VALUES:,} values. Cut out the place and period that you need."
+        )
     spare = [dim for dim, size in dataset.sizes.items() if size == 1 and dim in ("ns", "np")]
     dataset = dataset.squeeze(spare, drop=True)
     groups: dict[frozenset[Any], list[Any]] = defaultdict(list)
@@ -68,7 +76,11 @@ def tables_from_dataset(dataset: xr.Dataset, source: str, reading: Reading) -> l
         ]
         spread = {name: dataset.variables[name].set_dims(sizes).transpose(*sizes) for name in [*shared, *names]}
         columns = [column_from_variable(str(name), variable, reading) for name, variable in spread.items()]
-        columns += [Column(str(dim), index.ravel().astype(float), labels=("index",)) for dim, index in zip(sizes, np.indices(tuple(sizes.values())), strict=True) if dim not in spread and len(sizes) > 1]
+        columns += [
+            Column(str(dim), index.ravel().astype(float), labels=("index",))
+            for dim, index in zip(sizes, np.indices(tuple(sizes.values())), strict=True)
+            if dim not in spread and len(sizes) > 1
+        ]
         tables.append(Table(source, columns, np.arange(int(np.prod(list(sizes.values())))), "element"))
     return tables
 
@@ -112,9 +124,13 @@ def _matlab_frames(fields: Mapping[str, Any]) -> Iterator[pd.DataFrame]:
             if array.ndim == 1:
                 vectors[len(array)][name] = array
             elif array.ndim == 2:
-                labels = np.atleast_1d(fields.get(name.removesuffix("data") + "labels", fields.get(f"{name}_labels", [])))
+                labels = np.atleast_1d(
+                    fields.get(name.removesuffix("data") + "labels", fields.get(f"{name}_labels", []))
+                )
                 numbered = [f"{name}{n + 1}" for n in range(array.shape[1])]
-                yield pd.DataFrame(array, columns=list(map(str, labels)) if len(labels) == len(numbered) else numbered)
+                yield pd.DataFrame(
+                    array, columns=list(map(str, labels)) if len(labels) == len(numbered) else numbered
+                )
     yield from map(pd.DataFrame, vectors.values())
 
 
@@ -146,7 +162,11 @@ def tables_from_excel(raw: bytes, source: str, reading: Reading) -> list[Table]:
         page.reset_dimensions()
         rows = [[_excel_cell(value) for value in row] for row in page.iter_rows(values_only=True)]
         kept = [n for n, row in enumerate(rows) if row and not row[0].startswith("#")]
-        comments = {n + 1: [row[0].lstrip("#"), *row[1:]] for n, row in enumerate(rows) if row and row[0].startswith("#")}
+        comments = {
+            n + 1: [row[0].lstrip("#"), *row[1:]]
+            for n, row in enumerate(rows)
+            if row and row[0].startswith("#")
+        }
         sheet = Sheet([rows[n] for n in kept], [n + 1 for n in kept], comments=comments)
         try:
             tables.append(table_from_sheet(sheet, f"{source} (sheet {page.title})", reading))
@@ -160,7 +180,10 @@ def tables_from_excel(raw: bytes, source: str, reading: Reading) -> list[Table]:
 
 def split_long(table: Table) -> list[Table]:
     """A long table, with columns `variable` and `value`, as one table for each variable and unit."""
-    names, values = table.find(["variable", "parameter", "var", "name", "analyte"]), table.find(["value", "result"])
+    names, values = (
+        table.find(["variable", "parameter", "var", "name", "analyte"]),
+        table.find(["value", "result"]),
+    )
     if names is None or values is None or names.text is None or names.numeric:
         return [table]
     units = table.find(["units", "unit"])
@@ -172,6 +195,10 @@ def split_long(table: Table) -> list[Table]:
         column.name, bracketed = split_header(label)
         column.labels, column.units = (label,), unit or bracketed or column.units
         column.notes = list(column.notes)
-        part.columns = [c for c, old in zip(part.columns, table.columns, strict=True) if old is not names and old is not units]
+        part.columns = [
+            c
+            for c, old in zip(part.columns, table.columns, strict=True)
+            if old is not names and old is not units
+        ]
         parts.append(part)
     return parts

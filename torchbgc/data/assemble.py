@@ -13,7 +13,17 @@ from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
 from torchbgc.data.timeline import Series, Timeline, step_ends
 from torchbgc.data.times import require_times
-from torchbgc.data.variables import Variable, Wanted, check_names, column_names, extract, matches, refuse, require_positive, restricted
+from torchbgc.data.variables import (
+    Variable,
+    Wanted,
+    check_names,
+    column_names,
+    extract,
+    matches,
+    refuse,
+    require_positive,
+    restricted,
+)
 from torchbgc.errors import InputError, TorchbgcWarning, unknown
 from torchbgc.model.base import Model
 from torchbgc.model.equations import Equations
@@ -32,7 +42,9 @@ def not_found(tables: Sequence[Table], source: str, wanted: Sequence[str], readi
     )
 
 
-def read_observed(tables: Sequence[Table], wanted: Sequence[Wanted], source: str, reading: Reading) -> dict[str, Variable]:
+def read_observed(
+    tables: Sequence[Table], wanted: Sequence[Wanted], source: str, reading: Reading
+) -> dict[str, Variable]:
     """Whichever of the wanted variables the file holds. It must hold one, and each that --map names."""
     tables = restricted([table for table in tables if not table.is_run_input], reading)
     found = {w.name: variable for w in wanted if (variable := extract(tables, w, reading))}
@@ -47,7 +59,9 @@ def reading_note(source: str, variables: Mapping[str, Variable], tables: Sequenc
     return f"{source}: " + "; ".join([*(variable.note for variable in variables.values()), *notes])
 
 
-def _read_forcing(model: Model, tables: Sequence[Table], source: str | None, reading: Reading) -> dict[str, Variable]:
+def _read_forcing(
+    model: Model, tables: Sequence[Table], source: str | None, reading: Reading
+) -> dict[str, Variable]:
     """From the forcing file; or, with none, from the observations' file if it holds all of it."""
     needed = {name: f for name, f in model.forcing.items() if f.change_of is None}
     wanted = [Wanted(name, f.units, f.aliases, f.plausible) for name, f in needed.items()]
@@ -62,7 +76,11 @@ def _read_forcing(model: Model, tables: Sequence[Table], source: str | None, rea
         refuse(frame, (frame["value"] < lower).to_numpy(), f"is below {lower:g}, the least that {name} can be.")
         refuse(frame, frame["censored"].to_numpy(), "is censored, which forcing cannot be.")
         clash = (frame["time"].diff() == 0) & (frame["value"].diff() != 0)
-        refuse(frame, clash.to_numpy(), "differs from another value at the same time. Forcing needs one for each time.")
+        refuse(
+            frame,
+            clash.to_numpy(),
+            "differs from another value at the same time. Forcing needs one for each time.",
+        )
     return found
 
 
@@ -84,7 +102,11 @@ def gridded_forcing(
 
 
 def _bounds(
-    observed: Mapping[str, Variable], forced: Mapping[str, Variable], clock: Clock, tables: Sequence[Table], reading: Reading
+    observed: Mapping[str, Variable],
+    forced: Mapping[str, Variable],
+    clock: Clock,
+    tables: Sequence[Table],
+    reading: Reading,
 ) -> tuple[float, float | None]:
     """The default start and end: from the forcing's start to the last observation."""
     seen = [clock.days(v) for v in observed.values() if len(v.frame)]
@@ -138,7 +160,9 @@ def build_timeline(
     last = (first + 365 if last is None else last) if end is None else clock.moment(end, "end")
     if not 0 <= (last - first) / model.step <= MAX_STEPS:
         cause = "ends before it starts" if last < first else f"passes the limit of {MAX_STEPS:,} steps"
-        raise InputError(f"The run, from day {first:g} to day {last:g}, {cause}. Check the times, --start and --end.")
+        raise InputError(
+            f"The run, from day {first:g} to day {last:g}, {cause}. Check the times, --start and --end."
+        )
     grid = step_ends(first, last, model.step)
 
     series, outside = {}, 0
@@ -153,5 +177,14 @@ def build_timeline(
             outside += int((~inside).sum())
     if observed and not any(len(one.times) for one in series.values()):
         raise InputError(f"{describe_source(obs)} has no observation from {clock.span(first, last)}.")
-    notes.append(f"run: {clock.span(first, last)}" + (f", which leaves out {outside:,} observations" if outside else ""))
-    return Timeline(grid, gridded_forcing(model, forced, grid, clock, reading), series, clock.origin, bool(model.forcing) and not forced, notes)
+    notes.append(
+        f"run: {clock.span(first, last)}" + (f", which leaves out {outside:,} observations" if outside else "")
+    )
+    return Timeline(
+        grid,
+        gridded_forcing(model, forced, grid, clock, reading),
+        series,
+        clock.origin,
+        bool(model.forcing) and not forced,
+        notes,
+    )

@@ -20,7 +20,11 @@ MOST_TRAJECTORIES, WITHIN_KM = 10, 25.0
 
 
 def read_bottles(model: ColumnModel, source: Source, reading: Reading) -> tuple[dict[str, Variable], str]:
-    tables, where, places = read_tables(source, reading), describe_source(source), ("depth", "event", "latitude", "longitude")
+    tables, where, places = (
+        read_tables(source, reading),
+        describe_source(source),
+        ("depth", "event", "latitude", "longitude"),
+    )
     wanted = [Wanted(name, p.units, p.aliases, p.plausible, places) for name, p in model.observed.items()]
     found = read_observed(tables, wanted, where, reading)
     for name, variable in found.items():
@@ -30,16 +34,31 @@ def read_bottles(model: ColumnModel, source: Source, reading: Reading) -> tuple[
         refuse(frame, ~(frame["depth"] >= 0).to_numpy(), "has no depth, or a negative one.")
         if model.observed[name].logarithmic:
             require_positive(frame, name)
-            refuse(frame, (frame["value"] == 0).to_numpy(), "needs a detection limit above 0, since its logarithm is fitted.")
+            refuse(
+                frame,
+                (frame["value"] == 0).to_numpy(),
+                "needs a detection limit above 0, since its logarithm is fitted.",
+            )
     return found, reading_note(where, found, tables)
 
 
 def bottle_table(found: Mapping[str, Variable], clock: Clock) -> pd.DataFrame:
-    """One row for each value. A censored one counts as half its limit. With no event column, a day and place is an event."""
-    table = pd.concat([v.frame.assign(variable=name, time=clock.days(v)) for name, v in found.items()], ignore_index=True)
-    table = table.reindex(columns=["variable", "time", "depth", "value", "censored", "event", "latitude", "longitude"])
+    """One row for each value.
+
+    A censored one counts as half its limit. With no event column, a day and place is an event.
+    """
+    table = pd.concat(
+        [v.frame.assign(variable=name, time=clock.days(v)) for name, v in found.items()], ignore_index=True
+    )
+    table = table.reindex(
+        columns=["variable", "time", "depth", "value", "censored", "event", "latitude", "longitude"]
+    )
     table["value"] = table["value"].where(~table["censored"], table["value"] / 2)
-    keys = [np.floor(table["time"] + 1e-6), table["event"].fillna(""), *(table[c].round(1).fillna(0) for c in ("latitude", "longitude"))]
+    keys = [
+        np.floor(table["time"] + 1e-6),
+        table["event"].fillna(""),
+        *(table[c].round(1).fillna(0) for c in ("latitude", "longitude")),
+    ]
     named = table["event"].notna().all() and (table.groupby("event")["time"].agg(np.ptp) < 2).all()
     table["event"] = table.groupby("event" if named else keys).ngroup()
     return table
@@ -47,7 +66,9 @@ def bottle_table(found: Mapping[str, Variable], clock: Clock) -> pd.DataFrame:
 
 def _kilometres(lat1: float, lon1: float, lat2: np.ndarray, lon2: np.ndarray) -> np.ndarray:
     a, b, apart = np.radians(lat1), np.radians(lat2), np.radians(lon2 - lon1)
-    return 2 * 6371 * np.arcsin(np.sqrt(np.sin((b - a) / 2) ** 2 + np.cos(a) * np.cos(b) * np.sin(apart / 2) ** 2))
+    return (
+        2 * 6371 * np.arcsin(np.sqrt(np.sin((b - a) / 2) ** 2 + np.cos(a) * np.cos(b) * np.sin(apart / 2) ** 2))
+    )
 
 
 @dataclass
@@ -68,7 +89,9 @@ def match(table: pd.DataFrame, forcing: ColumnForcing, depth: float, clock: Cloc
     if forcing.par.shape[1] == 1:
         chosen[inside, 0] = 0
     elif events.isna().any(axis=None) or np.isnan(forcing.latitude + forcing.longitude).any():
-        raise InputError("With several trajectories, the forcing and every bottle need a latitude and a longitude.")
+        raise InputError(
+            "With several trajectories, the forcing and every bottle need a latitude and a longitude."
+        )
     else:
         for n in np.flatnonzero(inside):
             away = _kilometres(*events.iloc[n, 1:], forcing.latitude[days[n]], forcing.longitude[days[n]])
@@ -81,7 +104,8 @@ def match(table: pd.DataFrame, forcing: ColumnForcing, depth: float, clock: Cloc
     if not reached.all():
         span = clock.span(forcing.grid[0], forcing.grid[-1])
         notes.append(
-            f"{int((~reached).sum())} of {len(events)} events are left out: {int((~inside).sum())} lie outside the run ({span}), "
+            f"{int((~reached).sum())} of {len(events)} events are left out: {int((~inside).sum())} lie "
+            f"outside the run ({span}), "
             f"and {int((inside & ~reached).sum())} have no trajectory within {WITHIN_KM:g} km"
         )
         warnings.warn(notes[-1] + ".", TorchbgcWarning, stacklevel=2)

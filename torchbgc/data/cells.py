@@ -10,7 +10,23 @@ import pandas as pd
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Column, plain
 
-MISSING_MARKS = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nat", "-", "--", ".", "#n/a", "#nv", "missing"}
+MISSING_MARKS = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "nat",
+    "-",
+    "--",
+    ".",
+    "#n/a",
+    "#nv",
+    "missing",
+}
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _COMMA_NUMBER = re.compile(r"[<?/*#]?\s*[-+−]?[\d.]*,\d+([eE][-+]?\d+)?")
 _GROUPED = {
@@ -18,7 +34,19 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _HEADER = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]\s*(?:\(.*\))?|\(([^\[\]]*)\))")
-_FILLS = (-999.0, -999.9, -999.99, -999.999, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, -32767.0, -32768.0)
+_FILLS = (
+    -999.0,
+    -999.9,
+    -999.99,
+    -999.999,
+    -9999.0,
+    -9999.9,
+    -9999.99,
+    -99999.0,
+    -999999.0,
+    -32767.0,
+    -32768.0,
+)
 
 
 def split_header(label: str) -> tuple[str, str | None]:
@@ -29,7 +57,9 @@ def split_header(label: str) -> tuple[str, str | None]:
 
 def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> str | None:
     """The table's decimal mark, or None if every comma in it could also group thousands."""
-    commas = [c for cells in columns if "," in "".join(cells) for c in cells if _COMMA_NUMBER.fullmatch(c.strip())]
+    commas = [
+        c for cells in columns if "," in "".join(cells) for c in cells if _COMMA_NUMBER.fullmatch(c.strip())
+    ]
     if not commas:
         return "."
     if delimiter == ";" or any(not _GROUPED["."].fullmatch(cell.strip()) for cell in commas):
@@ -76,7 +106,9 @@ def parse_column(label: str, cells: Sequence[str], decimal: str | None, reading:
     codes, distinct = pd.factorize(text)
     marks = MISSING_MARKS | {mark.casefold() for mark in reading.missing}
     has_comma = any("," in cell for cell in distinct)
-    if len(distinct) > 2000 and all(_parse_cell(c, decimal, marks, has_comma)[1] == "!" for c in distinct[:2000]):
+    if len(distinct) > 2000 and all(
+        _parse_cell(c, decimal, marks, has_comma)[1] == "!" for c in distinct[:2000]
+    ):
         column.unreadable = np.ones(len(text), dtype=bool)
         return column
     parsed = [_parse_cell(cell, decimal, marks, has_comma) for cell in distinct]
@@ -106,7 +138,13 @@ def blank_fills(column: Column, declared: Sequence[float]) -> None:
         fill |= low
     high = np.isin(single, np.array([999, 999.9, 999.99, 9999, 9999.9, 99999], dtype=np.float32))
     others = values[~fill & ~high & np.isfinite(values)]
-    if not coordinate and high.any() and len(others) and others.max() < values[high].min() / 20 and others.max() > 0:
+    if (
+        not coordinate
+        and high.any()
+        and len(others)
+        and others.max() < values[high].min() / 20
+        and others.max() > 0
+    ):
         fill |= high
     if fill.any():
         column.notes.append(f"{int(fill.sum())} with the fill value {values[fill][0]:g}")
@@ -127,7 +165,9 @@ def apply_flags(columns: Sequence[Column]) -> list[str]:
         if owner is None or owner.values is None or not owner.numeric:
             notes.append(f"the flags in '{(flags.labels or (flags.name,))[0]}' are not applied (see --where)")
             continue
-        bad = np.isin(flags.values, (1, 3, 4, 5, 9) if match[2] == "flagw" else (3, 4, 9)) & np.isfinite(owner.values)
+        bad = np.isin(flags.values, (1, 3, 4, 5, 9) if match[2] == "flagw" else (3, 4, 9)) & np.isfinite(
+            owner.values
+        )
         if bad.any():
             owner.values = np.where(bad, np.nan, owner.values)
             owner.notes.append(f"{int(bad.sum())} flagged")
@@ -144,5 +184,8 @@ def typed_column(label: Any, series: pd.Series, reading: Reading) -> Column:
         return Column(name, series.dt.total_seconds().to_numpy() / 86400, "days", labels=(str(label),))
     if pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_complex_dtype(series):
         return Column(name, series.to_numpy(float, na_value=np.nan), units, labels=(str(label),))
-    cells = ["" if gone else c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c, gone in zip(series, series.isna(), strict=True)]
+    cells = [
+        "" if gone else c.decode(errors="replace") if isinstance(c, bytes) else str(c)
+        for c, gone in zip(series, series.isna(), strict=True)
+    ]
     return parse_column(str(label), cells, reading.decimal or decimal_mark([cells], ","), reading)

@@ -41,7 +41,9 @@ class Clock:
     def days(self, variable: Variable) -> np.ndarray:
         times = variable.frame["time"].to_numpy()
         if variable.dated and self.origin is None:
-            raise InputError(f"{variable.source} has dates, but this run counts plain days. Give --origin DATE.")
+            raise InputError(
+                f"{variable.source} has dates, but this run counts plain days. Give --origin DATE."
+            )
         return np.round(times - to_days(self.origin), 9) if variable.dated else times
 
     def moment(self, moment: Moment, option: str) -> float:

@@ -14,7 +14,9 @@ _DAY = np.timedelta64(1, "D")
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt)?\s*(?:([-+])(\d{1,2}):?(\d\d)?)?"
 _DATE = re.compile(rf"(\w+)[-/., ]+(\w+)[-/., ]+(\d+)(?:[t, ]+{_CLOCK})?")
 # How the months begin in English, German, French and Spanish
-_MONTHS = "jan ene|feb fev|mar mrz mae|apr avr abr|may mai|jun juin|jul juil|aug aou ago|sep|oct okt|nov|dec dez dic"
+_MONTHS = (
+    "jan ene|feb fev|mar mrz mae|apr avr abr|may mai|jun juin|jul juil|aug aou ago|sep|oct okt|nov|dec dez dic"
+)
 _MONTH_NUMBERS = {start: n for n, names in enumerate(_MONTHS.split("|"), 1) for start in names.split()}
 
 
@@ -85,10 +87,15 @@ def settle_order(a: np.ndarray, b: np.ndarray, order: str | None) -> str:
     if order:
         return order
     if (a > 12).any() and (b > 12).any():
-        raise DateError(max((a > 12).argmax(), (b > 12).argmax()), "disagrees with an earlier date on the order of day and month")
+        raise DateError(
+            max((a > 12).argmax(), (b > 12).argmax()),
+            "disagrees with an earlier date on the order of day and month",
+        )
     differ = np.isfinite(a) & (a != b)
     if differ.any() and not (a > 12).any() and not (b > 12).any():
-        raise DateError(differ.argmax(), "could be day first or month first. Say which with --date-order dmy or mdy")
+        raise DateError(
+            differ.argmax(), "could be day first or month first. Say which with --date-order dmy or mdy"
+        )
     return "mdy" if (b > 12).any() else "dmy"
 
 
@@ -108,7 +115,9 @@ def parse_dates(text: np.ndarray, order: str | None = None) -> np.ndarray:
         try:
             fields[n] = _fields(distinct[n])
         except (ValueError, KeyError, OverflowError):
-            cause = "is not a date. Write it like 2019-03-27 14:05, with any time zone as an offset such as -08:00"
+            cause = (
+                "is not a date. Write it like 2019-03-27 14:05, with any time zone as an offset such as -08:00"
+            )
             raise DateError((codes == n).argmax(), cause) from None
     a, b, c, clock, known = fields[codes].T
     open_a, open_b = (np.where(known == 0, part, np.nan) for part in (a, b))

@@ -50,7 +50,9 @@ def damage_reported(name: str, kind: str) -> Iterator[None]:
     except PermissionError:
         raise InputError(f"{name} cannot be read: permission denied.") from None
     except Exception as error:
-        raise InputError(f"{name} cannot be read as {kind}; it may be damaged or cut short ({error}).") from error
+        raise InputError(
+            f"{name} cannot be read as {kind}; it may be damaged or cut short ({error})."
+        ) from error
 
 
 def is_netcdf(path: Path) -> bool:
@@ -79,12 +81,17 @@ def _from_path(path: Path, name: str, reading: Reading) -> list[Table]:
         with damage_reported(name, "gzip"):
             raw = gzip.open(io.BytesIO(raw)).read(MAX_TEXT_BYTES + 1)
     if raw is None or len(raw) > MAX_TEXT_BYTES:
-        raise InputError(f"{name} is over the limit of {MAX_TEXT_BYTES >> 20} MB for a table. Cut out what you need.")
+        raise InputError(
+            f"{name} is over the limit of {MAX_TEXT_BYTES >> 20} MB for a table. Cut out what you need."
+        )
     if not raw.strip():
         raise InputError(f"{name} is empty.")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is in Excel's old .xls format. Save it as .xlsx or CSV.")
-    for magic, kind, read in (b"PK\x03\x04", "xlsx", arrays.tables_from_excel), (b"MATLAB ", "MATLAB", arrays.tables_from_matlab):
+    for magic, kind, read in (
+        (b"PK\x03\x04", "xlsx", arrays.tables_from_excel),
+        (b"MATLAB ", "MATLAB", arrays.tables_from_matlab),
+    ):
         if raw.startswith(magic):
             with damage_reported(name, kind):
                 return read(raw, name, reading)
@@ -92,14 +99,24 @@ def _from_path(path: Path, name: str, reading: Reading) -> list[Table]:
 
 
 def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
-    source = source if isinstance(source, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray) else getattr(source, "tree", source)
+    source = (
+        source
+        if isinstance(source, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray)
+        else getattr(source, "tree", source)
+    )
     if isinstance(source, xr.DataTree):
         return arrays.tables_from_tree(source, name, reading)
     if isinstance(source, xr.Dataset | xr.DataArray):
-        return arrays.tables_from_dataset(source if isinstance(source, xr.Dataset) else source.to_dataset(), name, reading)
+        return arrays.tables_from_dataset(
+            source if isinstance(source, xr.Dataset) else source.to_dataset(), name, reading
+        )
     if isinstance(source, Mapping):
-        columns = {key: np.asarray(v.detach().cpu() if hasattr(v, "detach") else v) for key, v in source.items()}
-        if len({column.shape for column in columns.values()}) != 1 or any(c.ndim != 1 for c in columns.values()):
+        columns = {
+            key: np.asarray(v.detach().cpu() if hasattr(v, "detach") else v) for key, v in source.items()
+        }
+        if len({column.shape for column in columns.values()}) != 1 or any(
+            c.ndim != 1 for c in columns.values()
+        ):
             raise InputError("A dict of data needs one-dimensional arrays of one length, `time` among them.")
         source = pd.DataFrame(columns)
     if not isinstance(source, pd.DataFrame | pd.Series):

@@ -52,5 +52,7 @@ def to_grid(times: np.ndarray, values: np.ndarray, grid: np.ndarray, step: float
     integral = np.concatenate([[0], np.cumsum(values[1:] * np.diff(times))])
     low, high = np.clip(grid - step, times[0], times[-1]), np.clip(grid, times[0], times[-1])
     covered = high - low > 1e-9
-    means = (np.interp(high, times, integral) - np.interp(low, times, integral)) / np.where(covered, high - low, 1)
+    means = (np.interp(high, times, integral) - np.interp(low, times, integral)) / np.where(
+        covered, high - low, 1
+    )
     return np.where(covered, means, np.interp(grid, times, values))

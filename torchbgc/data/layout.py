@@ -32,12 +32,20 @@ def _is_units(row: list[str]) -> bool:
     if any(plain(cell) in ("time", "date", "datetime") or re.match(r"\w.* [\[(]", cell) for cell in cells):
         return False
     words = [cell for cell in cells if cell != "1"]
-    return bool(words) and not _is_data(words) and 2 * sum(bool(_UNIT.fullmatch(c[:100])) for c in cells) >= len(cells)
+    return (
+        bool(words)
+        and not _is_data(words)
+        and 2 * sum(bool(_UNIT.fullmatch(c[:100])) for c in cells) >= len(cells)
+    )
 
 
 def _join_bracketed(row: list[str]) -> list[str]:
     """In spaced text, 'N', '(mg', 'm-3)' is one header."""
-    return re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?", " ".join(row)) if re.search(r"[\[(]", "".join(row)) else row
+    return (
+        re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?", " ".join(row))
+        if re.search(r"[\[(]", "".join(row))
+        else row
+    )
 
 
 def _find_header(sheet: Sheet, source: str) -> tuple[list[str], list[str], int]:
@@ -72,14 +80,24 @@ def _squared(sheet: Sheet, first: int, width: int, source: str) -> list[list[str
     for n, row in enumerate(rows):
         if len(row) == width:
             continue
-        if sheet.delimiter == " " and len(row) == width + 1 and (clock := [":" in cell for cell in row]).count(True) == 1:
+        if (
+            sheet.delimiter == " "
+            and len(row) == width + 1
+            and (clock := [":" in cell for cell in row]).count(True) == 1
+        ):
             at = max(clock.index(True), 1)
             row[at - 1 : at + 1] = [f"{row[at - 1]} {row[at]}"]
             continue
         cut = sheet.ends_abruptly and n == len(rows) - 1
         if _filled(row[width:]) or len(row) < width and (sheet.delimiter == " " or cut):
-            cause = "Is the file cut short?" if cut and len(row) < width else "Quote cells that hold the delimiter, and mark missing values."
-            raise InputError(f"{source}, line {sheet.lines[first + n]}: {len(row)} cells under {width} headers. {cause}")
+            cause = (
+                "Is the file cut short?"
+                if cut and len(row) < width
+                else "Quote cells that hold the delimiter, and mark missing values."
+            )
+            raise InputError(
+                f"{source}, line {sheet.lines[first + n]}: {len(row)} cells under {width} headers. {cause}"
+            )
         rows[n] = (row + [""] * width)[:width]
     return rows
 
@@ -112,4 +130,10 @@ def table_from_sheet(sheet: Sheet, source: str, reading: Reading) -> Table:
         blank_fills(column, fills)
         columns.append(column)
     word = "line" if sheet.delimiter else "row"
-    return Table(source, columns, np.array(sheet.lines[first:]), word, sheet.notes + ["decimal commas"] * (decimal == ","))
+    return Table(
+        source,
+        columns,
+        np.array(sheet.lines[first:]),
+        word,
+        sheet.notes + ["decimal commas"] * (decimal == ","),
+    )

@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from torchbgc.data.files import Source, damage_reported, describe_source, is_netcdf, load_netcdf, locate, read_tables
+from torchbgc.data.files import (
+    Source,
+    damage_reported,
+    describe_source,
+    is_netcdf,
+    load_netcdf,
+    locate,
+    read_tables,
+)
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError
 from torchbgc.model.base import Configurable
@@ -27,7 +35,11 @@ def _entries(source: Source, model: Configurable) -> Mapping[str, Any]:
         path = locate(source, "params")
         if path.suffix.lower() in (".json", ".toml"):
             with damage_reported(str(source), path.suffix[1:].upper()):
-                return dict((json.loads if path.suffix.lower() == ".json" else tomllib.loads)(path.read_text("utf-8-sig")))
+                return dict(
+                    (json.loads if path.suffix.lower() == ".json" else tomllib.loads)(
+                        path.read_text("utf-8-sig")
+                    )
+                )
         if is_netcdf(path):
             tree = load_netcdf(path)
             if "posterior" in tree.children:

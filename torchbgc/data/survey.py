@@ -20,7 +20,9 @@ def survey(source: Source, reading: Reading) -> dict[str, Any]:
         notes += table.notes
         times = find_times(table, reading) if len(table.rows) else None
         if times is not None and np.isfinite(times.days).any():
-            spans.append((times.dated, np.nanmin(times.days), np.nanmax(times.days), [c.name for c in times.columns]))
+            spans.append(
+                (times.dated, np.nanmin(times.days), np.nanmax(times.days), [c.name for c in times.columns])
+            )
             notes += [f"times are {times.how}"] if times.how else []
         names = [column.name for column in table.columns]
         for n, column in enumerate(table.columns):
@@ -52,7 +54,15 @@ def survey(source: Source, reading: Reading) -> dict[str, Any]:
     time = None
     if spans:
         origin = EPOCH if spans[0][0] else None
-        first, last = min(s[1] for s in spans if s[0] == spans[0][0]), max(s[2] for s in spans if s[0] == spans[0][0])
+        first, last = (
+            min(s[1] for s in spans if s[0] == spans[0][0]),
+            max(s[2] for s in spans if s[0] == spans[0][0]),
+        )
         columns = list(dict.fromkeys(name for span in spans for name in span[3]))
         time = {"columns": columns, "first": describe_time(first, origin), "last": describe_time(last, origin)}
-    return {"source": describe_source(source), "time": time, "variables": variables, "notes": list(dict.fromkeys(notes))}
+    return {
+        "source": describe_source(source),
+        "time": time,
+        "variables": variables,
+        "notes": list(dict.fromkeys(notes)),
+    }

@@ -60,7 +60,9 @@ class Table:
     is_run_input: bool = False
 
     def place(self, row: int, column: Column | None = None) -> str:
-        return f"{self.source}, {self.row_word} {self.rows[row]}" + (f", column '{column.name}'" if column else "")
+        return f"{self.source}, {self.row_word} {self.rows[row]}" + (
+            f", column '{column.name}'" if column else ""
+        )
 
     def select(self, keep: np.ndarray) -> "Table":
         return replace(self, columns=[column.select(keep) for column in self.columns], rows=self.rows[keep])

@@ -15,7 +15,9 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_FILL = re.compile(r"(?:missing|fill|no_?data|bad)[ _]?(?:values?|data|flag)?\"?\s*(?:[=:,]|is)\s*([-+\d.eE]+)", re.I)
+_FILL = re.compile(
+    r"(?:missing|fill|no_?data|bad)[ _]?(?:values?|data|flag)?\"?\s*(?:[=:,]|is)\s*([-+\d.eE]+)", re.I
+)
 _KEYWORD = re.compile(r"/(\w+)\s*=\s*(.*)")
 
 
@@ -67,14 +69,19 @@ def _delimiter(lines: list[str]) -> str:
     return " "
 
 
-def _split(lines: list[str], numbers: list[int], delimiter: str, source: str) -> tuple[list[list[str]], list[int]]:
+def _split(
+    lines: list[str], numbers: list[int], delimiter: str, source: str
+) -> tuple[list[list[str]], list[int]]:
     if delimiter == " ":
         lines = [line.strip().replace("\t", " ") for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows, starts, done = [], [], 0
     try:
         for row in reader:
-            if reader.line_num - done > 1 and sum(line.count('"') for line in lines[done : reader.line_num]) % 2:
+            if (
+                reader.line_num - done > 1
+                and sum(line.count('"') for line in lines[done : reader.line_num]) % 2
+            ):
                 raise csv.Error("a quotation mark is never closed")
             rows.append(row)
             starts.append(numbers[done])

@@ -5,12 +5,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchbgc.data.dates import DateError, arranged, from_days, from_parts, parse_clock, parse_dates, settle_order, to_days
+from torchbgc.data.dates import (
+    DateError,
+    arranged,
+    from_days,
+    from_parts,
+    parse_clock,
+    parse_dates,
+    settle_order,
+    to_days,
+)
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Column, Table, plain
 from torchbgc.errors import InputError, unknown
 
-_DATES = ("datetime", "timestamp", "date", "datum", "fecha", "sampledate", "isodatetimeutc", "dateutc", "datetimeutc")
+_DATES = (
+    "datetime",
+    "timestamp",
+    "date",
+    "datum",
+    "fecha",
+    "sampledate",
+    "isodatetimeutc",
+    "dateutc",
+    "datetimeutc",
+)
 _CLOCKS = ("time", "timeutc", "zeit", "uhrzeit", "hhmm")
 _DAYS_OF_YEAR = ("dayofyear", "doy", "yearday", "yday", "julianday", "jday", "sdy")
 _DAYS_IN = {"d": 1, "day": 1, "h": 1 / 24, "hr": 1 / 24, "hour": 1 / 24, "min": 1 / 1440, "minute": 1 / 1440}
@@ -28,14 +47,21 @@ class Times(NamedTuple):
 
 
 def decode_cf(values: np.ndarray, units: str | None, calendar: str) -> np.ndarray:
-    """CF times as real dates. Model calendars keep their dates; a 360-day year is stretched over the real one."""
+    """CF times as real dates.
+
+    Model calendars keep their dates; a 360-day year is stretched over the real one.
+    """
     import cftime
 
     known = np.isfinite(values) if values.dtype != object else np.ones(len(values), dtype=bool)
     distinct, codes = np.unique(values[known], return_inverse=True)
     moments: Any = distinct if values.dtype == object else cftime.num2date(distinct, units, calendar.lower())
-    year, month, day = (np.array([getattr(m, part) for m in moments], dtype=float) for part in ("year", "month", "day"))
-    clock = np.array([(m.hour * 3600 + m.minute * 60 + m.second + m.microsecond / 1e6) / 86400 for m in moments])
+    year, month, day = (
+        np.array([getattr(m, part) for m in moments], dtype=float) for part in ("year", "month", "day")
+    )
+    clock = np.array(
+        [(m.hour * 3600 + m.minute * 60 + m.second + m.microsecond / 1e6) / 86400 for m in moments]
+    )
     year, one = np.where(year < 1000, year + 2000, year), np.ones_like(year)  # model years often count from 1
     if len(moments) and moments[0].calendar == "360_day":
         first = from_parts(year, one, one)
@@ -69,7 +95,9 @@ def _numeric(table: Table, column: Column, reading: Reading) -> Times:
         try:
             return Times(to_days(decode_cf(values, column.units, "standard")), True, (column,))
         except (ValueError, OverflowError, TypeError) as error:
-            raise InputError(f"{table.source}: cannot read the time units '{column.units}' ({error}).") from None
+            raise InputError(
+                f"{table.source}: cannot read the time units '{column.units}' ({error})."
+            ) from None
     scale = 7 if name == "week" else _DAYS_IN.get(units) or _DAYS_IN.get(units.removesuffix("s"))
     if scale:
         return Times(values * scale, False, (column,))
@@ -81,13 +109,18 @@ def _numeric(table: Table, column: Column, reading: Reading) -> Times:
         return Times(first + (following - first) * (values % 1), True, (column,), "decimal years")
     if name in _DATES and reading.date_order:
         return Times(_packed(values, column, reading.date_order), True, (column,))
-    if name in (*_DATES, "datenum") and 6e5 < low <= high < 8e5 and (name == "datenum" or (known % 100 > 31).any()):
+    if (
+        name in (*_DATES, "datenum")
+        and 6e5 < low <= high < 8e5
+        and (name == "datenum" or (known % 100 > 31).any())
+    ):
         return Times(values - 719529, True, (column,), "MATLAB dates")
     if name in _DATES and 1e4 < low <= high < 6e4 or units == "excel":
         return Times(values - _EXCEL_1970, True, (column,), "Excel dates")
     if name in _DATES and high > 1e4 or high > 1e6 or units not in ("", "1", "utc", "doy"):
         raise InputError(
-            f"{table.source}: cannot tell what the numbers in '{column.name}' count. Say so with --units, as in "
+            f"{table.source}: cannot tell what the numbers in '{column.name}' count. Say so with --units, as "
+            "in "
             "time=hours, time=yyyymmdd, time=excel or 'time=seconds since 1970-01-01'."
         )
     return Times(values, False, (column,))
@@ -155,9 +188,16 @@ def find_times(table: Table, reading: Reading) -> Times | None:
             times = None
         if times is None:
             first = table.columns[0] if table.columns else None
-            column = column or table.find(["day", "days", *_DAYS_OF_YEAR, "decimalyear", "datenum", "week", "year"])
+            column = column or table.find(
+                ["day", "days", *_DAYS_OF_YEAR, "decimalyear", "datenum", "week", "year"]
+            )
             column = column or next((c for c in table.columns if c.name == "t"), None)
-            if column is None and first and first.text is not None and re.match(r"\d+[-/.]\w+[-/.]\d+", first.text[0]):
+            if (
+                column is None
+                and first
+                and first.text is not None
+                and re.match(r"\d+[-/.]\w+[-/.]\d+", first.text[0])
+            ):
                 column = first
             if column is None:
                 return None
@@ -185,5 +225,7 @@ def require_times(table: Table, reading: Reading) -> Times:
     if (times := find_times(table, reading)) is None:
         if "time" in reading.map:
             raise InputError(f"{table.source}: {unknown('column', reading.map['time'], names)}")
-        raise InputError(f"{table.source}: found no time among {', '.join(names[:30])}. Name it with --map time=COLUMN.")
+        raise InputError(
+            f"{table.source}: found no time among {', '.join(names[:30])}. Name it with --map time=COLUMN."
+        )
     return times

@@ -40,7 +40,11 @@ def _registry() -> Any:
 def _normalised(text: str) -> tuple[str, str | None]:
     """Text that pint can read, and the substance that the units name."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).strip().replace("μ", "u").replace("−", "-")
-    text = re.sub(r"\b([umn]?)M\b(?![*^\d-])", r"\1mol/L", text) if text not in ("M", "UM") and "/" not in text else text
+    text = (
+        re.sub(r"\b([umn]?)M\b(?![*^\d-])", r"\1mol/L", text)
+        if text not in ("M", "UM") and "/" not in text
+        else text
+    )
     text = "umol/L" if text in ("UM", "um") else text
     substance = _SUBSTANCE.search(text)
     text = _SUBSTANCE.sub("", text).lower()

@@ -93,7 +93,9 @@ def restricted(tables: Sequence[Table], reading: Reading) -> list[Table]:
                 try:
                     ends = [float(end) for end in condition.split(":")]
                 except ValueError:
-                    raise InputError(f"--where {name}={condition}: give a number, or a range such as 0:20.") from None
+                    raise InputError(
+                        f"--where {name}={condition}: give a number, or a range such as 0:20."
+                    ) from None
                 keep = (table.numbers(column) >= ends[0]) & (table.numbers(column) <= ends[-1])
             else:
                 keep = np.array([plain(label) == plain(condition) for label in column.as_labels()], dtype=bool)
@@ -112,7 +114,9 @@ def _censor(table: Table, column: Column, wanted: Wanted, reading: Reading) -> t
     return values, censored
 
 
-def in_model_units(values: np.ndarray, table: Table, column: Column, wanted: Wanted, reading: Reading) -> tuple[np.ndarray, str]:
+def in_model_units(
+    values: np.ndarray, table: Table, column: Column, wanted: Wanted, reading: Reading
+) -> tuple[np.ndarray, str]:
     given = reading.units.get(wanted.name) or reading.units.get(column.name) or column.units
     if wanted.units == "1":
         return values, f"in {given}" if given and given != "1" else ""
@@ -120,7 +124,8 @@ def in_model_units(values: np.ndarray, table: Table, column: Column, wanted: Wan
         middle = np.nanmedian(values) if np.isfinite(values).any() else None
         if wanted.plausible and middle is not None and not wanted.plausible[0] <= middle <= wanted.plausible[1]:
             warnings.warn(
-                f"{table.source}: '{column.name}' states no units, and its median of {middle:.3g} is unusual for "
+                f"{table.source}: '{column.name}' states no units, and its median of {middle:.3g} is unusual "
+                "for "
                 f"{wanted.name} in {wanted.units}. State them with --units {wanted.name}=UNITS.",
                 TorchbgcWarning,
                 stacklevel=2,
@@ -129,7 +134,9 @@ def in_model_units(values: np.ndarray, table: Table, column: Column, wanted: Wan
     try:
         converted = convert(values, given, wanted.units)
     except UnitError as error:
-        raise InputError(f"{table.source}, column '{column.name}': {error}. State them with --units {wanted.name}=UNITS.") from None
+        raise InputError(
+            f"{table.source}, column '{column.name}': {error}. State them with --units {wanted.name}=UNITS."
+        ) from None
     return converted, given if converted is values else f"{given} to {wanted.units}"
 
 
@@ -148,7 +155,9 @@ def _places(table: Table, wanted: Wanted, reading: Reading, keep: np.ndarray) ->
         elif place in ("depth", "site") and column.name not in reading.where and "site" not in wanted.places:
             if (count := len(set(column.as_labels()[keep]))) > 1 and "depth" not in wanted.places:
                 message = f"{table.source}: '{column.name}' takes {count} values, and all count as one place."
-                warnings.warn(f"{message} Select rows with --where '{column.name}=...'.", TorchbgcWarning, stacklevel=2)
+                warnings.warn(
+                    f"{message} Select rows with --where '{column.name}=...'.", TorchbgcWarning, stacklevel=2
+                )
     return found
 
 
@@ -162,7 +171,11 @@ def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variab
         keep = np.isfinite(values)
         if (timeless := keep & ~np.isfinite(times.days)).any():
             place = table.place(int(timeless.argmax()), column)
-            warnings.warn(f"Skipped {timeless.sum()} values that have no time, first at {place}.", TorchbgcWarning, stacklevel=2)
+            warnings.warn(
+                f"Skipped {timeless.sum()} values that have no time, first at {place}.",
+                TorchbgcWarning,
+                stacklevel=2,
+            )
             keep = keep & ~timeless
         values, units = in_model_units(values, table, column, wanted, reading)
         frame = {"time": times.days, "value": values, "censored": censored, "row": table.rows}
@@ -186,9 +199,14 @@ def refuse(frame: pd.DataFrame, wrong: np.ndarray, cause: str) -> None:
     if wrong.any():
         first = frame[wrong].sort_values("row").iloc[0]
         others = f" ({int(wrong.sum()) - 1} more rows are alike.)" if wrong.sum() > 1 else ""
-        raise InputError(f"{frame.attrs['place'].replace('{}', str(int(first['row'])))}: {first['value']:g} {cause}{others}")
+        raise InputError(
+            f"{frame.attrs['place'].replace('{}', str(int(first['row'])))}: {first['value']:g} {cause}{others}"
+        )
 
 
 def require_positive(frame: pd.DataFrame, name: str) -> None:
-    cause = f"cannot come from a log-normal error. If it means 'below detection', give --detection-limit {name}=LIMIT."
+    cause = (
+        "cannot come from a log-normal error. If it means 'below detection', give --detection-limit "
+        f"{name}=LIMIT."
+    )
     refuse(frame, ((frame["value"] < 0) | (frame["value"] == 0) & ~frame["censored"]).to_numpy(), cause)

@@ -35,7 +35,11 @@ class _Writer:
         k = self.k
         sets, shares, share, span = (k.integer(name) for name in ("sets", "shares", "share", "span"))
         with k.tasks() as task:
-            set_, first_row, first = task // shares % sets, task // (shares * sets) * span, task % shares * share
+            set_, first_row, first = (
+                task // shares % sets,
+                task // (shares * sets) * span,
+                task % shares * share,
+            )
             mine = set_ * _COUNTERS
             with k.range(first_row, first_row + span) as row:
                 waiting = k.variable(self.counters.atomic_add(mine + _READY, 0) < row, wide=False)
@@ -66,7 +70,10 @@ class _Writer:
                 block.set([states[source + n * padded + ancestors] for n in range(self.size)])
             with k.when(~resampled):
                 block.set([states.read(source + n * padded + start, lanes) for n in range(self.size)])
-                log_weight.set(self.log_weights.read(here, lanes) - k.buffer("increments", "f64")[set_ * self.rows + row - 1])
+                log_weight.set(
+                    self.log_weights.read(here, lanes)
+                    - k.buffer("increments", "f64")[set_ * self.rows + row - 1]
+                )
         first = block.states[0].get()
         absent = (start + k.lane >= self.particles) | (first != first)
         block.failure.set(torch.where(absent, k.constant(NO_FAILURE, "u32"), 0))

@@ -78,7 +78,9 @@ class ParticleFilter:
         """The first segment that runs for this row."""
         return int(self.propagator.timeline.stops[row - 1]) if row else 0
 
-    def uniforms(self, keys: Tensor, rows: Tensor | int, count: int, stream: Stream = Stream.RESAMPLE) -> Tensor:
+    def uniforms(
+        self, keys: Tensor, rows: Tensor | int, count: int, stream: Stream = Stream.RESAMPLE
+    ) -> Tensor:
         key = list(keys.T.unsqueeze(-1))
         word = philox([torch.arange(count, device=keys.device), rows, 0, int(stream)], key)[0]
         return unit_interval(word, torch.float64)
@@ -115,7 +117,9 @@ class ParticleFilter:
         first = torch.full_like(failed, NO_FAILURE)
         shared = self.uniforms(ensemble.keys, torch.arange(rows, device=failed.device), 1)
         for row in range(rows):
-            update = self.assimilate(ensemble, row, shared[:, row, None] if self.resampling == "systematic" else None)
+            update = self.assimilate(
+                ensemble, row, shared[:, row, None] if self.resampling == "systematic" else None
+            )
             increments[:, row], ess[:, row] = update.increment, update.ess
             new = update.failures > 0
             failed = failed + new.sum(1)

@@ -42,4 +42,6 @@ class OneStepAhead:
                         "or allow a larger error or more particles."
                     )
         if collapsed and self.collapse is None:
-            self.collapse = f"Every particle had zero weight at {when}, because every member's solve had failed."
+            self.collapse = (
+                f"Every particle had zero weight at {when}, because every member's solve had failed."
+            )

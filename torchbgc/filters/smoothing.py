@@ -21,7 +21,9 @@ _CHUNK = 16
 _DISTINCT_SHARE, _LONGEST_LAG = 0.25, 100
 
 
-def _genealogy(filter_: ParticleFilter, ensemble: Ensemble, draws: int, watch: Watcher | None) -> tuple[list[Tensor], list[Tensor]]:
+def _genealogy(
+    filter_: ParticleFilter, ensemble: Ensemble, draws: int, watch: Watcher | None
+) -> tuple[list[Tensor], list[Tensor]]:
     """Each row's ancestors, and a weighted choice of particles at each row and at the end."""
     propagator, ancestors, choices = filter_.propagator, [], []
     uniforms = filter_.uniforms(ensemble.keys, 0, draws, Stream.CHOOSE_PATH)
@@ -68,7 +70,9 @@ def _replay(filter_: ParticleFilter, ensemble: Ensemble, kept: list[Tensor]) -> 
     return paths.flatten(2)
 
 
-def _twice(filter_: ParticleFilter, parameters: Tensor, keys: Tensor, draws: int, adaptive: bool, watch: Watcher | None) -> Tensor:
+def _twice(
+    filter_: ParticleFilter, parameters: Tensor, keys: Tensor, draws: int, adaptive: bool, watch: Watcher | None
+) -> Tensor:
     first = filter_.propagator.ensemble(parameters, keys, filter_.particles)
     kept = _lineages(*_genealogy(filter_, first, draws, watch), adaptive)
     return _replay(filter_, filter_.propagator.ensemble(parameters, keys, filter_.particles), kept)
@@ -90,7 +94,9 @@ def draw_paths(filter_: ParticleFilter, parameters: Tensor, keys: Tensor) -> Ten
     return torch.cat([_twice(filter_, some, their_keys, 1, False, None) for some, their_keys in batches], 2)
 
 
-def smooth(filter_: ParticleFilter, parameters: Tensor, keys: Tensor, draws: int, watch: Watcher | None = None) -> Tensor:
+def smooth(
+    filter_: ParticleFilter, parameters: Tensor, keys: Tensor, draws: int, watch: Watcher | None = None
+) -> Tensor:
     """Fixed-lag smoothing of one set, as [segments, states, draws].
 
     Each time looks as far ahead as it can before its ancestors run thin, so long series do not collapse.

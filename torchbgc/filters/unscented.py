@@ -76,7 +76,9 @@ def _moments(points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class UnscentedFilter:
-    def __init__(self, equations: Equations, timeline: Timeline, target: Target, solver: Solver | None = None) -> None:
+    def __init__(
+        self, equations: Equations, timeline: Timeline, target: Target, solver: Solver | None = None
+    ) -> None:
         if (timeline.kinds > MEASURED).any():
             raise InputError("The unscented Kalman filter cannot use censored values. Use the particle filter.")
         self.equations, self.timeline, self.given = equations, timeline, _GivenNoise(equations)
@@ -95,7 +97,9 @@ class UnscentedFilter:
         return torch.where(self.positive, states.exp(), states)
 
     def _split(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self.natural(points[..., : self.size]), self.space.complete(self.space.constrain(points[..., self.size :]))
+        return self.natural(points[..., : self.size]), self.space.complete(
+            self.space.constrain(points[..., self.size :])
+        )
 
     def _predict(self, mean: Tensor, covariance: Tensor, segment: int) -> tuple[Tensor, Tensor]:
         points, noise = _sigma_points(mean, covariance, self.given.width)
@@ -110,7 +114,9 @@ class UnscentedFilter:
 
     def _correct(self, mean: Tensor, covariance: Tensor, name: str, y: Tensor) -> Sequence[Tensor]:
         points, error = _sigma_points(mean, covariance, 0)[0], self.equations.errors[name]
-        state, sd = self.equations.predicted(name, *(list(part.permute(2, 0, 1)) for part in self._split(points)))
+        state, sd = self.equations.predicted(
+            name, *(list(part.permute(2, 0, 1)) for part in self._split(points))
+        )
         centre, joint = _moments(torch.cat([points, error.to_normal(state)[..., None]], 2))
         variance = joint[:, -1, -1] + sd[:, 0] ** 2
         gain, surprise = joint[:, :-1, -1] / variance[:, None], error.to_normal(y) - centre[:, -1]

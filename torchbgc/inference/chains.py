@@ -32,20 +32,29 @@ class Sampler(Protocol):
     def start(self, source: np.random.Generator) -> State: ...
 
     def step(self, state: State, source: np.random.Generator, warmed: float | None) -> State:
-        """One draw. `warmed` is the share of warm-up that is done after it, or None once the proposal is fixed."""
+        """One draw.
+
+        `warmed` is the share of warm-up that is done after it, or None once the proposal is fixed.
+        """
         ...
 
 
-def adapted(state: State, visited: Tensor, acceptance: Tensor, goal: float, source: np.random.Generator) -> State:
+def adapted(
+    state: State, visited: Tensor, acceptance: Tensor, goal: float, source: np.random.Generator
+) -> State:
     """Haario's update, pooled over chains, and a step size steered to the goal.
 
     The n-th batch gets weight 3/(n + 30), so that the start and the early draws are forgotten. The
     mixture for independent proposals is fitted to the recent points.
     """
     count = float(state["adaptations"]) + 1
-    fit = Gaussian(state["mean"], state["covariance"]).blend(Gaussian.fit(visited.flatten(0, -2)), 3 / (count + 30))
+    fit = Gaussian(state["mean"], state["covariance"]).blend(
+        Gaussian.fit(visited.flatten(0, -2)), 3 / (count + 30)
+    )
     scale = state["scale"] * torch.exp((acceptance - goal) * 2 / (count + 3) ** 0.6)
-    recent = torch.cat([state["recent"], visited.flatten(0, -2)])[-min(_MOST_RECENT, int(count * 0.7 + 1) * visited[..., 0].numel()) :]
+    recent = torch.cat([state["recent"], visited.flatten(0, -2)])[
+        -min(_MOST_RECENT, int(count * 0.7 + 1) * visited[..., 0].numel()) :
+    ]
     state = state | {"mean": fit.mean, "covariance": fit.covariance, "scale": scale, "recent": recent}
     state["adaptations"] = state["adaptations"] + 1
     if count % _REFIT_EVERY == 0 and len(recent.unique(dim=0)) > 20 * len(fit.mean):
@@ -55,7 +64,14 @@ def adapted(state: State, visited: Tensor, acceptance: Tensor, goal: float, sour
 
 def first_proposal(fit: Gaussian) -> State:
     scale = fit.mean.new_tensor(2.38 / len(fit.mean) ** 0.5)
-    return {"mean": fit.mean, "covariance": fit.covariance, "scale": scale, "adaptations": scale * 0, "recent": fit.mean[None], **fit.mixture()._asdict()}
+    return {
+        "mean": fit.mean,
+        "covariance": fit.covariance,
+        "scale": scale,
+        "adaptations": scale * 0,
+        "recent": fit.mean[None],
+        **fit.mixture()._asdict(),
+    }
 
 
 def mixture_of(state: State) -> Mixture:
@@ -103,7 +119,11 @@ def run_chains(
     def finished(done: int) -> bool:
         if draws is not None or done <= 0:
             return done >= (draws or 1)
-        return done >= sampler.most_draws or done == _next_check(done, sampler.fewest_draws) and _converged(history["values"][warmup:])
+        return (
+            done >= sampler.most_draws
+            or done == _next_check(done, sampler.fewest_draws)
+            and _converged(history["values"][warmup:])
+        )
 
     with progress.bar() as show:
         if stored is None:
@@ -118,11 +138,19 @@ def run_chains(
                 if n < warmup:
                     show("Warming up", n, warmup)
                 else:
-                    show("Sampling" if draws else "Sampling until the chains agree", n - warmup, draws or _next_check(n - warmup + 1, sampler.fewest_draws))
-                state = sampler.step(state, random_source(seed, "step", n), (n + 1) / warmup if n < warmup else None)
+                    show(
+                        "Sampling" if draws else "Sampling until the chains agree",
+                        n - warmup,
+                        draws or _next_check(n - warmup + 1, sampler.fewest_draws),
+                    )
+                state = sampler.step(
+                    state, random_source(seed, "step", n), (n + 1) / warmup if n < warmup else None
+                )
                 for name, rows in history.items():
                     rows.append(state[name].cpu().numpy())
                 if checkpoint.due:
                     save()
             save()
-    return Chains(state, {name: np.stack(rows, 1) for name, rows in history.items()}, warmup, checkpoint.interrupted)
+    return Chains(
+        state, {name: np.stack(rows, 1) for name, rows in history.items()}, warmup, checkpoint.interrupted
+    )

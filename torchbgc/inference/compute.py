@@ -39,7 +39,9 @@ class Compute:
 
     @contextmanager
     def running(self) -> Iterator["Compute"]:
-        """Connect to the scheduler if there is one, and keep torch's threads from competing with the kernels'."""
+        """Connect to the scheduler if there is one, and keep torch's threads from competing with the
+        kernels'.
+        """
         before, client = torch.get_num_threads(), None
         if isinstance(self.scheduler, str):
             client = _connect(self.scheduler)
@@ -62,7 +64,9 @@ class Compute:
         import cloudpickle
 
         packed = cloudpickle.dumps(shared)
-        return self.scheduler.gather([self.scheduler.submit(_on_worker, job, packed, task, pure=False) for task in tasks])
+        return self.scheduler.gather(
+            [self.scheduler.submit(_on_worker, job, packed, task, pure=False) for task in tasks]
+        )
 
 
 def _connect(address: str) -> Any:

@@ -14,11 +14,15 @@ from torchbgc.solvers.sensitivity import DifferentiableSolve
 class ExactLikelihood:
     def __init__(self, problem: Problem) -> None:
         if not problem.equations.deterministic:
-            raise InputError(f"{problem.model.name} has process noise, so its likelihood needs the particle filter. Use `sample` with PMMH.")
+            raise InputError(
+                f"{problem.model.name} has process noise, so its likelihood needs the particle filter. Use "
+                "`sample` with PMMH."
+            )
         self.problem, timeline = problem, problem.timeline
         segments = np.unique(timeline.stops - 1)
         self.solve = DifferentiableSolve(problem.propagator, segments)
-        #: For each variable with data: where its times lie among the solved ones, its values, and any censoring.
+        #: For each variable with data: where its times lie among the solved ones, its values, and any
+        #: censoring.
         self.series = {
             name: (
                 problem.target.tensor(np.searchsorted(segments, timeline.segments[name]), torch.int64),
@@ -42,7 +46,9 @@ class ExactLikelihood:
         state, sd = self.problem.equations.predicted(name, x, list(parameters.T))
         state, sd = state[at], sd.expand_as(x[0])[at]
         terms = error.log_density(y, state, sd)
-        return (terms if censored is None else torch.where(censored, error.log_below(y, state, sd), terms)).sum(0)
+        return (terms if censored is None else torch.where(censored, error.log_below(y, state, sd), terms)).sum(
+            0
+        )
 
     def __call__(self, parameters: Tensor) -> Tensor:
         """For all of the model's parameters, as [points, parameters]. A failed solve gives minus infinity."""

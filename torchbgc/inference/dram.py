@@ -54,7 +54,10 @@ def delayed_rejection(
     """
     points = u + z @ root.T
     tried = evaluate(points.flatten(0, 1)).unflatten(0, (2, -1))
-    here, (first, second) = (terms * weights).sum(-1), (tried * weights).sum(-1).nan_to_num(-math.inf, neginf=-math.inf)
+    here, (first, second) = (
+        (terms * weights).sum(-1),
+        (tried * weights).sum(-1).nan_to_num(-math.inf, neginf=-math.inf),
+    )
     at_first = log_uniform[0] < first - here
     at_second = ~at_first & (log_uniform[1] < second_stage_log_ratio(here, first, second, z[0], z[1]))
 
@@ -71,14 +74,20 @@ class DRAM:
     def __init__(self, problem: Problem, chains: int) -> None:
         self.problem, self.chains, self.likelihood = problem, chains, ExactLikelihood(problem)
         #: The variance parameter of each series that has a conjugate one.
-        self.conjugate = {name: problem.equations.errors[name].size for name in self.likelihood.series if self._is_conjugate(name)}
+        self.conjugate = {
+            name: problem.equations.errors[name].size
+            for name in self.likelihood.series
+            if self._is_conjugate(name)
+        }
         walking = problem.model.with_values(dict.fromkeys(self.conjugate.values(), 1.0))
         self.space = ParameterSpace(walking.parameters, problem.target.device)
         if not len(self.space):
             raise InputError("Only error variances are free. Give at least one other parameter a prior.")
         priors: list[Any] = [problem.space.free[variance].density for variance in self.conjugate.values()]
         counts = [len(self.likelihood.series[name][0]) for name in self.conjugate]
-        self.shapes = np.array([float(prior.concentration) + count / 2 for prior, count in zip(priors, counts, strict=True)])
+        self.shapes = np.array(
+            [float(prior.concentration) + count / 2 for prior, count in zip(priors, counts, strict=True)]
+        )
         self.rates = problem.double([float(prior.rate) for prior in priors])
         order = [*self.space.names, *self.conjugate.values()]
         self.order = [order.index(name) for name in problem.space.names]
@@ -100,7 +109,9 @@ class DRAM:
         for name in self.likelihood.series:
             if name not in self.conjugate:
                 rest = rest + self.likelihood.log_density(name, x, parameters)
-        return torch.stack([rest, *(self.likelihood.residuals(name, x).square().sum(0) for name in self.conjugate)], 1)
+        return torch.stack(
+            [rest, *(self.likelihood.residuals(name, x).square().sum(0) for name in self.conjugate)], 1
+        )
 
     def _marginal(self, terms: Tensor) -> Tensor:
         """The log posterior with the conjugate variances integrated out, up to a constant."""
@@ -111,7 +122,9 @@ class DRAM:
         u, terms, mixture = state["u"], state["terms"], mixture_of(state)
         points = mixture.draw(source, JUMPS * len(u))
         tried = self.evaluate(points)
-        weights = (self._marginal(torch.cat([terms, tried])) - mixture.log_density(torch.cat([u, points]))).view(-1, len(u))
+        weights = (
+            self._marginal(torch.cat([terms, tried])) - mixture.log_density(torch.cat([u, points]))
+        ).view(-1, len(u))
         holding = independent_steps(weights[0], weights[1:], log_uniforms(source, u, JUMPS, len(u)))[-1]
         return held_entries(u, points, holding), held_entries(terms, tried, holding)
 
@@ -143,5 +156,12 @@ class DRAM:
             taken.append(stage)
         stages, values, whole = torch.stack(taken), self._values(u, variances), self.problem.space
         state = state | {"u": u, "terms": terms, "values": values, "acceptance": (stages > 0).double().mean(0)}
-        state |= {"log_likelihood": self.likelihood(whole.complete(values)), "log_prior": whole.log_prior(whole.unconstrain(values))}
-        return state if warmed is None else adapted(state, torch.stack(visited), (stages == 1).double().mean(), 0.12, source)
+        state |= {
+            "log_likelihood": self.likelihood(whole.complete(values)),
+            "log_prior": whole.log_prior(whole.unconstrain(values)),
+        }
+        return (
+            state
+            if warmed is None
+            else adapted(state, torch.stack(visited), (stages == 1).double().mean(), 0.12, source)
+        )

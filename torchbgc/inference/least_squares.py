@@ -39,7 +39,11 @@ class Box:
         return ((self.high - self.low) * torch.where(self.logarithmic, self.values(unit), 1.0)).cpu().numpy()
 
     def unit(self, values: Tensor) -> np.ndarray:
-        return ((torch.where(self.logarithmic, values.log(), values) - self.low) / (self.high - self.low)).cpu().numpy()
+        return (
+            ((torch.where(self.logarithmic, values.log(), values) - self.low) / (self.high - self.low))
+            .cpu()
+            .numpy()
+        )
 
 
 def jacobian(cost: ProfileCost, box: Box, unit: np.ndarray) -> np.ndarray:
@@ -54,7 +58,9 @@ class _Stop(Exception):
     pass
 
 
-def descend(cost: ProfileCost, start: np.ndarray, steps: int, improved: Callable[[np.ndarray], None] | None = None) -> np.ndarray:
+def descend(
+    cost: ProfileCost, start: np.ndarray, steps: int, improved: Callable[[np.ndarray], None] | None = None
+) -> np.ndarray:
     """One descent by SciPy's trust-region reflective method. Returns the point, its cost, and a status."""
     from scipy.optimize import least_squares
 
@@ -68,7 +74,15 @@ def descend(cost: ProfileCost, start: np.ndarray, steps: int, improved: Callable
                 improved(best)
         return found
 
-    result = least_squares(residuals, start.clip(1e-3, 1 - 1e-3), lambda unit: np.nan_to_num(jacobian(cost, box, unit)), (0, 1), ftol=1e-4, xtol=1e-5, max_nfev=steps)
+    result = least_squares(
+        residuals,
+        start.clip(1e-3, 1 - 1e-3),
+        lambda unit: np.nan_to_num(jacobian(cost, box, unit)),
+        (0, 1),
+        ftol=1e-4,
+        xtol=1e-5,
+        max_nfev=steps,
+    )
     return np.r_[result.x, np.mean(result.fun**2), _CONVERGED if result.success else _OUT_OF_STEPS]
 
 
@@ -89,28 +103,45 @@ def covariance(cost: ProfileCost, slopes: np.ndarray, residuals: np.ndarray) -> 
     (count, size), events = slopes.shape, cost.table["event"].to_numpy()
     information = slopes.T @ slopes
     bread = np.linalg.inv(information + (1e-12 * information.trace() + 1e-30) * np.eye(size))
-    variances = np.concatenate([np.full(len(rows), np.mean(residuals[rows] ** 2)) for rows in cost.rows.values()])
+    variances = np.concatenate(
+        [np.full(len(rows), np.mean(residuals[rows] ** 2)) for rows in cost.rows.values()]
+    )
     options = [bread @ (slopes.T * variances) @ slopes @ bread * count / max(count - size, 1)]
     if (groups := events.max() + 1) >= max(20, 2 * size):
         scores = np.stack([np.bincount(events, column * residuals) for column in slopes.T])
         options.append(bread @ scores @ scores.T @ bread * groups / (groups - 1))
     widest = max(options, key=lambda matrix: np.log(matrix.diagonal() + 1e-300).sum())
-    return widest + np.diag(1e6 * (information.diagonal() <= 1e-12 * information.trace()))  # no effect on the data at all
+    return widest + np.diag(
+        1e6 * (information.diagonal() <= 1e-12 * information.trace())
+    )  # no effect on the data at all
 
 
 def fit_profiles(
-    cost: ProfileCost, restarts: int, steps: int, seed: int, checkpoint: Checkpoint, identity: Mapping[str, Any], progress: Progress
+    cost: ProfileCost,
+    restarts: int,
+    steps: int,
+    seed: int,
+    checkpoint: Checkpoint,
+    identity: Mapping[str, Any],
+    progress: Progress,
 ) -> Estimate:
-    """The first start is the parameters' own values. Starts use one trajectory an event; the best then uses all."""
+    """The first start is the parameters' own values.
+
+    Starts use one trajectory an event; the best then uses all.
+    """
     from scipy.stats import qmc
 
     box, rough, size = Box(cost.space), cost.nearest_only(), len(cost.names)
     if len(cost.table) <= size:
         raise InputError(f"{len(cost.table)} values cannot determine {size} parameters. Fix some with --set.")
-    scattered = 0.15 + 0.7 * qmc.LatinHypercube(size, seed=int(random_source(seed, "starts").integers(2**31))).random(restarts)
+    scattered = 0.15 + 0.7 * qmc.LatinHypercube(
+        size, seed=int(random_source(seed, "starts").integers(2**31))
+    ).random(restarts)
     starts = np.vstack([box.unit(cost.space.typical()).clip(0, 1), scattered])
     fresh = np.column_stack([starts, np.full(len(starts), np.inf), np.zeros(len(starts))])
-    runs = (checkpoint.load({**identity, "restarts": restarts}) or {"runs": fresh})["runs"]  # the last row is the final descent
+    runs = (checkpoint.load({**identity, "restarts": restarts}) or {"runs": fresh})[
+        "runs"
+    ]  # the last row is the final descent
     runs[-1, -1] %= _OUT_OF_STEPS
     with progress.bar() as show, checkpoint.guarding():
 
@@ -126,7 +157,11 @@ def fit_profiles(
             if cost.compute.scheduler is not None and waiting:
                 runs[waiting] = cost.compute.map(descend, rough, [(runs[n, :size], steps) for n in waiting])
             for n in np.flatnonzero(runs[:, -1] == _UNFINISHED):
-                show(f"Descending from start {n + 1} of {restarts}" if n < restarts else "Refining the best", n, restarts + 1)
+                show(
+                    f"Descending from start {n + 1} of {restarts}" if n < restarts else "Refining the best",
+                    n,
+                    restarts + 1,
+                )
                 start = runs[runs[:-1, -2].argmin() if n == restarts and runs[n, -2] == np.inf else n, :size]
                 runs[n] = descend(cost if n == restarts else rough, start.copy(), steps, improved)
         except _Stop:
@@ -135,5 +170,12 @@ def fit_profiles(
     best = runs[-1] if np.isfinite(runs[-1, -2]) else runs[runs[:, -2].argmin()]
     residuals = cost.residuals(box.values(best[:size])[None])[0].cpu().numpy()
     if not np.isfinite(residuals).all():
-        raise InputError("The model gives values that are not finite from every start. Check the parameters and the forcing.")
-    return Estimate(best[:size], covariance(cost, jacobian(cost, box, best[:size]), residuals), best[-1] == _CONVERGED, runs[:-1, -2])
+        raise InputError(
+            "The model gives values that are not finite from every start. Check the parameters and the forcing."
+        )
+    return Estimate(
+        best[:size],
+        covariance(cost, jacobian(cost, box, best[:size]), residuals),
+        best[-1] == _CONVERGED,
+        runs[:-1, -2],
+    )

@@ -27,7 +27,10 @@ FEWEST_PARTICLES, FIRST_PARTICLES, MOST_PARTICLES = 16, 64, 16_384
 
 
 def likelihood_variance(problem: Problem, points: Tensor, particles: int, source: np.random.Generator) -> float:
-    """The typical variance over these points, from at least 64 filters. A filter that dies counts as very noisy."""
+    """The typical variance over these points, from at least 64 filters.
+
+    A filter that dies counts as very noisy.
+    """
     repeats = max(8, 64 // len(points))
     keys = draw_keys(source, repeats * len(points))
     estimates = problem.log_likelihoods(points.repeat(repeats, 1), keys, particles)[0].view(repeats, -1)
@@ -37,7 +40,9 @@ def likelihood_variance(problem: Problem, points: Tensor, particles: int, source
 def choose_particles(problem: Problem, points: Tensor, particles: int, source: np.random.Generator) -> int:
     for _ in range(4):
         ratio = likelihood_variance(problem, points, particles, source) / GOAL_VARIANCE
-        particles = min(MOST_PARTICLES, FEWEST_PARTICLES * max(1, round(particles * min(ratio, 4) / FEWEST_PARTICLES)))
+        particles = min(
+            MOST_PARTICLES, FEWEST_PARTICLES * max(1, round(particles * min(ratio, 4) / FEWEST_PARTICLES))
+        )
         if ratio < 2 or particles == MOST_PARTICLES:
             break
     return particles
@@ -48,13 +53,23 @@ class PMMH:
     warmup, fewest_draws, most_draws = 160, 200, 3000
 
     def __init__(self, problem: Problem, chains: int, particles: int | None, from_ukf: bool = False) -> None:
-        self.problem, self.space, self.chains, self.particles, self.from_ukf = problem, problem.space, chains, particles, from_ukf
+        self.problem, self.space, self.chains, self.particles, self.from_ukf = (
+            problem,
+            problem.space,
+            chains,
+            particles,
+            from_ukf,
+        )
 
     def _unscented_fit(self) -> Gaussian | None:
         problem, size = self.problem, len(self.problem.equations.states)
         ukf = UnscentedFilter(problem.equations, problem.timeline, problem.target, problem.propagator.solver)
         found = ukf.run(*ukf.prior())
-        return Gaussian(found.means[-1, 0, size:], found.covariance[0, size:, size:]) if found.covariance.isfinite().all() else None
+        return (
+            Gaussian(found.means[-1, 0, size:], found.covariance[0, size:, size:])
+            if found.covariance.isfinite().all()
+            else None
+        )
 
     def start(self, source: np.random.Generator) -> State:
         particles, count = self.particles or FIRST_PARTICLES, max(256, 24 * len(self.space))
@@ -71,19 +86,31 @@ class PMMH:
         u = found.starts(source, self.chains)
         counts = {"particles": particles, "independent": SWEEP // 2, "failed": 0, "first_failure": NO_FAILURE}
         state = first_proposal(found.fit) | {name: u.new_tensor(value) for name, value in counts.items()}
-        state |= {"travel": u.new_zeros(2), "variance": u.new_tensor(math.nan), "values": self.space.constrain(u)}
+        state |= {
+            "travel": u.new_zeros(2),
+            "variance": u.new_tensor(math.nan),
+            "values": self.space.constrain(u),
+        }
         return state | self._evaluate(state, u, source)
 
     def _evaluate(self, state: State, u: Tensor, source: np.random.Generator) -> State:
         """The entries that move with a chain, at new points. Failures are counted into `state`."""
         keys = draw_keys(source, len(u)).to(u.device)
         estimate, failed, first = self.problem.log_likelihoods(u, keys, int(state["particles"]))
-        state["failed"], state["first_failure"] = state["failed"] + failed.sum(), state["first_failure"].minimum(first.min())
+        state["failed"], state["first_failure"] = (
+            state["failed"] + failed.sum(),
+            state["first_failure"].minimum(first.min()),
+        )
         return {"u": u, "log_likelihood": estimate, "log_prior": self.space.log_prior(u), "keys": keys}
 
-    def _take(self, state: State, proposed: State, corrections: tuple[Any, Any], source: np.random.Generator) -> tuple[Tensor, Tensor]:
+    def _take(
+        self, state: State, proposed: State, corrections: tuple[Any, Any], source: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
         """Offer each chain its proposals in turn. Returns its point after each, and whether it accepted."""
-        held, offered = (e["log_likelihood"] + e["log_prior"] - c for e, c in zip((state, proposed), corrections, strict=True))
+        held, offered = (
+            e["log_likelihood"] + e["log_prior"] - c
+            for e, c in zip((state, proposed), corrections, strict=True)
+        )
         offered = offered.view(-1, self.chains)
         holding = independent_steps(held, offered, log_uniforms(source, held, *offered.shape))
         visited = held_entries(state["u"], proposed["u"], holding)
@@ -92,20 +119,33 @@ class PMMH:
 
     def step(self, state: State, source: np.random.Generator, warmed: float | None) -> State:
         state, mixture, start = dict(state), mixture_of(state), state["u"]
-        independent, root = int(state["independent"]), state["scale"] * Gaussian(state["mean"], state["covariance"]).root
+        independent, root = (
+            int(state["independent"]),
+            state["scale"] * Gaussian(state["mean"], state["covariance"]).root,
+        )
         batch = self._evaluate(state, mixture.draw(source, independent * self.chains), source)
-        moves = [self._take(state, batch, (mixture.log_density(start), mixture.log_density(batch["u"])), source)]
+        moves = [
+            self._take(state, batch, (mixture.log_density(start), mixture.log_density(batch["u"])), source)
+        ]
         for _ in range(SWEEP - independent):
             u = state["u"] + normals(source, root, *start.shape) @ root.T
             moves.append(self._take(state, self._evaluate(state, u, source), (0, 0), source))
         visited, accepted = map(torch.cat, zip(*moves, strict=True))
         state |= {"values": self.space.constrain(state["u"]), "acceptance": accepted.double().mean(0)}
-        return state if warmed is None else self._adapt(state, torch.cat([start[None], visited]), accepted.double(), source, warmed)
+        return (
+            state
+            if warmed is None
+            else self._adapt(state, torch.cat([start[None], visited]), accepted.double(), source, warmed)
+        )
 
-    def _adapt(self, state: State, visited: Tensor, rates: Tensor, source: np.random.Generator, warmed: float) -> State:
+    def _adapt(
+        self, state: State, visited: Tensor, rates: Tensor, source: np.random.Generator, warmed: float
+    ) -> State:
         independent, count = int(state["independent"]), float(state["adaptations"]) + 1
         jumps = (visited.diff(dim=0).square() / state["covariance"].diagonal()).mean((1, 2))
-        travel = torch.lerp(state["travel"], torch.stack([jumps[:independent].mean(), jumps[independent:].mean()]), 0.05)
+        travel = torch.lerp(
+            state["travel"], torch.stack([jumps[:independent].mean(), jumps[independent:].mean()]), 0.05
+        )
         # Each kind of step gets a share by how far it moves the chains, and neither is dropped.
         share = (SWEEP * travel[0] / travel.sum()).nan_to_num(SWEEP / 2).round().clamp(2, SWEEP - 2)
         state = adapted(state, visited[1:], rates[independent:].mean(), 0.15, source) | {"travel": travel}

@@ -37,7 +37,13 @@ class LogPosterior:
     def locate(self, seed: int = 0) -> tuple[Tensor, Tensor]:
         """A rough mean and covariance of the points, found from the prior. Start SVI or NUTS there."""
         with torch.no_grad():
-            return search(self._space, lambda u: self(u) - self._space.log_prior(u), random_source(seed, "start"), 4096, 40).fit
+            return search(
+                self._space,
+                lambda u: self(u) - self._space.log_prior(u),
+                random_source(seed, "start"),
+                4096,
+                40,
+            ).fit
 
     def pyro_model(self) -> None:
         """A Pyro model with one latent site, `u`."""
@@ -50,7 +56,12 @@ class LogPosterior:
 
 
 def fit_gaussian(
-    posterior: LogPosterior, seed: int, steps: int, checkpoint: Checkpoint, identity: Mapping[str, Any], progress: Progress
+    posterior: LogPosterior,
+    seed: int,
+    steps: int,
+    checkpoint: Checkpoint,
+    identity: Mapping[str, Any],
+    progress: Progress,
 ) -> tuple[Gaussian, Ascent]:
     """SVI with a full-rank Gaussian guide on the unconstrained scale, in coordinates whitened by `locate`."""
     import pyro
@@ -68,7 +79,9 @@ def fit_gaussian(
         pyro.sample("u", dist.MultivariateNormal(mean, scale_tril=scale))
 
     elbo = pyro.infer.Trace_ELBO(num_particles=32, vectorize_particles=True, max_plate_nesting=0)
-    ascent = Ascent(lambda: elbo.differentiable_loss(posterior.pyro_model, guide), [shift, shape], 0.03, seed, 0.05)
+    ascent = Ascent(
+        lambda: elbo.differentiable_loss(posterior.pyro_model, guide), [shift, shape], 0.03, seed, 0.05
+    )
     if stored := checkpoint.load(identity):
         ascent.restore(stored)
     with progress.bar() as show, checkpoint.guarding(), pyro.validation_enabled(False):

@@ -19,7 +19,12 @@ from torchbgc.solvers.stepping import Solver
 
 class Problem:
     def __init__(
-        self, equations: Equations, timeline: Timeline, compute: Compute, resampling: str = "systematic", threshold: float = 0.5
+        self,
+        equations: Equations,
+        timeline: Timeline,
+        compute: Compute,
+        resampling: str = "systematic",
+        threshold: float = 0.5,
     ) -> None:
         self.equations, self.timeline, self.compute, self.model = equations, timeline, compute, equations.model
         self.resampling, self.threshold = resampling, threshold
@@ -43,7 +48,10 @@ class Problem:
         return self.space.complete(self.space.constrain(u))
 
     def spread(self, job: Callable[..., Tensor], parameters: Tensor, keys: Tensor, *more: Any) -> Tensor:
-        """`job(problem, parameters, keys, *more)`, with the sets shared among any workers. Sets come last in its result."""
+        """`job(problem, parameters, keys, *more)`, with the sets shared among any workers.
+
+        Sets come last in its result.
+        """
         if self.compute.scheduler is None:
             return job(self, parameters, keys, *more)
         count = min(self.compute.workers, len(keys))
@@ -57,7 +65,9 @@ class Problem:
 
     def simulate(self, parameters: Tensor, keys: Tensor, states: Tensor | None = None) -> Tensor:
         """Free runs as [segments, states, members], from the start or from [states, members]."""
-        return self.spread(_simulated, parameters if states is None else torch.cat([parameters, states.T], 1), keys)
+        return self.spread(
+            _simulated, parameters if states is None else torch.cat([parameters, states.T], 1), keys
+        )
 
     @cached_property
     def every_segment(self) -> Tensor:

@@ -20,7 +20,9 @@ from torchbgc.solvers.column import ColumnSolver
 class ProfileCost:
     """Call it on the tuned parameters [sets, names] for the cost of eq. 25. Gradients flow through it."""
 
-    def __init__(self, model: ColumnModel, forcing: ColumnForcing, matched: Matched, compute: Compute, scales: Any = None) -> None:
+    def __init__(
+        self, model: ColumnModel, forcing: ColumnForcing, matched: Matched, compute: Compute, scales: Any = None
+    ) -> None:
         self.model, self.forcing, self.matched, self.compute = model, forcing, matched, compute
         self.table, self._scales = matched.table, scales
         self.used = np.unique(matched.trajectories[matched.trajectories >= 0])
@@ -36,7 +38,9 @@ class ProfileCost:
         self._where = target.tensor(event_days[:, None], torch.int64), target.tensor(members, torch.int64)
         self._shares = target.tensor(present / present.sum(1, keepdims=True))
         wet = self.solver.wet[forcing.row(matched.days)[:, None], members].sum(2).amin(1).cpu().numpy()
-        position = np.interp(self.table["depth"], model.midpoints, np.arange(model.layers)).clip(max=wet[self.table["event"]] - 1)
+        position = np.interp(self.table["depth"], model.midpoints, np.arange(model.layers)).clip(
+            max=wet[self.table["event"]] - 1
+        )
         self._layers = [target.tensor(rounded(position), torch.int64) for rounded in (np.floor, np.ceil)]
         self._fraction = target.tensor(position % 1, torch.float64)
         self._events = target.tensor(self.table["event"].to_numpy(), torch.int64)
@@ -74,13 +78,21 @@ class ProfileCost:
         return self.standardised(self.predict(values)) - self.standardised(observed)
 
     def __call__(self, values: Tensor) -> Tensor:
-        return self.residuals(values.reshape(-1, len(self.names)).double()).square().mean(1).reshape(values.shape[:-1])
+        return (
+            self.residuals(values.reshape(-1, len(self.names)).double())
+            .square()
+            .mean(1)
+            .reshape(values.shape[:-1])
+        )
 
 
 def standardisers(model: ColumnModel, table: Any) -> dict[str, Standardiser]:
     return {
         name: fit_standardiser(
-            name, *(rows[column].to_numpy() for column in ("value", "depth", "event")), model.observed[name].logarithmic, model.standardise == "spline"
+            name,
+            *(rows[column].to_numpy() for column in ("value", "depth", "event")),
+            model.observed[name].logarithmic,
+            model.standardise == "spline",
         )
         for name, rows in table.groupby("variable", sort=False)
     }

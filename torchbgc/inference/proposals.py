@@ -38,7 +38,9 @@ class Gaussian(NamedTuple):
     def blend(self, other: "Gaussian", share: float) -> "Gaussian":
         """The moments of a mixture in which `other` has this share. It is Haario's recursion, for a batch."""
         shift = other.mean - self.mean
-        covariance = torch.lerp(self.covariance, other.covariance, share) + share * (1 - share) * shift.outer(shift)
+        covariance = torch.lerp(self.covariance, other.covariance, share) + share * (1 - share) * shift.outer(
+            shift
+        )
         return Gaussian(self.mean + share * shift, covariance)
 
     @property
@@ -77,10 +79,14 @@ class Mixture(NamedTuple):
             scatter = (centred.mT * belonging[:, None]) @ centred + size * whole.root @ whole.root.T
             roots = torch.linalg.cholesky_ex(scatter / (sizes + size)[:, None, None])[0]
             mixture = cls(sizes / sizes.sum(), means, roots)
-        return mixture._replace(shares=0.8 * mixture.shares + 0.2 / count)  # more for the small ones in the tails
+        return mixture._replace(
+            shares=0.8 * mixture.shares + 0.2 / count
+        )  # more for the small ones in the tails
 
     def draw(self, source: np.random.Generator, count: int) -> Tensor:
-        stretch = np.where(source.random(count) < _HEAVY_SHARE, np.sqrt(_DEGREES / source.chisquare(_DEGREES, count)), 1)
+        stretch = np.where(
+            source.random(count) < _HEAVY_SHARE, np.sqrt(_DEGREES / source.chisquare(_DEGREES, count)), 1
+        )
         chosen = torch.searchsorted(self.shares.cumsum(0)[:-1], _like(source.random(count), self.means))
         z = _like(stretch, self.means)[:, None] * normals(source, self.means, count, self.means.shape[1])
         return self.means[chosen] + (self.roots[chosen] @ z[..., None])[..., 0]
@@ -90,7 +96,11 @@ class Mixture(NamedTuple):
         square = ((points - self.means[:, None]) @ torch.linalg.inv_ex(self.roots)[0].mT).square().sum(2)
         shape = -size / 2 * math.log(2 * math.pi) - square / 2
         if heavy_too:
-            heavy = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2) - size / 2 * math.log(_DEGREES * math.pi)
+            heavy = (
+                math.lgamma((_DEGREES + size) / 2)
+                - math.lgamma(_DEGREES / 2)
+                - size / 2 * math.log(_DEGREES * math.pi)
+            )
             tail = math.log(_HEAVY_SHARE) + heavy - (_DEGREES + size) / 2 * torch.log1p(square / _DEGREES)
             shape = torch.logaddexp(math.log(1 - _HEAVY_SHARE) + shape, tail)
         return shape + (self.shares.log() - self.roots.diagonal(dim1=1, dim2=2).log().sum(1))[:, None]
@@ -115,5 +125,7 @@ def independent_steps(held: Tensor, offered: Tensor, log_uniform: Tensor) -> Ten
 
 
 def held_entries(own: Tensor, offered: Tensor, holding: Tensor) -> Tensor:
-    """For `holding` from `independent_steps`: the entries of `own` [chains, ...] or `offered` [steps * chains, ...]."""
+    """For `holding` from `independent_steps`: the entries of `own` [chains, ...] or `offered` [steps *
+    chains, ...].
+    """
     return torch.cat([own, offered])[(holding + 1) * len(own) + torch.arange(len(own), device=own.device)]

@@ -44,17 +44,28 @@ def _tempered(log_weights: Tensor, wanted: float) -> tuple[Tensor, float]:
         return shifted.exp(), 1.0
     for _ in range(20):
         middle = (low + high) / 2
-        low, high = (middle, high) if effective_size((shifted * math.exp(middle)).exp()) >= wanted else (low, middle)
+        low, high = (
+            (middle, high) if effective_size((shifted * math.exp(middle)).exp()) >= wanted else (low, middle)
+        )
     return (shifted * math.exp(low)).exp(), math.exp(low)
 
 
 def search(
-    space: ParameterSpace, likelihood: Likelihood, source: np.random.Generator, count: int, rounds: int, fit: Gaussian | None = None
+    space: ParameterSpace,
+    likelihood: Likelihood,
+    source: np.random.Generator,
+    count: int,
+    rounds: int,
+    fit: Gaussian | None = None,
 ) -> Found:
-    """Each round draws from the last fit, or at first from the prior, and moves the fit as far as its weights allow."""
+    """Each round draws from the last fit, or at first from the prior, and moves the fit as far as its
+    weights allow.
+    """
     best, stalled = -math.inf, 0
     for _ in range(rounds):
-        points = space.unconstrain(space.draw(source, count)) if fit is None else fit.mixture().draw(source, count)
+        points = (
+            space.unconstrain(space.draw(source, count)) if fit is None else fit.mixture().draw(source, count)
+        )
         fit = fit or Gaussian.fit(points)
         log_posterior = (likelihood(points) + space.log_prior(points)).nan_to_num(-math.inf, neginf=-math.inf)
         if not log_posterior.isfinite().any():

@@ -31,25 +31,50 @@ _CARRIED = ("keys", "log_weights", "failures")
 class SMC2:
     def __init__(self, problem: Problem, members: int, particles: int) -> None:
         if improper := [name for name, parameter in problem.space.free.items() if not parameter.proper]:
-            raise InputError(f"SMC squared starts from the prior, so {', '.join(improper)} need a proper one (--prior).")
-        self.problem, self.space, self.members, self.filter = problem, problem.space, members, problem.filter(particles)
+            raise InputError(
+                f"SMC squared starts from the prior, so {', '.join(improper)} need a proper one (--prior)."
+            )
+        self.problem, self.space, self.members, self.filter = (
+            problem,
+            problem.space,
+            members,
+            problem.filter(particles),
+        )
         job = f"SMC squared with {members:,} members of {particles:,} particles"
-        problem.target.require_memory(3 * members * self.filter.bytes_per_set, job, "Use fewer --draws or --particles.")
+        problem.target.require_memory(
+            3 * members * self.filter.bytes_per_set, job, "Use fewer --draws or --particles."
+        )
 
     def _population(self, u: Tensor, rows: int, source: np.random.Generator) -> State:
-        """Members at these points, with filters that have seen the first rows. Members come first in each entry."""
-        ensemble = self.problem.propagator.ensemble(self.problem.parameters(u), draw_keys(source, len(u)), self.filter.particles)
+        """Members at these points, with filters that have seen the first rows.
+
+        Members come first in each entry.
+        """
+        ensemble = self.problem.propagator.ensemble(
+            self.problem.parameters(u), draw_keys(source, len(u)), self.filter.particles
+        )
         log_likelihood = self.filter.run_tensors(ensemble, rows).log_likelihood
         return {"u": u, "log_likelihood": log_likelihood} | self._carried(ensemble)
 
     def _carried(self, ensemble: Ensemble) -> State:
-        return {name: getattr(ensemble, name) for name in _CARRIED} | {"states": ensemble.states.transpose(0, 1)}
+        return {name: getattr(ensemble, name) for name in _CARRIED} | {
+            "states": ensemble.states.transpose(0, 1)
+        }
 
     def _assimilate(self, population: State, row: int) -> tuple[State, Tensor]:
-        parameters, states = self.problem.target.tensor(self.problem.parameters(population["u"])), population["states"]
-        ensemble = Ensemble(parameters, states=states.transpose(0, 1).contiguous(), **{name: population[name] for name in _CARRIED})
+        parameters, states = (
+            self.problem.target.tensor(self.problem.parameters(population["u"])),
+            population["states"],
+        )
+        ensemble = Ensemble(
+            parameters,
+            states=states.transpose(0, 1).contiguous(),
+            **{name: population[name] for name in _CARRIED},
+        )
         increment = self.filter.assimilate(ensemble, row).increment
-        return population | self._carried(ensemble) | {"log_likelihood": population["log_likelihood"] + increment}, increment
+        return population | self._carried(ensemble) | {
+            "log_likelihood": population["log_likelihood"] + increment
+        }, increment
 
     def _rejuvenate(self, population: State, weights: Tensor, rows: int, source: np.random.Generator) -> State:
         fit = Gaussian.fit(population["u"], weights).mixture()
@@ -58,19 +83,27 @@ class SMC2:
         moved = torch.zeros_like(weights, dtype=torch.bool)
 
         def log_weight(members: State) -> Tensor:
-            return members["log_likelihood"] + self.space.log_prior(members["u"]) - fit.log_density(members["u"])
+            return (
+                members["log_likelihood"] + self.space.log_prior(members["u"]) - fit.log_density(members["u"])
+            )
 
         for _ in range(_MOST_MOVES):
             proposed = self._population(fit.draw(source, self.members), rows, source)
-            accepted = log_uniforms(source, weights, self.members) < log_weight(proposed) - log_weight(population)
+            accepted = log_uniforms(source, weights, self.members) < log_weight(proposed) - log_weight(
+                population
+            )
             for name, entry in population.items():
-                population[name] = torch.where(accepted.view(-1, *[1] * (entry.dim() - 1)), proposed[name], entry)
+                population[name] = torch.where(
+                    accepted.view(-1, *[1] * (entry.dim() - 1)), proposed[name], entry
+                )
             moved |= accepted
             if moved.double().mean() >= _MOVED:
                 break
         return population
 
-    def run(self, seed: int, checkpoint: Checkpoint, identity: Mapping[str, Any], progress: Progress) -> tuple[State, int, float]:
+    def run(
+        self, seed: int, checkpoint: Checkpoint, identity: Mapping[str, Any], progress: Progress
+    ) -> tuple[State, int, float]:
         """The equally weighted population, the rows that it has seen, and their log evidence."""
         rows, device = len(self.problem.timeline.stops), self.problem.target.device
         if stored := checkpoint.load({**identity, "members": self.members}):
@@ -79,7 +112,9 @@ class SMC2:
             weights = population.pop("weights")
         else:
             source, row, evidence = random_source(seed, "start"), 0, 0.0
-            population = self._population(self.space.unconstrain(self.space.draw(source, self.members)), 0, source)
+            population = self._population(
+                self.space.unconstrain(self.space.draw(source, self.members)), 0, source
+            )
             weights = torch.full_like(population["log_likelihood"], 1 / self.members)
         with progress.bar() as show, checkpoint.guarding():
             while row < rows and not checkpoint.interrupted:

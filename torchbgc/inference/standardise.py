@@ -52,10 +52,15 @@ def _mixed(y: np.ndarray, fixed: np.ndarray, events: np.ndarray, random: np.ndar
     return fitted if result.converged and np.std(y - fitted) > 1e-3 * np.std(y) else None
 
 
-def fit_standardiser(name: str, values: np.ndarray, depths: np.ndarray, events: np.ndarray, logarithmic: bool, spline: bool) -> Standardiser:
+def fit_standardiser(
+    name: str, values: np.ndarray, depths: np.ndarray, events: np.ndarray, logarithmic: bool, spline: bool
+) -> Standardiser:
     y, x = (np.log(values), depths) if logarithmic else (values, np.log(depths.clip(_SHALLOWEST)))
     if len(y) < 4 or np.ptp(y) == 0:
-        raise InputError(f"{name} cannot be standardised: it needs at least 4 values that are not all equal, and has {len(y)}.")
+        raise InputError(
+            f"{name} cannot be standardised: it needs at least 4 values that are not all equal, and has "
+            f"{len(y)}."
+        )
     varies = np.ptp(x) > 0
     line = np.column_stack([np.ones(len(y)), (x - x.mean()) / x.std()]) if varies else np.ones((len(y), 1))
     fixed, shape = (_spline_basis(x), "spline") if spline and varies else (line, "line" if varies else "mean")
@@ -63,11 +68,15 @@ def fit_standardiser(name: str, values: np.ndarray, depths: np.ndarray, events: 
     why = "" if len(np.unique(events)) > 1 else " (there is a single event)"
     for random, effects in [] if why else tries:
         if (fitted := _mixed(y, fixed, events, random)) is not None:
-            return Standardiser(logarithmic, fitted, float(np.std(y - fitted)), f"a {shape} with {effects}{why}")
+            return Standardiser(
+                logarithmic, fitted, float(np.std(y - fitted)), f"a {shape} with {effects}{why}"
+            )
         why = f" (the model with {effects} could not be fitted)"
     fitted = fixed @ np.linalg.lstsq(fixed, y)[0]
     if np.std(y - fitted) < 1e-6 * np.std(y):
-        return Standardiser(logarithmic, y * 0 + y.mean(), float(np.std(y)), f"the mean alone (a {shape} leaves no residual)")
+        return Standardiser(
+            logarithmic, y * 0 + y.mean(), float(np.std(y)), f"the mean alone (a {shape} leaves no residual)"
+        )
     return Standardiser(logarithmic, fitted, float(np.std(y - fitted)), f"a {shape} with no event effects{why}")
 
 
@@ -78,4 +87,11 @@ def normality(standardiser: Standardiser, values: np.ndarray) -> dict[str, float
     z = standardiser(torch.tensor(values)).numpy()
     with warnings.catch_warnings(action="ignore"):
         shapiro = stats.shapiro(z).pvalue
-    return {"count": len(z), "mean": z.mean(), "sd": z.std(), "skew": stats.skew(z), "kurtosis": stats.kurtosis(z), "shapiro_p": shapiro}
+    return {
+        "count": len(z),
+        "mean": z.mean(),
+        "sd": z.std(),
+        "skew": stats.skew(z),
+        "kurtosis": stats.kurtosis(z),
+        "shapiro_p": shapiro,
+    }

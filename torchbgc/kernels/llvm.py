@@ -62,7 +62,9 @@ class LLVMEmitter:
         if node.wide or not wide:
             return name
         first = self.let(f"insertelement {vector} poison, {scalar} {name}, i32 0")
-        return self.let(f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
+        return self.let(
+            f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer"
+        )
 
     def typed(self, node: Node, wide: bool = False) -> str:
         return f"{self.type(node.dtype, wide or node.wide)} {self.value(node, wide)}"
@@ -143,7 +145,9 @@ class LLVMEmitter:
             return self.argument(self.slots[node.value])
         if node.op == "copy":
             return self.value(node.args[0])
-        return self.let(self.memory(node) if node.op in ("get", "load", "read", "atomic_add") else self.pure(node))
+        return self.let(
+            self.memory(node) if node.op in ("get", "load", "read", "atomic_add") else self.pure(node)
+        )
 
     def memory(self, node: Node) -> str:
         result = self.type(node.dtype, node.wide)

@@ -22,7 +22,13 @@ class Local:
     Outputs are [rows, sets, cells]. Derivatives are with respect to the fields and the parameters.
     """
 
-    def __init__(self, function: Callable[..., Sequence[Any]], rows: Sequence[int], sizes: tuple[int, int, int], target: Target) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Sequence[Any]],
+        rows: Sequence[int],
+        sizes: tuple[int, int, int],
+        target: Target,
+    ) -> None:
         self.function, self.rows, self.target = function, rows, target
         self.forcing_rows, self.parameter_count, self.outputs = sizes
         self.kernel = cache(self._compile)
@@ -30,8 +36,15 @@ class Local:
     def __call__(self, forcing: Tensor, parameters: Tensor, *fields: Tensor) -> Tensor:
         if self.target.backend == "fused":
             return _Fused.apply(self, forcing, parameters, *fields)
-        outputs = self.function([row for field in fields for row in field], list(forcing), list(parameters.T[..., None]))
-        return torch.stack([torch.as_tensor(row, dtype=forcing.dtype, device=forcing.device).expand_as(fields[0][0]) for row in outputs])
+        outputs = self.function(
+            [row for field in fields for row in field], list(forcing), list(parameters.T[..., None])
+        )
+        return torch.stack(
+            [
+                torch.as_tensor(row, dtype=forcing.dtype, device=forcing.device).expand_as(fields[0][0])
+                for row in outputs
+            ]
+        )
 
     def _compile(self, mode: str) -> Kernel:
         return self.target.compile(lambda k: self.write(k, mode))
@@ -49,9 +62,19 @@ class Local:
                     return (row * sets + set_) * cells + start
 
                 def read(prefix: str) -> list[Any]:
-                    return [k.buffer(f"{prefix}{n}").read(place(row), present) for n, rows in enumerate(self.rows) for row in range(rows)]
+                    return [
+                        k.buffer(f"{prefix}{n}").read(place(row), present)
+                        for n, rows in enumerate(self.rows)
+                        for row in range(rows)
+                    ]
 
-                x, f = read("x"), [k.buffer("forcing").read(row * cells + start, present) for row in range(self.forcing_rows)]
+                x, f = (
+                    read("x"),
+                    [
+                        k.buffer("forcing").read(row * cells + start, present)
+                        for row in range(self.forcing_rows)
+                    ],
+                )
                 y = [k.constant(value) for value in self.function(x, f, p)]
                 if mode == "reverse":
                     given = [k.buffer("y").read(place(row), present) for row in range(self.outputs)]
@@ -62,12 +85,21 @@ class Local:
                     for total in sums:
                         total.set(total.get() + torch.where(k.lane < present, next(back), 0.0))
                 else:
-                    for row, value in enumerate(push_forward(x + p, y, read("dx") + dp) if mode == "tangent" else y):
+                    for row, value in enumerate(
+                        push_forward(x + p, y, read("dx") + dp) if mode == "tangent" else y
+                    ):
                         k.buffer("y").write(place(row), present, value)
             for n, total in enumerate(sums):
                 k.buffer("dp").write((task * count + n) * k.lanes, k.lanes, total.get())
 
-    def launch(self, mode: str, inputs: Sequence[Tensor], y: Tensor, dx: Sequence[Tensor] = (), dp: Tensor | None = None) -> Tensor:
+    def launch(
+        self,
+        mode: str,
+        inputs: Sequence[Tensor],
+        y: Tensor,
+        dx: Sequence[Tensor] = (),
+        dp: Tensor | None = None,
+    ) -> Tensor:
         """Returns `dp`, which the reverse mode fills with one partial sum for each task and lane."""
         kernel, (forcing, p, *fields), (_, sets, cells) = self.kernel(mode), inputs, y.shape
         span = kernel.lanes * (1 if self.target.uses_triton else _BLOCKS)
@@ -75,7 +107,9 @@ class Local:
         if dp is None:
             dp = p.new_empty(sets, chunks, self.parameter_count, kernel.lanes) if mode == "reverse" else p
         tensors = {"forcing": forcing, "p": p, "dp": dp, "y": y}
-        tensors |= {f"x{n}": field for n, field in enumerate(fields)} | {f"dx{n}": field for n, field in enumerate(dx)}
+        tensors |= {f"x{n}": field for n, field in enumerate(fields)} | {
+            f"dx{n}": field for n, field in enumerate(dx)
+        }
         arguments: dict[str, Any] = {name: tensor.contiguous() for name, tensor in tensors.items()}
         arguments |= {"cells": cells, "sets": sets, "chunks": chunks, "span": span}
         kernel(sets * chunks, self.target.threads if sets * cells >= _WORTH_THREADS else 1, arguments)

@@ -12,7 +12,17 @@ from torch.overrides import TorchFunctionMode
 from torchbgc.errors import ModelError, unknown
 
 _ONE_NUMBER = {"__bool__", "__float__", "__int__", "__index__", "item", "tolist", "numpy", "__array__"}
-_OWN_NOISE = {"rand", "randn", "rand_like", "randn_like", "normal", "normal_", "uniform_", "bernoulli", "poisson"}
+_OWN_NOISE = {
+    "rand",
+    "randn",
+    "rand_like",
+    "randn_like",
+    "normal",
+    "normal_",
+    "uniform_",
+    "bernoulli",
+    "poisson",
+}
 _AUGMENTED = {"__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__ipow__", "__setitem__"}
 _ACROSS_MEMBERS = {"sum", "mean", "max", "min", "any", "all", "std", "var", "median", "prod", "norm"}
 
@@ -124,4 +134,6 @@ def check_declarations(model: Any, tables: Mapping[str, type]) -> None:
         if parameter.value is None and (parameter.prior is None or not parameter.proper):
             raise ModelError(f"{place}\nThe parameter '{name}' needs a value or a proper prior.")
         if parameter.prior is not None and not isinstance(parameter.prior, torch.distributions.Distribution):
-            raise ModelError(f"{place}\nThe prior of '{name}' must be a distribution. For a constant, use value=.")
+            raise ModelError(
+                f"{place}\nThe prior of '{name}' must be a distribution. For a constant, use value=."
+            )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchbgc.errors import InputError, unknown
-from torchbgc.model.base import Configurable, State
+from torchbgc.model.base import Configurable
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ class ColumnModel(Configurable):
                 raise InputError(f"The option {name} must be a whole number of at least {least}.")
         for name, words in (("depth", ()), ("period", ("auto",)), ("bottom_nitrate", ("auto", "free"))):
             value = getattr(self, name)
-            if value not in words and not (isinstance(value, int | float) and (value > 0 or value == 0 and words)):
+            if value not in words and not (
+                isinstance(value, int | float) and (value > 0 or value == 0 and words)
+            ):
                 raise InputError(f"The option {name} must be {' or '.join(['a positive number', *words])}.")
         if self.standardise not in ("mixed", "spline"):
             raise InputError(unknown("way to standardise", self.standardise, ["mixed", "spline"]))

@@ -5,7 +5,15 @@ from typing import Any
 
 from torchbgc.errors import ModelError, unknown
 from torchbgc.model.base import Forcing, Model, State
-from torchbgc.model.checks import Values, WatchedValues, check_declarations, checked_call, place_of, pointing_at, probe_value
+from torchbgc.model.checks import (
+    Values,
+    WatchedValues,
+    check_declarations,
+    checked_call,
+    place_of,
+    pointing_at,
+    probe_value,
+)
 from torchbgc.model.noise import CountedNoise, Noise
 from torchbgc.model.observation import NormalError
 from torchbgc.model.priors import Parameter
@@ -33,12 +41,16 @@ class Equations:
     def _declare_path(self, name: str) -> str:
         drift, model = self.model.drifting[name], self.model
         if (drift.centre or name) not in model.parameters:
-            raise ModelError(f"{place_of(type(model))}\n{unknown('parameter', drift.centre or name, model.parameters)}")
+            raise ModelError(
+                f"{place_of(type(model))}\n{unknown('parameter', drift.centre or name, model.parameters)}"
+            )
         if name in model.states:
             return name
         parameter = model.parameters[name]
         positive = getattr(drift, "scale", "log") != "linear"
-        self.declared[f"{name}_t"] = State(parameter.units, f"{parameter.description or name}, drifting", positive)
+        self.declared[f"{name}_t"] = State(
+            parameter.units, f"{parameter.description or name}, drifting", positive
+        )
         return f"{name}_t"
 
     def _probe(self) -> None:
@@ -51,7 +63,9 @@ class Equations:
         noise = CountedNoise([], probe_value())
         with pointing_at(model.initial):
             drifts = self._first_drifts(constants, noise)
-        started = set(checked_call(model.initial, model.states, WatchedValues(constants | drifts, self.read), noise))
+        started = set(
+            checked_call(model.initial, model.states, WatchedValues(constants | drifts, self.read), noise)
+        )
         v = WatchedValues(everything, self.read)
         stepped = set(checked_call(model.before_step, model.states, v, noise))
         moved = checked_call(model.rates, model.states, v)
@@ -59,7 +73,9 @@ class Equations:
         diagnosed = set(checked_call(model.diagnose, model.states, v))
         for name in model.states.keys() - {*self._paths, *diagnosed}:
             if name not in {*stepped, *moved, *kicked}:
-                raise ModelError(f"{place_of(model.rates)}\nThe state '{name}' has no rate, and nothing sets it.")
+                raise ModelError(
+                    f"{place_of(model.rates)}\nThe state '{name}' has no rate, and nothing sets it."
+                )
             if name not in started:
                 raise ModelError(f"{place_of(model.initial)}\nThe state '{name}' has no initial value.")
         for name, error in self.errors.items():
@@ -104,7 +120,9 @@ class Equations:
         given = {self._paths[name]: value for name, value in drifts.items()}
         given |= self.model.initial(Values(constants | drifts), noise)
         zero = 0 * f[-1]
-        given = {name: value + zero if isinstance(value, int | float) else value for name, value in given.items()}
+        given = {
+            name: value + zero if isinstance(value, int | float) else value for name, value in given.items()
+        }
         x = self._updated([zero] * len(self.states), given)
         return x if len(given) == len(x) else self._updated(self.diagnose(x, p, f), given)
 

@@ -156,7 +156,9 @@ class Parameter:
             return 0.0, (self.upper - self.lower if self.proper else 1.0)
         natural = Parameter(self.prior).bounds
         low = float(self._standard("cdf", _double(self.lower))) if natural[0] < self.lower < natural[1] else 0.0
-        high = float(self._standard("cdf", _double(self.upper))) if natural[0] < self.upper < natural[1] else 1.0
+        high = (
+            float(self._standard("cdf", _double(self.upper))) if natural[0] < self.upper < natural[1] else 1.0
+        )
         return low, high
 
     def quantile(self, probability: Tensor) -> Tensor:

@@ -42,7 +42,9 @@ class SizeStructured(ColumnModel):
         "alpha_P": _tuned(0.5, 0.01, 5.0, "d-1 (umol photons m-2 s-1)-1", "initial slope of photosynthesis"),
         "G_max": _tuned(1.0, 0.1, 5.0, "d-1", "maximum grazing rate"),
         "k_G": _tuned(0.1, 0.01, 3.0, NITROGEN, "half-saturation of grazing"),
-        "affinity_a": _tuned(2.57, 0.1, 5.0, "m3 (mmol N)-1 d-1", "nitrogen affinity over minimum quota at 1 um3"),
+        "affinity_a": _tuned(
+            2.57, 0.1, 5.0, "m3 (mmol N)-1 d-1", "nitrogen affinity over minimum quota at 1 um3"
+        ),
         "affinity_b": _tuned(-0.14, -0.5, 0.0, "1", "its size exponent"),
         "quota_a": _fixed(0.62, "1", "minimum over maximum quota at 1 um3"),
         "quota_b": _fixed(-0.09, "1", "its size exponent"),
@@ -91,7 +93,9 @@ class SizeStructured(ColumnModel):
             table[f"affinity_{P}"] = v.affinity_a * Vol**v.affinity_b  # eq. 17
             table[f"v_max_{P}"] = v.v_max_a * Vol**v.v_max_b
             table[f"storage_{P}"] = 1 / (1 - v.quota_a * Vol**v.quota_b)  # Q_max / (Q_max - Q_min)
-            table[f"beta_{P}"] = table["beta_Z"] = v.beta_max - v.beta_fall / (1 + torch.exp(2 - torch.log10(Vol)))
+            table[f"beta_{P}"] = table["beta_Z"] = v.beta_max - v.beta_fall / (
+                1 + torch.exp(2 - torch.log10(Vol))
+            )
         return table
 
     def phytoplankton(self, v: Any) -> Any:
@@ -100,7 +104,12 @@ class SizeStructured(ColumnModel):
     def initial(self, v: Any) -> dict[str, Any]:
         Z = v.Z_share * v.phytoplankton
         half = v.OM_share * (v.phytoplankton + Z) / 2
-        return dict.fromkeys(self.classes, v.phytoplankton / len(self.classes)) | {"N": v.nitrate, "Z": Z, "DOM": half, "POM": half}
+        return dict.fromkeys(self.classes, v.phytoplankton / len(self.classes)) | {
+            "N": v.nitrate,
+            "Z": Z,
+            "DOM": half,
+            "POM": half,
+        }
 
     def attenuation(self, v: Any) -> Any:
         return v.k_water + v.k_P * self.phytoplankton(v)
@@ -133,4 +142,8 @@ class SizeStructured(ColumnModel):
 
     def diagnose(self, v: Any) -> dict[str, Any]:
         P = self.phytoplankton(v)
-        return {"DON": v.DOM, "PON": v.POM + P + v.Z if self.pon_includes_plankton else v.POM, "Chla": v.theta * P}
+        return {
+            "DON": v.DOM,
+            "PON": v.POM + P + v.Z if self.pon_includes_plankton else v.POM,
+            "Chla": v.theta * P,
+        }

@@ -32,10 +32,16 @@ class NPZ(Model):
         "eps_Z": _positive(0.01, 0.5, "d-1", "linear loss of zooplankton"),
         "eps2_P": _positive(0.1, 0.5, "m3 (mmol N)-1 d-1", "quadratic loss of phytoplankton"),
         "eps2_Z": _positive(0.1, 0.5, "m3 (mmol N)-1 d-1", "quadratic loss of zooplankton"),
-        **{f"sigma_{name}": _positive(0.03, 0.8, "d-0.5", f"log-SD of the noise in {name}") for name in _AT_START},
+        **{
+            f"sigma_{name}": _positive(0.03, 0.8, "d-0.5", f"log-SD of the noise in {name}")
+            for name in _AT_START
+        },
         "c": Parameter(Normal(math.log(2), 0.5), "1", "log of the Chl:P ratio"),
         "sigma_obs": _positive(0.06, 1.0, "1", "log-SD of an observation"),
-        **{f"{name}_0": Parameter(None, "as the state", f"median of {name} at the start", x, lower=0) for name, x in _AT_START.items()},
+        **{
+            f"{name}_0": Parameter(None, "as the state", f"median of {name} at the start", x, lower=0)
+            for name, x in _AT_START.items()
+        },
         "sigma_0": Parameter(None, "1", "log-SD of the states at the start", 1.0, lower=0),
     }
     states = {
@@ -45,7 +51,9 @@ class NPZ(Model):
         "Phi": State("mmol N m-3 d-1", "nutrient flux from below"),
         "Chla": State("mg m-3", "chlorophyll a", plausible=(0.01, 50)),
     }
-    observed = {"Chla": LogNormalError("sigma_obs", aliases=("chlorophyll", "chl", "chlor_a", "MeanChl", "mean"))}
+    observed = {
+        "Chla": LogNormalError("sigma_obs", aliases=("chlorophyll", "chl", "chlor_a", "MeanChl", "mean"))
+    }
 
     def initial(self, v: Any, noise: Noise) -> dict[str, Any]:
         return {name: v[f"{name}_0"] * torch.exp(v.sigma_0 * noise.normal()) for name in _AT_START}
@@ -60,7 +68,9 @@ class NPZ(Model):
 
     def after_step(self, v: Any, noise: Noise) -> dict[str, Any]:
         root = math.sqrt(self.step)
-        return {name: v[name] * torch.exp(root * v[f"sigma_{name}"] * noise.normal()) for name in _AT_START}  # eq. 5
+        return {
+            name: v[name] * torch.exp(root * v[f"sigma_{name}"] * noise.normal()) for name in _AT_START
+        }  # eq. 5
 
     def diagnose(self, v: Any) -> dict[str, Any]:
         return {"Chla": torch.exp(v.c) * v.P}  # eq. 4

@@ -69,7 +69,10 @@ class NPZD(Model):
         "chi_max": _fixed(0.18, "mg N (mg C)-1", "maximum N:C ratio"),
         "quantum_yield": _fixed(1200.0, "mg C (mol photons)-1", "alpha over a_Ch"),
         "kappa": _fixed(1.0, "m d-1", "background mixing"),
-        **{f"{name}_0": _fixed(x, "as the state", f"median of {name} at the start") for name, x in _AT_START.items()},
+        **{
+            f"{name}_0": _fixed(x, "as the state", f"median of {name} at the start")
+            for name, x in _AT_START.items()
+        },
         "sigma_0": _fixed(0.3, "1", "log-SD of the states at the start"),
         **{f"sigma_{name}": _fixed(0.5, "1", f"log-SD of an observation of {name}") for name in _AT_START},
     }

@@ -41,7 +41,9 @@ class Checkpoint:
         self.path = self.output and self.output.with_name(self.output.name + ".checkpoint")
         self._due = time.monotonic() + SECONDS_BETWEEN
         if self.path and self._versions() and not resume and not overwrite:
-            raise InputError(f"{self.path} exists. Continue that run with --resume, or start again with --overwrite.")
+            raise InputError(
+                f"{self.path} exists. Continue that run with --resume, or start again with --overwrite."
+            )
         if resume and self.output and self.output.exists() and not self._versions():
             raise InputError(f"Cannot resume {self.output}: its checkpoint {self.path} is gone.")
 
@@ -66,7 +68,10 @@ class Checkpoint:
                 os.replace(path, damaged[0])
             return state
         if damaged:
-            raise InputError(f"The checkpoint {damaged[0]} is damaged, with no good one before it. Start again with --overwrite.")
+            raise InputError(
+                f"The checkpoint {damaged[0]} is damaged, with no good one before it. Start again with "
+                "--overwrite."
+            )
         return None
 
     def _compare(self, header: Mapping[str, Any], path: Path) -> None:
@@ -75,7 +80,9 @@ class Checkpoint:
         stored = header["identity"]
         if changed := [key for key in stored if stored[key] != self.identity.get(key)]:
             shown = [
-                key if key in ("data", "equations", "parameters") else f"{key} ({stored[key]} then, {self.identity.get(key)} now)"
+                key
+                if key in ("data", "equations", "parameters")
+                else f"{key} ({stored[key]} then, {self.identity.get(key)} now)"
                 for key in changed
             ]
             raise InputError(f"Cannot resume from {path}, because these differ: {', '.join(shown)}.")
@@ -89,7 +96,10 @@ class Checkpoint:
             return
         began, previous = time.monotonic(), Path(f"{self.path}.previous")
         header = json.dumps({"format": CHECKPOINT_FORMAT, "identity": self.identity})
-        arrays = {name: value.detach().cpu().numpy() if hasattr(value, "detach") else value for name, value in state.items()}
+        arrays = {
+            name: value.detach().cpu().numpy() if hasattr(value, "detach") else value
+            for name, value in state.items()
+        }
         with replacing(self.path) as partial:
             with partial.open("wb") as file:
                 np.savez(file, header=header, **arrays)
@@ -99,14 +109,19 @@ class Checkpoint:
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
-        """Ctrl-C or SIGTERM sets `interrupted`, so that the loop can stop between steps. A second one stops at once."""
+        """Ctrl-C or SIGTERM sets `interrupted`, so that the loop can stop between steps.
+
+        A second one stops at once.
+        """
 
         def handle(*_: Any) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
             self.interrupted = True
 
-        signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        signals = (
+            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        )
         before = {number: signal.signal(number, handle) for number in signals}
         try:
             yield

@@ -6,13 +6,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from torchbgc.errors import InputError
 from torchbgc.results.groups import quantiles
-from torchbgc.results.storage import check_output, replacing
+from torchbgc.results.storage import check_output, make_folder, replacing
 from torchbgc.results.summary import Summary
 
 _LEVELS = {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.975}
-_GROUPS = ("states", "observable_states", "predictions", "observed_data", "probabilities", "bottles")
+_GROUPS = ("states", "observable_states", "predictions", "observed_data", "probabilities", "risk", "bottles")
 
 
 def _as_text(cell: Any) -> Any:
@@ -41,13 +40,14 @@ def export_csv(tree: xr.DataTree, summary: Summary, folder: Path, overwrite: boo
     for name, table in (("summary", summary.table), ("scores", summary.scores)):
         if len(table):
             tables[name] = table.rename_axis("name").reset_index()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    folder = make_folder(folder)
     paths = [check_output(folder / f"{name}.csv", overwrite) for name in tables]
     for path, table in zip(paths, tables.values(), strict=True):
-        text = {column: table[column].map(_as_text) for column in table.columns if table[column].dtype.kind not in "fiubM"}
+        text = {
+            column: table[column].map(_as_text)
+            for column in table.columns
+            if table[column].dtype.kind not in "fiubM"
+        }
         with replacing(path) as partial:
             table.assign(**text).rename(columns=_as_text).to_csv(partial, index=False, encoding="utf-8-sig")
     return paths

@@ -20,7 +20,9 @@ def labels(declared: Any) -> dict[str, str]:
     return {"units": declared.units, "long_name": declared.description}
 
 
-def time_axis(dim: str, days: np.ndarray, origin: np.datetime64 | None) -> tuple[str, np.ndarray, dict[str, str]]:
+def time_axis(
+    dim: str, days: np.ndarray, origin: np.datetime64 | None
+) -> tuple[str, np.ndarray, dict[str, str]]:
     if origin is None:
         return dim, np.asarray(days, dtype=float), {"units": "d", "long_name": "time"}
     return dim, from_days(days, origin).astype("datetime64[ns]"), {"long_name": "time"}
@@ -44,7 +46,9 @@ def parameter_group(parameters: Mapping[str, Parameter], values: Any, proper_onl
     return xr.Dataset(variables, draw_axes(*values.shape[:2]) if variables else {})
 
 
-def path_group(declared: Mapping[str, Any], paths: Mapping[str, Any], timeline: Timeline, axes: Mapping[str, Any]) -> xr.Dataset:
+def path_group(
+    declared: Mapping[str, Any], paths: Mapping[str, Any], timeline: Timeline, axes: Mapping[str, Any]
+) -> xr.Dataset:
     """From [segments, members] for each name, on the grid of steps."""
     shape, variables = (len(axes["chain"]), len(axes["draw"]), -1), {}
     for name, path in paths.items():
@@ -54,7 +58,10 @@ def path_group(declared: Mapping[str, Any], paths: Mapping[str, Any], timeline: 
 
 
 def observation_group(
-    declared: Mapping[str, Any], values: Mapping[str, Any], timeline: Timeline, axes: Mapping[str, Any] | None = None
+    declared: Mapping[str, Any],
+    values: Mapping[str, Any],
+    timeline: Timeline,
+    axes: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Each variable on its own times. With `axes`, the values are [observations, members]."""
     variables, coordinates = {}, dict(axes or {})
@@ -67,9 +74,13 @@ def observation_group(
     return xr.Dataset(variables, coordinates if variables else {})
 
 
-def input_groups(declared: Mapping[str, Any], forcing: Mapping[str, Any], timeline: Timeline) -> dict[str, xr.Dataset]:
+def input_groups(
+    declared: Mapping[str, Any], forcing: Mapping[str, Any], timeline: Timeline
+) -> dict[str, xr.Dataset]:
     """The observations and the forcing, as the run used them."""
-    observed = observation_group(declared, {name: s.values for name, s in timeline.observations.items()}, timeline)
+    observed = observation_group(
+        declared, {name: s.values for name, s in timeline.observations.items()}, timeline
+    )
     for name, series in timeline.observations.items():
         if series.censored.any():
             observed[f"{name}_censored"] = (f"time_{name}", series.censored.astype("int8"))

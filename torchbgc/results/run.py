@@ -94,5 +94,7 @@ def open_run(path: PathLike | Run) -> Run:
     if not {"format_version", "torchbgc_version", "facts"} <= tree.attrs.keys():
         raise InputError(f"{path} is not a torchbgc result.")
     if tree.attrs["format_version"] > RESULT_FORMAT:
-        raise InputError(f"{path} was written by torchbgc {tree.attrs['torchbgc_version']}. Upgrade to read it.")
+        raise InputError(
+            f"{path} was written by torchbgc {tree.attrs['torchbgc_version']}. Upgrade to read it."
+        )
     return Run(tree)

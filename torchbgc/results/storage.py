@@ -26,6 +26,15 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
     return path
 
 
+def make_folder(path: PathLike) -> Path:
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    return folder
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A name to write to. It takes the place of `path` once the block ends well."""

@@ -38,35 +38,59 @@ class Summary:
     def to_dict(self) -> dict[str, Any]:
         """For JSON, which has no NaN or infinity: those become null, and minus infinity "-inf"."""
         tables = {"parameters": self.table.to_dict("index"), "scores": self.scores.to_dict("index")}
-        text = json.dumps({**self.facts, "trusted": self.trusted, "warnings": self.problems, "notes": self.notes, **tables})
+        text = json.dumps(
+            {**self.facts, "trusted": self.trusted, "warnings": self.problems, "notes": self.notes, **tables}
+        )
         return json.loads(text, parse_constant=lambda word: "-inf" if word == "-Infinity" else None)
 
     def shown_facts(self) -> dict[str, str]:
-        return {name.replace("_", " "): f"{v:.6g}" if isinstance(v, float) else str(v) for name, v in self.facts.items()}
+        return {
+            name.replace("_", " "): f"{v:.6g}" if isinstance(v, float) else str(v)
+            for name, v in self.facts.items()
+        }
 
     def shown_tables(self) -> list[pd.DataFrame]:
         return [_rounded(table) for table in (self.table, self.scores) if len(table)]
 
     def __repr__(self) -> str:
         facts = ", ".join(f"{name} {value}" for name, value in self.shown_facts().items())
-        parts = [self.title, textwrap.fill(facts, 100), *("\n" + t.to_string() for t in self.shown_tables()), ""]
+        parts = [
+            self.title,
+            textwrap.fill(facts, 100),
+            *("\n" + t.to_string() for t in self.shown_tables()),
+            "",
+        ]
         parts += [textwrap.fill(note, 100) for note in self.notes] + [self.verdict]
-        return "\n".join(parts + [textwrap.fill(p, 100, initial_indent="- ", subsequent_indent="  ") for p in self.problems])
+        return "\n".join(
+            parts + [textwrap.fill(p, 100, initial_indent="- ", subsequent_indent="  ") for p in self.problems]
+        )
 
     def _repr_html_(self) -> str:
         facts = ", ".join(f"{name} {value}" for name, value in self.shown_facts().items())
         lines = "".join(f"<li>{html.escape(line)}</li>" for line in self.problems + self.notes)
-        head = f"<p><b>{html.escape(self.title)}</b>: {html.escape(facts)}</p><p><b>{self.verdict}</b></p><ul>{lines}</ul>"
+        head = (
+            f"<p><b>{html.escape(self.title)}</b>: "
+            f"{html.escape(facts)}</p><p><b>{self.verdict}</b></p><ul>{lines}</ul>"
+        )
         return head + "".join(table.to_html() for table in self.shown_tables())
 
 
 def _rounded(table: pd.DataFrame) -> pd.DataFrame:
-    forms = {"r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f", "geweke": ".2f", "sd/prior": ".2f", "tau": ".1f"}
+    forms = {
+        "r_hat": ".3f",
+        "ess_bulk": ".0f",
+        "ess_tail": ".0f",
+        "geweke": ".2f",
+        "sd/prior": ".2f",
+        "tau": ".1f",
+    }
     forms |= {"mcse": ".2g", "count": ".0f", "inside_95": ".0f"}
 
     def shown(column: pd.Series) -> pd.Series:
         form = forms.get(str(column.name), ".4g")
-        return column.map(lambda v: ("-" if np.isnan(v) else format(v, form)) if isinstance(v, float) else str(v))
+        return column.map(
+            lambda v: ("-" if np.isnan(v) else format(v, form)) if isinstance(v, float) else str(v)
+        )
 
     return table.apply(shown)
 
@@ -93,7 +117,9 @@ def _narrowing(tree: xr.DataTree, name: str) -> float:
 def _parameter_table(tree: xr.DataTree, method: str) -> pd.DataFrame:
     names, draws = list(map(str, tree["posterior"].data_vars)), stacked(tree["posterior"])
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    table = pd.DataFrame({"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}, names)
+    table = pd.DataFrame(
+        {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}, names
+    )
     if "estimate" in tree.children:
         table = table.rename(columns={"mean": "estimate", "sd": "standard_error"})
         for column in ("estimate", "standard_error"):
@@ -106,7 +132,9 @@ def _parameter_table(tree: xr.DataTree, method: str) -> pd.DataFrame:
             table["tau"] = draws[..., 0].size * (table["mcse"] / table["sd"]) ** 2
         table["geweke"] = geweke(draws)
     if "truth" in tree.children:
-        table["truth"] = [float(tree["truth"][name]) if name in tree["truth"].data_vars else np.nan for name in names]
+        table["truth"] = [
+            float(tree["truth"][name]) if name in tree["truth"].data_vars else np.nan for name in names
+        ]
         table["covered"] = (table["2.5%"] <= table["truth"]) & (table["truth"] <= table["97.5%"])
     return table
 
@@ -125,16 +153,22 @@ def _chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: dict[str, Any
     problems, draws = [], tree["posterior"].sizes["draw"]
     longer = f"Run longer, with --resume --draws {max(4 * draws, 500)}."
     if apart := list(table.index[~(table["r_hat"] <= TRUSTED_R_HAT)]):
-        problems.append(f"The chains do not agree on {', '.join(apart)} (R-hat is not under {TRUSTED_R_HAT}). {longer}")
+        problems.append(
+            f"The chains do not agree on {', '.join(apart)} (R-hat is not under {TRUSTED_R_HAT}). {longer}"
+        )
     if few := list(table.index[~(table["ess_bulk"] >= TRUSTED_ESS)]):
         problems.append(f"There are fewer than {TRUSTED_ESS} effective draws of {', '.join(few)}. {longer}")
     chain, stay = longest_stay(tree["sample_stats"]["log_likelihood_estimate"].values)
     more = f"Use more particles, such as --particles {4 * facts.get('particles', 0)}."
     if stay >= max(20, draws / 10):
-        cause = f"after a lucky likelihood. {more}" if "particles" in facts else "in a row. Use a longer --warmup."
+        cause = (
+            f"after a lucky likelihood. {more}" if "particles" in facts else "in a row. Use a longer --warmup."
+        )
         problems.append(f"Chain {chain} stuck for {stay} of {draws} draws {cause}")
     if facts.get("log_likelihood_sd", 0) > 3:
-        problems.append(f"The log-likelihood's noise has an SD of {facts['log_likelihood_sd']:.1f}; near 1 is right. {more}")
+        problems.append(
+            f"The log-likelihood's noise has an SD of {facts['log_likelihood_sd']:.1f}; near 1 is right. {more}"
+        )
     return problems
 
 
@@ -144,11 +178,14 @@ def summarise(tree: xr.DataTree) -> Summary:
     summary = Summary(f"{attrs['command']} {attrs['model']} ({attrs['method']})", problems, notes, facts)
     if "scores" in tree.children:
         summary.scores = tree["scores"].to_dataset().to_dataframe().rename_axis(None)
-    if "posterior" not in tree.children or attrs["command"] == "forecast" or not tree["posterior"].data_vars:
+    if "posterior" not in tree.children or not tree["posterior"].data_vars:
         return summary
     if runaways := _runaways(tree):
+        if attrs["command"] == "forecast":  # it carries the problems of its run already
+            return summary
         summary.problems.append(
-            f"{' and '.join(runaways)} {'are' if runaways[1:] else 'is'} not identified: the draws grow without "
+            f"{' and '.join(runaways)} {'are' if runaways[1:] else 'is'} not identified: the draws grow "
+            "without "
             "limit, because neither the data nor the flat prior holds them. The posterior is improper, so no "
             f"table is given. Set a proper prior, as in --prior '{runaways[-1]}=Uniform(0, 20)'."
         )

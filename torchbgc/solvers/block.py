@@ -76,7 +76,9 @@ class Block:
                 state.set(value)
 
         with k.repeat(unfinished):
-            tried = attempt(equations, self.solver, rates, [y.get() for y in moving], elapsed.get(), h.get(), dt)
+            tried = attempt(
+                equations, self.solver, rates, [y.get() for y in moving], elapsed.get(), h.get(), dt
+            )
             keep(tried.y, tried.elapsed)
             unfinished.set(k.across("any", tried.elapsed < dt))
             with k.when(unfinished.get()):

@@ -16,7 +16,12 @@ from torchbgc.solvers.stepping import TORCHDIFFEQ, attempt, control, integrated_
 
 class EagerPropagator(Propagator):
     def advance(
-        self, ensemble: Ensemble, begin: int, end: int, row: int = -1, record: tuple[Tensor, Tensor] | None = None
+        self,
+        ensemble: Ensemble,
+        begin: int,
+        end: int,
+        row: int = -1,
+        record: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         p = list(ensemble.parameters.T.unsqueeze(-1))
         slots = record[0].tolist() if record else []
@@ -60,7 +65,9 @@ class EagerPropagator(Propagator):
         moved = dict(zip(self.equations.integrated, y, strict=True))
         return [moved.get(n, held) for n, held in enumerate(x)]
 
-    def _adaptive(self, x: Row, p: Row, f: Row, y: list[Tensor], duration: float, alive: Tensor) -> list[Tensor]:
+    def _adaptive(
+        self, x: Row, p: Row, f: Row, y: list[Tensor], duration: float, alive: Tensor
+    ) -> list[Tensor]:
         dt = h = torch.full_like(y[0], duration)
         elapsed, rates = torch.where(alive, 0.0, dt), integrated_rates(self.equations, x, p, f)
         for count in range(1, self.solver.max_attempts + 1):
@@ -88,7 +95,9 @@ class EagerPropagator(Propagator):
         times = torch.tensor([0.0, duration], dtype=start.dtype, device=start.device)
         options = {} if method == "rk4" else {"norm": lambda error: error.abs().max()}
         tolerances = {"rtol": self.solver.rtol, "atol": self.solver.atol}
-        end = odeint(derivative, torch.where(sound, start, 1.0), times, method=method, options=options, **tolerances)
+        end = odeint(
+            derivative, torch.where(sound, start, 1.0), times, method=method, options=options, **tolerances
+        )
         return list(torch.where(sound, end[-1], math.nan))
 
     def _settle(self, ensemble: Ensemble, x: list[Tensor], segment: int) -> None:
@@ -103,5 +112,7 @@ class EagerPropagator(Propagator):
         for column, (name, error) in enumerate(self.equations.errors.items()):
             if kind := self.timeline.kinds[row, column]:
                 term = error.log_density if kind == MEASURED else error.log_below
-                total = total + term(self.values[row, column], *self.equations.predicted(name, list(ensemble.states), p))
+                total = total + term(
+                    self.values[row, column], *self.equations.predicted(name, list(ensemble.states), p)
+                )
         ensemble.log_weights = torch.where((total < math.inf) & (ensemble.failures == 0), total, -math.inf)

@@ -24,7 +24,9 @@ class FusedPropagator(Propagator):
         timeline, tensor = self.timeline, self.target.tensor
         tables: dict[str, Any] = {"forcing": self.forcing, "values": self.values}
         tables["durations"] = tensor(timeline.durations)
-        return tables | {name: tensor(getattr(timeline, name), torch.int64) for name in ("steps", "flags", "kinds", "stops")}
+        return tables | {
+            name: tensor(getattr(timeline, name), torch.int64) for name in ("steps", "flags", "kinds", "stops")
+        }
 
     @cached_property
     def _kernels(self) -> dict[str, Kernel]:
@@ -73,7 +75,12 @@ class FusedPropagator(Propagator):
                 weights.write(start, present, block.weighed(weights.read(start, present), k.integer("row")))
 
     def advance(
-        self, ensemble: Ensemble, begin: int, end: int, row: int = -1, record: tuple[Tensor, Tensor] | None = None
+        self,
+        ensemble: Ensemble,
+        begin: int,
+        end: int,
+        row: int = -1,
+        record: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         sets, particles = ensemble.failures.shape
         by_set = particles >= 16 and not self.target.uses_triton
@@ -81,6 +88,12 @@ class FusedPropagator(Propagator):
         tasks = sets * -(-particles // kernel.lanes) if by_set else -(-sets * particles // kernel.lanes)
         slots, out = record or (self.tables["steps"], ensemble.states)
         arguments = self.tables | vars(ensemble) | {"slots": slots, "out": out, "recording": int(bool(record))}
-        arguments |= {"members": sets * particles, "particles": particles, "begin": begin, "end": end, "row": row}
+        arguments |= {
+            "members": sets * particles,
+            "particles": particles,
+            "begin": begin,
+            "end": end,
+            "row": row,
+        }
         threads = self.target.threads if sets * particles * (end - begin) >= WORTH_THREADS else 1
         kernel(tasks, threads, arguments)

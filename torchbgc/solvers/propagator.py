@@ -61,7 +61,12 @@ class Propagator(ABC):
 
     @abstractmethod
     def advance(
-        self, ensemble: Ensemble, begin: int, end: int, row: int = -1, record: tuple[Tensor, Tensor] | None = None
+        self,
+        ensemble: Ensemble,
+        begin: int,
+        end: int,
+        row: int = -1,
+        record: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         """Run the segments from `begin` up to `end`, then weigh the members by a row of observations.
 

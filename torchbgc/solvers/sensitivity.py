@@ -68,7 +68,11 @@ class DifferentiableSolve:
         return propagator.run(propagator.ensemble(parameters, keys), self.slots, self.count)
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        if parameters.requires_grad and torch.is_grad_enabled() and isinstance(self.propagator, FusedPropagator):
+        if (
+            parameters.requires_grad
+            and torch.is_grad_enabled()
+            and isinstance(self.propagator, FusedPropagator)
+        ):
             return _ThroughTangents.apply(parameters, self)
         return self.run(self.propagator, parameters)
 

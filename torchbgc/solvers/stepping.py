@@ -72,7 +72,9 @@ class Attempt(NamedTuple):
     worst: Any
 
 
-def attempt(equations: Equations, solver: Solver, rates: Rates, y: Row, elapsed: Any, h: Any, dt: Any) -> Attempt:
+def attempt(
+    equations: Equations, solver: Solver, rates: Rates, y: Row, elapsed: Any, h: Any, dt: Any
+) -> Attempt:
     """Try one step for each member that has not reached dt. A negative or NaN result is a rejection."""
     last = h >= dt - elapsed
     h = torch.where(last, dt - elapsed, h)

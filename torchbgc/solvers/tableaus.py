@@ -15,7 +15,9 @@ TABLEAUS = {
     # Bogacki and Shampine (1989)
     "bosh3": Tableau(3, ((1 / 2,), (0, 3 / 4), (2 / 9, 1 / 3, 4 / 9)), (-5 / 72, 1 / 12, 1 / 9, -1 / 8)),
     # The classical fourth-order method, with a third-order estimate from one more stage
-    "rk43": Tableau(4, ((1 / 2,), (0, 1 / 2), (0, 0, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6)), (0, 0, 0, 1 / 6, -1 / 6)),
+    "rk43": Tableau(
+        4, ((1 / 2,), (0, 1 / 2), (0, 0, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6)), (0, 0, 0, 1 / 6, -1 / 6)
+    ),
     # Dormand and Prince (1980)
     "dopri5": Tableau(
         5,

@@ -15,6 +15,7 @@ from torchbgc.filters.unscented import UnscentedFilter
 from torchbgc.inference.problem import Problem
 from torchbgc.inference.proposals import normals
 from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.model.base import Model
 from torchbgc.results.groups import draw_axes, observation_group, parameter_group, score_group, time_axis
 from torchbgc.results.run import Run
 from torchbgc.workflows.job import Job
@@ -29,8 +30,13 @@ def explain_collapse(problem: Problem, parameters: Tensor, keys: Tensor, particl
 
 def filter_group(problem: Problem, ess: Tensor, increments: Tensor) -> xr.Dataset:
     timeline = problem.timeline
-    variables = {"ess": ("time", ess.cpu().numpy()), "log_likelihood_increment": ("time", increments.cpu().numpy())}
-    return xr.Dataset(variables, {"time": time_axis("time", timeline.times[timeline.stops - 1], timeline.origin)})
+    variables = {
+        "ess": ("time", ess.cpu().numpy()),
+        "log_likelihood_increment": ("time", increments.cpu().numpy()),
+    }
+    return xr.Dataset(
+        variables, {"time": time_axis("time", timeline.times[timeline.stops - 1], timeline.origin)}
+    )
 
 
 def _one_step_groups(problem: Problem, watcher: OneStepAhead) -> dict[str, xr.Dataset]:
@@ -38,10 +44,16 @@ def _one_step_groups(problem: Problem, watcher: OneStepAhead) -> dict[str, xr.Da
     for column, (name, series) in enumerate(timeline.observations.items()):
         probabilities[name] = watcher.probabilities[timeline.rows[name], column]
         if (measured := probabilities[name][~series.censored]).size:
-            scores[name] = {"count": measured.size, "one_step_coverage_90": np.mean(np.abs(measured - 0.5) <= 0.45)}
+            scores[name] = {
+                "count": measured.size,
+                "one_step_coverage_90": np.mean(np.abs(measured - 0.5) <= 0.45),
+            }
     group = observation_group(problem.equations.declared, probabilities, timeline)
     for variable in group.data_vars.values():
-        variable.attrs = {"units": "1", "long_name": "predicted probability of a value at or below the observed one"}
+        variable.attrs = {
+            "units": "1",
+            "long_name": "predicted probability of a value at or below the observed one",
+        }
     return {"one_step_ahead": group, "scores": score_group(scores)}
 
 
@@ -52,22 +64,36 @@ def particle_run(job: Job, problem: Problem, particles: int, paths: int) -> Run:
     found = filter_.run(parameters, keys)
     log_likelihood, least = float(found.log_likelihood), float(found.ess.min())
     facts = {"log_likelihood": log_likelihood, "particles": particles, "least_ess": least}
-    facts |= {"failed_members": int(found.failed), **where_it_ran(problem), "seconds": round(time.perf_counter() - began, 4)}
+    facts |= {
+        "failed_members": int(found.failed),
+        **where_it_ran(problem),
+        "seconds": round(time.perf_counter() - began, 4),
+    }
     groups = data_groups(problem) | {"filter": filter_group(problem, found.ess[0], found.increments[0])}
     problems, notes = [], failure_note(problem, int(found.failed), int(found.first_failure))
     if log_likelihood == -math.inf:
         problems.append(explain_collapse(problem, parameters, keys, particles))
     elif least < 2 and not problem.equations.deterministic:
-        when = problem.timeline.describe(problem.timeline.times[problem.timeline.stops[int(found.ess.argmin())] - 1])
+        when = problem.timeline.describe(
+            problem.timeline.times[problem.timeline.stops[int(found.ess.argmin())] - 1]
+        )
         problems.append(
-            f"One particle carried nearly all the weight at {when}, so the likelihood is noisy and the bands are "
+            f"One particle carried nearly all the weight at {when}, so the likelihood is noisy and the bands "
+            "are "
             "too narrow. Use more --particles, or parameters that fit better, such as --params from `sample`."
         )
     if paths and log_likelihood > -math.inf:
         watcher = OneStepAhead(problem.propagator)
         smoothed = smooth(filter_, parameters, keys, paths, watcher)
-        groups |= path_groups(problem, smoothed, parameters, draw_axes(1, paths), job.seed) | _one_step_groups(problem, watcher)
-    settings = {"particles": particles, "resampling": problem.resampling, "ess_threshold": problem.threshold, "paths": paths}
+        groups |= path_groups(problem, smoothed, parameters, draw_axes(1, paths), job.seed) | _one_step_groups(
+            problem, watcher
+        )
+    settings = {
+        "particles": particles,
+        "resampling": problem.resampling,
+        "ess_threshold": problem.threshold,
+        "paths": paths,
+    }
     return job.finish("particle", groups, settings, facts, problems, notes)
 
 
@@ -82,19 +108,36 @@ def unscented_run(job: Job, problem: Problem, paths: int) -> Run:
     final = z @ (axes * spectrum.clamp_min(0).sqrt()).T  # joint at the end, so that a forecast can start there
     points = found.means + final / found.variances[-1].sqrt().clamp_min(1e-150) * found.variances.sqrt()
     values = problem.space.constrain(points[-1, :, size:])
-    groups = data_groups(problem) | prior_groups(problem, paths, job.seed) | {"posterior": parameter_group(problem.space.free, values[None])}
-    groups |= path_groups(problem, ukf.natural(points[..., :size]).mT, problem.space.complete(values), draw_axes(1, count), job.seed)
+    groups = (
+        data_groups(problem)
+        | prior_groups(problem, paths, job.seed)
+        | {"posterior": parameter_group(problem.space.free, values[None])}
+    )
+    groups |= path_groups(
+        problem,
+        ukf.natural(points[..., :size]).mT,
+        problem.space.complete(values),
+        draw_axes(1, count),
+        job.seed,
+    )
     note = "The UKF is a Gaussian approximation, and its states use only the observations up to each time."
     facts = {"log_likelihood": float(found.log_likelihood), **where_it_ran(problem)}
     return job.finish("ukf", groups, {"paths": paths}, facts, notes=[note])
 
 
-def filter_run(job: Job, method: str, particles: int | None, paths: int, resampling: str, threshold: float) -> Run:
+def filter_run(job: Job, problem: Problem, method: str, particles: int | None, paths: int) -> Run:
     if method not in ("particle", "ukf"):
         raise InputError(unknown("method of `filter`", method, ["particle", "ukf"]))
-    equations, timeline = job.state_space()
     if method == "ukf":
-        return unscented_run(job, Problem(equations, timeline, job.compute), paths)
-    job.model = job.model.with_values({name: p.typical for name, p in equations.model.parameters.items()})
-    problem = Problem(equations, timeline, job.compute, resampling, threshold)
-    return particle_run(job, problem, (1 if equations.deterministic else 16_384) if particles is None else particles, paths)
+        if not isinstance(job.model, Model):
+            raise InputError(
+                f"The unscented Kalman filter cannot follow the discrete states of {job.model.name}."
+            )
+        return unscented_run(job, problem, paths)
+    job.model = job.model.with_values({name: p.typical for name, p in job.model.parameters.items()})
+    return particle_run(
+        job,
+        problem,
+        (1 if problem.equations.deterministic else 16_384) if particles is None else particles,
+        paths,
+    )

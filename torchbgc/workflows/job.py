@@ -1,7 +1,8 @@
 """What every command has in common: its inputs, its output, and how it records both."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ import xarray as xr
 
 from torchbgc.data.assemble import build_timeline
 from torchbgc.data.clock import Moment
+from torchbgc.data.connectivity import Polygons
 from torchbgc.data.files import Source, describe_source
 from torchbgc.data.options import Reading
 from torchbgc.data.timeline import Timeline
@@ -16,6 +18,7 @@ from torchbgc.errors import InputError, require_count
 from torchbgc.inference.compute import Compute
 from torchbgc.model.base import Model
 from torchbgc.model.equations import Equations
+from torchbgc.model.network import NetworkModel
 from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run, make_run
@@ -33,24 +36,33 @@ class Job:
     start: Moment = None
     end: Moment = None
     seed: int = 0
-    reading: Reading = field(default_factory=Reading)
-    compute: Compute = field(default_factory=Compute)
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    reading: Reading = field(default_factory=Reading)
+    polygons: Polygons = field(default_factory=Polygons)
+    compute: Compute = field(default_factory=Compute)
     progress: Progress = field(default_factory=Progress)
     began: float = field(default_factory=time.perf_counter)
     #: What reading the inputs found, to be stored with the settings.
     found: dict[str, Any] = field(default_factory=dict)
+    #: Reshapes the groups before they are stored.
+    regroup: Callable[[Mapping[str, xr.Dataset]], Mapping[str, xr.Dataset]] = dict
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, 0)
 
     def report_reading(self, notes: Sequence[str], origin: Any, climatology: bool = False) -> None:
-        self.found = {"read": list(notes), "origin": None if origin is None else str(origin), "climatology": climatology}
+        self.found = {
+            "read": list(notes),
+            "origin": None if origin is None else str(origin),
+            "climatology": climatology,
+        }
         self.progress.say("Read " + " | ".join(notes))
 
     def state_space(self) -> tuple[Equations, Timeline]:
         if not isinstance(self.model, Model):
-            raise InputError(f"`{self.command}` is for state-space models. For {self.model.name}, use `fit` or `simulate`.")
+            raise InputError(
+                f"`{self.command}` is for state-space models. For {self.model.name}, use `fit` or `simulate`."
+            )
         equations = Equations(self.model)
         timeline = build_timeline(equations, self.obs, self.forcing, self.start, self.end, self.reading)
         self.report_reading(timeline.notes, timeline.origin, timeline.from_climatology)
@@ -73,13 +85,45 @@ class Job:
         notes: Sequence[str] = (),
     ) -> Run:
         """Build the run, and write it if an output was named."""
-        sources = {name: source if source is None else describe_source(source) for name, source in (("obs", self.obs), ("forcing", self.forcing))}
-        recorded = {"seed": self.seed, "start": self.start, "end": self.end, **sources, **settings, **self.found}
-        recorded |= {"model": model_settings(self.model), "reading": asdict(self.reading), "compute": asdict(self.compute.local())}
+        sources = {
+            name: source if source is None else describe_source(source)
+            for name, source in (("obs", self.obs), ("forcing", self.forcing))
+        }
+        recorded = {
+            "seed": self.seed,
+            "start": self.start,
+            "end": self.end,
+            **sources,
+            **settings,
+            **self.found,
+        }
+        recorded |= {
+            "model": model_settings(self.model),
+            "reading": asdict(self.reading),
+            "compute": asdict(self.compute.local()),
+        }
+        recorded["polygons"] = {
+            name: given if isinstance(given, float | int) else describe_source(given)
+            for name, given in vars(self.polygons).items()
+            if given is not None
+        }
         facts = {**facts, "seconds": facts.get("seconds", round(time.perf_counter() - self.began, 3))}
         if self.checkpoint.interrupted:
             facts["interrupted"], problems = True, [INTERRUPTED, *problems]
-        run = make_run(self.command, method, self.model, groups, recorded, facts, problems, notes)
+        run = make_run(self.command, method, self.model, self.regroup(groups), recorded, facts, problems, notes)
         if self.checkpoint.output:
             run.save(self.checkpoint.output, overwrite=True)
         return run
+
+
+@contextmanager
+def started(
+    job: Job, reading: Reading | None, polygons: Polygons | None, compute: Compute | None, progress: bool
+) -> Iterator[None]:
+    """Give the job its options, and its cluster for as long as it runs."""
+    job.reading, job.polygons, job.progress = reading or Reading(), polygons or Polygons(), Progress(progress)
+    given = [name for name, value in vars(job.polygons).items() if value is not None]
+    if given and not isinstance(job.model, NetworkModel):
+        raise InputError(f"--{given[0]} is for bloom models, and {job.model.name} is not one.")
+    with (compute or Compute()).running() as job.compute:
+        yield

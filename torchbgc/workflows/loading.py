@@ -34,7 +34,9 @@ def _class_in_file(text: str) -> Any:
     try:
         exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
     except Exception as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
         line = lines[-1] if lines else getattr(error, "lineno", 1)
         raise ModelError(f"{file}, line {line}: {type(error).__name__}: {error}") from error
     finally:
@@ -48,7 +50,9 @@ def _class_in_file(text: str) -> Any:
 
 def options_of(kind: type) -> dict[str, Any]:
     """The settings that shape a model, and their defaults."""
-    return {name: p.default for name, p in inspect.signature(kind).parameters.items() if p.kind != p.VAR_KEYWORD}
+    return {
+        name: p.default for name, p in inspect.signature(kind).parameters.items() if p.kind != p.VAR_KEYWORD
+    }
 
 
 def load_model(model: ModelLike, **options: Any) -> Any:
@@ -87,7 +91,9 @@ def model_settings(model: Any) -> dict[str, Any]:
         "options": {name: getattr(model, name, None) for name in options_of(type(model))},
     }
     if isinstance(model, Model):
-        pieces = {name: [type(piece).__name__, dataclasses.asdict(piece)] for name, piece in model.drifting.items()}
+        pieces = {
+            name: [type(piece).__name__, dataclasses.asdict(piece)] for name, piece in model.drifting.items()
+        }
         settings |= {"step": model.step, "drifting": pieces}
     return settings
 
@@ -98,14 +104,20 @@ def model_of(run: Run, given: ModelLike = None) -> Any:
     if given is None and run.model is not None:
         return run.model
     if given is None and name not in models.BUILT_IN:
-        raise InputError(f"This run was made with your own model, {name}. Name it again with --model file.py:Name.")
+        raise InputError(
+            f"This run was made with your own model, {name}. Name it again with --model file.py:Name."
+        )
     given = name if given is None else given
     model = load_model(given, **(settings["options"] if given in models.BUILT_IN else {}))
     if isinstance(model, Model):
         for key, (kind, fields) in settings["drifting"].items():
             if key not in model.drifting:
-                piece = {"RandomWalk": drifts.RandomWalk, "Autoregressive": drifts.Autoregressive}[kind](**fields)
+                piece = {"RandomWalk": drifts.RandomWalk, "Autoregressive": drifts.Autoregressive}[kind](
+                    **fields
+                )
                 model = model.with_drift({key: 0.0 if fields.get("sd") == f"drift_{key}" else piece})
         model = model.with_step(settings["step"])
     own = model_settings(model)["priors"]
-    return model.with_values(settings["fixed"]).with_priors({k: v for k, v in settings["priors"].items() if own.get(k) != v})
+    return model.with_values(settings["fixed"]).with_priors(
+        {k: v for k, v in settings["priors"].items() if own.get(k) != v}
+    )

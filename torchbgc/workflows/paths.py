@@ -18,7 +18,9 @@ from torchbgc.results.groups import draw_axes, input_groups, observation_group, 
 PRIOR_DRAWS = 4000
 
 
-def observe(problem: Problem, paths: Tensor, parameters: Tensor, source: np.random.Generator) -> dict[str, Tensor]:
+def observe(
+    problem: Problem, paths: Tensor, parameters: Tensor, source: np.random.Generator
+) -> dict[str, Tensor]:
     """An observation of each observed state at every segment, as [segments, members]."""
     x, p, drawn = list(paths.unbind(1)), list(parameters.to(paths).T), {}
     for name, error in problem.equations.errors.items():
@@ -27,7 +29,9 @@ def observe(problem: Problem, paths: Tensor, parameters: Tensor, source: np.rand
     return drawn
 
 
-def at_observations(problem: Problem, paths: Tensor, parameters: Tensor, source: np.random.Generator) -> dict[str, Tensor]:
+def at_observations(
+    problem: Problem, paths: Tensor, parameters: Tensor, source: np.random.Generator
+) -> dict[str, Tensor]:
     """A new draw of each observation, as [observations, members]. Replicates get errors of their own."""
     segments = problem.timeline.segments
     return {name: observe(problem, paths[segments[name]], parameters, source)[name] for name in segments}
@@ -38,15 +42,21 @@ def state_group(problem: Problem, paths: Tensor, axes: Mapping[str, Any]) -> xr.
     return path_group(problem.equations.declared, named, problem.timeline, axes)
 
 
-def path_groups(problem: Problem, paths: Tensor, parameters: Tensor, axes: Mapping[str, Any], seed: int) -> dict[str, xr.Dataset]:
+def path_groups(
+    problem: Problem, paths: Tensor, parameters: Tensor, axes: Mapping[str, Any], seed: int
+) -> dict[str, xr.Dataset]:
     """The hidden states; and, apart from them, what an observation of them would be."""
     declared, timeline, source = problem.equations.declared, problem.timeline, random_source(seed, "observe")
-    seen = [name for name, series in timeline.observations.items() if len(series.times)] or list(timeline.observations)
+    seen = [name for name, series in timeline.observations.items() if len(series.times)] or list(
+        timeline.observations
+    )
     drawn = observe(problem, paths, parameters, source)
     return {
         "states": state_group(problem, paths, axes),
         "observable_states": path_group(declared, {name: drawn[name] for name in seen}, timeline, axes),
-        "posterior_predictive": observation_group(declared, at_observations(problem, paths, parameters, source), timeline, axes),
+        "posterior_predictive": observation_group(
+            declared, at_observations(problem, paths, parameters, source), timeline, axes
+        ),
     }
 
 
@@ -73,7 +83,9 @@ def fingerprints(problem: Problem) -> tuple[str, str]:
     noise = CountedNoise([], torch.tensor(0.4, dtype=torch.float64))
     outputs = equations.initial(p, f, noise) + equations.before_step(x, p, f, noise) + equations.rates(x, p, f)
     outputs += equations.after_step(x, p, f, noise) + equations.diagnose(x, p, f)
-    outputs += [error.log_density(x[0], *equations.predicted(name, x, p)) for name, error in equations.errors.items()]
+    outputs += [
+        error.log_density(x[0], *equations.predicted(name, x, p)) for name, error in equations.errors.items()
+    ]
     data = digest(timeline.times, timeline.forcing_table, timeline.stops, timeline.values, timeline.kinds)
     return data, digest(np.nan_to_num([float(value) for value in outputs]))
 
@@ -85,4 +97,7 @@ def where_it_ran(problem: Any) -> dict[str, Any]:
 def failure_note(problem: Problem, failed: int, first: int) -> list[str]:
     if not failed:
         return []
-    return [f"The solve failed for {failed:,} members, which got zero weight. The first was {problem.propagator.describe_failure(first)}."]
+    return [
+        f"The solve failed for {failed:,} members, which got zero weight. The first was "
+        f"{problem.propagator.describe_failure(first)}."
+    ]

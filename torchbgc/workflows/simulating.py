@@ -45,13 +45,23 @@ class Design:
     def schedule(self, timeline: Timeline) -> Timeline:
         """The timeline with this design's times. With none, and no file, every variable is sampled weekly."""
         first, last, series = timeline.grid[0], timeline.grid[-1], dict(timeline.observations)
-        weekly = {} if any(len(one.times) for one in series.values()) else dict.fromkeys(series, min(7.0, last - first) or 1)
+        weekly = (
+            {}
+            if any(len(one.times) for one in series.values())
+            else dict.fromkeys(series, min(7.0, last - first) or 1)
+        )
         for name, when in (self.times or weekly).items():
             if np.ndim(when) == 0 and not (last - first) / 1e6 <= when < np.inf:
                 raise InputError(f"The days between samples of {name} must be positive, not {when}.")
-            times = np.arange(first + when, last + 1e-9, when) if np.ndim(when) == 0 else np.sort(np.array(when, dtype=float))
+            times = (
+                np.arange(first + when, last + 1e-9, when)
+                if np.ndim(when) == 0
+                else np.sort(np.array(when, dtype=float))
+            )
             if not ((times >= first) & (times <= last + 1e-9)).all():
-                raise InputError(f"The design samples {name} outside the run, which is day {first:g} to day {last:g}.")
+                raise InputError(
+                    f"The design samples {name} outside the run, which is day {first:g} to day {last:g}."
+                )
             series[name] = Series(times, np.ones(len(times)), np.zeros(len(times), dtype=bool))
         return replace(timeline, observations=series)
 
@@ -59,7 +69,9 @@ class Design:
 def simulate_run(job: Job, equations: Equations, timeline: Timeline, members: int) -> Run:
     problem, source = Problem(equations, timeline, job.compute), random_source(job.seed, "simulate")
     size = 3.0 * members * len(timeline.times) * len(equations.states) * problem.target.dtype.itemsize
-    problem.target.require_memory(size, f"An ensemble of {members:,} members", "Use fewer --members, or a shorter run.")
+    problem.target.require_memory(
+        size, f"An ensemble of {members:,} members", "Use fewer --members, or a shorter run."
+    )
     space, axes, notes = problem.space, draw_axes(1, members), []
     values = space.typical()[None] if members == 1 else space.draw(source, members)
     parameters = space.complete(values)
@@ -69,12 +81,21 @@ def simulate_run(job: Job, equations: Equations, timeline: Timeline, members: in
     failed, problems = int(paths[-1, 0].isnan().sum()), []
     if failed:
         when = timeline.describe(timeline.times[broken.argmax()])
-        problems.append(f"The solve failed for {failed:,} of {members:,} members, first at {when}. They hold NaN from there.")
+        problems.append(
+            f"The solve failed for {failed:,} of {members:,} members, first at {when}. They hold NaN from "
+            "there."
+        )
     if members > 1 and (flat := [name for name, parameter in space.free.items() if not parameter.proper]):
         notes.append(f"{', '.join(flat)} have flat priors, so they were spread about their starting values.")
-    groups: dict[str, xr.Dataset] = {"prior": parameter_group(space.free, values[None]), "states": state_group(problem, paths, axes)}
+    groups: dict[str, xr.Dataset] = {
+        "prior": parameter_group(space.free, values[None]),
+        "states": state_group(problem, paths, axes),
+    }
     groups["prior_predictive"] = observation_group(equations.declared, drawn, timeline, axes)
-    series = {name: replace(one, values=drawn[name][:, 0].astype(float), censored=one.censored & False) for name, one in timeline.observations.items()}
+    series = {
+        name: replace(one, values=drawn[name][:, 0].astype(float), censored=one.censored & False)
+        for name, one in timeline.observations.items()
+    }
     groups |= input_groups(equations.declared, equations.model.forcing, replace(timeline, observations=series))
     if members > 1:
         del groups["observed_data"]

@@ -1,0 +1,5 @@
+"""`python -m torchbgc`."""
+
+from torchbgc.cli.main import main
+
+main()

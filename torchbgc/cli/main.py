@@ -1,0 +1,269 @@
+"""The `torchbgc` command."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import torchbgc
+from torchbgc.cli import options
+from torchbgc.cli.options import Arguments, Count, Number, Text, Texts, option, pairs, sharing
+from torchbgc.cli.printing import show_findings, show_run
+from torchbgc.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Json = Annotated[bool, option("Print one JSON object.", "--json")]
+Obs = Annotated[str, option("The observations: a file, or osp or algae.", metavar="FILE")]
+Output = Annotated[str, option("The result file.", "-o", "--output", metavar="RUN")]
+Resume = Annotated[bool, option("Continue or extend the run in the output.", "--resume")]
+Stored = Annotated[str, typer.Argument(help="A result file.", metavar="RUN")]
+_RUNNING = (options.inputs, options.reading, options.compute)
+
+
+def _finish(run: Any, as_json: bool) -> None:
+    show_run(run, as_json)
+    if run.facts.get("interrupted"):
+        raise typer.Exit(130)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"torchbgc {torchbgc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Fast Bayesian inference for plankton and marine biogeochemical models. Start with `torchbgc demo`."""
+
+
+@app.command()
+@sharing(options.compute)
+def demo(
+    shared: Arguments,
+    output: Annotated[str, option("The folder to write.", "-o", "--output", metavar="DIR")] = "torchbgc-demo",
+    draws: Annotated[Count, option("Draws in each chain. The default runs until they agree.")] = None,
+    as_json: Json = False,
+) -> None:
+    """The whole workflow on built-in data: a twin posterior, a forecast and a report.
+
+    Example: torchbgc demo -o tour
+    """
+    _finish(torchbgc.demo(output, draws=draws, **shared), as_json)
+
+
+@app.command()
+def models(
+    model: Annotated[Text, typer.Argument(help="A built-in name, or file.py:Name.", metavar="[MODEL]")] = None,
+    shape: options.Shape = None,
+    as_json: Json = False,
+) -> None:
+    """List the models, or one model's parameters, priors, units and inputs.
+
+    Example: torchbgc models npzd
+    """
+    from torchbgc.models import BUILT_IN
+
+    if model:
+        show_findings(torchbgc.describe(options.shaped(model, shape)), as_json)
+    else:
+        show_findings(
+            {"models": {name: {"about": torchbgc.describe(name)["about"]} for name in BUILT_IN}}, as_json
+        )
+
+
+@app.command()
+@sharing(options.model, *_RUNNING)
+def simulate(
+    shared: Arguments,
+    output: Output,
+    members: Annotated[
+        int, option("Draws from the prior. One runs at the typical values, and can be given to --obs.")
+    ] = 1,
+    obs: Annotated[Text, option("Observe the variables and times of this file.", metavar="FILE")] = None,
+    every: Annotated[
+        Texts, option("Observe a variable this often. The default is all, weekly.", metavar="NAME=DAYS")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Prior ensembles, and synthetic observations.
+
+    Example: torchbgc simulate npzd --end 180 --every N=10 --every Chla=10 -o data.nc
+    """
+    design = torchbgc.Design(pairs(every, "every", float), like=obs)
+    _finish(torchbgc.simulate(members=members, design=design, output=output, **shared), as_json)
+
+
+@app.command()
+@sharing(options.reading)
+def inspect(
+    shared: Arguments,
+    file: Annotated[str, typer.Argument(help="Any file of data.", metavar="FILE")],
+    as_json: Json = False,
+) -> None:
+    """Show how a file will be read.
+
+    Example: torchbgc inspect data.nc
+    """
+    show_findings(torchbgc.inspect(file, **shared), as_json)
+
+
+@app.command()
+@sharing(options.model, options.particles, *_RUNNING)
+def filter(
+    shared: Arguments,
+    obs: Obs,
+    output: Annotated[
+        Text, option("The result file, with smoothed states.", "-o", "--output", metavar="RUN")
+    ] = None,
+    method: Annotated[str, option("particle or ukf.")] = "particle",
+    as_json: Json = False,
+) -> None:
+    """The likelihood and the states at fixed parameters.
+
+    Example: torchbgc filter npzd --obs data.nc --set mu_g_max=1.5
+    """
+    shared["paths"] *= output is not None or method == "ukf"  # they would be thrown away
+    _finish(torchbgc.filter(obs=obs, method=method, output=output, **shared), as_json)
+
+
+@app.command()
+@sharing(options.model, options.particles, *_RUNNING)
+def sample(
+    shared: Arguments,
+    obs: Obs,
+    output: Output,
+    method: Annotated[str, option("auto, pmmh, pmmh-ukf, dram or smc2.")] = "auto",
+    chains: Annotated[Count, option("Chains to run at once.")] = None,
+    warmup: Annotated[Count, option("Draws of warm-up in each chain.")] = None,
+    draws: Annotated[Count, option("Draws in each chain. The default runs until they agree.")] = None,
+    resume: Resume = False,
+    as_json: Json = False,
+) -> None:
+    """The posterior by MCMC: PMMH or DRAM, as the model needs.
+
+    Example: torchbgc sample npzd --obs data.nc -o posterior.nc
+    """
+    _finish(
+        torchbgc.sample(
+            obs=obs,
+            method=method,
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            output=output,
+            resume=resume,
+            **shared,
+        ),
+        as_json,
+    )
+
+
+@app.command()
+@sharing(options.model, *_RUNNING)
+def fit(
+    shared: Arguments,
+    obs: Obs,
+    output: Output,
+    restarts: Annotated[Count, option("Starting points to try.")] = None,
+    steps: Annotated[Count, option("The most steps from each start.")] = None,
+    resume: Resume = False,
+    as_json: Json = False,
+) -> None:
+    """Fit by gradients: least squares for column, SVI for hab and deterministic models.
+
+    Example: torchbgc simulate hab --option weeks=60 --set mu0=-4 -o counts.nc
+
+    Example: torchbgc fit hab --obs counts.nc --restarts 1 -o blooms.nc
+    """
+    _finish(
+        torchbgc.fit(obs=obs, restarts=restarts, steps=steps, output=output, resume=resume, **shared), as_json
+    )
+
+
+@app.command()
+@sharing(*_RUNNING)
+def forecast(
+    shared: Arguments,
+    run: Stored,
+    until: Annotated[str, option("The last day, or a date.", metavar="TIME")],
+    output: Output,
+    obs: Annotated[Text, option("Later observations, to score the forecast.", metavar="FILE")] = None,
+    members: Annotated[int, option("The size of the ensemble.")] = 4000,
+    threshold: Annotated[Number, option("The density whose risk is wanted.", panel="Blooms")] = None,
+    model: Annotated[Text, option("Your own model again, as file.py:Name.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Carry a run's posterior forward in time.
+
+    Example: torchbgc forecast posterior.nc --until 270 -o forecast.nc
+    """
+    _finish(
+        torchbgc.forecast(
+            run, until, obs=obs, members=members, threshold=threshold, model=model, output=output, **shared
+        ),
+        as_json,
+    )
+
+
+Overwrite = Annotated[bool, option("Replace the output if it exists.", "--overwrite")]
+
+
+@app.command()
+def summary(
+    run: Stored,
+    csv: Annotated[Text, option("Also write the run as tables in this folder.", metavar="DIR")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """What a run found, and whether it can be trusted.
+
+    Example: torchbgc summary posterior.nc --csv tables
+    """
+    opened = torchbgc.open_run(run)
+    if csv:
+        opened.to_csv(csv, overwrite)
+    show_run(opened, as_json)
+
+
+@app.command()
+def report(
+    run: Stored,
+    output: Annotated[str, option("The page to write.", "-o", "--output", metavar="FILE.html")],
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """One HTML page with the verdict, the tables and the figures. It opens offline.
+
+    Example: torchbgc report forecast.nc -o report.html
+    """
+    show_findings({"report": str(torchbgc.report(run, output, overwrite=overwrite))}, as_json)
+
+
+@app.command()
+def doctor(as_json: Json = False) -> None:
+    """Check and time each back end on this machine.
+
+    Example: torchbgc doctor
+    """
+    show_findings(torchbgc.doctor(), as_json)
+
+
+def main() -> None:
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    try:
+        app(prog_name="torchbgc")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,67 @@
+"""Harmful algal blooms on a network of polygons. The equations are in docs/models/hab.md."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch.distributions import Beta, Normal
+
+from torchbgc.errors import InputError, unknown
+from torchbgc.model.network import NetworkModel
+from torchbgc.model.priors import Parameter, log_normal
+
+_GROWTH = {"after": (2,), "before": (1,), "both": (1, 2), "none": ()}
+_STAGES = ("initiation", "growth before transport", "growth after transport")
+
+
+@dataclass(eq=False)
+class HAB(NetworkModel):
+    """Harmful algal blooms that start, grow and drift on a network of polygons, week by week."""
+
+    #: Where residency and covariates act on growth: "after" transport, "before" it, "both" or "none".
+    growth: str = "after"
+
+    source = "hab"
+    parameters = {
+        "tau0": Parameter(Beta(1.5, 3.0), "1", "chance that a favourable epoch begins", 0.3, 0, 1),
+        "tau1": Parameter(Beta(8.0, 1.0), "1", "chance that it goes on", 0.98, 0, 1),
+        "alpha": Parameter(log_normal(0.6, 1.0), "week-1", "growth in a favourable epoch", 1.0, 0),
+        "gamma": Parameter(log_normal(0.8, 1.0), "week-1", "decay otherwise", 1.5, 0),
+        "mu0": Parameter(Normal(-4.0, 2.0), "1", "logit of the chance of initiation", -6.0),
+        "lambda0": Parameter(Normal(0.0, 1.5), "1", "effect of residency on initiation", 1.5),
+        "a": Parameter(None, "1", "shape of a new bloom's mass", 4.0, 0),
+        "b": Parameter(log_normal(100.0, 3.0), "mass-1", "rate of a new bloom's mass", 400.0, 0),
+        "sigma_eta": Parameter(log_normal(0.5, 0.8), "1", "log-SD of the weekly change in mass", 0.3, 0),
+        "sigma_eps": Parameter(log_normal(0.7, 0.8), "1", "log-SD of a count", 0.5, 0),
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.growth, str) or self.growth not in _GROWTH:
+            raise InputError(unknown("kind of growth", str(self.growth), _GROWTH))
+        self.parameters = dict(self.parameters)
+        for n in (0, *_GROWTH[self.growth]):
+            effects = {f"beta{n}_{x}": x for x in self.covariates} | ({f"lambda{n}": "residency"} if n else {})
+            for name, cause in effects.items():
+                prior = Normal(0.0, 0.3 if n else 1.0)
+                self.parameters[name] = Parameter(prior, "1", f"effect of {cause} on {_STAGES[n]}", 0.0)
+
+    def effect(self, v: Any, n: int) -> Any:
+        if f"lambda{n}" not in self.parameters:
+            return 0 * v.logit_R
+        return sum((v[f"beta{n}_{x}"] * v[x] for x in self.covariates), v[f"lambda{n}"] * v.logit_R)
+
+    def favourable(self, v: Any, E: Any) -> Any:
+        return v.tau0 * (1 - E) + v.tau1 * E
+
+    def initiation(self, v: Any) -> Any:
+        return v.mu0 + self.effect(v, 0)
+
+    def growth_before(self, v: Any, E: Any) -> Any:
+        return E * self.effect(v, 1)
+
+    def growth_after(self, v: Any, E: Any) -> Any:
+        return -v.gamma * (1 - E) + E * (v.alpha + self.effect(v, 2))
+
+    def guess(self, rise: float, fall: float, onsets: float) -> dict[str, float]:
+        return {"alpha": max(rise, 0.1), "gamma": max(-fall, 0.1), "mu0": math.log(onsets / (1 - onsets))}

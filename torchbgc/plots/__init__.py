@@ -1,0 +1,23 @@
+"""Figures of a run. Each function takes a run or its path, and returns a Matplotlib figure."""
+
+from torchbgc.plots.blooms import plot_blooms, plot_map, plot_residency, plot_risk
+from torchbgc.plots.columns import plot_profiles, plot_residuals, plot_sections
+from torchbgc.plots.parameters import plot_elbo, plot_pairs, plot_parameters, plot_traces
+from torchbgc.plots.states import plot_ess, plot_forcing, plot_states
+
+__all__ = [
+    "plot_blooms",
+    "plot_elbo",
+    "plot_ess",
+    "plot_forcing",
+    "plot_map",
+    "plot_pairs",
+    "plot_parameters",
+    "plot_profiles",
+    "plot_residency",
+    "plot_residuals",
+    "plot_risk",
+    "plot_sections",
+    "plot_states",
+    "plot_traces",
+]

@@ -1,0 +1,123 @@
+"""What the figures share: colours, panels, labels and axes."""
+
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from torchbgc.errors import InputError, unknown
+from torchbgc.results.run import Run
+from torchbgc.results.storage import PathLike
+
+RunLike = Run | PathLike
+# Okabe and Ito's colours, which stay distinct with any common colour blindness
+PRIOR, POSTERIOR, FORECAST, TRUTH, DATA = "#999999", "#0072B2", "#E69F00", "#D55E00", "#000000"
+CYCLE = (POSTERIOR, FORECAST, "#009E73", "#CC79A7", "#56B4E9", TRUTH)
+
+
+@cache
+def _figure_class() -> Any:
+    from matplotlib.figure import Figure
+
+    class Shown(Figure):
+        """Shows itself in a notebook, with no need for pyplot or a display."""
+
+        def _repr_png_(self) -> bytes:
+            return png(self)
+
+    return Shown
+
+
+def png(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def panels(
+    count: int, columns: int = 1, height: float = 1.9, width: float = 9.0, **sharing: Any
+) -> tuple[Any, list[Any]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = _figure_class()(figsize=(width, rows * height + 0.6), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.tick_params(labelsize=8)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def literal(text: Any) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def label(variable: xr.DataArray, name: Any = None) -> str:
+    units = variable.attrs.get("units", "1")
+    raised = re.sub(
+        r"(?<=[a-z)])-?\d(?![.\d])", lambda m: m[0].translate(str.maketrans("-123", "⁻¹²³")), units
+    ).replace("degC", "°C")
+    return literal(
+        f"{name or variable.name}" + ("" if units == "1" else "\n" + textwrap.fill(f"({raised})", 24))
+    )
+
+
+def chosen(group: xr.Dataset, names: Sequence[str] | None) -> list[str]:
+    known = list(map(str, group.data_vars))
+    for name in (names := [names] if isinstance(names, str) else list(names or known)):
+        if name not in known:
+            raise InputError(unknown("variable in this run", name, known))
+    return names
+
+
+def time_axis(axis: Any, times: xr.DataArray) -> None:
+    from matplotlib import dates
+
+    if times.dtype.kind == "M":
+        axis.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=9))
+        axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axis.set_xlabel("day")
+
+
+def spans_decades(values: Any, ratio: float) -> bool:
+    low, high = np.nanquantile(values, [0.02, 0.98])
+    return bool(low > 0 and high / low > ratio)
+
+
+def plain_log(axis: Any, which: str = "y") -> None:
+    """A log axis labelled 0.1, 0.3, 1 rather than in powers. Call it once the limits are set."""
+    from matplotlib import ticker
+
+    low, high = getattr(axis, f"get_{which}lim")()
+    scale, ratio = getattr(axis, f"{which}axis"), high / low
+    scale.set_major_locator(
+        ticker.LogLocator(subs=(1,) if ratio > 150 else (1, 3) if ratio > 20 else (1, 2, 5), numticks=8)
+        if ratio > 5
+        else ticker.MaxNLocator(3)
+    )
+    scale.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    scale.set_minor_locator(ticker.NullLocator())
+
+
+def legend(figure: Any) -> None:
+    entries = {
+        text: handle
+        for axis in figure.axes
+        for handle, text in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside upper center",
+        ncols=4 if len(entries) > 5 else 5,
+        frameon=False,
+        fontsize=8,
+    )
