@@ -11,7 +11,10 @@ import torchbgc
 from torchbgc.errors import InputError
 
 Arguments = dict[str, Any]
-Text, Texts, Count, Number = str | None, list[str] | None, int | None, float | None
+Text = str | None
+Texts = list[str] | None
+Count = int | None
+Number = float | None
 
 
 def option(text: str, *flags: str, panel: str | None = None, metavar: str | None = None) -> Any:

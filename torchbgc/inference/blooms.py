@@ -71,7 +71,7 @@ class Restart:
         )
 
     def _from(self, u: Tensor) -> None:
-        particles = int(np.clip(2e7 / np.prod(self.enumerated.shape), 200, 3000))
+        particles = int(np.clip(2e7 / np.prod(self.enumerated.shape), 200, 1500))
         self._begin(u, likely_path(self.enumerated.solver, self.enumerated.named(u), particles, self.source))
 
     def _start(self) -> None:

@@ -4,7 +4,6 @@ Given the masses, each I is summed on its own, and E is a two-state chain that `
 parallel scan. So a step has no loop over weeks, and no site depends on being marked for enumeration.
 """
 
-import math
 from collections.abc import Mapping
 
 import pyro
@@ -16,18 +15,8 @@ from torchbgc.model.space import ParameterSpace
 from torchbgc.solvers.network import NetworkSolver, normal_log_density
 
 _LATER = slice(1, None)
-
-
-def _recurrence(keep: Tensor, added: Tensor) -> Tensor:
-    """x[t] = keep[t] x[t - 1] + added[t], for all t at once and in linear work."""
-    if len(added) < 2:
-        return added
-    if len(added) % 2:
-        return _recurrence(*(torch.cat([part, part[:1]]) for part in (keep, added)))[:-1]
-    (keep_even, keep_odd), (even, odd) = (part.unflatten(0, (-1, 2)).unbind(1) for part in (keep, added))
-    odd = _recurrence(keep_odd * keep_even, torch.addcmul(odd, keep_odd, even))
-    even = torch.addcmul(even, keep_even, torch.nn.functional.pad(odd, (0, 0, 1, -1)))
-    return torch.stack([even, odd], 1).flatten(0, 1)
+#: The weeks for which the guide hands a departure on.
+_MEMORY = 10
 
 
 class Enumerated:
@@ -75,35 +64,36 @@ class Enumerated:
 
 
 class Guide:
-    """Full rank in the parameters. Log mass is a Markov chain in each polygon, since a mean field would
-    mistake the counts' noise for the masses'. Its spread is in units of `sigma_eta`.
+    """Full rank in the parameters. Each departure of log mass is handed on along the links for some weeks,
+    since a mean field would mistake the counts' noise for the masses'. That map is triangular with a unit
+    diagonal, so the density stays simple. The departures' spread is in units of `sigma_eta`.
     """
 
     def __init__(self, enumerated: Enumerated, u: Tensor, log_mass: Tensor) -> None:
         self.enumerated, self.mean, self.centre = enumerated, u.clone().requires_grad_(), log_mass.clone()
-        self.shape = u.new_zeros(len(u), len(u), requires_grad=True)
-        active = (log_mass > enumerated.solver.extinction).double()
-        self.shift, self.log_scale = (
-            torch.zeros_like(log_mass).requires_grad_(),
-            (-0.4 * active).requires_grad_(),
-        )
-        self.keep = (0.5 * active).requires_grad_()
-        self.parameters = [self.mean, self.shape, self.centre, self.shift, self.log_scale, self.keep]
+        self.shape, solver = u.new_zeros(len(u), len(u), requires_grad=True), enumerated.solver
+        active = (log_mass > solver.extinction).double()
+        self.shift, self.log_scale = torch.zeros_like(log_mass).requires_grad_(), (-0.15 * active).requires_grad_()
+        mass, count = log_mass[:-1].exp(), len(solver.volumes)
+        inflow = solver.transport(mass, slice(2, None)).maximum(log_mass[1:].exp() / 100)[:, solver.targets]
+        #: For each link in each week: the part of its target's inflow that it carries, and the places of its ends.
+        self.part = ((mass * active[:-1])[:, solver.sources] * solver.shares[2:] / inflow).flatten()
+        first = torch.arange(len(mass), device=u.device)[:, None] * count
+        self.ends = (first + solver.sources).flatten(), (first + count + solver.targets).flatten()
+        self.keep = torch.full_like(self.part, 1.2).requires_grad_()
+        self.parameters = [self.mean, self.shape, self.centre, self.part, self.shift, self.log_scale, self.keep]
 
     @property
     def root(self) -> Tensor:
-        return (
-            0.05
-            * self.shape.diagonal().exp()[:, None]
-            * (self.shape.tril(-1) + torch.eye(len(self.mean)).to(self.mean))
-        )
+        return 0.05 * self.shape.diagonal().exp()[:, None] * (self.shape.tril(-1) + torch.eye(len(self.mean)).to(self.mean))
 
     def __call__(self) -> tuple[Tensor, Tensor]:
         u = pyro.sample("u", dist.MultivariateNormal(self.mean, scale_tril=self.root))
-        log_scale, z = (
-            self.log_scale + self.enumerated.named(u)["sigma_eta"].log(),
-            torch.randn_like(self.centre),
-        )
-        log_mass = self.centre + _recurrence(self.keep.tanh(), self.shift + log_scale.exp() * z)
-        log_density = -(z.square() / 2 + log_scale + math.log(2 * math.pi) / 2).sum()
-        return u, pyro.sample("log_mass", dist.Delta(log_mass, log_density, event_dim=2))
+        log_scale, z = self.log_scale + self.enumerated.named(u)["sigma_eta"].log(), torch.randn_like(self.centre)
+        total = own = (self.shift + log_scale.exp() * z).flatten()
+        handed = self.part * self.keep.tanh()
+        for _ in range(_MEMORY):
+            total = own.index_add(0, self.ends[1], total.index_select(0, self.ends[0]) * handed)
+        # Holding the density's own parameters still removes noise from the gradient (Roeder et al. 2017).
+        log_density = normal_log_density(own.view_as(z), self.shift.detach(), (2 * log_scale.detach()).exp()).sum()
+        return u, pyro.sample("log_mass", dist.Delta(self.centre + total.view_as(z), log_density, event_dim=2))

@@ -66,6 +66,18 @@ def _observations(axis: Any, run: Run, name: str) -> list[np.ndarray]:
     return shown
 
 
+def _frame(axis: Any, values: np.ndarray, prior: list[np.ndarray]) -> None:
+    """Show all of the values, and as much of the prior as leaves them legible."""
+    values, everything = (part[np.isfinite(part)] for part in (values, np.concatenate([values, *prior])))
+    if len(values) and values.min() >= 0 and values.max() > 0 and spans_decades(everything, 12):
+        low, high = np.quantile(values[values > 0], 0.002), values.max()
+        axis.set(yscale="log", ylim=(min(low, max(low / 4, everything.min())) / 1.3, min(4 * high, everything.max()) * 1.3))
+        plain_log(axis)
+    elif len(values) and (reach := np.ptp(values)):
+        low, high = max(values.min() - reach, everything.min()), min(values.max() + reach, everything.max())
+        axis.set_ylim(low - reach / 20, high + reach / 20)
+
+
 def plot_states(run: RunLike, names: Sequence[str] | None = None) -> Any:
     """Medians and 95% bands of the hidden states. Dotted lines bound what an observation would be."""
     run = open_run(run)
@@ -76,9 +88,7 @@ def plot_states(run: RunLike, names: Sequence[str] | None = None) -> Any:
         ("predictions", FORECAST, "forecast"),
     ]
     for axis, name in zip(axes, names, strict=True):
-        for group in ("prior_states", "prior_predictions"):
-            if group in run:
-                _ribbon(axis, run[group][name], PRIOR, "prior, 95%")
+        before = [_ribbon(axis, run[group][name], PRIOR, "prior, 95%").ravel() for group in ("prior_states", "prior_predictions") if group in run]
         shown = [
             _ribbon(axis, run[group][name], colour, f"{text}, 95%").ravel()
             for group, colour, text in layers
@@ -95,13 +105,7 @@ def plot_states(run: RunLike, names: Sequence[str] | None = None) -> Any:
                 axis.plot([], [], ":", color=POSTERIOR, lw=0.8, label="an observation, 95%")
         if "true_states" in run:
             axis.plot(run["true_states"]["time"], run["true_states"][name], color=TRUTH, lw=0.7, label="truth")
-        values = np.concatenate(shown + _observations(axis, run, name))
-        if len(values := values[np.isfinite(values)]) and spans_decades(values, 12):
-            axis.set(yscale="log", ylim=(np.quantile(values[values > 0], 0.002) / 2.5, values.max() * 2.5))
-            plain_log(axis)
-        elif len(values) and np.ptp(values):
-            low = values.min() - 0.3 * np.ptp(values)
-            axis.set_ylim(max(low, 0) if values.min() >= 0 else low, values.max() + 0.3 * np.ptp(values))
+        _frame(axis, np.concatenate(shown + _observations(axis, run, name)), before)
         axis.set_ylabel(label(run["states"][name]), fontsize=9)
         axis.margins(x=0.005)
     time_axis(axes[-1], run["states"]["time"])

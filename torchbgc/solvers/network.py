@@ -15,7 +15,7 @@ from torchbgc.model.network import NetworkModel
 
 #: For inference, against the smallest count or limit: the background density, the density below which
 #: mass dies out (so that the background cannot bloom), and what a detection limit of 0 stands for.
-_BACKGROUND, _EXTINCTION, _NOTHING = 1e-8, 1e-6, 1e-4
+_BACKGROUND, _EXTINCTION, _NOTHING = 1e-7, 1e-5, 1e-3
 Weeks = int | slice
 
 
@@ -95,7 +95,7 @@ class NetworkSolver:
         """A new bloom's mass plus the carried mass is taken as log-normal, with their exact mean and
         variance.
         """
-        v, alive = self._values(p, weeks), (log_mass + logsigmoid(3 * (log_mass - self.extinction))).exp()
+        v, alive = self._values(p, weeks), (log_mass + logsigmoid(log_mass - self.extinction)).exp()
         decayed, grown = (self._carried(v, alive, E, weeks) + self.background for E in (0.0, 1.0))
         seeded = grown + v.a / v.b
         spread = torch.log1p(v.a / (v.b * seeded).square())

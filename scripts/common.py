@@ -1,0 +1,67 @@
+"""What the checks and benchmarks share."""
+
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torchbgc
+from torchbgc.data.assemble import build_timeline
+from torchbgc.inference.problem import Problem
+from torchbgc.kernels import cpu
+from torchbgc.model.equations import Equations
+
+DATA = Path(os.environ.get("TORCHBGC_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
+
+
+def data(name: str) -> Path:
+    if not (DATA / name).is_file():
+        sys.exit(f"This needs {name} in the folder that TORCHBGC_DATA names.")
+    return DATA / name
+
+
+def station_papa() -> dict[str, Any]:
+    """The arguments for 1971-74."""
+    os.environ["TORCHBGC_DATA"] = str(DATA)
+    return {"obs": "osp", "forcing": "osp", "end": 1460}
+
+
+def papa_problem(compute: torchbgc.Compute, end: float = 1460) -> Problem:
+    """At the parameters of the data set's pilot run."""
+    from torchbgc.workflows.loading import configured
+
+    arguments = station_papa() | {"end": end}
+    equations = Equations(configured("npzd", "osp", None))
+    return Problem(equations, build_timeline(equations, **arguments), compute)
+
+
+def interleaved(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """The least seconds that each call took. Taking turns shares the machine's noise among them."""
+    seconds = dict.fromkeys(calls, np.inf)
+    for _ in range(rounds):
+        for name, call in calls.items():
+            began = time.perf_counter()
+            call()
+            seconds[name] = min(seconds[name], time.perf_counter() - began)
+    return seconds
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    if set(sys.argv[1:]) - set(by_name):
+        sys.exit("Parts:\n" + "\n".join(f"  {name}: {part.__doc__}" for name, part in by_name.items()))
+    sys.stdout.reconfigure(line_buffering=True)
+    print(f"{cpu.host().name}, {cpu.available_cores()} cores, {cpu.host().lanes('f32')} lanes")
+    for name in sys.argv[1:] or by_name:
+        print(f"\n== {name}: {by_name[name].__doc__}")
+        by_name[name]()
