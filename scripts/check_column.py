@@ -7,7 +7,15 @@ from common import data, peak_gigabytes, run_parts
 
 import torchbgc
 
-TRUTH = {"p_max_a": 30, "p_max_b": -0.5, "alpha_P": 0.08, "G_max": 2.5, "k_G": 0.8, "affinity_a": 0.8, "affinity_b": -0.3}
+TRUTH = {
+    "p_max_a": 30,
+    "p_max_b": -0.5,
+    "alpha_P": 0.08,
+    "G_max": 2.5,
+    "k_G": 0.8,
+    "affinity_a": 0.8,
+    "affinity_b": -0.3,
+}
 
 
 def twin() -> None:
@@ -16,7 +24,11 @@ def twin() -> None:
     synthetic = torchbgc.simulate(model, params=TRUTH, progress=False)
     run = torchbgc.fit(model, synthetic, progress=False)
     table = run.summary().table.assign(truth=pd.Series(TRUTH))
-    print(run, table.assign(errors_off=(table["estimate"] - table["truth"]) / table["standard_error"]).round(3), sep="\n")
+    print(
+        run,
+        table.assign(errors_off=(table["estimate"] - table["truth"]) / table["standard_error"]).round(3),
+        sep="\n",
+    )
     print(f"peak {peak_gigabytes():.2f} GB")
 
 
@@ -24,10 +36,19 @@ def aloha() -> None:
     """Station ALOHA: fit every other sampling day, and judge on the rest."""
     bottles, forcing = pd.read_csv(data("hot/observations.csv")), data("hot/forcing.nc")
     fitted = bottles["day_of_year"].isin(np.unique(bottles["day_of_year"])[::2])
-    run = torchbgc.fit("column", bottles[fitted], forcing=forcing, output="aloha.nc", overwrite=True, progress=False)
+    run = torchbgc.fit(
+        "column", bottles[fitted], forcing=forcing, output="aloha.nc", overwrite=True, progress=False
+    )
     cost = torchbgc.profile_cost("column", bottles[~fitted], forcing=forcing)
-    after, before = cost(torch.stack([torch.tensor(run["estimate"]["estimate"].values), cost.space.typical()])).tolist()
-    print(run, f"held-out cost {after:.2f}, against {before:.2f} at the defaults: a ratio of {after / before:.3f}. Wrote aloha.nc.", sep="\n")
+    after, before = cost(
+        torch.stack([torch.tensor(run["estimate"]["estimate"].values), cost.space.typical()])
+    ).tolist()
+    print(
+        run,
+        f"held-out cost {after:.2f}, against {before:.2f} at the defaults: a ratio of {after / before:.3f}. "
+        "Wrote aloha.nc.",
+        sep="\n",
+    )
 
 
 if __name__ == "__main__":

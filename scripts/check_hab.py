@@ -23,17 +23,32 @@ def recovery() -> None:
         run = torchbgc.fit(model, truth, end="2023-01-01", seed=seed, **QUIET)
         counts, weeks = run["observed_data"].to_dataframe(), run["probabilities"]["time"].values
         detected = np.isin(weeks, counts.query("density_censored == 0")["time_density"])
-        right = (run["probabilities"]["favourable"].values > 0.5) == truth["states"]["favourable"].sel(time=weeks).values[0, 0]
+        right = (run["probabilities"]["favourable"].values > 0.5) == truth["states"]["favourable"].sel(
+            time=weeks
+        ).values[0, 0]
         judged = detected | np.r_[False, detected[:-1]]
         row = {"zeros": counts["density_censored"].mean(), "judged": judged.sum(), "right": right[judged].sum()}
         row |= run.summary().table["mean"][["alpha", "gamma", "sigma_eps", "sigma_eta"]].to_dict()
-        row |= torchbgc.forecast(run, "2023-12-31", obs=truth, threshold=1, seed=seed, **QUIET).summary().scores["brier"].to_dict()
+        row |= (
+            torchbgc.forecast(run, "2023-12-31", obs=truth, threshold=1, seed=seed, **QUIET)
+            .summary()
+            .scores["brier"]
+            .to_dict()
+        )
         rows.append(row | {"seconds": run.facts["seconds"], "converged": run.facts["converged"]})
         print(seed, {name: round(float(value), 3) for name, value in rows[-1].items()})
     table = pd.DataFrame(rows)
-    true_values = pd.Series({name: model.parameters[name].typical for name in ("alpha", "gamma", "sigma_eps", "sigma_eta")})
-    print(f"epoch right in {table['right'].sum() / table['judged'].sum():.1%}; least in a data set {(table['right'] / table['judged']).min():.1%}")
-    print("median relative error\n", (table[true_values.index] / true_values - 1).abs().median().round(3).to_string())
+    true_values = pd.Series(
+        {name: model.parameters[name].typical for name in ("alpha", "gamma", "sigma_eps", "sigma_eta")}
+    )
+    print(
+        f"epoch right in {table['right'].sum() / table['judged'].sum():.1%}; least in a data set "
+        f"{(table['right'] / table['judged']).min():.1%}"
+    )
+    print(
+        "median relative error\n",
+        (table[true_values.index] / true_values - 1).abs().median().round(3).to_string(),
+    )
     print("means\n", table.mean().round(4).to_string())
 
 
@@ -41,7 +56,10 @@ def against_pmmh() -> None:
     """SVI beside PMMH on 3 polygons and 104 weeks, with blooms that start often."""
     model = torchbgc.load_model("hab", polygons=3, weeks=104, sampled=0.6, growth="none")
     counts = torchbgc.simulate(model, params={"mu0": -2}, **QUIET)
-    runs = {"svi": torchbgc.fit(model, counts, **QUIET), "pmmh": torchbgc.sample(model, counts, particles=4096, warmup=80, draws=250, **QUIET)}
+    runs = {
+        "svi": torchbgc.fit(model, counts, **QUIET),
+        "pmmh": torchbgc.sample(model, counts, particles=4096, warmup=80, draws=250, **QUIET),
+    }
     table = pd.concat({name: run.summary().table[["mean", "sd"]] for name, run in runs.items()}, axis=1)
     table["sd ratio"] = table["svi", "sd"] / table["pmmh", "sd"]
     table["shift in sd"] = (table["svi", "mean"] - table["pmmh", "mean"]) / table["pmmh", "sd"]
@@ -52,8 +70,22 @@ def piers() -> None:
     """Pseudo-nitzschia at 8 California piers: fit to 2016, forecast 2017 on against 10,000 cells a litre."""
     reading = torchbgc.Reading(map={"density": "Pseudo-nitzschia Total Cells"}, detection_limit={"density": 40})
     model, counts = torchbgc.load_model("hab", season=(1, 12), growth="none"), data("piers/counts.csv")
-    run = torchbgc.fit(model, counts, params={"lambda0": 0}, end="2016-12-31", reading=reading, polygons=torchbgc.Polygons(retention=0.5), **QUIET)
-    print(run, torchbgc.forecast(run, "2019-12-31", obs=counts, threshold=1e4, reading=reading, **QUIET).summary().scores, sep="\n")
+    run = torchbgc.fit(
+        model,
+        counts,
+        params={"lambda0": 0},
+        end="2016-12-31",
+        reading=reading,
+        polygons=torchbgc.Polygons(retention=0.5),
+        **QUIET,
+    )
+    print(
+        run,
+        torchbgc.forecast(run, "2019-12-31", obs=counts, threshold=1e4, reading=reading, **QUIET)
+        .summary()
+        .scores,
+        sep="\n",
+    )
 
 
 def scaling() -> None:
@@ -66,7 +98,10 @@ def scaling() -> None:
         ascent = Restart(model, network, torchbgc.Compute(), 0, 0).ascent
         calls[polygons, weeks, network.shares.size] = lambda ascent=ascent: ascent.loss().backward()
     for (polygons, weeks, size), seconds in interleaved(calls, 5).items():
-        print(f"{polygons} polygons x {weeks} weeks: {1e3 * seconds:.0f} ms, {1e9 * seconds / size:.0f} ns a link-week")
+        print(
+            f"{polygons} polygons x {weeks} weeks: {1e3 * seconds:.0f} ms, {1e9 * seconds / size:.0f} ns a "
+            "link-week"
+        )
 
 
 def large() -> None:

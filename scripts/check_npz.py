@@ -21,13 +21,22 @@ def _inside(run: torchbgc.Run, truth: torchbgc.Run, name: str) -> float:
 
 
 def twins() -> None:
-    """20 truths from the prior, with a year of chlorophyll every 4 days: how often do 90% bands hold the states?"""
+    """20 truths from the prior, with a year of chlorophyll every 4 days: how often do 90% bands hold the
+    states?
+    """
     rows = []
     for seed in range(20):
         design = torchbgc.Design({"Chla": 4})
-        run = torchbgc.twin("npz", design=design, end=365, chains=2, warmup=40, draws=100, paths=200, seed=seed, **QUIET)
+        run = torchbgc.twin(
+            "npz", design=design, end=365, chains=2, warmup=40, draws=100, paths=200, seed=seed, **QUIET
+        )
         true, bands = run["true_states"], run["states"].quantile([0.05, 0.95], ("chain", "draw"))
-        rows.append([float(((bands[n][0] <= true[n]) & (true[n] <= bands[n][1])).mean()) for n in ("P", "N", "Z", "Phi")])
+        rows.append(
+            [
+                float(((bands[n][0] <= true[n]) & (true[n] <= bands[n][1])).mean())
+                for n in ("P", "N", "Z", "Phi")
+            ]
+        )
     print("P, N, Z, Phi:", np.mean(rows, 0).round(3), "standard errors", stats.sem(rows).round(3))
 
 
@@ -42,16 +51,28 @@ class Stepped(NPZ):
 
 
 def step_change() -> None:
-    """Grazing doubles after a year. The filter lets it drift, with the flux held steady so that the data can tell."""
+    """Grazing doubles after a year.
+
+    The filter lets it drift, with the flux held steady so that the data can tell.
+    """
     steady = {"sigma_Phi": 0.0, "sigma_0": 0.1}
     truth = torchbgc.simulate(Stepped, params=steady, design=torchbgc.Design({"Chla": 2}), end=730, **QUIET)
     run = torchbgc.filter(NPZ().with_drift({"g": 0.03}), truth, params=steady, **QUIET)
-    print(run["states"]["g_t"].sel(time=[100, 300, 350, 400, 450, 700]).quantile([0.05, 0.5, 0.95], ("chain", "draw")).to_pandas().round(2))
+    print(
+        run["states"]["g_t"]
+        .sel(time=[100, 300, 350, 400, 450, 700])
+        .quantile([0.05, 0.5, 0.95], ("chain", "draw"))
+        .to_pandas()
+        .round(2)
+    )
     print("P inside its 90% band:", round(_inside(run, truth, "P"), 3))
 
 
 def _random_walk(days: np.ndarray, y: np.ndarray) -> float:
-    """The mean log score, after the first value, of a walk in log chlorophyll with noise. Both SDs are fitted."""
+    """The mean log score, after the first value, of a walk in log chlorophyll with noise.
+
+    Both SDs are fitted.
+    """
 
     def loss(log_sds: np.ndarray) -> float:
         (q, r), z = np.exp(2 * log_sds), np.log(y)
@@ -76,11 +97,13 @@ def real_series() -> None:
             print(
                 f"{label}: one-step coverage {float(run['scores']['one_step_coverage_90'][0]):.3f}, "
                 f"log score {float(run['filter']['log_likelihood_increment'][1:].mean()):.3f}, "
-                f"fewest distinct draws in the first year {min(len(np.unique(day)) for day in first_year.values.T)} of 400, "
+                "fewest distinct draws in the first year "
+                f"{min(len(np.unique(day)) for day in first_year.values.T)} of 400, "
                 f"trusted {run.summary().trusted}"
             )
         y = run["observed_data"]["Chla"]
-        print(f"random walk: log score {_random_walk((y['time_Chla'] - y['time_Chla'][0]).values / np.timedelta64(1, 'D'), y.values):.3f}")
+        days = (y["time_Chla"] - y["time_Chla"][0]).values / np.timedelta64(1, "D")
+        print(f"random walk: log score {_random_walk(days, y.values):.3f}")
 
 
 if __name__ == "__main__":

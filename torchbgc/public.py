@@ -25,8 +25,8 @@ from torchbgc.workflows.twins import twin
 
 # fmt: off
 __all__ = [
-    "demo", "describe", "doctor", "filter", "fit", "forecast", "inspect", "report", "sample", "simulate", "twin",
-    "load_model", "log_posterior", "open_run", "profile_cost", "standardise",
+    "demo", "describe", "doctor", "filter", "fit", "forecast", "inspect", "report", "sample", "simulate",
+    "twin", "load_model", "log_posterior", "open_run", "profile_cost", "standardise",
     "Compute", "Design", "Polygons", "Reading", "Run", "Summary",
     "Model", "ColumnModel", "NetworkModel", "Forcing", "Noise", "Parameter", "Profile", "State",
     "Autoregressive", "RandomWalk", "LogNormalError", "NormalError", "Flat", "log_normal",

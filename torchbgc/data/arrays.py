@@ -105,7 +105,7 @@ def tables_from_tree(tree: xr.DataTree, source: str, reading: Reading) -> list[T
     for table in tables:  # a stored run marks its censored values in a variable of their own
         for column in table.columns:
             if marks := table.find([f"{column.name}_censored"]):
-                column.censored = marks.values == 1
+                column.censored = table.numbers(marks) == 1
     if "constant_data" in tree.children:
         for table in tables_from_dataset(tree["constant_data"].to_dataset(), source, reading):
             table.is_run_input = True

@@ -94,7 +94,9 @@ def match(table: pd.DataFrame, forcing: ColumnForcing, depth: float, clock: Cloc
         )
     else:
         for n in np.flatnonzero(inside):
-            away = _kilometres(*events.iloc[n, 1:], forcing.latitude[days[n]], forcing.longitude[days[n]])
+            away = _kilometres(
+                events.iloc[n, 1], events.iloc[n, 2], forcing.latitude[days[n]], forcing.longitude[days[n]]
+            )
             nearest = np.argsort(away)[: min(MOST_TRAJECTORIES, int((away <= WITHIN_KM).sum()))]
             chosen[n, : len(nearest)] = nearest
     reached, position = chosen[:, 0] >= 0, events.index.get_indexer(table["event"])

@@ -32,7 +32,7 @@ def to_days(dates: Any) -> np.ndarray:
     return (np.asarray(dates).astype("datetime64[us]") - EPOCH) / _DAY
 
 
-def from_days(days: Any, origin: np.datetime64 = EPOCH) -> np.ndarray:
+def from_days(days: Any, origin: np.datetime64 = EPOCH) -> Any:
     """Dates to the millisecond."""
     offsets = np.round(np.asarray(days, dtype=float) * 86_400_000).astype("timedelta64[ms]")
     return origin.astype("datetime64[ms]") + offsets
@@ -132,7 +132,8 @@ def parse_clock(text: np.ndarray) -> np.ndarray:
     for n, cell in enumerate(distinct):
         if cell.casefold() not in MISSING_MARKS:
             try:
-                fractions[n] = _clock_days(re.fullmatch(_CLOCK, cell[:80].lower()).groups())  # type: ignore[union-attr]
+                match: Any = re.fullmatch(_CLOCK, cell[:80].lower())
+                fractions[n] = _clock_days(match.groups())
             except (ValueError, AttributeError):
                 raise DateError((codes == n).argmax(), "is not a time of day") from None
     return fractions[codes]

@@ -78,8 +78,8 @@ def _from_path(path: Path, name: str, reading: Reading) -> list[Table]:
             return arrays.tables_from_tree(tree, name, reading)
     raw = path.read_bytes() if path.stat().st_size <= MAX_TEXT_BYTES else None
     if raw is not None and raw.startswith(b"\x1f\x8b"):
-        with damage_reported(name, "gzip"):
-            raw = gzip.open(io.BytesIO(raw)).read(MAX_TEXT_BYTES + 1)
+        with damage_reported(name, "gzip"), gzip.open(io.BytesIO(raw)) as unpacked:
+            raw = unpacked.read(MAX_TEXT_BYTES + 1)
     if raw is None or len(raw) > MAX_TEXT_BYTES:
         raise InputError(
             f"{name} is over the limit of {MAX_TEXT_BYTES >> 20} MB for a table. Cut out what you need."

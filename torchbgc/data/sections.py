@@ -63,18 +63,16 @@ class ColumnForcing:
         return (day - 1) % self.period + 1 if self.period else day
 
     def select(self, trajectories: np.ndarray) -> "ColumnForcing":
-        arrays = {
+        arrays: dict[str, Any] = {
             name: value
             for name, value in vars(self).items()
             if isinstance(value, np.ndarray) and name != "grid"
         }
-        return replace(
-            self,
-            **{
-                name: a.take(trajectories, 0 if name in ("nitrate", "phytoplankton") else 1)
-                for name, a in arrays.items()
-            },
-        )
+        arrays = {
+            name: a.take(trajectories, 0 if name in ("nitrate", "phytoplankton") else 1)
+            for name, a in arrays.items()
+        }
+        return replace(self, **arrays)
 
 
 @dataclass

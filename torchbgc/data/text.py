@@ -93,7 +93,8 @@ def _split(
 
 def read_sheet(raw: bytes, source: str, encoding: str | None) -> Sheet:
     text, used = _decode(raw, source, encoding)
-    body, numbers, comments, keywords, in_block, stated = [], [], {}, {}, False, None
+    body: list[str] = []
+    numbers, comments, keywords, in_block, stated = [], {}, {}, False, None
     for number, line in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
         bare = line.strip()
         if not bare:

@@ -55,7 +55,9 @@ def decode_cf(values: np.ndarray, units: str | None, calendar: str) -> np.ndarra
 
     known = np.isfinite(values) if values.dtype != object else np.ones(len(values), dtype=bool)
     distinct, codes = np.unique(values[known], return_inverse=True)
-    moments: Any = distinct if values.dtype == object else cftime.num2date(distinct, units, calendar.lower())
+    moments: Any = (
+        distinct if values.dtype == object else cftime.num2date(distinct, str(units), calendar.lower())
+    )
     year, month, day = (
         np.array([getattr(m, part) for m in moments], dtype=float) for part in ("year", "month", "day")
     )

@@ -152,8 +152,9 @@ def _places(table: Table, wanted: Wanted, reading: Reading, keep: np.ndarray) ->
                 values = in_model_units(values, table, column, Wanted("depth", "m"), reading)[0]
                 values = -values if (values[np.isfinite(values)] <= 0).all() else values
             found[place] = values
-        elif place in ("depth", "site") and column.name not in reading.where and "site" not in wanted.places:
-            if (count := len(set(column.as_labels()[keep]))) > 1 and "depth" not in wanted.places:
+        elif {"depth", "site"}.isdisjoint(wanted.places) and place in ("depth", "site"):
+            count = len(set(column.as_labels()[keep]))
+            if count > 1 and column.name not in reading.where:
                 message = f"{table.source}: '{column.name}' takes {count} values, and all count as one place."
                 warnings.warn(
                     f"{message} Select rows with --where '{column.name}=...'.", TorchbgcWarning, stacklevel=2

@@ -1,7 +1,7 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993), batched over parameter sets."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -64,9 +64,6 @@ class ParticleFilter:
         state = len(self.propagator.equations.states) * self.propagator.target.dtype.itemsize
         copies = 2 if self.propagator.target.backend == "fused" else 12
         return self.particles * (copies * state + 80) + 24 * len(self.propagator.timeline.stops)
-
-    def with_particles(self, particles: int) -> "ParticleFilter":
-        return replace(self, particles=particles)
 
     def sets_at_once(self, extra_bytes: int = 0) -> int:
         """How many sets to hold together: 256 MB of them on a CPU, and half of a GPU's free memory."""

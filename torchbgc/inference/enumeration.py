@@ -73,10 +73,14 @@ class Guide:
         self.enumerated, self.mean, self.centre = enumerated, u.clone().requires_grad_(), log_mass.clone()
         self.shape, solver = u.new_zeros(len(u), len(u), requires_grad=True), enumerated.solver
         active = (log_mass > solver.extinction).double()
-        self.shift, self.log_scale = torch.zeros_like(log_mass).requires_grad_(), (-0.15 * active).requires_grad_()
+        self.shift, self.log_scale = (
+            torch.zeros_like(log_mass).requires_grad_(),
+            (-0.15 * active).requires_grad_(),
+        )
         mass, count = log_mass[:-1].exp(), len(solver.volumes)
         inflow = solver.transport(mass, slice(2, None)).maximum(log_mass[1:].exp() / 100)[:, solver.targets]
-        #: For each link in each week: the part of its target's inflow that it carries, and the places of its ends.
+        #: For each link in each week: the part of its target's inflow that it carries, and the places of
+        #: its ends.
         self.part = ((mass * active[:-1])[:, solver.sources] * solver.shares[2:] / inflow).flatten()
         first = torch.arange(len(mass), device=u.device)[:, None] * count
         self.ends = (first + solver.sources).flatten(), (first + count + solver.targets).flatten()
@@ -85,15 +89,24 @@ class Guide:
 
     @property
     def root(self) -> Tensor:
-        return 0.05 * self.shape.diagonal().exp()[:, None] * (self.shape.tril(-1) + torch.eye(len(self.mean)).to(self.mean))
+        return (
+            0.05
+            * self.shape.diagonal().exp()[:, None]
+            * (self.shape.tril(-1) + torch.eye(len(self.mean)).to(self.mean))
+        )
 
     def __call__(self) -> tuple[Tensor, Tensor]:
         u = pyro.sample("u", dist.MultivariateNormal(self.mean, scale_tril=self.root))
-        log_scale, z = self.log_scale + self.enumerated.named(u)["sigma_eta"].log(), torch.randn_like(self.centre)
+        log_scale, z = (
+            self.log_scale + self.enumerated.named(u)["sigma_eta"].log(),
+            torch.randn_like(self.centre),
+        )
         total = own = (self.shift + log_scale.exp() * z).flatten()
         handed = self.part * self.keep.tanh()
         for _ in range(_MEMORY):
             total = own.index_add(0, self.ends[1], total.index_select(0, self.ends[0]) * handed)
         # Holding the density's own parameters still removes noise from the gradient (Roeder et al. 2017).
-        log_density = normal_log_density(own.view_as(z), self.shift.detach(), (2 * log_scale.detach()).exp()).sum()
+        log_density = normal_log_density(
+            own.view_as(z), self.shift.detach(), (2 * log_scale.detach()).exp()
+        ).sum()
         return u, pyro.sample("log_mass", dist.Delta(self.centre + total.view_as(z), log_density, event_dim=2))

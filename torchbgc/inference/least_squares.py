@@ -156,7 +156,7 @@ def fit_profiles(
             waiting = [n for n in range(restarts) if runs[n, -1] == _UNFINISHED]
             if cost.compute.scheduler is not None and waiting:
                 runs[waiting] = cost.compute.map(descend, rough, [(runs[n, :size], steps) for n in waiting])
-            for n in np.flatnonzero(runs[:, -1] == _UNFINISHED):
+            for n in np.flatnonzero(runs[:, -1] == _UNFINISHED).tolist():
                 show(
                     f"Descending from start {n + 1} of {restarts}" if n < restarts else "Refining the best",
                     n,

@@ -14,7 +14,7 @@ from torchbgc.inference.compute import Compute
 from torchbgc.inference.standardise import Standardiser, fit_standardiser
 from torchbgc.model.column import ColumnModel
 from torchbgc.model.space import ParameterSpace
-from torchbgc.solvers.column import ColumnSolver
+from torchbgc.solvers.backends import make_column
 
 
 class ProfileCost:
@@ -26,7 +26,7 @@ class ProfileCost:
         self.model, self.forcing, self.matched, self.compute = model, forcing, matched, compute
         self.table, self._scales = matched.table, scales
         self.used = np.unique(matched.trajectories[matched.trajectories >= 0])
-        self.solver = ColumnSolver(model, forcing.select(self.used), compute.target())
+        self.solver = make_column(model, forcing.select(self.used), compute.target())
         self.target = target = self.solver.target
         self.space = ParameterSpace(model.parameters, target.device)
         #: The tuned parameters, in order.
@@ -90,7 +90,9 @@ def standardisers(model: ColumnModel, table: Any) -> dict[str, Standardiser]:
     return {
         name: fit_standardiser(
             name,
-            *(rows[column].to_numpy() for column in ("value", "depth", "event")),
+            rows["value"].to_numpy(),
+            rows["depth"].to_numpy(),
+            rows["event"].to_numpy(),
             model.observed[name].logarithmic,
             model.standardise == "spline",
         )

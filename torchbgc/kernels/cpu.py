@@ -87,7 +87,7 @@ class CpuKernel:
 
     def __init__(self, program: Program, processor: Processor) -> None:
         self.lanes = program.lanes
-        self.source = LLVMEmitter(program).source()
+        self.source = LLVMEmitter(program, processor.triple).source()
         self._function, self._engine = compile_source(self.source, processor)
         self._buffers, self._integers = list(program.buffers), list(program.integers)
         self._block = ctypes.c_int64 * (2 + len(self._buffers) + len(self._integers))

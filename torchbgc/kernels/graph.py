@@ -9,7 +9,12 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # torch's functions take a node wherever they take a tensor
+    _StandIn = Any
+else:
+    _StandIn = object
 
 FLOATS = ("f32", "f64")
 COMPARISONS = ("lt", "le", "eq", "ne")
@@ -37,7 +42,7 @@ def _binary(op: str, swap: bool = False) -> Callable[[Node, Any], Any]:
     return method
 
 
-class Node:
+class Node(_StandIn):
     """One value in a kernel. It stands in for a tensor while equations are traced."""
 
     #: What `torch.name(node)` and `node.name()` do. `torchbgc.kernels.functions` fills it.

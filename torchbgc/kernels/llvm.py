@@ -21,7 +21,8 @@ _CASTS = {("f32", "f64"): "fpext", ("f64", "f32"): "fptrunc", ("u32", "i64"): "z
 class LLVMEmitter:
     """`void kernel(i64* arguments)`. The arguments are: next task, task count, buffers, integers."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, triple: str) -> None:
+        self.x86 = triple.startswith("x86")
         self.program, self.lanes, self.live = program, program.lanes, program.live()
         self.lines: list[str] = []
         self.declared = {"declare i32 @torchbgc_yield()"}
@@ -35,7 +36,15 @@ class LLVMEmitter:
             self.lines.append(f"%{variable.name} = alloca {self.type(variable.dtype, variable.wide)}")
         for name in self.program.buffers:
             self.lines.append(f"%buffer.{name} = inttoptr i64 {self.argument(self.slots[name])} to ptr")
+        if self.x86:  # a dying population reaches subnormal numbers, which are slow there, so flush them
+            self.lines.append("%before = alloca i32\n%during = alloca i32")
+            self.lines.append(self.call("void", "x86.sse.stmxcsr", ("ptr", "%before")))
+            flushing = self.let(f"or i32 {self.let('load i32, ptr %before')}, 32768")
+            self.lines.append(f"store i32 {flushing}, ptr %during")
+            self.lines.append(self.call("void", "x86.sse.ldmxcsr", ("ptr", "%during")))
         self.body(self.program.root)
+        if self.x86:
+            self.lines.append(self.call("void", "x86.sse.ldmxcsr", ("ptr", "%before")))
         head = [*sorted(self.declared), "define void @kernel(ptr %arguments) nounwind {"]
         return "\n".join([*head, *self.lines, "ret void", "}"])
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchbgc.errors import InputError, unknown
-from torchbgc.model.base import Configurable
+from torchbgc.model.base import Configurable, State
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,19 @@ class Profile:
     plausible: tuple[float, float] | None = None
 
 
+class _Declarations(Configurable):
+    """Apart from the dataclass below, so that these are not options."""
+
+    tracers: Mapping[str, State] = {}
+    observed: Mapping[str, Profile] = {}
+    #: The parameter that holds each sinking tracer's speed, in m/d.
+    sinking: Mapping[str, str] = {}
+    #: The tracer that `bottom_nitrate` holds.
+    nutrient = "N"
+
+
 @dataclass(eq=False)
-class ColumnModel(Configurable):
+class ColumnModel(_Declarations):
     """Local biology. The column does the transport: diffusion, sinking, light and the sea bed.
 
     `v` holds the parameters, the `constants`, and the tracers. `rates` also sees `v.temperature` (degC) and
@@ -46,13 +57,6 @@ class ColumnModel(Configurable):
     standardise: str = "mixed"
     #: How many built-in trajectories to make when there is no forcing.
     trajectories: int = 56
-
-    tracers = {}  # type: Mapping[str, State]
-    observed = {}  # type: Mapping[str, Profile]
-    #: The parameter that holds each sinking tracer's speed, in m/d.
-    sinking = {}  # type: Mapping[str, str]
-    #: The tracer that `bottom_nitrate` holds.
-    nutrient = "N"
 
     def __post_init__(self) -> None:
         for name, least in (("layers", 2), ("steps_per_day", 1), ("spin_up", 0), ("trajectories", 1)):

@@ -58,7 +58,8 @@ def family_of(prior: Distribution) -> tuple[str, list[float]] | None:
 
 
 def build_prior(name: str, arguments: Any, validate: bool = True) -> Distribution:
-    return getattr(distributions, name, Flat)(*map(_double, arguments), validate_args=validate)
+    family: Any = getattr(distributions, name, Flat)
+    return family(*map(_double, arguments), validate_args=validate)
 
 
 def describe_prior(prior: Distribution, digits: int = 17) -> str:

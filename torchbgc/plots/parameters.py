@@ -106,7 +106,7 @@ def plot_pairs(run: RunLike, names: Sequence[str] | None = None) -> Any:
 
 def plot_elbo(run: RunLike) -> Any:
     """The evidence lower bound of each restart, as a running median. It should level off."""
-    elbo = open_run(run)["elbo"]["elbo"].to_pandas().T.rolling(25, min_periods=10).median()
+    elbo = open_run(run)["elbo"]["elbo"].to_series().unstack(0).rolling(25, min_periods=10).median()
     figure, (axis,) = panels(1, height=2.2)
     for (n, series), colour in zip(elbo.items(), cycle(CYCLE)):
         axis.plot(series, color=colour, lw=1, label="restart" if n else "the one kept")

@@ -71,7 +71,10 @@ def _frame(axis: Any, values: np.ndarray, prior: list[np.ndarray]) -> None:
     values, everything = (part[np.isfinite(part)] for part in (values, np.concatenate([values, *prior])))
     if len(values) and values.min() >= 0 and values.max() > 0 and spans_decades(everything, 12):
         low, high = np.quantile(values[values > 0], 0.002), values.max()
-        axis.set(yscale="log", ylim=(min(low, max(low / 4, everything.min())) / 1.3, min(4 * high, everything.max()) * 1.3))
+        axis.set(
+            yscale="log",
+            ylim=(min(low, max(low / 4, everything.min())) / 1.3, min(4 * high, everything.max()) * 1.3),
+        )
         plain_log(axis)
     elif len(values) and (reach := np.ptp(values)):
         low, high = max(values.min() - reach, everything.min()), min(values.max() + reach, everything.max())
@@ -88,7 +91,11 @@ def plot_states(run: RunLike, names: Sequence[str] | None = None) -> Any:
         ("predictions", FORECAST, "forecast"),
     ]
     for axis, name in zip(axes, names, strict=True):
-        before = [_ribbon(axis, run[group][name], PRIOR, "prior, 95%").ravel() for group in ("prior_states", "prior_predictions") if group in run]
+        before = [
+            _ribbon(axis, run[group][name], PRIOR, "prior, 95%").ravel()
+            for group in ("prior_states", "prior_predictions")
+            if group in run
+        ]
         shown = [
             _ribbon(axis, run[group][name], colour, f"{text}, 95%").ravel()
             for group, colour, text in layers

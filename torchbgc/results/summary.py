@@ -109,7 +109,7 @@ def _width(values: np.ndarray) -> float:
 def _narrowing(tree: xr.DataTree, name: str) -> float:
     if "prior" not in tree.children or name not in tree["prior"].data_vars:
         return np.nan
-    after, before = tree["posterior"][name].values, tree["prior"][name].values
+    after, before = (tree[group].dataset[name].values for group in ("posterior", "prior"))
     shift = 0 if min(after.min(), before.min()) > 0 else max(after.max(), before.max())
     return _width(after - shift) / _width(before - shift)
 
@@ -158,7 +158,7 @@ def _chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: dict[str, Any
         )
     if few := list(table.index[~(table["ess_bulk"] >= TRUSTED_ESS)]):
         problems.append(f"There are fewer than {TRUSTED_ESS} effective draws of {', '.join(few)}. {longer}")
-    chain, stay = longest_stay(tree["sample_stats"]["log_likelihood_estimate"].values)
+    chain, stay = longest_stay(tree["sample_stats"].dataset["log_likelihood_estimate"].values)
     more = f"Use more particles, such as --particles {4 * facts.get('particles', 0)}."
     if stay >= max(20, draws / 10):
         cause = (

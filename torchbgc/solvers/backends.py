@@ -2,12 +2,16 @@
 
 from dataclasses import replace
 
+from torchbgc.data.sections import ColumnForcing
 from torchbgc.data.timeline import Timeline
 from torchbgc.errors import InputError
 from torchbgc.kernels.program import Program
 from torchbgc.kernels.target import Target
+from torchbgc.model.column import ColumnModel
 from torchbgc.model.equations import Equations
 from torchbgc.model.noise import CountedNoise
+from torchbgc.solvers.column import ColumnSolver
+from torchbgc.solvers.column_fused import FusedColumn
 from torchbgc.solvers.eager import EagerPropagator
 from torchbgc.solvers.fused import FusedPropagator
 from torchbgc.solvers.propagator import Propagator
@@ -37,3 +41,9 @@ def make_propagator(
     target = target.able_to(trace)
     kind = FusedPropagator if target.backend == "fused" else EagerPropagator
     return kind(equations, timeline, solver, target)
+
+
+def make_column(model: ColumnModel, forcing: ColumnForcing, target: Target) -> ColumnSolver:
+    solver = FusedColumn(model, forcing, target)
+    target = target.able_to(solver.trace)
+    return solver if target.backend == "fused" else ColumnSolver(model, forcing, target)

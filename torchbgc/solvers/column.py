@@ -7,6 +7,7 @@ Light is taken at the middle of a step, by extrapolating the change in attenuati
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +16,6 @@ from torch.utils.checkpoint import checkpoint
 
 from torchbgc.data.sections import ColumnForcing
 from torchbgc.errors import ModelError
-from torchbgc.kernels.local import Local
 from torchbgc.kernels.program import Program
 from torchbgc.kernels.target import Target
 from torchbgc.model.base import State
@@ -28,7 +28,7 @@ from torchbgc.solvers import transport
 _MOST_DRAWN = 0.95
 
 
-class _Setting(NamedTuple):
+class Setting(NamedTuple):
     """What follows from the parameters: their table with the constants, and sinking over half and whole
     steps.
     """
@@ -38,6 +38,8 @@ class _Setting(NamedTuple):
 
 
 class ColumnSolver:
+    """In eager tensors, on any device. It is the reference for `FusedColumn`."""
+
     def __init__(self, model: ColumnModel, forcing: ColumnForcing, target: Target) -> None:
         self.model, self.forcing, self.tracers, self.dt = (
             model,
@@ -45,36 +47,26 @@ class ColumnSolver:
             list(model.tracers),
             1 / model.steps_per_day,
         )
-        self.names = self._checked_names()
-        self.target = target = target.able_to(self._trace)
-        size, count, (days, self.trajectories, layers) = (
-            len(self.tracers),
-            len(self.names),
-            forcing.temperature.shape,
-        )
-        needed = 3.0 * days * self.trajectories * layers**2 * target.dtype.itemsize
-        target.require_memory(needed, "The diffusion operators", "Use fewer layers, trajectories or days.")
-        self.biology = Local(self._heun, [size, 1], (2, count, size + 1), target)
-        self.attenuation = Local(
-            lambda x, _, p: [model.attenuation(self._values(x, p))], [size], (0, count, 1), target
-        )
+        self.names, self.target, self.trajectories = self._checked_names(), target, forcing.par.shape[1]
         self.widths = target.tensor(model.widths, torch.float64)
-        self.path = target.tensor(transport.optical_path(self.widths))
         wet = model.midpoints < forcing.sea_bed[..., None]
         wet[..., 0] = True
+        #: These are [days, trajectories, layers], or spread to it.
         self.wet, self.has_bed = target.tensor(wet, torch.bool), not wet.all()
-        diffusivity = target.tensor(forcing.diffusivity * wet[..., 1:], torch.float64)
-        self.diffusion = torch.cat(
-            [
-                target.tensor(transport.diffusion(some, self.widths, self.dt / 2))
-                for some in diffusivity.split(16)
-            ]
-        )
-        light = target.tensor(forcing.par)[..., None].expand(-1, -1, layers)
-        self.drivers = torch.stack([target.tensor(forcing.temperature), light], 1).flatten(2)
+        self.bottom = self.wet & ~torch.nn.functional.pad(self.wet[..., 1:], (0, 1))
+        self.diffusivity = target.tensor(forcing.diffusivity * wet[..., 1:], torch.float64)
+        self.temperature, self.par = target.tensor(forcing.temperature), target.tensor(forcing.par)[..., None]
         self.held = None if forcing.bottom_nitrate is None else target.tensor(forcing.bottom_nitrate)[..., None]
-        self.is_nutrient = target.tensor([name == model.nutrient for name in self.tracers], torch.bool).view(
-            -1, 1, 1, 1
+
+    @cached_property
+    def diffusion(self) -> Tensor:
+        needed = 3.0 * self.wet.numel() * self.model.layers * self.target.dtype.itemsize
+        self.target.require_memory(needed, "The diffusion operators", "Use fewer layers, trajectories or days.")
+        return torch.cat(
+            [
+                self.target.tensor(transport.diffusion(some, self.widths, self.dt / 2))
+                for some in self.diffusivity.split(16)
+            ]
         )
 
     def _checked_names(self) -> list[str]:
@@ -101,10 +93,9 @@ class ColumnSolver:
                 raise ModelError(f"{place_of(method)}\nIt gives nothing for '{missing[0]}'.")
         return names
 
-    def _trace(self, k: Program) -> None:
-        x, p = ([k.buffer("any")[n] for n in range(size)] for size in (len(self.tracers) + 1, len(self.names)))
-        self._heun(x, x[:2], p)
-        self.model.attenuation(self._values(x[:-1], p))
+    def trace(self, k: Program) -> None:
+        x, p = ([k.buffer("any")[n] for n in range(size)] for size in (len(self.tracers), len(self.names)))
+        self.biology(x, p, x[0], x[0], x[0])
 
     def _values(self, x: Row, p: Row, **more: Any) -> Values:
         return Values(dict(zip(self.names, p, strict=True)) | dict(zip(self.tracers, x, strict=False)) | more)
@@ -117,16 +108,17 @@ class ColumnSolver:
             pace = torch.where(short, -_MOST_DRAWN * pool / torch.where(short, rates[name], -1.0), pace)
         return [pool + pace * rates[name] for name, pool in zip(self.tracers, x, strict=True)]
 
-    def _heun(self, fields: Row, forcing: Row, p: Row) -> list[Any]:
+    def attenuation(self, x: Row, p: Row) -> Any:
+        return self.model.attenuation(self._values(x, p))
+
+    def biology(self, x: Row, p: Row, temperature: Any, par: Any, optical_depth: Any) -> list[Any]:
         """The tracers after a step, and the change in attenuation over half of it."""
-        *x, optical_depth = fields
-        outside = {"temperature": forcing[0], "light": forcing[1] * torch.exp(-optical_depth)}
+        outside = {"temperature": temperature, "light": par * torch.exp(-optical_depth)}
         ahead = self._euler(self._euler(x, p, **outside), p, **outside)
         new = [(start + end) / 2 for start, end in zip(x, ahead, strict=True)]
-        before, after = (self.model.attenuation(self._values(tracers, p)) for tracers in (x, new))
-        return [*new, (after - before) / 2]
+        return [*new, (self.attenuation(new, p) - self.attenuation(x, p)) / 2]
 
-    def setting(self, parameters: Tensor) -> _Setting:
+    def setting(self, parameters: Tensor) -> Setting:
         """From [sets, parameters] in float64."""
         named = dict(zip(self.model.parameters, parameters.T, strict=True))
         constants = [value + 0 * parameters[:, 0] for value in self.model.constants(Values(named)).values()]
@@ -135,14 +127,12 @@ class ColumnSolver:
             for name in self.tracers
         ]
         half = transport.sinking(torch.stack(speeds), self.widths, self.dt / 2)
-        if all(self.model.parameters[name].prior is None for name in self.model.sinking.values()):
-            half = half.detach()  # no speed is tuned, so spare every step this derivative
         tensor = self.target.tensor
-        return _Setting(
+        return Setting(
             tensor(torch.stack([*named.values(), *constants], 1)), (tensor(half), tensor(half @ half))
         )
 
-    def initial(self, setting: _Setting) -> Tensor:
+    def initial(self, setting: Setting) -> Tensor:
         """[tracers, sets, trajectories, layers]"""
         start = {name: self.target.tensor(getattr(self.forcing, name)) for name in ("nitrate", "phytoplankton")}
         given = self.model.initial(self._values([], list(setting.table.T[..., None, None]), **start))
@@ -150,13 +140,14 @@ class ColumnSolver:
         return torch.stack([zero + given[name] for name in self.tracers])
 
     def _day(
-        self, x: Tensor, trend: Tensor, day: int, setting: _Setting, budget: dict[str, Any] | None
+        self, x: Tensor, trend: Tensor, day: int, setting: Setting, budget: dict[str, Any] | None
     ) -> tuple[Tensor, Tensor]:
-        half, wet, start, steps = self.diffusion[day], self.wet[day], x, self.model.steps_per_day
-        mixing, drivers = (half, half @ half), self.drivers[day]
-        bottom = (
-            None if self.held is None else self.is_nutrient & wet & ~torch.nn.functional.pad(wet[:, 1:], (0, 1))
-        )
+        half, wet, start, steps = self.diffusion[day], self.wet[day], (x, trend), self.model.steps_per_day
+        mixing, p = (half, half @ half), list(setting.table.T[..., None, None])
+        path = self.target.tensor(transport.optical_path(self.widths))
+        is_nutrient = self.target.tensor(
+            [name == self.model.nutrient for name in self.tracers], torch.bool
+        ).view(-1, 1, 1, 1)
 
         def counted(term: str, before: Tensor, after: Tensor) -> Tensor:
             if budget is not None:
@@ -172,18 +163,52 @@ class ColumnSolver:
                 .reshape(x.shape)
                 .contiguous()
             )
-            if bottom is not None and self.held is not None:
-                x = counted("supply", x, torch.where(bottom, self.held[day], x))
+            if self.held is not None:
+                x = counted("supply", x, torch.where(is_nutrient & self.bottom[day], self.held[day], x))
             if step < steps:
-                cells = x.flatten(2)
-                depth = (self.attenuation(drivers, setting.table, cells) + trend).view(
-                    -1, x.shape[-1]
-                ) @ self.path
-                cells, trend = self.biology(drivers, setting.table, cells, depth.view_as(trend)).split(
-                    [len(x), 1]
-                )
-                x = cells.view(x.shape)
-        return torch.where(wet, x, start) if self.has_bed else x, trend
+                depth = (self.attenuation(list(x), p) + trend) @ path
+                *new, change = self.biology(list(x), p, self.temperature[day], self.par[day], depth)
+                x, trend = torch.stack(new), change + torch.zeros_like(trend)
+        return (
+            (torch.where(wet, x, start[0]), torch.where(wet, trend, start[1])) if self.has_bed else (x, trend)
+        )
+
+    def require_states(self, count: float, x: Tensor) -> None:
+        self.target.require_memory(
+            count * x.numel() * x.itemsize, "This run of the column", "Use fewer trajectories or sets."
+        )
+
+    def advance(
+        self, setting: Setting, x: Tensor, days: range, wanted: Sequence[int], budget: dict[str, Any] | None
+    ) -> Tensor:
+        """For a gradient, only the state at the start of each stretch is kept; the rest is recomputed."""
+        stretch, recomputed = (
+            max(1, math.isqrt(len(days) // 100)),
+            setting.table.requires_grad and torch.is_grad_enabled(),
+        )
+        self.require_states(
+            (stretch * self.model.steps_per_day * 50 + len(days) / stretch) * recomputed + 3 * len(wanted), x
+        )
+
+        def some_days(
+            x: Tensor, trend: Tensor, table: Tensor, half: Tensor, whole: Tensor, begin: int
+        ) -> tuple[Tensor, ...]:
+            saved = []
+            for day in days[begin : begin + stretch]:
+                x, trend = self._day(x, trend, self.forcing.row(day), Setting(table, (half, whole)), budget)
+                saved += [x] * (day in wanted)
+            return x, trend, *saved
+
+        states, trend = [], torch.zeros_like(x[0])
+        for begin in range(0, len(days), stretch):
+            arguments = x, trend, setting.table, *setting.sinking, begin
+            x, trend, *saved = (
+                checkpoint(some_days, *arguments, use_reentrant=False, preserve_rng_state=False)
+                if recomputed
+                else some_days(*arguments)
+            )
+            states += saved
+        return torch.stack(states)
 
     def run(
         self,
@@ -192,39 +217,15 @@ class ColumnSolver:
         start: Tensor | None = None,
         budget: dict[str, Any] | None = None,
     ) -> Tensor:
-        """The tracers after each of these days, in rising order, as [days, tracers, sets, trajectories, layers].
+        """The tracers after these rising days, as [days, tracers, sets, trajectories, layers].
 
-        For a gradient, only the state at the start of each stretch is kept; the rest is recomputed.
+        `budget` is filled with each column's gain by sinking and by supply at the bottom.
         """
-        setting, forcing, wanted = self.setting(parameters), self.forcing, set(days)
-        x = self.initial(setting) if start is None else start
-        first, last = 1 - forcing.spin_up_days, max(days)
-        stretch = max(1, math.isqrt((last - first + 1) // self.model.steps_per_day))
-        recomputed = parameters.requires_grad and torch.is_grad_enabled()
-        kept = (stretch * self.model.steps_per_day * 5 + (last - first) / stretch) * recomputed + 3 * len(days)
-        self.target.require_memory(
-            kept * x.numel() * x.itemsize, "This run of the column", "Use fewer trajectories or sets."
-        )
-
-        def advance(
-            x: Tensor, trend: Tensor, table: Tensor, half: Tensor, whole: Tensor, begin: int
-        ) -> tuple[Tensor, ...]:
-            saved = []
-            for day in range(begin, min(begin + stretch, last + 1)):
-                x, trend = self._day(x, trend, forcing.row(day), _Setting(table, (half, whole)), budget)
-                saved += [x] * (day in wanted)
-            return x, trend, *saved
-
-        states, trend = [x] * (first - 1 in wanted), torch.zeros_like(x[:1]).flatten(2)
-        for begin in range(first, last + 1, stretch):
-            arguments = x, trend, setting.table, *setting.sinking, begin
-            x, trend, *saved = (
-                checkpoint(advance, *arguments, use_reentrant=False, preserve_rng_state=False)
-                if recomputed
-                else advance(*arguments)
-            )
-            states += saved
-        return torch.stack(states)
+        setting, first = self.setting(parameters), 1 - self.forcing.spin_up_days
+        x, later = self.initial(setting) if start is None else start, [day for day in days if day >= first]
+        parts = [x[None]] * (len(later) < len(days))
+        parts += [self.advance(setting, x, range(first, later[-1] + 1), later, budget)] if later else []
+        return torch.cat(parts) if parts[1:] else parts[0]
 
     def observable(self, states: Tensor, parameters: Tensor) -> dict[str, Tensor]:
         """The tracers and the observed quantities by name, each [days, sets, trajectories, layers]."""

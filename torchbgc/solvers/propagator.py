@@ -1,8 +1,7 @@
 """What every back end does: carry an ensemble along a timeline."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -24,16 +23,6 @@ class Ensemble:
     log_weights: Tensor  # [sets, particles], float64
     #: 0 for a sound member, otherwise 1 + segment * states + state of its failure.
     failures: Tensor  # [sets, particles], int32
-
-    def select(self, sets: Tensor) -> Self:
-        return replace(
-            self,
-            parameters=self.parameters[sets],
-            keys=self.keys[sets],
-            states=self.states[:, sets].contiguous(),
-            log_weights=self.log_weights[sets],
-            failures=self.failures[sets],
-        )
 
 
 class Propagator(ABC):

@@ -3,7 +3,23 @@
 import torch
 from torch import Tensor
 
-_HALVINGS = 2
+#: Backward Euler steps in one application of diffusion.
+IMPLICIT_STEPS = 4
+
+
+def _exchanges(diffusivity: Tensor, widths: Tensor, dt: float) -> Tensor:
+    return diffusivity * (dt / IMPLICIT_STEPS) / ((widths[1:] + widths[:-1]) / 2)
+
+
+def diffusion_factors(diffusivity: Tensor, widths: Tensor, dt: float) -> tuple[Tensor, Tensor, Tensor]:
+    """One of `diffusion`'s steps by Thomas's algorithm: each layer's share of itself, and of its neighbours."""
+    exchange = torch.nn.functional.pad(_exchanges(diffusivity, widths, dt), (1, 1))
+    pivots: list[Tensor] = []
+    for n, width in enumerate(widths):
+        above, below = exchange[..., n], exchange[..., n + 1]
+        pivots.append(width + above + below - (above**2 / pivots[-1] if n else 0))
+    pivot = torch.stack(pivots, -1)
+    return widths / pivot, exchange[..., :-1] / pivot, exchange[..., 1:] / pivot
 
 
 def diffusion(diffusivity: Tensor, widths: Tensor, dt: float) -> Tensor:
@@ -11,10 +27,10 @@ def diffusion(diffusivity: Tensor, widths: Tensor, dt: float) -> Tensor:
 
     It is stable at any diffusivity, and conserves the depth integral.
     """
-    exchange = diffusivity * (dt / 2**_HALVINGS) / ((widths[1:] + widths[:-1]) / 2)
+    exchange = _exchanges(diffusivity, widths, dt)
     loss = torch.nn.functional.pad(exchange, (1, 0)) + torch.nn.functional.pad(exchange, (0, 1))
     implicit = torch.diag_embed(widths + loss) - torch.diag_embed(exchange, 1) - torch.diag_embed(exchange, -1)
-    return torch.linalg.matrix_power(widths[:, None] * torch.linalg.inv(implicit).clamp_min(0), 2**_HALVINGS)
+    return torch.linalg.matrix_power(widths[:, None] * torch.linalg.inv(implicit).clamp_min(0), IMPLICIT_STEPS)
 
 
 def sinking(speed: Tensor, widths: Tensor, dt: float) -> Tensor:

@@ -23,6 +23,7 @@ from torchbgc.models.trajectories import BUNDLES, subpolar_trajectories
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.groups import draw_axes, labels, parameter_group, score_group, time_axis
 from torchbgc.results.run import Run
+from torchbgc.solvers.backends import make_column
 from torchbgc.solvers.column import ColumnSolver
 from torchbgc.workflows.job import Job
 from torchbgc.workflows.paths import where_it_ran
@@ -32,8 +33,8 @@ _DEPTH = {"units": "m", "positive": "down"}
 
 def _made_up_bottles(model: Any, forcing: ColumnForcing) -> pd.DataFrame:
     """Events spread over the trajectories and the later 60% of the run, with six depths each."""
-    days = np.linspace(0.4, 1, BUNDLES) * (len(forcing.grid) - 1)
-    days, paths = np.ceil(days).astype(int), np.arange(BUNDLES) * forcing.par.shape[1] // BUNDLES
+    days = np.ceil(np.linspace(0.4, 1, BUNDLES) * (len(forcing.grid) - 1)).astype(int)
+    paths = np.arange(BUNDLES) * forcing.par.shape[1] // BUNDLES
     events = pd.DataFrame({"event": range(BUNDLES), "time": forcing.grid[days]})
     events = events.assign(
         latitude=forcing.latitude[days, paths], longitude=forcing.longitude[days, paths], value=1.0
@@ -100,7 +101,8 @@ def _forcing_group(model: Any, forcing: ColumnForcing) -> xr.Dataset:
 
 
 def _bottle_group(model: Any, table: pd.DataFrame, origin: Any) -> xr.Dataset:
-    variables, axes = {}, {}
+    variables = {}
+    axes: dict[str, Any] = {}
     for name, rows in table.groupby("variable", sort=False):
         dim = f"bottle_{name}"
         variables[name] = (dim, rows["value"].to_numpy(), labels(model.observed[name]))
@@ -139,7 +141,7 @@ def _state_group(solver: ColumnSolver, parameters: Tensor, trajectories: np.ndar
 
 def simulate_column(job: Job, members: int) -> Run:
     model, (forcing, matched), source = job.model, column_inputs(job), random_source(job.seed, "simulate")
-    solver = ColumnSolver(model, forcing, job.compute.target())
+    solver = make_column(model, forcing, job.compute.target())
     space = ParameterSpace(model.parameters, solver.target.device)
     values = space.typical()[None] if members == 1 else space.draw(source, members)
     groups = {

@@ -3,7 +3,6 @@
 import platform
 import time
 import warnings
-from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -32,9 +31,9 @@ def _version(package: str) -> str | None:
 def _problem(compute: Compute) -> Problem:
     equations = Equations(NPZD())
     timeline = Design({"N": 15}).schedule(build_timeline(equations, end=_DAYS))
-    timeline.observations["N"].values[:] = NPZD.parameters["N_0"].typical
+    timeline.values[:] = NPZD.parameters["N_0"].typical
     with warnings.catch_warnings(action="error", category=UserWarning):  # falling back is a failure here
-        return Problem(equations, replace(timeline), compute)
+        return Problem(equations, timeline, compute)
 
 
 def _paths(problem: Problem) -> torch.Tensor:

@@ -86,7 +86,7 @@ def with_history(run: Run, groups: dict[str, xr.Dataset]) -> dict[str, xr.Datase
         "posterior",
         "prior",
         "states",
-"observable_states",
+        "observable_states",
         "prior_states",
         "truth",
         "true_states",

@@ -85,7 +85,7 @@ def configured(model: ModelLike, params: Source, priors: Mapping[str, Any] | Non
 
 def model_settings(model: Any) -> dict[str, Any]:
     parameters = model.parameters.items()
-    settings = {
+    settings: dict[str, Any] = {
         "fixed": {name: p.value for name, p in parameters if p.prior is None},
         "priors": {name: describe_prior(p.prior) for name, p in parameters if p.prior is not None},
         "options": {name: getattr(model, name, None) for name in options_of(type(model))},

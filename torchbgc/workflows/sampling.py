@@ -1,7 +1,7 @@
 """`sample`: the posterior by PMMH, DRAM or SMC squared."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -178,9 +178,9 @@ def sample_run(job: Job, problem: Problem, effort: Effort) -> Run:
             "Every parameter is fixed, so there is nothing to infer. Free one with --prior, or use `filter`."
         )
     if effort.method == "auto":
-        effort = Effort(**asdict(effort) | {"method": "dram" if problem.equations.deterministic else "pmmh"})
+        effort = replace(effort, method="dram" if problem.equations.deterministic else "pmmh")
     problem.filter(effort.particles or 1)  # refuses what cannot fit
-    settings = {
+    settings: dict[str, Any] = {
         "method": effort.method,
         "particles": effort.particles,
         "resampling": [problem.resampling, problem.threshold],

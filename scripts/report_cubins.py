@@ -1,0 +1,52 @@
+"""Compile the GPU kernels with no GPU present, and print what ptxas reports."""
+
+import re
+import subprocess
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import triton
+
+import torchbgc
+from torchbgc.data.assemble import build_timeline
+from torchbgc.kernels.target import choose_target
+from torchbgc.model.equations import Equations
+from torchbgc.solvers.backends import make_column, make_propagator
+from torchbgc.workflows.columns import column_inputs
+from torchbgc.workflows.job import Job
+
+PTXAS = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "ptxas"
+FORCING = {"time": [0, 1], "flushing": [0, 0], "temperature": [9, 9], "P_in": [1, 1]}
+
+
+def kernel_of(name: str, dtype: str) -> Any:
+    model, target = torchbgc.load_model(name), replace(choose_target("fused", "cpu", dtype), uses_triton=True)
+    if name == "column":
+        return make_column(model, column_inputs(Job("simulate", model, end=2))[0], target).kernel(
+            "reverse", False
+        )
+    timeline = build_timeline(Equations(model), forcing=FORCING if name == "algae" else None, end=1)
+    return make_propagator(Equations(model), timeline, target).advance_kernel(False)
+
+
+def describe(kernel: Any, capability: int) -> str:
+    ptx = kernel.compile_for(capability).asm["ptx"]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(ptx)
+        command = [PTXAS, "-v", "-arch", re.findall(r"\.target (\w+)", ptx)[0], "kernel.ptx"]
+        log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
+    registers, spilled = re.findall(r"(\d+) registers", log)[0], re.findall(r"(\d+) bytes spill stores", log)[0]
+    doubles = len(re.findall(r"\b(?:add|sub|mul|div|fma|sqrt|rcp)[.\w]*\.f64", ptx))
+    return f"{registers} registers, {spilled} bytes spilled, {doubles} float64 operations"
+
+
+if __name__ == "__main__":
+    cases = [("npzd", "float32")]
+    if sys.argv[1:] == ["all"]:
+        cases += [("npzd", "float64"), ("npz", "float32"), ("algae", "float32"), ("column", "float32")]
+    for name, dtype in cases:
+        for capability in (80, 90):
+            print(f"{name} {dtype} sm_{capability}: {describe(kernel_of(name, dtype), capability)}", flush=True)

@@ -1,0 +1,92 @@
+import json
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchbgc
+from torchbgc.cli.main import app, main
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def call(line):
+        monkeypatch.setattr(sys, "argv", shlex.split(line))
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["models", "simulate", "inspect", "filter", "sample", "forecast", "summary", "report"],
+        ["demo"],
+        ["fit", "doctor"],
+    ],
+)
+def test_the_example_in_each_help_works(run, names):
+    """The commands build on each other's files. Only the effort is cut."""
+    docs = {command.callback.__name__: command.callback.__doc__ for command in app.registered_commands}
+    for name in names:
+        assert (examples := re.findall(r"Example: (.*)", docs[name]))
+        for line in examples:
+            effort = {"sample": " --warmup 10 --draws 10", "demo": " --draws 10", "fit": " --steps 50"}.get(
+                line.split()[1], ""
+            )
+            status, out, _ = run(line + effort + " --json")
+            assert status == 0 and isinstance(json.loads(out), dict)
+    assert names != ["demo"] or {"report.html", "states.png", "forecast.nc"} < {
+        path.name for path in Path("tour").iterdir()
+    }
+
+
+def test_json_goes_to_standard_output_and_notes_to_standard_error(run):
+    Path("obs.csv").write_text("time,Chl (ug/L)\n1,0.2\n3,0.3\n")
+    _, out, err = run("torchbgc filter npz --obs obs.csv --particles 99 --drift mu=0.03 --backend torch --json")
+    assert {"log_likelihood", "seconds"} < json.loads(out).keys() and json.loads(out)["backend"] == "torch"
+    assert "2 Chla from 'Chl' (ug/L to mg m-3)" in err
+    assert json.loads(run("torchbgc inspect obs.csv --json")[1])["variables"]["Chl"] == {
+        "count": 2,
+        "min": 0.2,
+        "max": 0.3,
+        "units": "ug/L",
+    }
+    assert re.search(r"Chl +2 +0.2 +0.3 +ug/L", run("torchbgc inspect obs.csv")[1])
+
+
+@pytest.mark.parametrize(
+    "line, words",
+    [
+        ("simulate nzpd", "Did you mean 'npzd'"),
+        ("simulate npzd --set K_W", "NAME=VALUE"),
+        ("simulate npzd --set K_W=much", "not a number"),
+        ("simulate npzd --members 0", "at least 1"),
+        ("simulate npzd --end -5", "ends before it starts"),
+        ("simulate npzd --retention 0.5", "for bloom models"),
+        ("simulate column --option layer=3", "Did you mean 'layers'"),
+        ("simulate hab --option season=13,2", "first and a last month"),
+        ("sample npzd --obs absent.csv", "absent.csv does not exist"),
+        ("forecast absent.nc --until 5", "no result file"),
+    ],
+)
+def test_bad_input_exits_with_2_and_a_message(run, line, words):
+    status, out, err = run(f"torchbgc {line} -o run.nc")
+    assert (status, out) == (2, "") and words in err and not list(Path().iterdir())
+
+
+def test_help_and_version_import_nothing_heavy():
+    code = (
+        "import sys, atexit; atexit.register(lambda: print({'torch', 'numpy'} & set(sys.modules))); import "
+        "torchbgc.__main__"
+    )
+    for flag, words in (("--help", "forecast"), ("--version", torchbgc.__version__)):
+        out = subprocess.run(
+            [sys.executable, "-c", code, flag], capture_output=True, text=True, check=True
+        ).stdout
+        assert words in out and out.endswith("set()\n")

@@ -1,0 +1,63 @@
+import platform
+from dataclasses import replace
+
+import llvmlite.binding as llvm
+import pytest
+import torch
+
+import torchbgc
+from tests.support import OBS, Linear, from_prior, keys, problem, typical
+from torchbgc.filters.native import _Writer, filter_kernel
+from torchbgc.filters.particle import ParticleFilter
+from torchbgc.kernels import cpu
+from torchbgc.kernels.llvm import LLVMEmitter
+from torchbgc.kernels.program import Program
+from torchbgc.solvers.backends import make_propagator
+
+DATA = {"time": [3.5, 10, 20], "N": [170.0, 180, 160]}
+
+
+def on(one, name, features):
+    target = replace(one.target, processor=cpu.Processor(cpu.host().triple, name, features))
+    return make_propagator(one.equations, one.timeline, target)
+
+
+@pytest.mark.filterwarnings("ignore:No --forcing")
+@pytest.mark.skipif("+avx2" not in cpu.host().features, reason="needs a host that can run the narrower targets")
+@pytest.mark.parametrize("name, features, lanes", [("x86-64", "", 8), ("haswell", "+avx2,+fma", 16)])
+def test_narrower_targets_give_the_same_likelihood(name, features, lanes):
+    one = problem("npzd", DATA)
+    narrow, arguments = on(one, name, features), (from_prior(one, 5), keys(5))
+    assert filter_kernel(narrow).lanes == lanes
+    found, wanted = (
+        ParticleFilter(p, 37, threshold=0).run(*arguments).log_likelihood for p in (narrow, one.propagator)
+    )
+    torch.testing.assert_close(found, wanted, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="elsewhere the whole suite runs natively")
+def test_the_filter_compiles_to_arm_vector_code():
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    arm = cpu.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
+    program = Program("f32", arm.lanes("f32"))
+    _Writer(program, problem(Linear, OBS).propagator).write()
+    assert "fmla\tv" in arm.machine().emit_assembly(
+        cpu.optimised(LLVMEmitter(program, arm.triple).source(), arm.machine())
+    )
+
+
+@pytest.mark.parametrize("sets, particles", [(1, 20_000), (3, 5000), (40, 300)])
+def test_threads_do_not_change_the_result(sets, particles):
+    passes = [
+        (one := problem(Linear, OBS, threads=n)).filter(particles).run(typical(one, sets), keys(sets))
+        for n in (1, 2, 5)
+    ]
+    assert all(torch.equal(passes[0].increments, other.increments) for other in passes[1:])
+
+
+def test_a_model_is_compiled_once_whatever_its_values_and_sizes():
+    torchbgc.filter(Linear, OBS, particles=10, paths=0)
+    before = cpu.compile_source.cache_info().misses
+    torchbgc.filter(Linear, OBS[:5], particles=999, params={"level": 3}, paths=0)
+    assert cpu.compile_source.cache_info().misses == before

@@ -1,0 +1,128 @@
+"""The kernels that a GPU would get, in Triton's interpreter and through ptxas."""
+
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import torchbgc
+from tests.support import OBS, ROOT, Linear, keys, problem, typical
+from torchbgc.kernels import target, triton
+
+pytest.importorskip("triton")
+pytestmark = pytest.mark.filterwarnings("ignore:No --forcing")
+ALGAE = {
+    "time": [0, 1, 2, 3],
+    "A": [1, 1.2, 1.5, 2.0],
+    "flushing": [0.05] * 4,
+    "temperature": [15] * 4,
+    "P_in": [9] * 4,
+}
+CASES = {
+    "npzd": {"obs": {"time": [1.5, 3], "N": [170, 180], "Chla": [0.5, 0.4]}},
+    "npzd-libbi": {"obs": {"time": [2], "N": [170]}},
+    "npz": {"obs": {"time": [0, 2.5], "Chla": ["0.2", "<0.3"]}},
+    "algae": {"obs": ALGAE},
+    "hab": {
+        "obs": {"time": [7, 14, 14], "site": ["a", "a", "b"], "density": ["<0.02", "0.03", "<0.02"]},
+        "params": {"mu0": 0, "tau0": 0.9},
+        "polygons": torchbgc.Polygons(retention=0.5),
+    },
+}
+
+
+@pytest.fixture(params=["interpreter", pytest.param("cuda", marks=pytest.mark.cuda)])
+def device(request, monkeypatch):
+    if request.param == "interpreter":
+        if torch.cuda.is_available():
+            pytest.skip("Triton cannot both interpret and compile in one process, and there is a real GPU")
+        monkeypatch.setenv("TRITON_INTERPRET", "1")
+    launches, launch = [], triton.TritonKernel.__call__
+    monkeypatch.setattr(triton.TritonKernel, "__call__", lambda *arguments: launches.append(launch(*arguments)))
+    yield "cuda" if request.param == "cuda" else "cpu"
+    assert len(launches) > 1
+
+
+def both(device, dtype="float64"):
+    return torchbgc.Compute("fused", device, dtype), torchbgc.Compute("torch", "cpu", dtype)
+
+
+@pytest.mark.parametrize("model, dtype", [*((name, "float64") for name in CASES), ("npzd", "float32")])
+def test_the_filter_agrees_path_by_path(device, model, dtype):
+    ours, reference = (
+        torchbgc.filter(model, particles=37, paths=8, compute=c, **CASES[model]) for c in both(device, dtype)
+    )
+    tolerance = 1e-7 if dtype == "float64" else 1e-3
+    assert ours.facts["backend"] == "fused"
+    assert ours.facts["log_likelihood"] == pytest.approx(reference.facts["log_likelihood"], abs=10 * tolerance)
+    for name, paths in ours["states"].items():
+        np.testing.assert_allclose(paths, reference["states"][name], rtol=tolerance)
+
+
+def test_the_sampler_agrees(device):
+    ours, reference = (
+        torchbgc.sample(
+            Linear().with_step(2), OBS[:2], particles=1, chains=2, warmup=0, draws=2, paths=2, compute=c
+        )
+        for c in both(device)
+    )
+    np.testing.assert_allclose(ours["posterior"]["level"], reference["posterior"]["level"], rtol=1e-7)
+    np.testing.assert_allclose(ours["states"]["x"], reference["states"]["x"], atol=1e-7)
+
+
+class Fragile(torchbgc.Model):
+    parameters = {"rate": torchbgc.Parameter(value=0.5), "root": torchbgc.Parameter(value=1.0)}
+    states = {"x": torchbgc.State()}
+
+    def initial(self, v, noise):
+        return {"x": 1 + noise.uniform()}
+
+    def rates(self, v):
+        return {"x": torch.sqrt(v.root) - v.rate * v.x}
+
+
+def test_a_stiff_and_a_failing_member(device):
+    ones = [problem(Fragile, end=2, backend=c.backend, device=c.device, dtype=c.dtype) for c in both(device)]
+    parameters = typical(ones[1], 35)
+    parameters[3, 0], parameters[33, 1] = 60, -1
+    ours, reference = (one.simulate(parameters, keys(35)).cpu() for one in ones)
+    assert ours[-1, 0].isnan().nonzero().tolist() == [[33]]
+    torch.testing.assert_close(ours, reference, equal_nan=True)
+
+
+def test_the_column_and_its_gradient_agree(device):
+    model, found = torchbgc.load_model("column", trajectories=1, size_classes=2, steps_per_day=1), []
+    bottles = torchbgc.simulate(model, end=2, compute=both(device)[1])
+    for compute in both(device):
+        cost = torchbgc.profile_cost(model, bottles, compute=compute)
+        values = cost.space.typical()[None].requires_grad_()
+        predicted = cost.predict(values)
+        found.append([predicted.cpu(), torch.autograd.grad(predicted.sum(), values)[0].cpu()])
+    torch.testing.assert_close(*found)
+
+
+def test_cubins_have_no_spills_and_no_stray_float64():
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"} | {
+        "PYTHONPATH": str(ROOT)
+    }
+    done = subprocess.run(
+        [sys.executable, ROOT / "scripts" / "report_cubins.py"], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    rows = re.findall(r"npzd float32 sm_(\d+): \d+ registers, (\d+) bytes spilled, (\d+) float64", done.stdout)
+    # The only float64 arithmetic is the sum of the log-weight: two kinds of value for each of five variables.
+    assert rows == [("80", "0", "10"), ("90", "0", "10")]
+
+
+def test_a_broken_triton_falls_back_with_one_warning(monkeypatch):
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setitem(sys.modules, "triton", None)
+    monkeypatch.setattr(triton, "_jit", triton._jit.__wrapped__)
+    monkeypatch.setattr(target, "fused_obstacle", target.fused_obstacle.__wrapped__)
+    with pytest.warns(torchbgc.TorchbgcWarning, match="Triton failed") as warned:
+        assert torchbgc.filter(Linear, OBS, particles=10).facts["backend"] == "torch"
+    assert len(warned) == 1

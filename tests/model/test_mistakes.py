@@ -1,0 +1,83 @@
+import inspect
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchbgc
+from tests.support import OBS, Linear
+
+
+def branching(self, v):
+    return {"x": v.x if v.x > 0 else -v.x}
+
+
+def misspelt(self, v):
+    return {"x": v.levle}
+
+
+def with_math(self, v):
+    return {"x": math.exp(v.x)}
+
+
+def own_noise(self, v):
+    return {"x": torch.randn_like(v.x)}
+
+
+def in_place(self, v):
+    return {"x": v.x.mul_(2)}
+
+
+@pytest.mark.parametrize(
+    "rates, words",
+    [
+        (branching, "torch.where"),
+        (misspelt, "Did you mean 'level'"),
+        (with_math, "torch.exp"),
+        (own_noise, "from `noise`"),
+        (in_place, "in place"),
+    ],
+)
+def test_a_mistake_points_at_its_line(rates, words):
+    with pytest.raises(torchbgc.ModelError, match=words) as caught:
+        torchbgc.filter(type("Wrong", (Linear,), {"rates": rates}), OBS)
+    assert f"test_mistakes.py, line {rates.__code__.co_firstlineno + 1}" in str(caught.value)
+    assert inspect.getsource(rates).split("\n")[1].strip() in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "changes, words",
+    [
+        ({"states": {"x": torchbgc.State(), "y": torchbgc.State()}}, "'y' has no rate"),
+        ({"rates": lambda self, v: {"xx": v.x}}, "no state named 'xx'"),
+        ({"rates": lambda self, v: v.x}, "must return a dict"),
+        ({"initial": lambda self, v, noise: {}}, "no initial value"),
+        ({"observed": {"x": torchbgc.NormalError("sigmaa")}}, "Did you mean 'sigma'"),
+        ({"parameters": {"x": torchbgc.Parameter(value=1)}}, "already used"),
+    ],
+)
+def test_a_wrong_declaration_is_named(changes, words):
+    with pytest.raises(torchbgc.ModelError, match=words):
+        torchbgc.simulate(type("Wrong", (Linear,), changes), end=2)
+
+
+def test_an_operation_that_kernels_lack_falls_back_with_its_name():
+    model = type("Odd", (Linear,), {"rates": lambda self, v: {"x": -torch.erf(v.x)}})
+    with pytest.warns(torchbgc.TorchbgcWarning, match="torch.erf") as warned:
+        run = torchbgc.filter(model, OBS, particles=50)
+    assert len(warned) == 1 and run.facts["backend"] == "torch" and np.isfinite(run.facts["log_likelihood"])
+
+
+def test_a_model_in_a_file_is_never_run_unasked():
+    Path("mine.py").write_text("from tests.support import Linear\nclass Mine(Linear):\n    pass\n")
+    torchbgc.filter("mine.py:Mine", OBS, particles=500, output="run.nc")
+    with pytest.raises(torchbgc.InputError, match="--model file.py:Name"):
+        torchbgc.forecast("run.nc", 15)
+    assert torchbgc.forecast("run.nc", 15, model="mine.py:Mine")["predictions"].sizes["time"] == 4
+    with pytest.raises(torchbgc.InputError, match="Did you mean 'Mine'"):
+        torchbgc.load_model("mine.py:Mien")
+    Path("mine.py").write_text("x = 1\ny = z\n")
+    with pytest.raises(torchbgc.ModelError, match="line 2: NameError"):
+        torchbgc.load_model("mine.py:Mine")
