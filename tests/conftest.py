@@ -1,3 +1,4 @@
+import importlib.util
 import os
 
 import pytest
@@ -18,6 +19,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
+
+if not torch.cuda.is_available() and importlib.util.find_spec("triton"):
+    with pytest.MonkeyPatch.context() as patch:  # Triton chooses its interpreter as it is first imported
+        patch.setenv("TRITON_INTERPRET", "1")
+        importlib.import_module("triton.language")
 
 
 def pytest_runtest_setup(item):

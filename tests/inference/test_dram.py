@@ -19,11 +19,11 @@ def stays_exponential():
     def evaluate(points):
         return torch.where(points > 0, -points, -np.inf)
 
-    for _ in range(10):
-        z = torch.from_numpy(source.normal(size=(2, count, 1)) * np.array([1, 0.6])[:, None, None])
+    for _ in range(20):
+        z = torch.from_numpy(source.normal(size=(2, count, 1)) * np.array([1, 1.2])[:, None, None])
         thresholds = torch.from_numpy(np.log(source.random((2, count))))
         u, _, stage = dram.delayed_rejection(
-            u, evaluate(u), evaluate, double([1.0]), double([[2.0]]), z, thresholds
+            u, evaluate(u), evaluate, double([1.0]), double([[1.0]]), z, thresholds
         )
     assert (stage == 2).double().mean() > 0.1
     return stats.kstest(u[:, 0], "expon").pvalue

@@ -95,7 +95,7 @@ def test_a_stiff_and_a_failing_member(device):
 
 
 def test_the_column_and_its_gradient_agree(device):
-    model, found = torchbgc.load_model("column", trajectories=1, size_classes=2, steps_per_day=1), []
+    model, found = torchbgc.load_model("column", trajectories=1, size_classes=1, layers=2, steps_per_day=1), []
     bottles = torchbgc.simulate(model, end=2, compute=both(device)[1])
     for compute in both(device):
         cost = torchbgc.profile_cost(model, bottles, compute=compute)
@@ -126,3 +126,13 @@ def test_a_broken_triton_falls_back_with_one_warning(monkeypatch):
     with pytest.warns(torchbgc.TorchbgcWarning, match="Triton failed") as warned:
         assert torchbgc.filter(Linear, OBS, particles=10).facts["backend"] == "torch"
     assert len(warned) == 1
+
+
+def test_the_manuals_own_model_runs_on_both_fused_back_ends(device, monkeypatch, capsys):
+    example = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "own-model.md").read_text(), re.DOTALL)[0]
+    exec(example, {})
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    exec(example, {})
+    on_triton, on_llvm = map(float, capsys.readouterr().out.split())
+    assert on_triton == pytest.approx(on_llvm, abs=1e-2) and example.count("\n") < 40

@@ -58,8 +58,8 @@ def _power(base: Any, exponent: Any) -> Node:
     if x.op == "const" and x.value > 0:
         return exp(y * math.log(x.value))
     size = exp(y * log(abs(x)))
-    sign = _where(y.floor() == y, _where(y % 2 == 0, x.graph.constant(1.0, x.dtype), -1.0), math.nan)
-    return _where((y == 0) | (x == 1), 1.0, _where(x < 0, sign * size, size))
+    signed = _where(y.floor() == y, _where(y % 2 == 0, size, -size), math.nan)
+    return _where((y == 0) | (x == 1), 1.0, _where(x < 0, signed, size))
 
 
 def _tanh(x: Node) -> Node:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbgc.kernels.graph import FLOATS, Node, Scope
+from torchbgc.kernels.graph import COMPARISONS, FLOATS, Node, Scope
 from torchbgc.kernels.program import Effect, Program
 
 #: One warp to a block, one member to a thread: "any lane unfinished" is a warp vote, and a stiff
@@ -91,6 +91,8 @@ class TritonEmitter:
                 return f"tl.full([], {bits}, tl.{integer}).to({kind}, bitcast=True)"
             return f"tl.full([], {node.value!r}, {kind})"
         form = "{0} // {1}" if node.op == "div" and node.dtype not in FLOATS else _FORMS[node.op]
+        if node.op in COMPARISONS and not node.wide:  # the interpreter would spread it in its operands' type
+            form = f"({form}).to(tl.int32) != 0"
         spread = node.op == "any" or node.wide and node.op in ("fma", "mulhi", "where")
         arguments = [self.value(arg, spread) for arg in node.args]
         return form.format(*arguments, type=kind, lanes=self.program.lanes, value=node.value)
