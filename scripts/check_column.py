@@ -6,6 +6,7 @@ import torch
 from common import data, peak_gigabytes, run_parts
 
 import torchbgc
+from torchbgc import plots
 
 TRUTH = {
     "p_max_a": 30,
@@ -33,22 +34,25 @@ def twin() -> None:
 
 
 def aloha() -> None:
-    """Station ALOHA: fit every other sampling day, and judge on the rest."""
+    """Station ALOHA: fit every other sampling day, and judge on the rest. It writes the profiles."""
     bottles, forcing = pd.read_csv(data("hot/observations.csv")), data("hot/forcing.nc")
     fitted = bottles["day_of_year"].isin(np.unique(bottles["day_of_year"])[::2])
-    run = torchbgc.fit(
-        "column", bottles[fitted], forcing=forcing, output="aloha.nc", overwrite=True, progress=False
-    )
-    cost = torchbgc.profile_cost("column", bottles[~fitted], forcing=forcing)
-    after, before = cost(
-        torch.stack([torch.tensor(run["estimate"]["estimate"].values), cost.space.typical()])
-    ).tolist()
-    print(
-        run,
-        f"held-out cost {after:.2f}, against {before:.2f} at the defaults: a ratio of {after / before:.3f}. "
-        "Wrote aloha.nc.",
-        sep="\n",
-    )
+    for name, priors in (
+        ("aloha", {}),
+        ("aloha-freed", {"theta": "Uniform(0.2, 6)", "w_POM": "Uniform(0.1, 20)"}),
+    ):
+        model = torchbgc.load_model("column").with_priors(priors)
+        run = torchbgc.fit(model, bottles[fitted], forcing=forcing, progress=False)
+        cost = torchbgc.profile_cost(model, bottles[~fitted], forcing=forcing)
+        after, before = cost(
+            torch.stack([torch.tensor(run["estimate"]["estimate"].values), cost.space.typical()])
+        ).tolist()
+        plots.plot_profiles(run).savefig(f"{name}.png", dpi=80)
+        print(
+            run,
+            f"{name}: held-out cost {after:.2f}, against {before:.2f} at the defaults, or {after / before:.3f}",
+            sep="\n",
+        )
 
 
 if __name__ == "__main__":

@@ -82,7 +82,7 @@ SAMPLES = samples()
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_damaged_files_read_or_get_an_error_that_names_them(kind):
     source, refused = np.random.default_rng(0), 0
-    for n in range(150):
+    for n in range(6 if kind == "mat" else 150):  # each MATLAB file starts a process
         raw = bytearray(SAMPLES[kind])
         raw[source.integers(len(raw))] = source.choice([*b'",;\n-e0\x00\xff', source.integers(256)])
         Path("damaged").write_bytes(raw[: source.integers(len(raw))] if n % 2 else raw)
@@ -168,6 +168,13 @@ def test_packed_netcdf_on_a_model_calendar():
     frame = read(Path("x.nc"))
     assert list(map(str, from_days(frame["time"]).astype("datetime64[D]"))) == ["2020-02-28", "2020-03-01"]
     np.testing.assert_allclose(frame["value"], [1.25 * 14.007, 2.5 * 14.007])
+
+
+def test_a_matlab_file_that_crashes_scipy_gets_an_error():
+    raw = bytearray(SAMPLES["mat"])
+    raw[raw.index(b"time") + 4] = 0xEE  # the type of the numbers
+    with pytest.raises(InputError, match="cannot be read as MATLAB"):
+        read(bytes(raw))
 
 
 def test_an_oversized_table_is_refused_unread():

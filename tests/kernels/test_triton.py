@@ -41,10 +41,13 @@ def device(request, monkeypatch):
         if torch.cuda.is_available():
             pytest.skip("Triton cannot both interpret and compile in one process, and there is a real GPU")
         monkeypatch.setenv("TRITON_INTERPRET", "1")
+    torchbgc.Compute(
+        device="cpu" if request.param == "interpreter" else "cuda"
+    ).target()  # its trial kernel is not counted
     launches, launch = [], triton.TritonKernel.__call__
     monkeypatch.setattr(triton.TritonKernel, "__call__", lambda *arguments: launches.append(launch(*arguments)))
     yield "cuda" if request.param == "cuda" else "cpu"
-    assert len(launches) > 1
+    assert launches
 
 
 def both(device, dtype="float64"):

@@ -2,6 +2,9 @@
 
 import datetime
 import io
+import pickle
+import subprocess
+import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -20,6 +23,11 @@ from torchbgc.data.times import decode_cf
 from torchbgc.errors import InputError, unknown
 
 MAX_VALUES = 50_000_000
+# One wrong byte can crash SciPy's reader, so it gets a process of its own.
+_LOAD_MATLAB = """
+import io, pickle, sys, scipy.io
+pickle.dump(scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells=True), sys.stdout.buffer)
+"""
 
 
 def table_from_frame(frame: pd.DataFrame, source: str, reading: Reading) -> Table:
@@ -108,7 +116,10 @@ def tables_from_tree(tree: xr.DataTree, source: str, reading: Reading) -> list[T
                 column.censored = table.numbers(marks) == 1
     if "constant_data" in tree.children:
         for table in tables_from_dataset(tree["constant_data"].to_dataset(), source, reading):
-            table.is_run_input = True
+            table.is_run_input, table.from_climatology = (
+                True,
+                bool(tree["constant_data"].attrs.get("climatology")),
+            )
             tables.append(table)
     return tables
 
@@ -135,11 +146,14 @@ def _matlab_frames(fields: Mapping[str, Any]) -> Iterator[pd.DataFrame]:
 
 
 def tables_from_matlab(raw: bytes, source: str, reading: Reading) -> list[Table]:
-    from scipy.io import loadmat
-
     if raw.startswith(b"MATLAB 7.3"):
         raise InputError(f"{source} is a MATLAB 7.3 file. Save it again with the option '-v7'.")
-    frames = _matlab_frames(loadmat(io.BytesIO(raw), simplify_cells=True))
+    done = subprocess.run([sys.executable, "-P", "-c", _LOAD_MATLAB], input=raw, capture_output=True)
+    if done.returncode:
+        raise ValueError(
+            done.stderr.decode(errors="replace").strip().rpartition("\n")[2] or "the reader crashed"
+        )
+    frames = _matlab_frames(pickle.loads(done.stdout))
     return [table_from_frame(frame, source, reading) for frame in frames]
 
 
@@ -173,7 +187,7 @@ def tables_from_excel(raw: bytes, source: str, reading: Reading) -> list[Table]:
         except InputError as error:
             problems.append(str(error))
     if not tables:
-        raise InputError(" ".join(problems))
+        raise InputError(" ".join(problems) or f"{source} has no sheets; it may be damaged.")
     tables[0].notes += [f"skipped a sheet: {problem}" for problem in problems]
     return tables
 

@@ -185,6 +185,6 @@ def build_timeline(
         gridded_forcing(model, forced, grid, clock, reading),
         series,
         clock.origin,
-        bool(model.forcing) and not forced,
+        any(table.from_climatology for table in tables) if forced else bool(model.forcing),
         notes,
     )

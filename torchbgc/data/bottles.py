@@ -56,7 +56,7 @@ def bottle_table(found: Mapping[str, Variable], clock: Clock) -> pd.DataFrame:
     table["value"] = table["value"].where(~table["censored"], table["value"] / 2)
     keys = [
         np.floor(table["time"] + 1e-6),
-        table["event"].fillna(""),
+        table["event"].astype(object).fillna(""),
         *(table[c].round(1).fillna(0) for c in ("latitude", "longitude")),
     ]
     named = table["event"].notna().all() and (table.groupby("event")["time"].agg(np.ptp) < 2).all()

@@ -58,6 +58,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     #: Whether the table holds the inputs of a stored run, whose first time is then the start.
     is_run_input: bool = False
+    #: Whether those inputs were a model's climatology, which a forecast can then go on with.
+    from_climatology: bool = False
 
     def place(self, row: int, column: Column | None = None) -> str:
         return f"{self.source}, {self.row_word} {self.rows[row]}" + (

@@ -16,6 +16,7 @@ from torchbgc.kernels.program import Effect, Program
 #: One warp to a block, one member to a thread: "any lane unfinished" is a warp vote, and a stiff
 #: member holds up 31 others at most.
 LANES = 32
+_OPTIONS = {"num_warps": 1, "enable_fp_fusion": True}
 
 _TYPES = {"f32": "tl.float32", "f64": "tl.float64", "u32": "tl.uint32", "i64": "tl.int64", "bool": "tl.int1"}
 _POINTERS = {"f32": "*fp32", "f64": "*fp64", "u32": "*i32", "i64": "*i64"}
@@ -126,7 +127,7 @@ class TritonKernel:
         kernel = _jit(self.source, self._integers, interpreting())
         device = values[0].device
         with np.errstate(all="ignore"), torch.cuda.device(device if device.type == "cuda" else -1):
-            kernel[(tasks,)](*values, num_warps=1)
+            kernel[(tasks,)](*values, **_OPTIONS)
 
     def compile_for(self, capability: int) -> Any:
         """Build the cubin for a GPU generation, such as 80 or 90. No GPU need be present."""
@@ -135,4 +136,4 @@ class TritonKernel:
         from triton.compiler import ASTSource
 
         source = ASTSource(_jit(self.source, self._integers, False), self._signature)
-        return triton.compile(source, target=GPUTarget("cuda", capability, 32), options={"num_warps": 1})
+        return triton.compile(source, target=GPUTarget("cuda", capability, 32), options=_OPTIONS)

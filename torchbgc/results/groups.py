@@ -87,6 +87,7 @@ def input_groups(
     variables = {name: ("time", values, labels(forcing[name])) for name, values in timeline.forcing.items()}
     variables = variables or {"step": ("time", np.arange(len(timeline.grid)), {"units": "1"})}
     constant = xr.Dataset(variables, {"time": time_axis("time", timeline.grid, timeline.origin)})
+    constant.attrs["climatology"] = int(timeline.from_climatology)
     return {"observed_data": observed, "constant_data": constant}
 
 

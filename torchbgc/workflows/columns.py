@@ -255,6 +255,12 @@ def fit_column(job: Job, restarts: int, steps: int) -> Run:
     notes = [f"{name} was standardised by {scale.method}." for name, scale in cost.scales.items()] + [
         f"{n.capitalize()}." for n in matched.notes
     ]
+    notes += [
+        f"The model misses {name} by {row['cost'] ** 0.5:.0f} times its scatter. Free more parameters with "
+        "--prior."
+        for name, row in scores.items()
+        if row["cost"] > 3**2
+    ]
     notes.append(
         f"{int((found.costs < 1.02 * found.costs.min()).sum())} of {restarts} starts came within 2% of the "
         "lowest cost."

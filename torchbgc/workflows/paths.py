@@ -79,7 +79,10 @@ def fingerprints(problem: Problem) -> tuple[str, str]:
     """Digests of the data, and of what the equations give at a fixed point."""
     equations, timeline = problem.equations, problem.timeline
     names = (equations.states, equations.parameters, equations.forcing)
-    x, p, f = (list(torch.linspace(0.3, 0.7, len(some), dtype=torch.float64)) for some in names)
+    x, p, f = (
+        list(torch.linspace(0.31 + 0.07 * n, 0.73 - 0.05 * n, len(some), dtype=torch.float64))
+        for n, some in enumerate(names)
+    )
     noise = CountedNoise([], torch.tensor(0.4, dtype=torch.float64))
     outputs = equations.initial(p, f, noise) + equations.before_step(x, p, f, noise) + equations.rates(x, p, f)
     outputs += equations.after_step(x, p, f, noise) + equations.diagnose(x, p, f)

@@ -1,6 +1,5 @@
 """Twin experiments: infer a known truth from synthetic data, and see what comes back."""
 
-import json
 from collections.abc import Mapping
 
 import numpy as np
@@ -36,7 +35,6 @@ def with_truth(run: Run, synthetic: Run) -> Run:
                 "truth_inside_95": float(((low <= true_states[name]) & (true_states[name] <= high)).mean())
             }
         tree["scores"] = score_group(rows)
-    tree.attrs["settings"] = json.dumps(run.settings | {"climatology": synthetic.settings["climatology"]})
     return Run(tree, run.model)
 
 
