@@ -75,3 +75,10 @@ def test_parameter_files(name, text):
     Path(name).write_text(text)
     fixed = torchbgc.simulate("npzd", params=name, end=2).settings["model"]["fixed"]
     assert (fixed["K_W"], fixed["a_Ch"]) == (0.05, 0.01)
+
+
+@pytest.mark.parametrize("cell", ["n/a", "NaN", "#DIV/0!"])
+def test_a_parameter_with_no_value_is_not_taken_for_a_units_row(cell):
+    Path("p.csv").write_text(f"name,value\nK_W,{cell}\na_Ch,0.01\n")
+    with pytest.raises(InputError, match="K_W"):
+        torchbgc.simulate("npzd", params="p.csv", end=2)

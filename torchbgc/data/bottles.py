@@ -27,6 +27,8 @@ def read_bottles(model: ColumnModel, source: Source, reading: Reading) -> tuple[
     )
     wanted = [Wanted(name, p.units, p.aliases, p.plausible, places) for name, p in model.observed.items()]
     found = read_observed(tables, wanted, where, reading)
+    if not any(len(variable.frame) for variable in found.values()):
+        raise InputError(f"{where} holds no value of {' or '.join(found)}.")
     for name, variable in found.items():
         frame = variable.frame
         if "depth" not in frame:

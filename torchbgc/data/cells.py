@@ -51,7 +51,7 @@ _FILLS = (
 
 def split_header(label: str) -> tuple[str, str | None]:
     """'Nitrate [µmol/l] (filtered)' and 'Nitrate (µM)' as a name and units."""
-    match = _HEADER.fullmatch(label.strip()[:500])
+    match = _HEADER.fullmatch(label.strip()[:500].replace("（", "(").replace("）", ")"))
     return (match[1], (match[2] or match[3] or "").strip() or None) if match else (label.strip(), None)
 
 
@@ -118,7 +118,7 @@ def parse_column(label: str, cells: Sequence[str], decimal: str | None, reading:
         column.values = values
     if rejected := int((kinds == "?").sum()):
         column.notes.append(f"{rejected} flagged")
-    if column.unreadable.any() and re.fullmatch(r"[-+<\d.,]+", text[column.unreadable.argmax()]):
+    if column.unreadable.any() and re.fullmatch(r"[-+<0-9.,]+", text[column.unreadable.argmax()]):
         column.problem = "has a mark that could be a decimal mark or group thousands. Say which with --decimal"
     return column
 

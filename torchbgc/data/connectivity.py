@@ -2,6 +2,7 @@
 
 import json
 import os
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -48,7 +49,7 @@ class Polygons:
 
 
 def _key(label: Any) -> str:
-    return " ".join(str(label).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
 
 
 def positions(labels: Any, names: np.ndarray, where: str) -> np.ndarray:
@@ -121,6 +122,8 @@ def _read_links(source: Source, reading: Reading, dated: bool) -> Waterways:
     values, (weeks, yearly) = table.numbers(shares), _weeks(table, reading, dated)
     if (wrong := ~(values >= 0)).any():
         raise InputError(f"{table.place(int(wrong.argmax()), shares)}: a share is missing or negative.")
+    if (wrong := (origins.as_labels() == "") | (ends.as_labels() == "")).any():
+        raise InputError(f"{table.place(int(wrong.argmax()))}: a site is missing.")
     names = _distinct([*origins.as_labels(), *ends.as_labels()])
     links = pd.DataFrame(
         {"from": positions(origins.as_labels(), names, ""), "to": positions(ends.as_labels(), names, "")}
@@ -175,7 +178,7 @@ def _read_outlines(path: Any, names: np.ndarray) -> str:
                 (known[_key(label)] for label in [*labels, feature.get("id")] if _key(label) in known), None
             ):
                 parts = shape["coordinates"] if shape["type"] == "MultiPolygon" else [shape["coordinates"]]
-                outlines[name] = [np.array(part[0], dtype=float)[:, :2].tolist() for part in parts]
+                outlines[name] = [np.asarray_chkfinite(part[0], float)[:, :2].tolist() for part in parts]
     if lacking := [name for name in known.values() if name not in outlines]:
         raise InputError(f"{path} has no feature with a property that names {', '.join(lacking[:40])}.")
     return json.dumps(outlines)

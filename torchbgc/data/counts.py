@@ -13,7 +13,7 @@ from torchbgc.data.files import Source, describe_source, read_tables
 from torchbgc.data.forcing import check_coverage
 from torchbgc.data.network import Network, week_of
 from torchbgc.data.options import Reading
-from torchbgc.data.variables import Variable, Wanted, extract, require_positive
+from torchbgc.data.variables import Variable, Wanted, extract, refuse, require_positive
 from torchbgc.errors import InputError
 
 DENSITY = Wanted("density", "1", ("count", "counts", "cells", "concentration", "abundance"), places=("site",))
@@ -30,6 +30,7 @@ def read_counts(source: Source, reading: Reading) -> tuple[Variable, str]:
         raise InputError(f"{where}: found no column of sites. Name it with --map site=COLUMN.")
     if not len(frame):
         raise InputError(f"{where} holds no counts.")
+    refuse(frame, frame["site"].isin(["", "nan"]).to_numpy(), "has no site.")
     require_positive(frame, "density")
     return found["density"], reading_note(where, found, tables)
 

@@ -16,6 +16,8 @@ _UNIT = re.compile(
     r"|days?|hours?|seconds?|years?|utc|dbars?|meters?|metres?|psu|pss-78|its-90|celsius|kelvin|none|unitless",
     re.I,
 )
+#: What stands in a row of data that has no number. Case matters, since Na is sodium.
+_NO_VALUE = re.compile(r"NA|N/A|n/a|NaN|nan|#[A-Z/0]+[!?]?")
 _HEADER_DEPTH = 5000
 
 
@@ -28,7 +30,7 @@ def _is_data(row: list[str]) -> bool:
 
 
 def _is_units(row: list[str]) -> bool:
-    cells = _filled(row)
+    cells = [cell for cell in _filled(row) if not _NO_VALUE.fullmatch(cell)]
     if any(plain(cell) in ("time", "date", "datetime") or re.match(r"\w.* [\[(]", cell) for cell in cells):
         return False
     words = [cell for cell in cells if cell != "1"]
@@ -63,7 +65,7 @@ def _find_header(sheet: Sheet, source: str) -> tuple[list[str], list[str], int]:
         names = _join_bracketed(rows[n]) if sheet.delimiter == " " else rows[n]
         if _is_units(rows[n + 1]) and n + 2 < len(rows) and _is_data(rows[n + 2]):
             return names, rows[n + 1], n + 2
-        if _is_data(rows[n + 1]):
+        if _is_data(rows[n + 1]) or any(map(_NO_VALUE.fullmatch, _filled(rows[n + 1])[1:])):
             between = [sheet.comments.get(line, []) for line in range(sheet.lines[n], sheet.lines[n + 1])]
             return names, next((row for row in between if len(row) == len(names) and _is_units(row)), []), n + 1
     above = [row for line, row in sheet.comments.items() if line < sheet.lines[0] and len(row) == len(rows[0])]

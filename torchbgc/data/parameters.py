@@ -35,10 +35,11 @@ def _entries(source: Source, model: Configurable) -> Mapping[str, Any]:
         path = locate(source, "params")
         if path.suffix.lower() in (".json", ".toml"):
             with damage_reported(str(source), path.suffix[1:].upper()):
+                raw = path.read_bytes()
                 return dict(
-                    (json.loads if path.suffix.lower() == ".json" else tomllib.loads)(
-                        path.read_text("utf-8-sig")
-                    )
+                    json.loads(raw)
+                    if path.suffix.lower() == ".json"
+                    else tomllib.loads(raw.decode("utf-8-sig", "replace"))
                 )
         if is_netcdf(path):
             tree = load_netcdf(path)

@@ -1,6 +1,8 @@
 """Forward and reverse differentiation of a traced graph."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 
 from torchbgc.kernels.graph import FLOATS, Node
 
@@ -25,7 +27,7 @@ def _links(node: Node) -> list[_Link]:
         "fma": [(a, lambda d: d * b), (b, lambda d: d * a), (c, lambda d: d)],
         "div": [(a, lambda d: d * (1 / b)), (b, lambda d: -(d * (1 / b)) * node)],
         "abs": [(a, lambda d: where(a < 0, -d, d))],
-        "sqrt": [(a, lambda d: _scaled(d, 0.5 / node))],
+        "sqrt": [(a, lambda d: _scaled(d, node.reciprocal() / 2))],
         "sin": [(a, lambda d: d * a.cos())],
         "cos": [(a, lambda d: -d * a.sin())],
         "where": [(b, lambda d: where(a, d, 0.0)), (c, lambda d: where(a, 0.0, d))],
@@ -59,7 +61,7 @@ def push_forward(inputs: Sequence[Node], outputs: Sequence[Node], tangents: Sequ
     change = dict(zip(inputs, tangents, strict=True))
     for node in _between(inputs, outputs):
         terms = [link(change[argument]) for argument, link in _links(node) if argument in change]
-        change[node] = sum(terms[1:], terms[0])
+        change[node] = reduce(add, terms)
     return [change.get(node, node.graph.constant(0.0)) for node in outputs]
 
 

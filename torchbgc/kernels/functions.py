@@ -42,7 +42,7 @@ def _clamp(x: Node, min: Any = None, max: Any = None) -> Node:
 
 def _whole_power(x: Node, n: int) -> Node:
     if n < 0:
-        return 1 / _whole_power(x, -n)
+        return _whole_power(x, -n).reciprocal()
     if n < 2:
         return x if n else x.graph.constant(1.0, x.dtype)
     half = _whole_power(x, n // 2)
@@ -63,7 +63,7 @@ def _power(base: Any, exponent: Any) -> Node:
 
 
 def _tanh(x: Node) -> Node:
-    small = expm1(-2 * abs(x))
+    small = expm1(abs(x) * -2)
     size = -small / (small + 2)
     return _where(x < 0, -size, size)
 

@@ -35,7 +35,7 @@ class Scope:
     body: list[Any] = field(default_factory=list)
 
 
-def _binary(op: str, swap: bool = False) -> Callable[[Node, Any], Any]:
+def _binary(op: str, swap: bool = False) -> Any:
     def method(self: Node, other: Any) -> Any:
         return self.graph.binary(op, *((other, self) if swap else (self, other)))
 
@@ -83,7 +83,7 @@ class Node(_StandIn):
         return self - (self // other) * other
 
     def __neg__(self) -> Node:
-        return self.graph.make("neg", self) if self.dtype in FLOATS else 0 - self
+        return self.graph.make("neg", self) if self.dtype in FLOATS else self.graph.binary("sub", 0, self)
 
     def __pos__(self) -> Node:
         return self

@@ -63,6 +63,9 @@ def _normal_pair(radial: Any, angular: Any, dtype: Any) -> list[Any]:
     """Box and Muller's transform, from 23 bits for the radius and 16 for the direction."""
     u = unit_interval(radial, dtype)
     angle = _real(angular >> 1, dtype) * (math.pi / 2**15) + (math.pi / 2**16 - math.pi / 2)
+    logarithm: Any
+    sine: Any
+    cosine: Any
     if isinstance(u, Node):
         logarithm, (sine, cosine) = log_of_normal(u), sine_cosine(angle)
     else:

@@ -91,15 +91,15 @@ class Block:
     def _settle(self, segment: Node) -> None:
         """Mark the members that have just failed. The usual path only finds that there are none."""
         k, x, positive = self.k, self.get(), self.equations.positive
-        fine = abs(sum(x[1:], x[0])) < math.inf
+        fine: Any = abs(sum(x[1:], x[0])) < math.inf
         if any(positive):
             signed = [state for state, wanted in zip(x, positive, strict=True) if wanted]
-            fine = fine & (reduce(lambda a, b: torch.where(a < b, a, b), signed) >= 0)
+            fine = fine & (reduce(lambda a, b: k.where(a < b, a, b), signed) >= 0)
         with k.when(k.across("any", ~fine)):
             x, code = self.get(), k.constant(0, "u32")
             sound = [is_sound(*pair) for pair in zip(x, positive, strict=True)]
             for n in reversed(range(len(x))):
-                code = torch.where(sound[n], code, (segment * len(x) + (n + 1)).cast("u32"))
+                code = k.where(sound[n], code, (segment * len(x) + (n + 1)).cast("u32"))
             earlier = self.failure.get()
             self.failure.set(torch.where(earlier == 0, code, earlier))
             self.set([torch.where(reduce(and_, sound) & (earlier == 0), state, math.nan) for state in x])

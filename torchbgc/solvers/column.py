@@ -199,7 +199,8 @@ class ColumnSolver:
                 saved += [x] * (day in wanted)
             return x, trend, *saved
 
-        states, trend = [], torch.zeros_like(x[0])
+        states: list[Tensor] = []
+        trend = torch.zeros_like(x[0])
         for begin in range(0, len(days), stretch):
             arguments = x, trend, setting.table, *setting.sinking, begin
             x, trend, *saved = (

@@ -264,7 +264,7 @@ class ColumnWriter:
                 self.diffuse(slot, step)
                 self.hold(slot)
             with self.k.when(step < self.steps):
-                self.react(_KEPT + 2 * step + 1 if keeping else None)
+                self.react(step * 2 + _KEPT + 1 if keeping else None)
         for slot in restored:
             self.mask(slot, _SPARE + slot)
 
