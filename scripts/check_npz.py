@@ -21,14 +21,23 @@ def _inside(run: torchbgc.Run, truth: torchbgc.Run, name: str) -> float:
 
 
 def twins() -> None:
-    """20 truths from the prior, with a year of chlorophyll every 4 days: how often do 90% bands hold the
+    """20 truths from the prior, with 180 days of chlorophyll every 4 days: how often do 90% bands hold the
     states?
     """
     rows = []
     for seed in range(20):
         design = torchbgc.Design({"Chla": 4})
         run = torchbgc.twin(
-            "npz", design=design, end=365, chains=2, warmup=40, draws=100, paths=200, seed=seed, **QUIET
+            "npz",
+            design=design,
+            end=180,
+            particles=512,
+            chains=2,
+            warmup=30,
+            draws=60,
+            paths=120,
+            seed=seed,
+            **QUIET,
         )
         true, bands = run["true_states"], run["states"].quantile([0.05, 0.95], ("chain", "draw"))
         rows.append(

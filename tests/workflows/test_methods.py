@@ -59,7 +59,7 @@ def test_a_column_twin_is_recovered_and_what_is_not_identified_is_named():
     for name, value in truth.items():
         assert abs(table["estimate"][name] - value) < 4 * table["standard_error"][name] < value / 2
     assert any("Not identified: k_P" in text for text in run.summary().problems)
-    assert titles("run.nc") == ["Profiles", "Residuals", "Sections", "Pairs"]
+    assert titles("run.nc") == ["Profiles", "Residuals", "Sections"]
     again = torchbgc.fit(model, synthetic, priors=priors, restarts=1, output="run.nc", resume=True)
     xr.testing.assert_equal(again["estimate"], run["estimate"])
 

@@ -24,10 +24,12 @@ _REFIT_EVERY, _MOST_RECENT = 40, 24_000
 class Sampler(Protocol):
     #: The entries of the state to keep at each draw. `values` is [chains, parameters].
     recorded: tuple[str, ...]
-    #: The default number of draws of warm-up, and the fewest and most draws to take unasked.
-    warmup: int
+    #: The fewest draws after which convergence is judged.
     fewest_draws: int
-    most_draws: int
+
+    def plan(self, state: State) -> tuple[int, int]:
+        """The default draws of warm-up, and the most draws to take unasked."""
+        ...
 
     def start(self, source: np.random.Generator) -> State: ...
 
@@ -109,7 +111,6 @@ def run_chains(
     identity: Mapping[str, Any],
     progress: Progress,
 ) -> Chains:
-    warmup = sampler.warmup if warmup is None else warmup
     stored = checkpoint.load({**identity, "warmup": warmup})
     history: dict[str, list[np.ndarray]] = {name: [] for name in sampler.recorded}
 
@@ -120,9 +121,9 @@ def run_chains(
         if draws is not None or done <= 0:
             return done >= (draws or 1)
         return (
-            done >= sampler.most_draws
+            done >= sampler.plan(state)[1]
             or done == _next_check(done, sampler.fewest_draws)
-            and _converged(history["values"][warmup:])
+            and _converged(history["values"][-done:])
         )
 
     with progress.bar() as show:
@@ -133,6 +134,7 @@ def run_chains(
         else:
             history = {name: list(stored.pop(f"history {name}")) for name in history}
             state = {name: torch.from_numpy(value).to(device) for name, value in stored.items()}
+        warmup = sampler.plan(state)[0] if warmup is None else warmup
         with checkpoint.guarding():
             while not finished((n := len(history["values"])) - warmup) and not (checkpoint.interrupted and n):
                 if n < warmup:

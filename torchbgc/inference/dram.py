@@ -69,7 +69,7 @@ def delayed_rejection(
 
 class DRAM:
     recorded: tuple[str, ...] = ("values", "log_likelihood", "log_prior", "acceptance")
-    warmup, fewest_draws, most_draws = 160, 600, 3000
+    fewest_draws = 600
 
     def __init__(self, problem: Problem, chains: int) -> None:
         self.problem, self.chains, self.likelihood = problem, chains, ExactLikelihood(problem)
@@ -91,6 +91,9 @@ class DRAM:
         self.rates = problem.double([float(prior.rate) for prior in priors])
         order = [*self.space.names, *self.conjugate.values()]
         self.order = [order.index(name) for name in problem.space.names]
+
+    def plan(self, state: State) -> tuple[int, int]:
+        return 160, 3000
 
     def _is_conjugate(self, name: str) -> bool:
         errors = self.problem.equations.errors

@@ -24,6 +24,8 @@ SWEEP = 12
 #: The variance of the log-likelihood that gives the most effective draws a second.
 GOAL_VARIANCE = 1.0
 FEWEST_PARTICLES, FIRST_PARTICLES, MOST_PARTICLES = 16, 64, 16_384
+#: The particle-steps that a run takes unasked, on a CPU and on a GPU, and the least draws that they must buy.
+_BUDGETS, _LEAST_DRAWS = (1e10, 1e12), 120
 
 
 def likelihood_variance(problem: Problem, points: Tensor, particles: int, source: np.random.Generator) -> float:
@@ -37,20 +39,20 @@ def likelihood_variance(problem: Problem, points: Tensor, particles: int, source
     return float(estimates.var(0).nan_to_num(10.0).quantile(0.5))
 
 
-def choose_particles(problem: Problem, points: Tensor, particles: int, source: np.random.Generator) -> int:
+def choose_particles(
+    problem: Problem, points: Tensor, particles: int, most: int, source: np.random.Generator
+) -> int:
     for _ in range(4):
         ratio = likelihood_variance(problem, points, particles, source) / GOAL_VARIANCE
-        particles = min(
-            MOST_PARTICLES, FEWEST_PARTICLES * max(1, round(particles * min(ratio, 4) / FEWEST_PARTICLES))
-        )
-        if ratio < 2 or particles == MOST_PARTICLES:
+        particles = min(most, FEWEST_PARTICLES * max(1, round(particles * min(ratio, 4) / FEWEST_PARTICLES)))
+        if ratio < 2 or particles == most:
             break
     return particles
 
 
 class PMMH:
     recorded: tuple[str, ...] = ("values", "log_likelihood", "log_prior", "keys", "acceptance")
-    warmup, fewest_draws, most_draws = 160, 200, 3000
+    fewest_draws = 200
 
     def __init__(self, problem: Problem, chains: int, particles: int | None, from_ukf: bool = False) -> None:
         self.problem, self.space, self.chains, self.particles, self.from_ukf = (
@@ -60,6 +62,24 @@ class PMMH:
             particles,
             from_ukf,
         )
+
+    @property
+    def _particle_draws(self) -> float:
+        """The budget, as particles times draws."""
+        return _BUDGETS[self.problem.target.device.type == "cuda"] / (
+            len(self.problem.timeline.times) * self.chains * SWEEP
+        )
+
+    @property
+    def most_particles(self) -> int:
+        return int(np.clip(self._particle_draws / _LEAST_DRAWS, FIRST_PARTICLES, MOST_PARTICLES)) // 32 * 32
+
+    def plan(self, state: State) -> tuple[int, int]:
+        first, now = (
+            max(_LEAST_DRAWS, int(self._particle_draws / float(state[name])))
+            for name in ("first_particles", "particles")
+        )
+        return min(160, first // 3), min(3000, 2 * now // 3)
 
     def _unscented_fit(self) -> Gaussian | None:
         problem, size = self.problem, len(self.problem.equations.states)
@@ -80,11 +100,19 @@ class PMMH:
         fit = self._unscented_fit() if self.from_ukf else None
         found = search(self.space, likelihood, source, count, 1 if fit else 15, fit)
         if self.particles is None:
-            particles = choose_particles(self.problem, found.starts(source, 8), particles, source)
+            particles = choose_particles(
+                self.problem, found.starts(source, 8), particles, self.most_particles, source
+            )
             if particles > 2 * FIRST_PARTICLES:  # the first search saw mostly noise
                 found = search(self.space, likelihood, source, count, 4, found.fit)
         u = found.starts(source, self.chains)
-        counts = {"particles": particles, "independent": SWEEP // 2, "failed": 0, "first_failure": NO_FAILURE}
+        counts = {
+            "particles": particles,
+            "first_particles": particles,
+            "independent": SWEEP // 2,
+            "failed": 0,
+            "first_failure": NO_FAILURE,
+        }
         state = first_proposal(found.fit) | {name: u.new_tensor(value) for name, value in counts.items()}
         state |= {
             "travel": u.new_zeros(2),
@@ -152,7 +180,9 @@ class PMMH:
         state["independent"] = share if count >= 10 else state["independent"]
         halfway = warmed - warmed / count < 0.5 - 1e-9 <= warmed
         if halfway and self.particles is None:
-            particles = choose_particles(self.problem, state["u"][:8], int(state["particles"]), source)
+            particles = choose_particles(
+                self.problem, state["u"][:8], int(state["particles"]), self.most_particles, source
+            )
             state["particles"] = state["particles"].new_tensor(particles)
         if halfway:  # a fresh estimate frees any chain that is held by a lucky one
             state |= self._evaluate(state, state["u"], source)

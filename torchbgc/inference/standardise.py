@@ -89,7 +89,7 @@ def normality(standardiser: Standardiser, values: np.ndarray) -> dict[str, float
         shapiro = stats.shapiro(z).pvalue
     return {
         "count": len(z),
-        "mean": z.mean(),
+        "mean": z.mean().round(6) + 0,
         "sd": z.std(),
         "skew": stats.skew(z),
         "kurtosis": stats.kurtosis(z),

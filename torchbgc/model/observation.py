@@ -9,8 +9,8 @@ import torch
 
 from torchbgc.errors import ModelError
 
-#: What an entry of the observation table is.
-MISSING, MEASURED, CENSORED = 0, 1, 2
+#: What an entry of the observation table is, if it is not missing (0).
+MEASURED, CENSORED = 1, 2
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,10 @@ def plain_log(axis: Any, which: str = "y") -> None:
     low, high = getattr(axis, f"get_{which}lim")()
     scale, ratio = getattr(axis, f"{which}axis"), high / low
     scale.set_major_locator(
-        ticker.LogLocator(subs=(1,) if ratio > 150 else (1, 3) if ratio > 20 else (1, 2, 5), numticks=8)
+        ticker.LogLocator(
+            subs=(1,) if ratio > 150 else (1, 3) if ratio > 20 else (1, 2, 5),
+            numticks=8 if which == "y" or ratio < 1e4 else 3,
+        )
         if ratio > 5
         else ticker.MaxNLocator(3)
     )

@@ -17,7 +17,13 @@ def plot_sections(run: RunLike, names: Sequence[str] | None = None, trajectory: 
     for axis, name in zip(axes, names, strict=True):
         field = states[name].median(("chain", "draw"), skipna=False)
         mesh = axis.pcolormesh(
-            states["time"], states["depth"], field.T, cmap="viridis", vmin=0, rasterized=True
+            states["time"],
+            states["depth"],
+            field.T,
+            cmap="viridis",
+            vmin=0,
+            vmax=max(float(field.max()), 1e-3),
+            rasterized=True,
         )
         figure.colorbar(mesh, ax=axis, pad=0.01).ax.tick_params(labelsize=7)
         axis.set_title(label(states[name]).replace("\n", " "), fontsize=9)

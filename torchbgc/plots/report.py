@@ -39,7 +39,7 @@ def _figures(run: Run) -> Iterator[tuple[str, Any, tuple[Any, ...]]]:
         )
         yield "States", states.plot_states, (names[:_MOST_PANELS],)
         yield from [("Forcing", states.plot_forcing, ())] * ("step" not in run["constant_data"])
-    yield from [("Pairs", parameters.plot_pairs, ())] * (len(table) > 1)
+    yield from [("Pairs", parameters.plot_pairs, ())] * (len(table) > 1 and "estimate" not in run)
     yield from [("Traces", parameters.plot_traces, ())] * (
         "sample_stats" in run and "lp" in run["sample_stats"]
     )

@@ -109,6 +109,7 @@ def plot_states(run: RunLike, names: Sequence[str] | None = None) -> Any:
                     .mean()
                 )
                 axis.plot(smoothed["time"], smoothed.T, ":", color=colour, lw=0.8)
+                shown.append(smoothed.values.ravel())
                 axis.plot([], [], ":", color=POSTERIOR, lw=0.8, label="an observation, 95%")
         if "true_states" in run:
             axis.plot(run["true_states"]["time"], run["true_states"][name], color=TRUTH, lw=0.7, label="truth")

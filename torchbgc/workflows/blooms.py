@@ -235,5 +235,10 @@ def forecast_network(job: Job, run: Run, members: int, threshold: float | None) 
     )
     facts = {"threshold": threshold, "members": members, **_where(solver)}
     return job.finish(
-        "ensemble", with_history(run, groups), {"members": members}, facts, inherited_problems(run), [note]
+        "ensemble",
+        with_history(run, groups),
+        {"members": members},
+        facts,
+        inherited_problems(run),
+        [note] + [TOO_NARROW] * ("elbo" in run),
     )

@@ -130,6 +130,11 @@ def _by_chains(job: Job, problem: Problem, effort: Effort, identity: dict[str, A
     if keys is not None:
         facts |= {"particles": particles, "log_likelihood_sd": round(float(state["variance"].sqrt()), 2)}
         notes = failure_note(problem, int(state["failed"]), int(state["first_failure"]))
+        if isinstance(sampler, PMMH) and effort.particles is None and particles == sampler.most_particles:
+            notes.append(
+                "The particles were capped so that the run would end in minutes. Raise --particles and "
+                "--draws, or shorten the series."
+            )
     job.progress.say("Drawing state paths ...")
     groups = posterior_groups(job, problem, history["values"][:, drawn], effort.paths, keys, particles)
     groups |= {
