@@ -149,6 +149,7 @@ def with_jax(problem: Problem, particles: int) -> Call:
     import jax
     import jax.numpy as jnp
 
+    jax.config.update("jax_threefry_partitionable", False)  # the fastest of its generators on a CPU
     model, seeds = Plain(problem, jnp), itertools.count()
     table = jnp.array(model.table)
 

@@ -45,7 +45,9 @@ class LLVMEmitter:
         self.body(self.program.root)
         if self.x86:
             self.lines.append(self.call("void", "x86.sse.ldmxcsr", ("ptr", "%before")))
-        head = [*sorted(self.declared), "define void @kernel(ptr %arguments) nounwind {"]
+        # Without this, every spilled vector straddles two cache lines.
+        aligned = 'alignstack(64) "stackrealign"' * self.x86
+        head = [*sorted(self.declared), f"define void @kernel(ptr %arguments) nounwind {aligned} {{"]
         return "\n".join([*head, *self.lines, "ret void", "}"])
 
     def fresh(self) -> str:

@@ -119,9 +119,8 @@ class Checkpoint:
                 raise KeyboardInterrupt
             self.interrupted = True
 
-        signals = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
+        signals = [signal.SIGINT] + [signal.SIGTERM] * bool(self.path)  # with nothing to save, just end
+        signals *= threading.current_thread() is threading.main_thread()
         before = {number: signal.signal(number, handle) for number in signals}
         try:
             yield
