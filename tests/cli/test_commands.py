@@ -9,6 +9,7 @@ import pytest
 
 import torchbgc
 from torchbgc.cli.main import app, main
+from torchbgc.inference.pmmh import PMMH
 
 
 @pytest.fixture
@@ -30,15 +31,14 @@ def run(monkeypatch, capsys):
         ["fit", "doctor"],
     ],
 )
-def test_the_example_in_each_help_works(run, names):
+def test_the_example_in_each_help_works(run, names, monkeypatch):
     """The commands build on each other's files. Only the effort is cut."""
+    monkeypatch.setattr(PMMH, "plan", lambda *_: (4, 10))
     docs = {command.callback.__name__: command.callback.__doc__ for command in app.registered_commands}
     for name in names:
         assert (examples := re.findall(r"Example: (.*)", docs[name]))
         for line in examples:
-            effort = {"sample": " --warmup 10 --draws 10", "demo": " --draws 10", "fit": " --steps 50"}.get(
-                line.split()[1], ""
-            )
+            effort = " --steps 50" * line.startswith("torchbgc fit")
             status, out, _ = run(line + effort + " --json")
             assert status == 0 and isinstance(json.loads(out), dict)
     assert names != ["demo"] or {"report.html", "states.png", "forecast.nc"} < {

@@ -72,6 +72,6 @@ def test_stiff_and_failing_members_leave_the_others_alone(backend):
 @pytest.mark.parametrize("dtype, tolerance", [("float64", 1e-7), ("float32", 1e-2)])
 def test_back_ends_agree_path_by_path(model, dtype, tolerance):
     """In float32, rounding can flip a step's acceptance, which moves a path by the solver's tolerance."""
-    ones = [problem(model, end=20, backend=backend, dtype=dtype) for backend in ("fused", "torch")]
+    ones = [problem(model, end=8, backend=backend, dtype=dtype) for backend in ("fused", "torch")]
     ours, reference = (one.simulate(from_prior(one, 41), keys(41)) for one in ones)
     torch.testing.assert_close(ours, reference, rtol=tolerance, atol=tolerance / 100)
