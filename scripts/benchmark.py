@@ -71,7 +71,7 @@ def peers() -> None:
     """Nanoseconds per particle-day, interleaved. It writes speed.png."""
     from torchbgc.plots.canvas import CYCLE, panels, plain_log
 
-    table = pd.concat(race(["torchbgc", *MAKERS], [64, 1024, 16_384], threads, 1460, 3) for threads in (1, 2))
+    table = pd.concat(race(["torchbgc", *MAKERS], [64, 1024, 16_384], threads, 1460, 2) for threads in (1, 2))
     table["ratio"] = table["ns"] / table.groupby(["threads", "particles"])["ns"].transform("first")
     print(table.drop(columns="peak_GB").round(1).to_string(index=False))
     figure, axes = panels(2, 2, 2.8, sharey=True)

@@ -18,7 +18,7 @@ MOST_POLYGONS = 12
 
 
 class Unrolled(Model):
-    """The states are `favourable`, and `initiation n` and `density n` for each polygon n."""
+    """The states are `favourable`, and `initiation at X` and `density at X` for each polygon X."""
 
     step = 7.0
 
@@ -30,14 +30,15 @@ class Unrolled(Model):
                 f"{len(self.each)}. Use `fit`."
             )
         self.source, self.parameters = model.name, model.parameters
-        self.states = {"favourable": State()} | {
-            f"{name} {n}": State() for name in ("initiation", "density") for n in self.each
-        }
-        self.observed = {f"density {n}": LogNormalError("sigma_eps") for n in self.each}
+        self.initiation, self.density = (
+            [f"{state} at {name}" for name in network.waterways.names] for state in ("initiation", "density")
+        )
+        self.states = dict.fromkeys(["favourable", *self.initiation, *self.density], State())
+        self.observed = {self.density[n]: LogNormalError("sigma_eps") for n in self.each}
         self.table = {"in season": network.in_season.astype(float)}
         self.table |= {f"share {n}": share for n, share in enumerate(network.shares.T)}
         self.table |= {
-            f"{name} at {n}": values[:, n] for name, values in network.drivers.items() for n in self.each
+            f"{name} in {n}": values[:, n] for name, values in network.drivers.items() for n in self.each
         }
         self.forcing = dict.fromkeys(self.table, Forcing())
 
@@ -45,7 +46,7 @@ class Unrolled(Model):
         network, series = self.network, {}
         for n in self.each:
             own = network.counts[network.counts["polygon"] == n]
-            series[f"density {n}"] = Series(
+            series[self.density[n]] = Series(
                 network.days[own["row"]], own["value"].to_numpy(), own["censored"].to_numpy()
             )
         return Timeline(network.days, self.table, series, network.origin)
@@ -56,10 +57,10 @@ class Unrolled(Model):
     def after_step(self, v: Any, noise: Noise) -> dict[str, Any]:
         model, waterways, volumes = self.model, self.network.waterways, self.network.waterways.volumes.tolist()
         p = {name: v[name] for name in self.parameters}
-        local = [Values(p | {name: v[f"{name} at {n}"] for name in self.network.drivers}) for n in self.each]
+        local = [Values(p | {name: v[f"{name} in {n}"] for name in self.network.drivers}) for n in self.each]
         E = (noise.uniform() < v["in season"] * model.favourable(v, v.favourable)) * torch.ones_like(v.a)
         leaving = [
-            torch.exp(model.growth_before(local[n], E)) * v[f"density {n}"] * volumes[n] for n in self.each
+            torch.exp(model.growth_before(local[n], E)) * v[self.density[n]] * volumes[n] for n in self.each
         ]
         changed = {"favourable": E}
         for n in self.each:
@@ -70,7 +71,7 @@ class Unrolled(Model):
             I = E * (noise.uniform() < torch.sigmoid(model.initiation(local[n])))
             mass = I * noise.gamma(v.a) / v.b + torch.exp(model.growth_after(local[n], E)) * arrived
             changed |= {
-                f"initiation {n}": I,
-                f"density {n}": torch.exp(v.sigma_eta * noise.normal()) * mass / volumes[n],
+                self.initiation[n]: I,
+                self.density[n]: torch.exp(v.sigma_eta * noise.normal()) * mass / volumes[n],
             }
         return changed

@@ -217,7 +217,10 @@ def fit_column(job: Job, restarts: int, steps: int) -> Run:
     )
     start = cost.solver.run(cost.space.complete(defaults), [1 - forcing.spin_up_days])
     identity = job.identity(
-        data, digest(start.mean((2, 3, 4)).cpu().numpy().round(3)), standardise=job.model.standardise
+        data,
+        digest(start.mean((2, 3, 4)).cpu().numpy().round(3)),
+        standardise=job.model.standardise,
+        steps_per_day=job.model.steps_per_day,
     )
     found = fit_profiles(cost, restarts, steps, job.seed, job.checkpoint, identity, job.progress)
     best = Box(cost.space).values(found.unit)[None]

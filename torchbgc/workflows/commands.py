@@ -6,7 +6,6 @@ frees them. `start` and `end` are days or dates. With `output`, the run is saved
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -246,7 +245,7 @@ def forecast(
     job = Job("forecast", model, obs, forcing, None, until, seed, Checkpoint(output, False, overwrite))
     with started(
         job,
-        reading or replace(Reading(), date_order=run.settings["reading"]["date_order"]),
+        reading,
         polygons,
         compute,
         progress,

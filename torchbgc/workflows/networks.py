@@ -181,12 +181,9 @@ def regrouped(network: Network, groups: Mapping[str, xr.Dataset]) -> dict[str, x
     kept = {name: group for name, group in groups.items() if name not in dropped} | network_groups(network)
     if "states" not in groups:
         return kept
-    flat, each = (
-        groups["states"].stack(member=("chain", "draw")).transpose("member", "time"),
-        range(len(network.waterways.names)),
-    )
+    flat = groups["states"].stack(member=("chain", "draw")).transpose("member", "time")
     states = {
-        name: np.stack([flat[f"{name} {n}"].values[:, 1:] for n in each], -1)
+        name: np.stack([flat[f"{name} at {site}"].values[:, 1:] for site in network.waterways.names], -1)
         for name in ("initiation", "density")
     }
     axes = {name: groups["states"][name].values for name in ("chain", "draw")}
