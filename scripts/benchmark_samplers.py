@@ -21,11 +21,12 @@ def _whole_command(*arguments: Any) -> None:
     seconds, table = time.perf_counter() - began, pd.DataFrame(found["parameters"]).T
     print(
         f"{seconds:.0f} s with start-up, R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f}, "
-        f"{table['ess_bulk'].min() / seconds:.1f} a second, particles {found.get('particles')}, "
+        f"{table['ess_bulk'].min() / seconds:.1f} a second, {found['seconds']:.0f} s in the run, "
+        f"{found['draws']} draws, particles {found.get('particles')}, "
         f"peak {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:.2f} GB"
     )
     if arguments[0] == "algae":
-        print(table[["mean", "sd"]].round(4))
+        print(table[["mean", "sd"]][:9].T.round(5).to_string())
 
 
 def papa() -> None:
@@ -36,8 +37,10 @@ def papa() -> None:
 
 
 def algae() -> None:
-    """`torchbgc sample algae` with defaults."""
-    _whole_command("algae", "--obs", data("algae/algaedata.mat"))
+    """`torchbgc sample algae` on three seeds: with defaults, and then without the far tail of rhoa."""
+    for priors in ([], ["--prior", "rhoa=Uniform(0, 0.4)"]):
+        for seed in range(3):
+            _whole_command("algae", "--obs", data("algae/algaedata.mat"), "--seed", seed, *priors)
 
 
 def _efficiency(**options: Any) -> None:

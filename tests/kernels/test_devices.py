@@ -47,6 +47,7 @@ def test_a_pass_stays_on_the_device_with_one_launch_a_row(monkeypatch, scheme, s
         one.equations, one.timeline, one.propagator.solver, replace(one.target, device=META, uses_triton=True)
     )
     arguments, _ = (typical(one, 3).to(META), keys(3).to(META)), propagator.tables
+    propagator.advance_kernel(False)  # compiling is host work, done once before any pass
     with OnlyMeta():
         found = ParticleFilter(propagator, particles, scheme).run(*arguments).log_likelihood
         held_entries(found, found, independent_steps(found, found[None], found[None])[-1])

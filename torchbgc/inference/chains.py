@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.inference.problem import Problem
 from torchbgc.inference.proposals import Gaussian, Mixture
 from torchbgc.kernels.philox import random_source
 from torchbgc.results.checkpoint import Checkpoint
@@ -22,6 +23,7 @@ _REFIT_EVERY, _MOST_RECENT = 40, 24_000
 
 
 class Sampler(Protocol):
+    problem: Problem
     #: The entries of the state to keep at each draw. `values` is [chains, parameters].
     recorded: tuple[str, ...]
     #: The fewest draws after which convergence is judged.
@@ -97,7 +99,7 @@ def _next_check(draws: int, check: int) -> int:
 
 
 def _converged(values: list[np.ndarray]) -> bool:
-    found = convergence(np.stack(values, 1))
+    found = convergence(np.stack(values, 1), ("r_hat", "ess_bulk"))
     return bool((found["r_hat"] <= GOAL_R_HAT).all() and (found["ess_bulk"] >= GOAL_ESS).all())
 
 
@@ -118,6 +120,8 @@ def run_chains(
         checkpoint.save(state | {f"history {name}": np.array(rows) for name, rows in history.items()})
 
     def finished(done: int) -> bool:
+        if history["values"] and sampler.problem.space.escaped(history["values"][-1]):
+            return True
         if draws is not None or done <= 0:
             return done >= (draws or 1)
         return (

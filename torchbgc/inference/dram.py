@@ -116,7 +116,7 @@ class DRAM:
             [rest, *(self.likelihood.residuals(name, x).square().sum(0) for name in self.conjugate)], 1
         )
 
-    def _marginal(self, terms: Tensor) -> Tensor:
+    def marginal(self, terms: Tensor) -> Tensor:
         """The log posterior with the conjugate variances integrated out, up to a constant."""
         total = terms[:, 0] - (self.rates + terms[:, 1:] / 2).log() @ self.problem.double(self.shapes)
         return total.nan_to_num(-math.inf, neginf=-math.inf)
@@ -125,18 +125,18 @@ class DRAM:
         u, terms, mixture = state["u"], state["terms"], mixture_of(state)
         points = mixture.draw(source, JUMPS * len(u))
         tried = self.evaluate(points)
-        weights = (
-            self._marginal(torch.cat([terms, tried])) - mixture.log_density(torch.cat([u, points]))
-        ).view(-1, len(u))
+        weights = (self.marginal(torch.cat([terms, tried])) - mixture.log_density(torch.cat([u, points]))).view(
+            -1, len(u)
+        )
         holding = independent_steps(weights[0], weights[1:], log_uniforms(source, u, JUMPS, len(u)))[-1]
         return held_entries(u, points, holding), held_entries(terms, tried, holding)
 
     def start(self, source: np.random.Generator) -> State:
-        def marginal(u: Tensor) -> Tensor:
-            return self._marginal(self.evaluate(u)) - self.space.log_prior(u)
+        def likelihood(u: Tensor) -> Tensor:
+            return self.marginal(self.evaluate(u)) - self.space.log_prior(u)
 
         fused = self.problem.target.backend == "fused" and not self.problem.target.uses_triton
-        found = search(self.space, marginal, source, 4096 if fused or self.rates.is_cuda else 256, 40)
+        found = search(self.space, likelihood, source, 4096 if fused or self.rates.is_cuda else 256, 40)
         u = found.starts(source, self.chains)
         terms = self.evaluate(u)
         variances = (self.rates + terms[:, 1:] / 2) / self.problem.double(self.shapes)

@@ -79,5 +79,12 @@ class ParameterSpace:
             probabilities[:, column] = parameter.quantile(probabilities[:, column])
         return probabilities.to(self.device)
 
+    def escaped(self, values: np.ndarray) -> bool:
+        """Have most of these points [count, free] run so far under a flat prior that none will return?"""
+        return any(
+            not parameter.proper and np.median(np.abs(column)) > 1e9 * max(abs(parameter.typical), 1)
+            for parameter, column in zip(self.free.values(), values.T, strict=True)
+        )
+
     def typical(self) -> Tensor:
         return self._tensor([parameter.typical for parameter in self.free.values()])

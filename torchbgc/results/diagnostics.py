@@ -5,22 +5,25 @@ import warnings
 import numpy as np
 
 
-def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
+def convergence(
+    draws: np.ndarray, names: tuple[str, ...] = ("r_hat", "ess_bulk", "ess_tail", "mcse")
+) -> dict[str, np.ndarray]:
     """Rank-normalised split R-hat, ESS and Monte Carlo error, for draws as [chains, draws, parameters]."""
     from arviz_stats.base import array_stats
 
     chains, count, size = draws.shape
     if count < 8:
-        return {name: np.full(size, np.nan) for name in ("r_hat", "ess_bulk", "ess_tail", "mcse")}
+        return {name: np.full(size, np.nan) for name in names}
     with warnings.catch_warnings(action="ignore"):
         halves = draws if chains > 1 else draws[:, : count // 2 * 2].reshape(2, count // 2, size)
         axes = {"chain_axis": 0, "draw_axis": 1}
-        return {
-            "r_hat": array_stats.rhat(halves, **axes),
-            "ess_bulk": array_stats.ess(draws, method="bulk", **axes),
-            "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95), **axes),
-            "mcse": array_stats.mcse(draws, method="mean", **axes),
+        statistics = {
+            "r_hat": lambda: array_stats.rhat(halves, **axes),
+            "ess_bulk": lambda: array_stats.ess(draws, method="bulk", **axes),
+            "ess_tail": lambda: array_stats.ess(draws, method="tail", prob=(0.05, 0.95), **axes),
+            "mcse": lambda: array_stats.mcse(draws, method="mean", **axes),
         }
+        return {name: statistics[name]() for name in names}
 
 
 def geweke(draws: np.ndarray) -> np.ndarray:

@@ -185,12 +185,16 @@ def summarise(tree: xr.DataTree) -> Summary:
             return summary
         summary.problems.append(
             f"{' and '.join(runaways)} {'are' if runaways[1:] else 'is'} not identified: the draws grow "
-            "without "
-            "limit, because neither the data nor the flat prior holds them. The posterior is improper, so no "
-            f"table is given. Set a proper prior, as in --prior '{runaways[-1]}=Uniform(0, 20)'."
+            "without limit, because neither the data nor the flat prior holds them. The posterior is improper, "
+            f"so no table is given. Set a proper prior, as in --prior '{runaways[-1]}=Uniform(0, 20)'."
         )
         return summary
     summary.table = _parameter_table(tree, attrs["method"])
+    if flat := [str(name) for name, draws in tree["posterior"].items() if "improper_start" in draws.attrs]:
+        summary.notes.append(
+            f"The prior is flat for {', '.join(flat)}. That can leave a long, thin tail which a run misses and "
+            "these checks cannot see, so prefer the centre of each posterior to its tails."
+        )
     if attrs["method"] in MCMC:
         summary.problems += _chain_problems(tree, summary.table, facts)
     return summary

@@ -119,7 +119,8 @@ def _by_chains(job: Job, problem: Problem, effort: Effort, identity: dict[str, A
     warmup, problems, notes = chains.warmup, [], []
     if total <= warmup:
         warmup = total // 2
-        problems.append("Warm-up did not finish. The later half of it stands in for the draws.")
+        if not problem.space.escaped(history["values"][:, -1]):  # the summary names that cause
+            problems.append("Warm-up did not finish. The later half of it stands in for the draws.")
     drawn = slice(warmup, None)
     facts = {"chains": sampler.chains, "warmup": warmup, "draws": total - warmup}
     facts |= {
