@@ -104,13 +104,21 @@ def scaling() -> None:
         )
 
 
-def large() -> None:
-    """408 polygons and 260 weeks, 5% of them sampled."""
-    model = torchbgc.load_model("hab", polygons=408, sampled=0.05)
+def _timed(model: torchbgc.Model) -> None:
     counts, began = torchbgc.simulate(model, **QUIET), time.perf_counter()
     print(torchbgc.fit(model, counts, **QUIET))
     print(f"{time.perf_counter() - began:.0f} s, peak {peak_gigabytes():.2f} GB")
 
 
+def small() -> None:
+    """17 polygons and 260 weeks, 40% of them sampled."""
+    _timed(torchbgc.load_model("hab"))
+
+
+def large() -> None:
+    """408 polygons and 260 weeks, 5% of them sampled."""
+    _timed(torchbgc.load_model("hab", polygons=408, sampled=0.05))
+
+
 if __name__ == "__main__":
-    run_parts(recovery, against_pmmh, piers, scaling, large)
+    run_parts(recovery, against_pmmh, piers, scaling, small, large)

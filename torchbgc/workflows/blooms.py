@@ -26,7 +26,10 @@ from torchbgc.workflows.paths import PRIOR_DRAWS
 #: The detection limit of simulated counts, unless one is given.
 SIMULATED_LIMIT = 0.02
 _PATHS = 200
-TOO_NARROW = "Variational intervals are too narrow."
+TOO_NARROW = (
+    "Variational intervals are too narrow. Against PMMH on 3 polygons, they had about half the right width "
+    "for alpha, b and the sigmas, and a 25th of it for gamma, which those data left open."
+)
 
 
 def _solver(job: Job, network: Network, members: int) -> tuple[NetworkSolver, ParameterSpace]:
