@@ -6,6 +6,7 @@ from common import run_parts, station_papa
 from scipy import stats
 
 import torchbgc
+from torchbgc.workflows.loading import configured
 
 QUIET = {"progress": False}
 
@@ -54,11 +55,25 @@ def forecast() -> None:
         )
 
 
-def paper_twin() -> None:
-    """A year of daily values of all states, with errors of 0.1 for N and 0.2 for the rest."""
+def _daily_twin(truth: dict[str, float]) -> None:
     names = ("N", "P", "Z", "D", "Chla")
     design = torchbgc.Design(dict.fromkeys(names, 1), dict.fromkeys(names, 0.2) | {"N": 0.1})
-    print(torchbgc.twin("npzd", design=design, end=365, **QUIET))
+    print(torchbgc.twin("npzd", truth=truth, design=design, end=365, **QUIET))
+
+
+def paper_twin() -> None:
+    """A year of daily values of all states, with errors of 0.1 for N and 0.2 for the rest.
+
+    As in the paper, the truth is away from the prior medians and like Station Papa. It is the pilot run's.
+    """
+    station_papa()
+    prior, pilot = (configured("npzd", params, None).parameters for params in (None, "osp"))
+    _daily_twin({name: pilot[name].typical for name in prior if prior[name].prior is not None})
+
+
+def prior_twin() -> None:
+    """The same design, with a truth drawn from the prior."""
+    _daily_twin({})
 
 
 def calibration() -> None:
@@ -105,4 +120,4 @@ def smc2() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(likelihoods, forecast, paper_twin, calibration, smc2)
+    run_parts(likelihoods, forecast, paper_twin, prior_twin, calibration, smc2)
