@@ -32,10 +32,9 @@ def twins() -> None:
             design=design,
             end=180,
             particles=512,
-            chains=2,
-            warmup=30,
-            draws=60,
-            paths=120,
+            warmup=80,
+            draws=80,
+            paths=160,
             seed=seed,
             **QUIET,
         )
@@ -46,6 +45,7 @@ def twins() -> None:
                 for n in ("P", "N", "Z", "Phi")
             ]
         )
+        print(seed, np.round(rows[-1], 2), f"R-hat {run.summary().table['r_hat'].max():.2f}")
     print("P, N, Z, Phi:", np.mean(rows, 0).round(3), "standard errors", stats.sem(rows).round(3))
 
 

@@ -109,6 +109,12 @@ class Network:
         """The first day of each week."""
         return self.weeks * 7.0 - 3 * self.dated
 
+    @property
+    def thinly_sampled(self) -> bool:
+        """Whether under 15% of the polygon-weeks have a count."""
+        sampled = len(self.counts.drop_duplicates(["row", "polygon"]))
+        return sampled < 0.15 * (len(self.weeks) - 1) * len(self.waterways.names)
+
     @cached_property
     def shares(self) -> np.ndarray:
         """Nothing moves in row 0, so it needs no connectivity of its own."""

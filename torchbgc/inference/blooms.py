@@ -12,6 +12,7 @@ from torchbgc.data.network import Network
 from torchbgc.filters.adapted import likely_path
 from torchbgc.inference.compute import Compute
 from torchbgc.inference.enumeration import Enumerated, Guide
+from torchbgc.inference.seeding import seeded_path
 from torchbgc.inference.svi import Ascent
 from torchbgc.kernels.philox import random_source
 from torchbgc.kernels.target import find_device
@@ -23,10 +24,17 @@ from torchbgc.solvers.network import NetworkSolver
 Stored = dict[str, np.ndarray]
 #: Windows of SVI that improve the parameters before the path is drawn again.
 _FIRST_WINDOWS = 4
+#: A first chance of initiation for a thinly sampled network, where most onsets are older blooms arriving.
+_RARE = 0.005
 
 
-def starting_values(model: NetworkModel, network: Network) -> dict[str, float]:
-    """From each detection's ratio to the one a week before, and from how often one follows a zero."""
+def starting_values(
+    model: NetworkModel, network: Network, factors: np.ndarray, chance: float | None
+) -> dict[str, float]:
+    """From each detection's ratio to the one a week before, and from how often one follows a zero.
+
+    `factors` multiply the growth, the decay and a new bloom's mass. `chance` replaces that of initiation.
+    """
     weekly = network.counts.drop_duplicates(["row", "polygon"], keep="last").sort_values(["polygon", "row"])
     seen, row, polygon, value = (weekly[name].to_numpy() for name in ("censored", "row", "polygon", "value"))
     seen, same = ~seen, np.diff(polygon) == 0
@@ -38,19 +46,19 @@ def starting_values(model: NetworkModel, network: Network) -> dict[str, float]:
     noise = max(0.3, 0.5 * float(np.subtract(*np.quantile(ratios, [0.75, 0.25]))))
     after_zero = np.flatnonzero(same & ~seen[:-1]) + 1
     onsets = after_zero[seen[after_zero]]
-    values = dict(
-        model.guess(
-            np.quantile(ratios, 0.6), np.quantile(ratios, 0.05), (len(onsets) + 1) / (2 * len(after_zero) + 50)
-        )
-    )
+    rise, fall = np.quantile(ratios, [0.6, 0.05]) * factors[:2]
+    values = dict(model.guess(rise, fall, chance or (len(onsets) + 1) / (2 * len(after_zero) + 50)))
     masses = (value * network.waterways.volumes[polygon])[onsets if len(onsets) else seen]
     if len(masses):
-        values["b"] = model.parameters["a"].typical / float(np.median(masses))
+        values["b"] = model.parameters["a"].typical / float(np.median(masses) * factors[2])
     return values | {"sigma_eta": noise, "sigma_eps": noise}
 
 
 class Restart:
-    """One ascent. The particle filter gives it a path of masses to start from."""
+    """One ascent, from the particle filter's path of masses.
+
+    On a thinly sampled network, every other one starts from a search for its blooms instead.
+    """
 
     def __init__(self, model: NetworkModel, network: Network, compute: Compute, seed: int, number: int) -> None:
         self.enumerated = Enumerated(NetworkSolver(model, network, find_device(compute.device)))
@@ -74,18 +82,26 @@ class Restart:
         particles = int(np.clip(2e7 / np.prod(self.enumerated.shape), 200, 1500))
         self._begin(u, likely_path(self.enumerated.solver, self.enumerated.named(u), particles, self.source))
 
-    def _start(self) -> None:
+    def _guess(self, scales: np.ndarray, onsets: float | None = None) -> Tensor:
         space, solver = self.enumerated.space, self.enumerated.solver
-        guessed, tails = (
-            starting_values(solver.model, solver.network),
-            torch.tensor([1e-6, 0.5, 1 - 1e-6], dtype=torch.float64),
-        )
+        guessed = starting_values(solver.model, solver.network, np.exp(scales), onsets)
+        tails = torch.tensor([1e-6, 0.5, 1 - 1e-6], dtype=torch.float64)
         ranges = {name: parameter.quantile(tails).tolist() for name, parameter in space.free.items()}
         values = [np.clip(guessed.get(name, middle), low, high) for name, (low, middle, high) in ranges.items()]
-        self._from(
-            space.unconstrain(solver.tensor(values))
-            + solver.tensor(self.source.normal(0, 0.2 * bool(self.number), len(space)))
-        )
+        return space.unconstrain(solver.tensor(values))
+
+    def _start(self) -> None:
+        solver, spread = self.enumerated.solver, 0.2 * bool(self.number)
+        if solver.network.thinly_sampled and self.number % 2 == 0:
+            scales, log_mass = seeded_path(
+                solver,
+                lambda scales: self.enumerated.named(self._guess(scales, _RARE)),
+                self.source.normal(0, spread, 3),
+            )
+            if log_mass.isfinite().all():
+                return self._begin(self._guess(scales, _RARE), log_mass)
+        u = self._guess(np.zeros(3))
+        self._from(u + solver.tensor(self.source.normal(0, spread, len(u))))
         for _ in range(_FIRST_WINDOWS):
             self.ascent.window()
         self._from(self.guide.mean.detach())

@@ -86,6 +86,17 @@ class NetworkSolver:
             self.model.growth_before(v, E).exp() * mass, weeks
         )
 
+    def linear_form(self, p: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """What each link multiplies mass by, [each E, weeks, links], and the logit of initiation."""
+        v, model = self._values(p, slice(None)), self.model
+        zeros = self.volumes.new_zeros(len(self.in_season), len(self.volumes))
+        growth = [
+            (zeros + model.growth_before(v, E))[:, self.sources]
+            + (zeros + model.growth_after(v, E))[:, self.targets]
+            for E in (0.0, 1.0)
+        ]
+        return torch.stack(growth).exp() * self.shares, zeros + model.initiation(v)
+
     def epoch_log_probabilities(self, p: Mapping[str, Tensor], E: Tensor, weeks: Weeks) -> Tensor:
         """[weeks, each E before, 2], or without the first axis for one week."""
         chance = self.in_season[weeks][..., None] * self.model.favourable(Values(p), E)
