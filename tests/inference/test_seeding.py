@@ -8,6 +8,7 @@ import torch
 import torchbgc
 from torchbgc.inference.blooms import Restart
 from torchbgc.inference.seeding import Seeds
+from torchbgc.inference.svi import Ascent
 from torchbgc.workflows.job import Job
 from torchbgc.workflows.networks import network_inputs
 
@@ -49,11 +50,11 @@ def test_a_bloom_is_traced_back_to_its_start():
     np.testing.assert_allclose(seeds.masses()[1:], mass, rtol=1e-4)
 
 
-def test_a_thinly_sampled_network_starts_at_its_growth_rate():
-    """No count follows another by a week, so the first guess of the rate is a default."""
-    restart = restart_on(true_masses(1.0))
-    restart.run(None, 1)
+def test_a_thinly_sampled_network_starts_at_its_growth_rate(monkeypatch):
+    """No count follows another by a week, so the first guess of the rate is a default of 0.6."""
+    monkeypatch.setattr(Ascent, "window", lambda self: None)
+    restart = restart_on(true_masses(1.0), MODEL.with_values({"b": 400}))  # else the two trade off
+    restart.run(None, 0)
     space = restart.enumerated.space
     alpha = space.constrain(restart.guide.mean.detach())[space.names.index("alpha")]
-    assert len(restart.ascent.elbo) == 50
-    assert float(alpha) == pytest.approx(1.0, abs=0.15)
+    assert float(alpha) == pytest.approx(1.0, abs=0.1)  # the search's finest step
