@@ -30,6 +30,11 @@ TOO_NARROW = (
     "Variational intervals are too narrow. Against PMMH on 3 polygons, they had about half the right width "
     "for alpha, b and the sigmas, and a 25th of it for gamma, which those data left open."
 )
+_THIN = (
+    "Under 15% of the polygon-weeks have a count, so the fit depends on its start. On simulated data this "
+    "thin, gamma and the sigmas came out 45-75% too high, far outside their intervals. Take the estimates "
+    "as rough. More --restarts may find a higher ELBO."
+)
 
 
 def _solver(job: Job, network: Network, members: int) -> tuple[NetworkSolver, ParameterSpace]:
@@ -137,7 +142,7 @@ def fit_blooms(job: Job, restarts: int, steps: int) -> Run:
         groups,
         {"restarts": restarts, "steps": steps},
         facts,
-        _data_problems(network) + ascent.problems,
+        _data_problems(network) + [_THIN] * network.thinly_sampled + ascent.problems,
         notes,
     )
 
