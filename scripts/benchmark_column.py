@@ -58,7 +58,7 @@ def with_scipy(column: ColumnSolver, parameters: torch.Tensor, trajectory: int, 
 
 
 def speed() -> None:
-    """Times, and each method's largest error in column totals against LSODA at 1e-6."""
+    """Times, and each method's largest error in column totals against LSODA at 1e-4."""
     model = torchbgc.load_model("column", trajectories=280)
     forcing, space = column_inputs(Job("simulate", model))[0], ParameterSpace(model.parameters)
     fused, eager = (
@@ -83,7 +83,7 @@ def speed() -> None:
     def totals(x: np.ndarray) -> np.ndarray:
         return np.add.reduceat(x @ model.widths, [0, 1, 7, 8, 9], axis=2)
 
-    exact = totals(np.array([with_scipy(fused, parameters, n, 1e-6) for n in SOME]))
+    exact = totals(np.array([with_scipy(fused, parameters, n, 1e-4) for n in SOME]))
     for name, taken in seconds.items():
         error = "" if name == "gradient" else f", error {np.abs(totals(results[name]) / exact - 1).max():.2%}"
         print(f"{name}: {taken:.3f} s, {taken / seconds['fused']:.1f} times fused{error}")
