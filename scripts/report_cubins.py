@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from triton.backends.nvidia.compiler import get_ptxas
+import triton
 
 import torchbgc
 from torchbgc.data.assemble import build_timeline
@@ -18,6 +18,7 @@ from torchbgc.solvers.backends import make_column, make_propagator
 from torchbgc.workflows.columns import column_inputs
 from torchbgc.workflows.job import Job
 
+PTXAS = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "ptxas"
 FORCING = {"time": [0, 1], "flushing": [0, 0], "temperature": [9, 9], "P_in": [1, 1]}
 
 
@@ -35,13 +36,7 @@ def describe(kernel: Any, capability: int) -> str:
     ptx = kernel.compile_for(capability).asm["ptx"]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
-        command = [
-            get_ptxas(capability).path,
-            "-v",
-            "-arch",
-            re.findall(r"\.target (\w+)", ptx)[0],
-            "kernel.ptx",
-        ]
+        command = [PTXAS, "-v", "-arch", re.findall(r"\.target (\w+)", ptx)[0], "kernel.ptx"]
         log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
     registers, spilled = re.findall(r"(\d+) registers", log)[0], re.findall(r"(\d+) bytes spill stores", log)[0]
     doubles = len(re.findall(r"\b(?:add|sub|mul|div|fma|sqrt|rcp)[.\w]*\.f64", ptx))

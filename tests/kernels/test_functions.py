@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import special
 
 from torchbgc.kernels.derivatives import pull_back, push_forward
 from torchbgc.kernels.target import choose_target
@@ -18,6 +19,8 @@ FUNCTIONS = {
     "clamp": lambda x: torch.clamp(x, -1, 2),
     "maximum": lambda x: torch.maximum(x, -x / 2),
 }
+#: torch 2.6's own log1p is infinite above 1e307.
+REFERENCES = {"log1p": lambda x: torch.from_numpy(special.log1p(x.numpy()))}
 
 
 def fused(functions, x, through=None):
@@ -56,7 +59,7 @@ def test_whole_range_with_special_values(dtype):
     ]
     x = torch.tensor(values, dtype=dtype)
     for (name, function), found in zip(FUNCTIONS.items(), fused(FUNCTIONS.values(), x), strict=True):
-        wanted = function(x.double()).to(dtype)
+        wanted = REFERENCES.get(name, function)(x.double()).to(dtype)
         judged = (
             ~(x == -math.inf) if name == "power" else torch.ones_like(x, dtype=torch.bool)
         )  # C says inf; we say NaN
