@@ -73,6 +73,13 @@ def _sigmoid(x: Node) -> Node:
     return _where(x < 0, small, 1.0) / (1 + small)
 
 
+def _relu(x: Node, inplace: bool = False) -> Node:
+    """`torch.nn.functional.relu` always passes `inplace`."""
+    if inplace:
+        raise UntraceableError("relu in place")
+    return _maximum(x, 0)
+
+
 def _to(x: Node, dtype: Any) -> Node:
     if dtype in ("f32", "f64") or getattr(dtype, "is_floating_point", False):
         return x.cast(x.graph.real)
@@ -118,7 +125,7 @@ Node.functions.update(
     expit=_sigmoid,
     logit=lambda x: log(x / (1 - x)),
     softplus=lambda x: _maximum(x, 0) + log1p(exp(-abs(x))),
-    relu=lambda x: _maximum(x, 0),
+    relu=_relu,
     sign=lambda x: (x > 0).cast(x.dtype) - (x < 0).cast(x.dtype),
     where=lambda a, b, c: _where(b, a, c) if getattr(b, "dtype", "") == "bool" != a.dtype else _where(a, b, c),
     minimum=_minimum,
