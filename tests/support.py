@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Normal
 
 import torchbgc
+from tests.released.user_models import Linear as Linear
 from torchbgc.data.assemble import build_timeline
 from torchbgc.inference.problem import Problem
 from torchbgc.kernels.philox import draw_keys, random_source
@@ -24,27 +24,6 @@ def real(name):
     if not (DATA / name).is_file():
         pytest.skip(f"{name} is not in the folder that TORCHBGC_DATA names")
     return DATA / name
-
-
-class Linear(torchbgc.Model):
-    """Each day x gets a kick of SD 0.5, then relaxes at the rate 0.3 towards `level`."""
-
-    parameters = {
-        "level": torchbgc.Parameter(Normal(0.0, 2.0)),
-        "sigma": torchbgc.Parameter(value=0.6, lower=0),
-    }
-    states = {"x": torchbgc.State(positive=False)}
-    observed = {"x": torchbgc.NormalError("sigma")}
-    rtol = 1e-5
-
-    def initial(self, v, noise):
-        return {"x": noise.normal()}
-
-    def before_step(self, v, noise):
-        return {"x": v.x + 0.5 * noise.normal()}
-
-    def rates(self, v):
-        return {"x": 0.3 * (v.level - v.x)}
 
 
 #: Irregular, with a replicate and two times within one day.

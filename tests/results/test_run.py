@@ -1,4 +1,3 @@
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import torchbgc
-from tests.support import OBS, ROOT, Linear
 from torchbgc.results.diagnostics import convergence, crps
-
-STORED = ROOT / "tests" / "stored"
 
 
 def test_a_result_opens_without_torchbgc(linear_posterior):
@@ -22,21 +18,6 @@ def test_a_result_opens_without_torchbgc(linear_posterior):
         )
         assert tree["posterior"]["level"].dims == ("chain", "draw") and tree.attrs["format_version"] == 1
     assert torchbgc.open_run("run.nc").summary().to_dict() == linear_posterior.summary().to_dict()
-
-
-def test_format_1_opens_whole_and_resumes():
-    """These files stand for users' own. Never make them again: a new format adds new ones."""
-    shutil.copytree(STORED, ".", dirs_exist_ok=True)
-    old = torchbgc.open_run("format-1.nc")
-    with xr.open_datatree("format-1.nc") as raw:
-        for name, group in raw.children.items():
-            xr.testing.assert_identical(old[name], group.to_dataset())
-    assert list(old.summary().table.index) == ["level"]
-    assert torchbgc.forecast(old, 14, model=Linear)["predictions"].sizes["time"] == 3
-    longer = torchbgc.sample(
-        Linear, OBS, particles=20, warmup=4, draws=12, paths=4, output="format-1.nc", resume=True
-    )
-    xr.testing.assert_equal(longer["posterior"].isel(draw=slice(8)), old["posterior"])
 
 
 def test_newer_and_foreign_files_are_refused(linear_posterior):
