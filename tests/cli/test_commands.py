@@ -11,6 +11,8 @@ import torchbgc
 from torchbgc.cli.main import app, main
 from torchbgc.inference.pmmh import PMMH
 
+DEMO_FILES = {"data.nc", "posterior.nc", "forecast.nc", "report.html", "states.png"}
+
 
 @pytest.fixture
 def run(monkeypatch, capsys):
@@ -41,9 +43,7 @@ def test_the_example_in_each_help_works(run, names, monkeypatch):
             effort = " --steps 50" * line.startswith("torchbgc fit")
             status, out, _ = run(line + effort + " --json")
             assert status == 0 and isinstance(json.loads(out), dict)
-    assert names != ["demo"] or {"report.html", "states.png", "forecast.nc"} < {
-        path.name for path in Path("tour").iterdir()
-    }
+    assert names != ["demo"] or {path.name for path in Path("tour").iterdir()} >= DEMO_FILES
 
 
 def test_json_goes_to_standard_output_and_notes_to_standard_error(run):
@@ -78,6 +78,12 @@ def test_json_goes_to_standard_output_and_notes_to_standard_error(run):
 def test_bad_input_exits_with_2_and_a_message(run, line, words):
     status, out, err = run(f"torchbgc {line} -o run.nc")
     assert (status, out) == (2, "") and words in err and not list(Path().iterdir())
+
+
+def test_a_flag_that_is_left_out_is_named(run):
+    """Some pairs of Typer and Click let a missing flag through as None."""
+    status, out, err = run("torchbgc sample npzd --obs data.nc")
+    assert (status, out) == (2, "") and "Missing option" in err
 
 
 def test_help_and_version_import_nothing_heavy():
