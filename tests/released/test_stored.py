@@ -23,7 +23,10 @@ PLAIN_COLUMNS = {"mean", "sd", "2.5%", "97.5%", "estimate", "standard_error", "t
 
 
 def assert_opens_whole(path):
-    run = torchbgc.open_run(path)
+    """All of it is read at once, so the file may then be replaced or deleted."""
+    copy = Path(shutil.copy(path, "copy.nc"))
+    run = torchbgc.open_run(copy)
+    copy.unlink()
     with xr.open_datatree(path) as raw:
         for name, group in raw.children.items():
             for label, variable in group.variables.items():

@@ -100,9 +100,14 @@ def _locates(name: Any) -> bool:
 def open_netcdf(path: Any, decode_times: bool) -> xr.DataTree:
     """The whole file in memory, unpacked and masked."""
     with xr.open_datatree(path, engine="netcdf4", decode_times=decode_times, decode_timedelta=False) as tree:
-        if sum(v.size for node in tree.subtree for v in node.variables.values()) > 10 * MAX_VALUES:
+        variables = [variable for node in tree.subtree for variable in node.variables.values()]
+        if sum(variable.size for variable in variables) > 10 * MAX_VALUES:
             raise InputError(f"{path} is too large. Cut out the place and period that you need.")
-        return tree.load()
+        # DataTree.load passes over a variable that is named like a group, such as elbo/elbo. That one would
+        # open the file again later, and HDF5 can crash on a file that is open twice.
+        for variable in variables:
+            variable.load()
+        return tree
 
 
 def tables_from_tree(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
