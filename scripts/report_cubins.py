@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import triton
+from triton.backends.nvidia import compiler
 
 import torchbgc
 from torchbgc.data.assemble import build_timeline
@@ -18,7 +18,6 @@ from torchbgc.solvers.backends import make_column, make_propagator
 from torchbgc.workflows.columns import column_inputs
 from torchbgc.workflows.job import Job
 
-PTXAS = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "ptxas"
 FORCING = {"time": [0, 1], "flushing": [0, 0], "temperature": [9, 9], "P_in": [1, 1]}
 
 
@@ -32,11 +31,18 @@ def kernel_of(name: str, dtype: str) -> Any:
     return make_propagator(Equations(model), timeline, target).advance_kernel(False)
 
 
+def ptxas_for(capability: int) -> Path:
+    """The assembler that Triton itself uses. Triton 3.2 has only one, and no function that names it."""
+    if hasattr(compiler, "get_ptxas"):
+        return Path(compiler.get_ptxas(capability).path)
+    return Path(compiler.__file__).parent / "bin" / "ptxas"
+
+
 def describe(kernel: Any, capability: int) -> str:
     ptx = kernel.compile_for(capability).asm["ptx"]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
-        command = [PTXAS, "-v", "-arch", re.findall(r"\.target (\w+)", ptx)[0], "kernel.ptx"]
+        command = [ptxas_for(capability), "-v", "-arch", re.findall(r"\.target (\w+)", ptx)[0], "kernel.ptx"]
         log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
     registers, spilled = re.findall(r"(\d+) registers", log)[0], re.findall(r"(\d+) bytes spill stores", log)[0]
     doubles = len(re.findall(r"\b(?:add|sub|mul|div|fma|sqrt|rcp)[.\w]*\.f64", ptx))
