@@ -140,6 +140,8 @@ def test_spellings_of_one_moment(text):
         ("K", "degC", -272.15),
         ("µE m-2 s-1", "mol photons m-2 d-1", 0.0864),
         ("Einstein/m2/day", "umol photons m-2 s-1", 1 / 0.0864),
+        ("W m-2", "umol photons m-2 s-1", 4.57),
+        ("mg NO3/L", "mg N m-3", 1000 * 14.007 / 62.004),
     ],
 )
 def test_units(given, wanted, factor):

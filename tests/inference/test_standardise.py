@@ -30,3 +30,11 @@ def test_awkward_data_get_a_stated_treatment():
         torchbgc.standardise("column", table)
     found = torchbgc.standardise("column", table, reading=torchbgc.Reading(detection_limit={"Chla": 0.002}))
     assert len(found) == 40 and found["value"].min() == 0.001
+
+
+def test_a_single_event_is_a_regression_on_log_depth_with_the_surface_at_half_a_metre():
+    nitrate = np.array([0.4, 1.1, 3.0, 3.2, 6.5])
+    found = torchbgc.standardise("column", {"time": [0] * 5, "depth": [0, 2, 10, 40, 100], "N": nitrate})
+    log_depth = np.log([0.5, 2, 10, 40, 100])
+    residuals = nitrate - np.polyval(np.polyfit(log_depth, nitrate, 1), log_depth)
+    np.testing.assert_allclose(found.sort_values("depth")["standardised"], residuals / residuals.std())

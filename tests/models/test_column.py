@@ -2,6 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+import xarray as xr
 from scipy.optimize import brentq
 
 import torchbgc
@@ -32,3 +33,12 @@ def test_uptake_is_the_quota_models_growth_at_equilibrium(light, N, size_class):
     assert float(model.uptake(Values(values | {"light": light, "N": N}), size_class)) == pytest.approx(
         growth(Q)
     )
+
+
+@pytest.mark.parametrize("with_plankton", [True, False])
+def test_what_bottles_measure(with_plankton):
+    model = torchbgc.load_model("column", size_classes=2, trajectories=1, pon_includes_plankton=with_plankton)
+    x = torchbgc.simulate(model, params={"theta": 2.5}, end=10)["states"]
+    xr.testing.assert_allclose(x["Chla"], 2.5 * (x["P1"] + x["P2"]))
+    xr.testing.assert_allclose(x["DON"], x["DOM"])
+    xr.testing.assert_allclose(x["PON"], x["POM"] + with_plankton * (x["P1"] + x["P2"] + x["Z"]))

@@ -162,3 +162,29 @@ def test_the_bottom_nitrate_is_held(option, bottom):
     forcing = still_water({"time": [0.0, 2.0]}, temperature=1.0, nitrate=("time", [5.0, 7.0]))
     N = torchbgc.simulate(column(bottom_nitrate=option), forcing=forcing)["states"]["N"].squeeze()
     np.testing.assert_allclose(N, np.column_stack([[5] * 3, [5] * 3, bottom]), rtol=1e-6)
+
+
+def test_diffusivity_is_taken_between_the_layers():
+    """Water mixes at 10 m and not at 30 m. So the top two layers, 10 and 20 m thick, share their nitrate."""
+    forcing = still_water(
+        {"depth": [5, 10, 20, 30, 45]},
+        temperature=0.0,
+        diffusivity=("depth", [0, 1.0, 0, 0, 1.0]),
+        nitrate=("depth", [6.0, 0, 3, 0, 9]),
+    )
+    run = torchbgc.simulate(column(period=0, bottom_nitrate="free"), forcing=forcing, end=1)
+    np.testing.assert_allclose(run["states"]["N"].squeeze(), [[6, 3, 9], [4, 4, 9]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_light_is_taken_at_the_middle_of_each_layer(backend):
+    class Sunlit(DegreeDays):
+        def attenuation(self, v):
+            return 0.05
+
+        def rates(self, v):
+            return {"N": 0 * v.N, "heat": v.gain * v.light}
+
+    forcing = still_water({"time": [0, 4]}, temperature=("time", [0.0, 0.0]))
+    found = predicted(Sunlit(layers=3, depth=60.0), forcing, backend, time=1, depth=[5, 20, 45])
+    assert found == pytest.approx(100 * np.exp(-0.05 * np.array([5, 20, 45])))
