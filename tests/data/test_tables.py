@@ -161,6 +161,13 @@ def test_declared_fills_and_quality_flags():
     assert list(read(exchange)["value"]) == list(read(seabass)["value"]) == [pytest.approx(14.007)]
 
 
+@pytest.mark.parametrize("column, kept", [("nitrate_qc", [1, 2, 5, 6]), ("NITRATE_FLAG_W", [2, 6])])
+def test_which_flags_reject_a_value(column, kept):
+    """1 is good in Argo's and QARTOD's schemes, but 'not received' in WOCE's."""
+    flags = [1, 2, 3, 4, 5, 6, 9]
+    assert list(read({"time": flags, "nitrate": [100.0] * 7, column: flags})["time"]) == kept
+
+
 def test_packed_netcdf_on_a_model_calendar():
     time = ("time", [58, 59, 60], {"units": "days since 2020-01-01", "calendar": "noleap"})
     packed = {"nitrate": {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -1}}

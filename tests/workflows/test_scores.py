@@ -8,6 +8,11 @@ from scipy import stats
 import torchbgc
 from tests.released.user_models import Linear, Relaxing
 
+#: Each week a bloom of mass 1 starts, and growth makes up for the half that leaves. So week n has density n.
+CERTAIN = {"tau0": 1, "tau1": 1, "mu0": 30, "lambda0": 0, "a": 1e10, "b": 1e10, "sigma_eta": 1e-6}
+CERTAIN |= {"alpha": np.log(2), "lambda2": 0, "sigma_eps": 0.5}
+HALF_STAYS = torchbgc.Polygons(retention=0.5)
+
 
 def test_one_step_coverage_counts_the_central_90_percent():
     """With no noise and a level of 0 the state stays at 0, so each value is its own z-score."""
@@ -27,21 +32,12 @@ def test_a_twin_counts_the_days_on_which_its_band_holds_the_truth():
     assert run.summary().scores["truth_inside_95"]["x"] == pytest.approx(1 - below - above)
 
 
-@pytest.fixture
-def growing_bloom():
-    """Each week a bloom of mass 1 starts, and growth just makes up for what leaves. So week n has density n."""
-    certain = {"tau0": 1, "tau1": 1, "mu0": 30, "lambda0": 0, "a": 1e10, "b": 1e10, "sigma_eta": 1e-6}
-    values = certain | {"alpha": np.log(2), "lambda2": 0, "sigma_eps": 0.5}
+def test_the_risk_of_a_bloom_and_its_brier_scores():
     counts = pd.DataFrame({"time": [0, 7, 14, 21], "site": "bay", "count": [1.0, 6.0, 3.0, 4.0]})
     model = torchbgc.load_model("hab", season=(1, 12))
-    return torchbgc.filter(
-        model, counts, params=values, particles=32, polygons=torchbgc.Polygons(retention=0.5)
-    )
-
-
-def test_the_risk_of_a_bloom_and_its_brier_scores(growing_bloom):
+    run = torchbgc.filter(model, counts, params=CERTAIN, particles=32, polygons=HALF_STAYS)
     later = pd.DataFrame({"time": [28, 35, 49], "site": "bay", "count": [9.0, 2.0, 8.0]})
-    ahead = torchbgc.forecast(growing_bloom, 49, obs=later, threshold=5.5, members=50)
+    ahead = torchbgc.forecast(run, 49, obs=later, threshold=5.5, members=50)
     counted = stats.norm.cdf(np.log(np.array([5, 6, 7, 8]) / 5.5) / 0.5)
     assert ahead["risk"]["exceedance"].values.ravel().tolist() == [0, 1, 1, 1]
     np.testing.assert_allclose(ahead["risk"]["count_exceedance"].squeeze(), counted, atol=1e-4)
@@ -55,3 +51,15 @@ def test_the_risk_of_a_bloom_and_its_brier_scores(growing_bloom):
     for name, chances in forecasts.items():
         wanted = np.mean((chances - happened) ** 2)
         assert ahead.summary().scores["brier"][name] == pytest.approx(wanted, abs=1e-3), name
+
+
+def test_a_forecast_standardises_covariates_as_its_run_did():
+    """The run's warmth has mean 10 and SD 2. So 14 is 2 SDs up, and growth then multiplies mass by 4."""
+    warmth = {"time": np.arange(-7, 36, 7), "warmth": [8, 12, 8, 12, 14, 14, 14]}
+    values = CERTAIN | {"beta0_warmth": 0, "beta2_warmth": np.log(2)}
+    model = torchbgc.load_model("hab", season=(1, 12), covariates="warmth")
+    counts = {"time": [0, 14], "site": ["bay", "bay"], "count": [1.0, 4.0]}
+    run = torchbgc.filter(model, counts, forcing=warmth, params=values, particles=32, polygons=HALF_STAYS)
+    ahead = torchbgc.forecast(run, 28, forcing=warmth, threshold=1, members=1)
+    np.testing.assert_allclose(run["states"]["density"][0, 0].squeeze(), [1, 1.5, 4], rtol=1e-3)
+    np.testing.assert_allclose(ahead["predictions"]["density"].squeeze(), [17, 69], rtol=1e-3)
