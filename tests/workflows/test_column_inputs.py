@@ -35,7 +35,9 @@ def column(**options):
 
 
 def still_water(coordinates, **fields):
-    return xr.Dataset({"diffusivity": 0.0, "par": 100.0} | fields, coordinates)
+    forcing = xr.Dataset({"diffusivity": 0.0, "par": 100.0} | fields, coordinates)
+    forcing["diffusivity"].attrs["units"] = "m2 s-1"
+    return forcing
 
 
 def predicted(model, forcing, backend="fused", **bottles):
