@@ -31,6 +31,11 @@ FUNCTIONS = {
     "minimum": (lambda x: torch.minimum(x, 1 - x), lambda x: np.minimum(x, 1 - x)),
     "sigmoid": (torch.sigmoid, special.expit),
     "softplus": (torch.nn.functional.softplus, lambda x: np.logaddexp(x, 0)),
+    "softplus_layer": (torch.nn.Softplus(beta=2), lambda x: np.logaddexp(2 * x, 0) / 2),
+    "softplus_cut": (
+        torch.nn.Softplus(threshold=2),
+        lambda x: np.where(x > 2, x, np.logaddexp(x, 0)),
+    ),
     "sqrt": (lambda x: torch.sqrt(x + 8), lambda x: np.sqrt(x + 8)),
     "tanh": (torch.tanh, np.tanh),
     "ndtr": (torch.special.ndtr, special.ndtr),
@@ -68,17 +73,8 @@ def test_values(emitter, dtype, tolerance, monkeypatch):
         np.testing.assert_allclose(run["states"][name][0, 0], reference(given), rtol=tolerance, err_msg=name)
 
 
-@pytest.mark.parametrize(
-    "function, slope",
-    [
-        (torch.tan, lambda x: 1 / np.cos(x) ** 2),
-        (torch.relu, lambda x: x > 0),
-        (lambda x: torch.sign(x) * x * x, lambda x: 2 * np.abs(x)),
-    ],
-    ids=["tan", "relu", "sign"],
-)
-def test_gradients(function, slope):
-    """After a day y is f(a). It is seen at 0 with an SD of 1, so the log posterior is -(a² + f(a)²)/2."""
+def slopes_in_a_kernel(function):
+    """After a day y is f(a). It is seen at -20 with an SD of 1, so the log posterior is -(a² + (y + 20)²)/2."""
 
     class Through(torchbgc.Model):
         parameters = {"a": torchbgc.Parameter(torch.distributions.Normal(0.0, 1.0))}
@@ -92,7 +88,18 @@ def test_gradients(function, slope):
             return {"y": function(v.a)}
 
     compute = torchbgc.Compute("fused", dtype="float64")
-    posterior = torchbgc.log_posterior(Through, {"time": [1], "y": [0.0]}, start=0, compute=compute)
+    posterior = torchbgc.log_posterior(Through, {"time": [1], "y": [-20.0]}, start=0, compute=compute)
     a = torch.tensor(POINTS, requires_grad=True)
-    (found,) = torch.autograd.grad(posterior(a[:, None]).sum(), a)
-    np.testing.assert_allclose(found, -POINTS - function(a).detach().numpy() * slope(POINTS), rtol=1e-9)
+    (gradient,) = torch.autograd.grad(posterior(a[:, None]).sum(), a)
+    return (-(gradient + a) / (function(a) + 20)).detach()
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_slopes_are_those_of_autograd(name):
+    """Also at the kink of `relu`, so that a fit that starts there goes the same way on each back end."""
+    function, _ = FUNCTIONS[name]
+    x = torch.tensor(POINTS, requires_grad=True)
+    (wanted,) = torch.autograd.grad(function(x).sum(), x)
+    if name == "abs":  # at its kink a kernel takes the slope to the right, where torch takes 0
+        wanted[x == 0] = 1.0
+    np.testing.assert_allclose(slopes_in_a_kernel(function), wanted, rtol=1e-9, atol=1e-12)

@@ -74,10 +74,17 @@ def _sigmoid(x: Node) -> Node:
 
 
 def _relu(x: Node, inplace: bool = False) -> Node:
-    """`torch.nn.functional.relu` always passes `inplace`."""
+    """Its slope at 0 is 0, as in torch. `torch.nn.functional.relu` always passes `inplace`."""
     if inplace:
         raise UntraceableError("relu in place")
-    return _maximum(x, 0)
+    return _where(x <= 0, 0.0, x)
+
+
+def _softplus(x: Node, beta: float = 1.0, threshold: float = 20.0) -> Node:
+    """As in torch, it is `x` itself where `beta * x` is above the threshold."""
+    scaled = x * beta
+    smooth = _maximum(scaled, 0) + log1p(exp(-abs(scaled)))
+    return _where(scaled > threshold, x, smooth / beta)
 
 
 def _to(x: Node, dtype: Any) -> Node:
@@ -124,7 +131,7 @@ Node.functions.update(
     sigmoid=_sigmoid,
     expit=_sigmoid,
     logit=lambda x: log(x / (1 - x)),
-    softplus=lambda x: _maximum(x, 0) + log1p(exp(-abs(x))),
+    softplus=_softplus,
     relu=_relu,
     sign=lambda x: (x > 0).cast(x.dtype) - (x < 0).cast(x.dtype),
     where=lambda a, b, c: _where(b, a, c) if getattr(b, "dtype", "") == "bool" != a.dtype else _where(a, b, c),
