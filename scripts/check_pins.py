@@ -1,7 +1,8 @@
 """Check that the pins and the floors can be installed from public wheels, with no compiler.
 
 It reads the wheels' metadata through uv, and installs nothing. So it sees what a user gets, even where the
-torch that is installed is a CPU build with other requirements.
+torch that is installed is a CPU build with other requirements. Run it with .venv/bin/python, after
+`scripts/setup dev`.
 """
 
 import os
@@ -60,6 +61,15 @@ def check_pins() -> None:
         print(f"{platform}: the pins resolve on Python {', '.join(PYTHONS)}. Download: {gigabytes:.2f} GB.")
 
 
+def check_pinned_names() -> None:
+    """A resolver passes over a pin that nothing requires, so a misspelt one would leave its package free."""
+    lines = [line.partition("#")[0].strip() for line in (ROOT / "constraints.txt").read_text().splitlines()]
+    pinned = {canonicalize_name(Requirement(line).name) for line in lines if line}
+    required = resolve("Linux on x86", PYTHONS[0], *PINNED, "--all-extras")
+    if unused := sorted(pinned - required.keys()):
+        sys.exit(f"constraints.txt pins {', '.join(unused)}, which nothing requires.")
+
+
 def check_floors() -> None:
     """Each floor must be the version that is chosen, or scripts/check_install would test another."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -74,5 +84,6 @@ def check_floors() -> None:
 
 
 if __name__ == "__main__":
+    check_pinned_names()
     check_pins()
     check_floors()

@@ -1,6 +1,6 @@
 """Record what a release promises, for the tests in tests/released.
 
-    python scripts/store_release.py COMMIT
+    .venv/bin/python scripts/store_release.py COMMIT
 
 That commit's own code describes its interface and runs the jobs. Its promises are added to
 tests/stored/api.txt. Its results and checkpoints go to tests/stored/COMMIT. Nothing stored is ever replaced.
@@ -52,21 +52,22 @@ def run_jobs() -> dict[str, dict[str, Any]]:
     """In the working folder. Returns what each job printed, and the columns of its tables."""
     import torchbgc
     from tests.released import jobs
+    from tests.support import printed_by
 
     outputs = {}
     for name, line in jobs.JOBS.items():
-        outputs[name] = {"printed": jobs.printed_by(f"{line} -o {name}.nc")}
+        outputs[name] = {"printed": printed_by(f"{line} -o {name}.nc")}
     for name, line in jobs.INTERRUPTED_JOBS.items():
         stopping = f"models.py:Interrupted --option passes={PASSES_BEFORE_CTRL_C[name]} --backend torch"
         line = line.replace("models.py:Linear", stopping)
-        outputs[name] = {"printed": jobs.printed_by(f"{line} -o {name}.nc", status=130)}
+        outputs[name] = {"printed": printed_by(f"{line} -o {name}.nc", status=130)}
     twin = jobs.run_twin()
     twin.save("twin.nc")
     outputs["twin"] = {"printed": twin.summary().to_dict()}
     for name, output in outputs.items():
         output["tables"] = jobs.table_columns(torchbgc.open_run(f"{name}.nc"))
     for name, line in jobs.QUERIES.items():
-        outputs[name] = {"printed": jobs.printed_by(line)}
+        outputs[name] = {"printed": printed_by(line)}
     return outputs
 
 

@@ -1,7 +1,13 @@
-"""A linear-Gaussian model with its exact answers, and short ways to set a problem up."""
+"""A linear-Gaussian model with its exact answers, and a way to run a command. It uses no internal module."""
 
+import contextlib
+import io
+import json
 import os
+import runpy
+import shlex
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,12 +15,7 @@ import pytest
 import torch
 from scipy import stats
 
-import torchbgc
 from tests.released.user_models import Linear as Linear
-from torchbgc.data.assemble import build_timeline
-from torchbgc.inference.problem import Problem
-from torchbgc.kernels.philox import draw_keys, random_source
-from torchbgc.model.equations import Equations
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("TORCHBGC_DATA") or ROOT.parent / "shared" / "data")
@@ -61,25 +62,23 @@ def assert_normal_draws(draws, mean, sd, effective):
     assert np.all(np.abs(draws.std(0) / sd - 1) < 4 / np.sqrt(2 * effective))
 
 
-def problem(
-    model, obs=None, end=None, forcing=None, resampling="systematic", threshold=0.5, reading=None, **compute
-):
-    equations = Equations(torchbgc.load_model(model))
-    timeline = build_timeline(equations, obs, forcing, end=end, reading=reading)
-    return Problem(equations, timeline, torchbgc.Compute(**{"device": "cpu"} | compute), resampling, threshold)
-
-
-def keys(count, seed=0):
-    return draw_keys(random_source(seed), count)
-
-
-def typical(one, count=1):
-    return one.space.complete(one.space.typical()).expand(count, -1).clone()
-
-
-def from_prior(one, count):
-    return one.space.complete(one.space.draw(random_source(1), count))
-
-
 def double(values):
     return torch.tensor(values, dtype=torch.float64)
+
+
+def run_command(line):
+    """Run `torchbgc LINE` in this process. Returns its exit status and standard output."""
+    printed = io.StringIO()
+    with mock.patch("sys.argv", ["torchbgc", *shlex.split(line)]), contextlib.redirect_stdout(printed):
+        try:
+            runpy.run_module("torchbgc", run_name="__main__")
+        except SystemExit as stopped:
+            return stopped.code or 0, printed.getvalue()
+    return 0, printed.getvalue()
+
+
+def printed_by(line, status=0):
+    """The JSON object that a command prints."""
+    found_status, printed = run_command(f"{line} --json")
+    assert found_status == status
+    return json.loads(printed)

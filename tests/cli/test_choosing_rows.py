@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import torchbgc
-from tests.released.jobs import printed_by, run_command
+from tests.support import printed_by, run_command
 
 #: Each row has its own value of Chla, which tells what was kept.
 BOTTLES = pd.DataFrame(

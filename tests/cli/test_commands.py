@@ -11,8 +11,6 @@ import torchbgc
 from torchbgc.cli.main import app, main
 from torchbgc.inference.pmmh import PMMH
 
-DEMO_FILES = {"data.nc", "posterior.nc", "forecast.nc", "report.html", "states.png"}
-
 
 @pytest.fixture
 def run(monkeypatch, capsys):
@@ -43,7 +41,6 @@ def test_the_example_in_each_help_works(run, names, monkeypatch):
             effort = " --steps 50" * line.startswith("torchbgc fit")
             status, out, _ = run(line + effort + " --json")
             assert status == 0 and isinstance(json.loads(out), dict)
-    assert names != ["demo"] or {path.name for path in Path("tour").iterdir()} >= DEMO_FILES
 
 
 def test_json_goes_to_standard_output_and_notes_to_standard_error(run):

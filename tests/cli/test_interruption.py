@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 import torchbgc
-from tests.released.jobs import lay_out_inputs, printed_by, run_command
+from tests.released.jobs import lay_out_inputs
+from tests.support import printed_by, run_command
 
 SAMPLE = "sample models.py:Linear --obs linear.csv --particles 16 --warmup 2 --paths 4 -o run.nc"
 

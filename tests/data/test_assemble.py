@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchbgc
-from tests.support import problem
+from tests.internals import problem
 from torchbgc import InputError, Reading
 
 OBS = {"time": [1.5, 4], "N": [170, 180]}

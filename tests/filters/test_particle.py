@@ -7,7 +7,8 @@ import torch
 from scipy import stats
 
 import torchbgc
-from tests.support import OBS, Linear, exact_log_likelihood, keys, problem, typical
+from tests.internals import keys, problem, typical
+from tests.support import OBS, Linear, exact_log_likelihood
 from torchbgc.filters.resampling import SCHEMES
 
 

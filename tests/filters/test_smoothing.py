@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 import torchbgc
-from tests.support import OBS, Linear, assert_normal_draws, double, exact_log_likelihood, exact_states, problem
+from tests.internals import problem
+from tests.support import OBS, Linear, assert_normal_draws, double, exact_log_likelihood, exact_states
 from torchbgc.filters.unscented import UnscentedFilter
 
 

@@ -6,10 +6,10 @@ import torchbgc
 from tests.support import OBS, Linear
 
 
-@pytest.mark.parametrize("chains", [1, 4])
-def test_chains_stop_once_they_agree(chains):
-    """One chain cannot have 400 effective draws at the first check, so it must go on."""
-    run = torchbgc.sample(Linear, OBS, chains=chains, warmup=20, paths=0, progress=False)
+@pytest.mark.parametrize("chains, particles", [(1, None), (32, 1)], ids=["too few draws", "too high an R-hat"])
+def test_chains_go_on_until_both_goals_are_met(chains, particles):
+    """At first, one chain has too few effective draws. Many sticky chains have enough, but disagree."""
+    run = torchbgc.sample(Linear, OBS, chains=chains, particles=particles, warmup=20, paths=0, progress=False)
     row = run.summary().table.loc["level"]
     assert row["r_hat"] <= 1.01 and row["ess_bulk"] >= 400
     assert run.facts["draws"] < 3000  # where it would stop anyway

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import torchbgc
-from tests.support import OBS, Linear, from_prior, keys, problem, typical
+from tests.internals import from_prior, keys, problem, typical
+from tests.support import OBS, Linear
 from torchbgc.filters.native import _Writer, filter_kernel
 from torchbgc.filters.particle import ParticleFilter
 from torchbgc.kernels import cpu

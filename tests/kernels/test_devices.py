@@ -8,7 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchbgc
-from tests.support import OBS, Linear, keys, problem, typical
+from tests.internals import keys, problem, typical
+from tests.support import OBS, Linear
 from torchbgc.filters.particle import ParticleFilter
 from torchbgc.filters.resampling import SCHEMES
 from torchbgc.inference.proposals import held_entries, independent_steps

@@ -10,7 +10,8 @@ import pytest
 import torch
 
 import torchbgc
-from tests.support import OBS, ROOT, Linear, keys, problem, typical
+from tests.internals import keys, problem, typical
+from tests.support import OBS, ROOT, Linear
 from torchbgc.kernels import target, triton
 
 pytest.importorskip("triton")

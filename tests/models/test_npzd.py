@@ -4,7 +4,8 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchbgc
-from tests.support import from_prior, keys, problem, real, typical
+from tests.internals import from_prior, keys, problem, typical
+from tests.support import real
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ from unittest import mock
 import typer
 
 import torchbgc
-from tests.released.jobs import STORED, lay_out_inputs, run_command
+from tests.released.jobs import STORED, lay_out_inputs
+from tests.support import printed_by, run_command
 from torchbgc import plots
 
 RECORD = STORED / "api.txt"
@@ -166,7 +167,7 @@ def _kind_of_flag(flag):
 
 def _models():
     """Names, aliases, units and options. Values and priors are left to each model's own tests."""
-    for name in ("npzd", "npzd-libbi", "algae", "npz", "column", "hab"):
+    for name in printed_by("models")["models"]:
         model = torchbgc.load_model(name)
         described = torchbgc.describe(name)
         for table in ("parameters", "states", "observed", "forcing"):

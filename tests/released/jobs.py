@@ -1,16 +1,10 @@
 """Small jobs for every command and method, on made-up data. The stored files are what a release made of them.
 
-This file uses only the public interface, so that it runs against any release.
+Add jobs freely. Never change one: its stored files would no longer be what it makes.
 """
 
-import contextlib
-import io
-import json
-import runpy
-import shlex
 import shutil
 from pathlib import Path
-from unittest import mock
 
 import pandas as pd
 import xarray as xr
@@ -76,24 +70,6 @@ def lay_out_inputs():
     shutil.copy(HERE / "user_models.py", "models.py")
     fields = {"temperature": 12.0, "par": ("time", [150.0, 250.0]), "diffusivity": 1e-4, "nitrate": 4.0}
     xr.Dataset(fields, {"time": [0.0, 10.0]}).to_netcdf("station.nc")
-
-
-def run_command(line):
-    """Run `torchbgc LINE` in this process. Returns its exit status and standard output."""
-    printed = io.StringIO()
-    with mock.patch("sys.argv", ["torchbgc", *shlex.split(line)]), contextlib.redirect_stdout(printed):
-        try:
-            runpy.run_module("torchbgc", run_name="__main__")
-        except SystemExit as stopped:
-            return stopped.code or 0, printed.getvalue()
-    return 0, printed.getvalue()
-
-
-def printed_by(line, status=0):
-    """The JSON object that a command prints."""
-    found_status, printed = run_command(f"{line} --json")
-    assert found_status == status
-    return json.loads(printed)
 
 
 def run_twin():

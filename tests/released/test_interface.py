@@ -6,7 +6,8 @@ import pytest
 
 import torchbgc
 from tests.released.interface import arguments_of, broken_promises, current_interface, read_record
-from tests.released.jobs import HERE, run_command
+from tests.released.jobs import HERE
+from tests.support import run_command
 from torchbgc import plots
 
 
@@ -37,6 +38,14 @@ def test_every_public_name_is_in_the_manual():
     """A name becomes a promise with the next release, so none may slip in unseen."""
     manual = "".join(page.read_text() for page in (HERE.parents[1] / "docs").rglob("*.md"))
     assert [name for name in torchbgc.__all__ + plots.__all__ if not re.search(f"`{name}\\b", manual)] == []
+
+
+def test_these_tests_use_no_internal_module():
+    """So the package can be rearranged without touching them."""
+    shared = [HERE.parent / "conftest.py", HERE.parent / "support.py"]
+    for path in [*HERE.glob("*.py"), *shared]:
+        imported = re.findall(r"^\s*(?:from|import) (torchbgc\.\w+|tests\.internals)", path.read_text(), re.M)
+        assert set(imported) <= {"torchbgc.plots"}, path.name
 
 
 def test_the_version_is_printed():

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import torchbgc
-from tests.released.jobs import JOBS, QUERIES, RELEASES, printed_by, run_twin, table_columns
+from tests.released.jobs import JOBS, QUERIES, RELEASES, run_twin, table_columns
+from tests.support import printed_by
 
 pytestmark = pytest.mark.filterwarnings("ignore:No --forcing")
 
@@ -24,8 +25,8 @@ def kind_of(value):
 
 
 def assert_has_keys(found, released, place):
-    """At every depth, with values of the same kind. Null stands for NaN or 'not given', and matches any."""
-    if found is None or released is None:
+    """At every depth, with values of the same kind. Null stands for NaN or 'not given'."""
+    if released is None or (found is None and kind_of(released) is float):
         return
     assert kind_of(found) is kind_of(released), place
     if isinstance(released, dict):
@@ -96,7 +97,8 @@ def test_doctor():
     untold = {"works": True, "reason": None}
     released = {
         "machine": {"system": "", "processor": "", "cores": 0, "lanes": 0, "gpu": None},
-        "versions": dict.fromkeys(["torchbgc", "python", "torch", "llvmlite", "triton", "pyro-ppl"], ""),
+        "versions": dict.fromkeys(["torchbgc", "python", "torch", "llvmlite", "pyro-ppl"], "")
+        | {"triton": None},
         "backends": {
             "fused on cpu": working,
             "torch on cpu": working,

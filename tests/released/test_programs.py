@@ -1,6 +1,7 @@
 """What the released attributes, methods, flags and aliases do, as a user's program relies on it."""
 
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,9 @@ from scipy import stats
 
 import torchbgc
 from tests.released.interface import read_record
-from tests.released.jobs import STORED, printed_by, run_command
+from tests.released.jobs import STORED
 from tests.released.user_models import Linear, Relaxing
+from tests.support import printed_by, run_command
 
 EAGER = torchbgc.Compute(backend="torch")
 
@@ -131,6 +133,20 @@ def test_overwrite_and_quiet(capsys):
     assert run_command(f"{line} --quiet")[0] == 0 and capsys.readouterr().err == ""
     assert run_command(line)[0] == 2
     assert run_command(f"{line} --overwrite")[0] == 0 and "Read" in capsys.readouterr().err
+
+
+def test_summary_writes_tables():
+    shutil.copy(STORED / "50d54a8" / "smc2.nc", ".")
+    printed_by("summary smc2.nc --csv tables")
+    draws = torchbgc.open_run("smc2.nc")["posterior"]["level"].values.ravel()
+    np.testing.assert_allclose(pd.read_csv("tables/posterior.csv")["level"], draws)
+
+
+def test_the_demo_writes_its_files_and_returns_the_fit():
+    run = torchbgc.demo("tour", draws=4, progress=False)
+    written = {path.name for path in Path("tour").iterdir()}
+    assert written >= {"data.nc", "posterior.nc", "forecast.nc", "report.html", "states.png"}
+    assert run["posterior"].sizes["draw"] == 4 and "predictions" not in run
 
 
 def aliases(model, table):

@@ -4,7 +4,8 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchbgc
-from tests.support import double, from_prior, keys, problem, typical
+from tests.internals import from_prior, keys, problem, typical
+from tests.support import double
 from torchbgc.solvers.stepping import runge_kutta
 from torchbgc.solvers.tableaus import TABLEAUS
 

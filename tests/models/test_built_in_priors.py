@@ -1,4 +1,4 @@
-"""The built-in priors are the ones that the manual's tables give."""
+"""The built-in priors, against SciPy's densities. The numbers are copied from the tables in docs/models."""
 
 import math
 
