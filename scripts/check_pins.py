@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tomllib
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ class Package(NamedTuple):
     wheel_bytes: int
 
 
+@cache
 def resolve(platform: str, python: str, *options: str) -> dict[str, Package]:
     """What would be installed. If there is no solution, it exits with uv's explanation."""
     command = [sys.executable, "-m", "uv", "pip", "compile", "pyproject.toml", *options]

@@ -78,6 +78,9 @@ def main(revision: str) -> None:
         sys.exit(f"{destination} exists. Stored files stand for users' own, so they are never made again.")
     with tempfile.TemporaryDirectory() as work, contextlib.chdir(work):
         import_release(commit, Path(work))
+        from tests.released.jobs import lay_out_inputs
+
+        lay_out_inputs()
         add_promises()
         outputs = run_jobs()
         destination.mkdir()

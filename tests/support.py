@@ -56,6 +56,13 @@ def exact_states(times, level, level_sd=0.0):
     )
 
 
+def level_without_noise():
+    """The exact posterior mean and SD for `Relaxing`, which is a linear regression."""
+    shape = 1 - np.exp(-0.3 * OBS["time"])
+    precision = 1 / 2.0**2 + shape @ shape / 0.6**2
+    return shape @ OBS["x"] / 0.6**2 / precision, precision**-0.5
+
+
 def assert_normal_draws(draws, mean, sd, effective):
     """Means and SDs within 4 standard errors, for draws on the first axis."""
     assert np.all(np.abs(draws.mean(0) - mean) < 4 * sd / np.sqrt(effective))

@@ -1,6 +1,5 @@
 import json
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -8,17 +7,18 @@ from pathlib import Path
 import pytest
 
 import torchbgc
-from torchbgc.cli.main import app, main
+from tests.support import run_command
+from torchbgc.cli.main import app
 from torchbgc.inference.pmmh import PMMH
 
 
 @pytest.fixture
-def run(monkeypatch, capsys):
+def run(capsys):
+    """Run a whole command line. Gives its exit status, standard output and standard error."""
+
     def call(line):
-        monkeypatch.setattr(sys, "argv", shlex.split(line))
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
+        status, out = run_command(line.removeprefix("torchbgc "))
+        return status, out, capsys.readouterr().err
 
     return call
 

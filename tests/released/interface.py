@@ -11,7 +11,7 @@ from unittest import mock
 import typer
 
 import torchbgc
-from tests.released.jobs import STORED, lay_out_inputs
+from tests.released.jobs import STORED
 from tests.support import printed_by, run_command
 from torchbgc import plots
 
@@ -64,8 +64,7 @@ def broken_promises(released, current):
 
 
 def current_interface():
-    """It writes a few inputs to the working folder."""
-    lay_out_inputs()
+    """It needs the jobs' inputs in the working folder."""
     return dict([*_names(), *_members(), *_commands(), *_models()])
 
 

@@ -82,3 +82,10 @@ def run_twin():
 def table_columns(run):
     """The header of each CSV file that a run is exported to."""
     return {path.name: list(pd.read_csv(path)) for path in run.to_csv("tables", overwrite=True)}
+
+
+def assert_has_tables(run, released):
+    """It is exported to at least the files and columns that `table_columns` gave at a release."""
+    tables = table_columns(run)
+    for name, columns in released.items():
+        assert name in tables and set(columns) <= set(tables[name]), name

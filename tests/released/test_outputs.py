@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import torchbgc
-from tests.released.jobs import JOBS, QUERIES, RELEASES, run_twin, table_columns
+from tests.released.jobs import JOBS, QUERIES, RELEASES, assert_has_tables, run_twin
 from tests.support import printed_by
 
 pytestmark = pytest.mark.filterwarnings("ignore:No --forcing")
@@ -60,9 +60,7 @@ def assert_like_release(path, printed, stored):
         assert new.attrs["model"] == old.attrs["model"]
         for name in ("settings", "facts", "problems", "notes"):
             assert_has_keys(json.loads(new.attrs[name]), json.loads(old.attrs[name]), name)
-    tables = table_columns(torchbgc.open_run(path))
-    for name, columns in released["tables"].items():
-        assert set(columns) <= set(tables.get(name, ())), name
+    assert_has_tables(torchbgc.open_run(path), released["tables"])
 
 
 def copy_results(stored):

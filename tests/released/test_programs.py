@@ -16,7 +16,7 @@ import torchbgc
 from tests.released.interface import read_record
 from tests.released.jobs import STORED
 from tests.released.user_models import Linear, Relaxing
-from tests.support import printed_by, run_command
+from tests.support import OBS, level_without_noise, printed_by, run_command
 
 EAGER = torchbgc.Compute(backend="torch")
 
@@ -75,13 +75,11 @@ def test_the_log_posterior_and_its_parts():
 
 
 def test_locate_finds_a_rough_mean_and_covariance():
-    obs = pd.read_csv("linear.csv")
-    shape = 1 - np.exp(-0.3 * obs["time"])
-    variance = 1 / (1 / 2.0**2 + shape @ shape / 0.6**2)
-    mean, covariance = torchbgc.log_posterior(Relaxing, obs).locate()
+    exact_mean, exact_sd = level_without_noise()
+    mean, covariance = torchbgc.log_posterior(Relaxing, OBS).locate()
     assert mean.shape == (1,) and covariance.shape == (1, 1)
-    assert abs(float(mean) - variance * (shape @ obs["x"]) / 0.6**2) < variance**0.5 / 2
-    assert variance / 2 < float(covariance) < variance * 2
+    assert abs(float(mean) - exact_mean) < exact_sd / 2
+    assert exact_sd**2 / 2 < float(covariance) < exact_sd**2 * 2
 
 
 def test_the_profile_cost_and_its_parts():

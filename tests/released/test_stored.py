@@ -10,9 +10,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import torchbgc
-from tests.released.jobs import INTERRUPTED_JOBS, JOBS, RELEASES, STORED, table_columns
+from tests.released.jobs import INTERRUPTED_JOBS, JOBS, RELEASES, STORED, assert_has_tables
 from tests.released.user_models import Linear
-from tests.support import OBS, assert_normal_draws, exact_log_likelihood, exact_states, printed_by
+from tests.support import (
+    OBS,
+    assert_normal_draws,
+    exact_log_likelihood,
+    exact_states,
+    level_without_noise,
+    printed_by,
+)
 from torchbgc import plots
 
 pytestmark = pytest.mark.filterwarnings("ignore:No --forcing")
@@ -63,9 +70,7 @@ def test_a_result_opens_whole_and_says_what_it_said(path):
         assert row.keys() <= says["parameters"][name].keys()
         for column in PLAIN_COLUMNS & row.keys():
             assert says["parameters"][name][column] == pytest.approx(row[column], rel=1e-9)
-    tables = table_columns(run)
-    for name, columns in released["tables"].items():
-        assert set(columns) <= set(tables[name]), name
+    assert_has_tables(run, released["tables"])
     run.save("again.nc")
     assert torchbgc.open_run("again.nc").summary().to_dict() == says
 
@@ -118,13 +123,6 @@ def resumed(release, name, more, marks):
     line = (JOBS | INTERRUPTED_JOBS)[name]
     assert "interrupted" not in printed_by(f"{line} -o {name}.nc --resume {more}")
     return torchbgc.open_run(release / f"{name}.nc"), torchbgc.open_run(f"{name}.nc")
-
-
-def level_without_noise():
-    """The exact posterior mean and SD for `Relaxing`, which is a linear regression."""
-    shape = 1 - np.exp(-0.3 * OBS["time"])
-    precision = 1 / 2.0**2 + shape @ shape / 0.6**2
-    return shape @ OBS["x"] / 0.6**2 / precision, precision**-0.5
 
 
 def level_with_noise():
