@@ -35,8 +35,7 @@ def assert_opens_whole(path):
     copy.unlink()
     with xr.open_datatree(path) as raw:
         for name, group in raw.children.items():
-            for label, variable in group.variables.items():
-                assert run[name][label].variable.identical(variable), f"{name}/{label}"
+            xr.testing.assert_identical(run[name][list(group.variables)], group.to_dataset())
         assert json.loads(raw.attrs["facts"]).keys() <= run.facts.keys()
         assert json.loads(raw.attrs["settings"]).items() <= run.settings.items()
         assert set(json.loads(raw.attrs["problems"])) <= set(run.summary().problems)
