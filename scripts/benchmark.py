@@ -16,8 +16,8 @@ from common import interleaved, papa_problem, peak_gigabytes, run_parts
 from peers import MAKERS, Call
 
 import torchbgc
-from torchbgc.inference.problem import Problem
 from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.systems.box.system import Problem
 
 
 def ours(problem: Problem, particles: int, sets: int = 1) -> Call:

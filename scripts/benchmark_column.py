@@ -8,11 +8,11 @@ from common import interleaved, peak_gigabytes, run_parts
 from scipy.integrate import solve_ivp
 
 import torchbgc
-from torchbgc.model.space import ParameterSpace
-from torchbgc.solvers.backends import make_column
-from torchbgc.solvers.column import ColumnSolver
-from torchbgc.workflows.columns import column_inputs
-from torchbgc.workflows.job import Job
+from torchbgc.api.columns import column_inputs
+from torchbgc.api.job import Job
+from torchbgc.modelling.space import ParameterSpace
+from torchbgc.systems.box.backends import make_column
+from torchbgc.systems.column.solver import ColumnSolver
 
 DAYS = [150, 200, 250, 304]
 #: SciPy solves this many of the trajectories, and its time is scaled up.

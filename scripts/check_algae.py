@@ -6,10 +6,10 @@ from common import data, run_parts
 from scipy import special, stats
 
 import torchbgc
-from torchbgc.data.assemble import build_timeline
-from torchbgc.inference.dram import DRAM
-from torchbgc.inference.problem import Problem
-from torchbgc.model.equations import Equations
+from torchbgc.methods.dram import DRAM
+from torchbgc.modelling.equations import Equations
+from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.box.system import Problem
 
 
 def _log_density(sampler: DRAM, rhoa: float, z: np.ndarray) -> np.ndarray:

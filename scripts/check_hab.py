@@ -8,9 +8,9 @@ import torch
 from common import data, interleaved, peak_gigabytes, run_parts
 
 import torchbgc
-from torchbgc.inference.blooms import Restart
-from torchbgc.workflows.job import Job
-from torchbgc.workflows.networks import network_inputs
+from torchbgc.api.job import Job
+from torchbgc.api.networks import network_inputs
+from torchbgc.methods.blooms import Restart
 
 QUIET = {"progress": False}
 

@@ -6,7 +6,7 @@ from common import run_parts, station_papa
 from scipy import stats
 
 import torchbgc
-from torchbgc.workflows.loading import configured
+from torchbgc.api.loading import configured
 
 QUIET = {"progress": False}
 

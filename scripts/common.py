@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 import torchbgc
-from torchbgc.data.assemble import build_timeline
-from torchbgc.inference.problem import Problem
 from torchbgc.kernels import cpu
-from torchbgc.model.equations import Equations
+from torchbgc.modelling.equations import Equations
+from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.box.system import Problem
 
 DATA = Path(os.environ.get("TORCHBGC_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
 
@@ -33,7 +33,7 @@ def station_papa() -> dict[str, Any]:
 
 def papa_problem(compute: torchbgc.Compute, end: float = 1460) -> Problem:
     """At the parameters of the data set's pilot run."""
-    from torchbgc.workflows.loading import configured
+    from torchbgc.api.loading import configured
 
     arguments = station_papa() | {"end": end}
     equations = Equations(configured("npzd", "osp", None))

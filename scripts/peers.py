@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchbgc.inference.problem import Problem
+from torchbgc.systems.box.system import Problem
 
 Call = Callable[[], float]
 RATES = ("g_max", "lambda_max", "R_N", "a_N", "I_Z", "Cl_Z", "E_Z", "r_D", "m_Q")

@@ -11,12 +11,12 @@ from typing import Any
 from triton.backends.nvidia import compiler
 
 import torchbgc
-from torchbgc.data.assemble import build_timeline
+from torchbgc.api.columns import column_inputs
+from torchbgc.api.job import Job
 from torchbgc.kernels.target import choose_target
-from torchbgc.model.equations import Equations
-from torchbgc.solvers.backends import make_column, make_propagator
-from torchbgc.workflows.columns import column_inputs
-from torchbgc.workflows.job import Job
+from torchbgc.modelling.equations import Equations
+from torchbgc.systems.box.backends import make_column, make_propagator
+from torchbgc.systems.box.inputs import build_timeline
 
 FORCING = {"time": [0, 1], "flushing": [0, 0], "temperature": [9, 9], "P_in": [1, 1]}
 

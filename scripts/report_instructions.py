@@ -6,8 +6,8 @@ from collections import Counter
 from common import papa_problem
 
 import torchbgc
-from torchbgc.filters.native import filter_kernel
 from torchbgc.kernels import cpu
+from torchbgc.likelihoods.native import filter_kernel
 
 if __name__ == "__main__":
     kernel, machine = (

@@ -1,10 +1,10 @@
 """Short ways to set a problem up from the internal modules."""
 
 import torchbgc
-from torchbgc.data.assemble import build_timeline
-from torchbgc.inference.problem import Problem
 from torchbgc.kernels.philox import draw_keys, random_source
-from torchbgc.model.equations import Equations
+from torchbgc.modelling.equations import Equations
+from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.box.system import Problem
 
 
 def problem(

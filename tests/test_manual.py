@@ -8,7 +8,7 @@ import pytest
 
 import torchbgc
 from tests.support import ROOT
-from torchbgc.workflows import twins
+from torchbgc.api import twins
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))

@@ -5,6 +5,7 @@ starts at once.
 """
 
 from importlib import import_module
+from pkgutil import iter_modules
 from typing import TYPE_CHECKING, Any
 
 from torchbgc.version import VERSION as __version__  # noqa: F401
@@ -26,18 +27,5 @@ def __dir__() -> list[str]:
     return list(__getattr__("__all__"))
 
 
-_PACKAGES = (
-    "cli",
-    "data",
-    "errors",
-    "filters",
-    "inference",
-    "kernels",
-    "model",
-    "models",
-    "plots",
-    "public",
-    "results",
-    "solvers",
-    "workflows",
-)
+#: Python asks for these as attributes before it imports them, which must not load the whole API.
+_PACKAGES = {module.name for module in iter_modules(__path__)}  # noqa: F405

@@ -9,7 +9,7 @@ import pytest
 import torchbgc
 from tests.support import run_command
 from torchbgc.cli.main import app
-from torchbgc.inference.pmmh import PMMH
+from torchbgc.methods.pmmh import PMMH
 
 
 @pytest.fixture

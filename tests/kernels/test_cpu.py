@@ -8,12 +8,12 @@ import torch
 import torchbgc
 from tests.internals import from_prior, keys, problem, typical
 from tests.support import OBS, Linear
-from torchbgc.filters.native import _Writer, filter_kernel
-from torchbgc.filters.particle import ParticleFilter
 from torchbgc.kernels import cpu
 from torchbgc.kernels.llvm import LLVMEmitter
 from torchbgc.kernels.program import Program
-from torchbgc.solvers.backends import make_propagator
+from torchbgc.likelihoods.native import _Writer, filter_kernel
+from torchbgc.likelihoods.particle import ParticleFilter
+from torchbgc.systems.box.backends import make_propagator
 
 DATA = {"time": [3.5, 10, 20], "N": [170.0, 180, 160]}
 

@@ -10,12 +10,12 @@ from torch.utils._pytree import tree_leaves
 import torchbgc
 from tests.internals import keys, problem, typical
 from tests.support import OBS, Linear
-from torchbgc.filters.particle import ParticleFilter
-from torchbgc.filters.resampling import SCHEMES
-from torchbgc.inference.proposals import held_entries, independent_steps
 from torchbgc.kernels import triton
 from torchbgc.kernels.target import Target
-from torchbgc.solvers.fused import FusedPropagator
+from torchbgc.likelihoods.particle import ParticleFilter
+from torchbgc.likelihoods.resampling import SCHEMES
+from torchbgc.methods.proposals import held_entries, independent_steps
+from torchbgc.systems.box.fused import FusedPropagator
 
 META = torch.device("meta")
 

@@ -103,7 +103,7 @@ def model(
     start: Annotated[Text, option("The first day, or a date.", panel="Data", metavar="TIME")] = None,
     end: Annotated[Text, option("The last day, or a date.", panel="Data", metavar="TIME")] = None,
 ) -> Arguments:
-    from torchbgc.workflows.loading import configured
+    from torchbgc.api.loading import configured
 
     made, fixed, priors = shaped(model, options), pairs(values, "set", float), pairs(prior, "prior")
     if (drift or step is not None) and not isinstance(made, torchbgc.Model):

@@ -9,7 +9,6 @@ import numpy as np
 from torchbgc.data.cells import NUMBER
 from torchbgc.data.dates import DateError, from_days, parse_dates, to_days
 from torchbgc.data.options import Reading
-from torchbgc.data.timeline import describe_time
 from torchbgc.data.variables import Variable
 from torchbgc.errors import InputError
 
@@ -73,3 +72,10 @@ def common_clock(variables: Iterable[Variable], reading: Reading, start: Moment 
     if not variables and start is not None and not _is_number(start):
         firsts = [_date(start, "start", reading.date_order)]
     return Clock(from_days(np.floor(min(firsts) + 1e-8))[()] if firsts else None, reading.date_order)
+
+
+def describe_time(time: float, origin: np.datetime64 | None) -> str:
+    if origin is None:
+        return f"day {time:.10g}"
+    moment = origin.astype("datetime64[s]") + np.timedelta64(round(time * 86400), "s")
+    return str(moment).removesuffix("T00:00:00")

@@ -9,6 +9,11 @@ from torchbgc.data.dates import from_days, to_days
 from torchbgc.errors import InputError
 
 
+def step_ends(start: float, end: float, step: float) -> np.ndarray:
+    """The start, and the end of every step that is needed to reach `end`."""
+    return start + step * np.arange(int(np.ceil((end - start) / step - 1e-7)) + 1)
+
+
 def day_of_year(days: np.ndarray, clock: Clock) -> np.ndarray:
     """Days since 1 January. With no origin, day 0 is one, and years have 365 days."""
     if clock.origin is None:

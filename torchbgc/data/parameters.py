@@ -19,7 +19,7 @@ from torchbgc.data.files import (
 )
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError
-from torchbgc.model.base import Configurable
+from torchbgc.modelling.base import Configurable
 
 
 def _medians(tree: Any) -> dict[str, Any]:

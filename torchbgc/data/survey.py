@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from torchbgc.data.clock import describe_time
 from torchbgc.data.dates import EPOCH
 from torchbgc.data.files import Source, describe_source, read_tables
 from torchbgc.data.options import Reading
-from torchbgc.data.timeline import describe_time
 from torchbgc.data.times import find_times
 from torchbgc.data.variables import restricted
 from torchbgc.errors import InputError

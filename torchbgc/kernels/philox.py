@@ -14,7 +14,7 @@ import torch
 
 from torchbgc.kernels.elementary import log_of_normal, sine_cosine
 from torchbgc.kernels.graph import Node
-from torchbgc.model.noise import Noise
+from torchbgc.modelling.noise import Noise
 
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)

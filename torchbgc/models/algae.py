@@ -4,10 +4,10 @@ from typing import Any
 
 from torch.distributions import InverseGamma, Normal, Uniform
 
-from torchbgc.model.base import Forcing, Model, State
-from torchbgc.model.noise import Noise
-from torchbgc.model.observation import NormalError
-from torchbgc.model.priors import Flat, Parameter
+from torchbgc.modelling.base import Forcing, Model, State
+from torchbgc.modelling.noise import Noise
+from torchbgc.modelling.observation import NormalError
+from torchbgc.modelling.priors import Flat, Parameter
 
 
 def _variance(series: str, scale: float) -> Parameter:

@@ -11,9 +11,9 @@ import torch
 from torch.distributions import Uniform
 
 from torchbgc.errors import InputError
-from torchbgc.model.base import State
-from torchbgc.model.column import ColumnModel, Profile
-from torchbgc.model.priors import Parameter
+from torchbgc.modelling.base import State
+from torchbgc.modelling.column import ColumnModel, Profile
+from torchbgc.modelling.priors import Parameter
 
 NITROGEN = "mmol N m-3"
 _NOT_ZERO = 1e-12  # keeps eq. 15 and 18 at 0, with a finite gradient, where they would be 0/0

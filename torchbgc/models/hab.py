@@ -7,8 +7,8 @@ from typing import Any
 from torch.distributions import Beta, Normal
 
 from torchbgc.errors import InputError, unknown
-from torchbgc.model.network import NetworkModel
-from torchbgc.model.priors import Parameter, log_normal
+from torchbgc.modelling.network import NetworkModel
+from torchbgc.modelling.priors import Parameter, log_normal
 
 _GROWTH = {"after": (2,), "before": (1,), "both": (1, 2), "none": ()}
 _STAGES = ("initiation", "growth before transport", "growth after transport")

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch.distributions import Beta, Normal
 
-from torchbgc.model.base import Model, State
-from torchbgc.model.noise import Noise
-from torchbgc.model.observation import LogNormalError
-from torchbgc.model.priors import Parameter, log_normal
+from torchbgc.modelling.base import Model, State
+from torchbgc.modelling.noise import Noise
+from torchbgc.modelling.observation import LogNormalError
+from torchbgc.modelling.priors import Parameter, log_normal
 
 NITROGEN = "mmol N m-3"
 _AT_START = {"N": 0.1, "P": 0.1, "Z": 0.01, "Phi": 0.1}

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch.distributions import Normal
 
-from torchbgc.model.base import Forcing, Model, State
-from torchbgc.model.drift import Autoregressive
-from torchbgc.model.noise import Noise
-from torchbgc.model.observation import LogNormalError
-from torchbgc.model.priors import Parameter, log_normal
+from torchbgc.modelling.base import Forcing, Model, State
+from torchbgc.modelling.drift import Autoregressive
+from torchbgc.modelling.noise import Noise
+from torchbgc.modelling.observation import LogNormalError
+from torchbgc.modelling.priors import Parameter, log_normal
 
 NITROGEN = "mg N m-3"
 _NOT_ZERO = 1e-30  # keeps eq. 15 and 19 at 0, not 0/0, in the dark with no nitrate

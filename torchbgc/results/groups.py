@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from torchbgc.data.dates import from_days
-from torchbgc.data.timeline import Timeline
-from torchbgc.model.priors import Parameter, describe_prior
+from torchbgc.modelling.priors import Parameter, describe_prior
+from torchbgc.systems.box.timeline import Timeline
 
 
 def as_array(values: Any) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Runge-Kutta steps with error control, the back ends that run them, and vertical transport."""
+"""Runge-Kutta tableaus and step control."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchbgc.errors import InputError, unknown
-from torchbgc.model.equations import Equations, Row
+from torchbgc.modelling.equations import Equations, Row
 from torchbgc.solvers.tableaus import TABLEAUS, Tableau
 
 TORCHDIFFEQ = tuple(f"torchdiffeq:{name}" for name in ("dopri5", "dopri8", "bosh3", "adaptive_heun", "rk4"))

@@ -1,0 +1,160 @@
+"""Blooms on a tiny network, against sums over every E and I written from the equations."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+from scipy import special, stats
+
+import torchbgc
+from tests.support import double
+from torchbgc.api.job import Job
+from torchbgc.api.networks import network_inputs
+from torchbgc.likelihoods.adapted import exceedance, filter_weeks
+from torchbgc.likelihoods.enumeration import Enumerated, Guide
+from torchbgc.systems.network.system import NetworkSolver
+
+P, V = np.array([[0.5, 0.05], [0.3, 0.6]]), np.array([0.5, 2.0])  # P[i, j] goes from j to i
+LINKS = pd.DataFrame([{"from": "ab"[j], "to": "ab"[i], "share": P[i, j]} for i in range(2) for j in range(2)])
+POLYGONS = torchbgc.Polygons(LINKS, pd.DataFrame({"site": ["b", "a"], "volume (km3)": V[::-1]}))
+COUNTS = pd.DataFrame(
+    {
+        "date": ["2020-07-21", "2020-07-29", "2020-07-30", "2020-08-05"],
+        "site": list("abba"),
+        "count": ["0.02", "0.01", "<0.008", "0.015"],
+    }
+)
+X = np.array([[1.0, -1], [0, 2], [-2, 1]])
+WARMTH = pd.DataFrame(
+    {
+        "date": np.repeat(["2020-07-21", "2020-07-28", "2020-08-04"], 2),
+        "site": list("ab") * 3,
+        "warmth": X.ravel(),
+    }
+)
+VALUES = {
+    "tau0": 0.4,
+    "tau1": 0.7,
+    "alpha": 0.5,
+    "gamma": 0.3,
+    "mu0": 0.2,
+    "lambda0": 0.7,
+    "sigma_eta": 0.8,
+    "beta0_warmth": 0.5,
+    "lambda1": 0.2,
+    "beta1_warmth": -0.3,
+    "lambda2": 0.4,
+    "beta2_warmth": 0.1,
+}
+MODEL = torchbgc.load_model("hab", growth="both", covariates="warmth").with_values(VALUES)
+MASS = np.array([[0.012, 0.007], [0.015, 0.02], [0.008, 0.011]])
+
+
+def solver_of(model=MODEL, counts=COUNTS):
+    solver = NetworkSolver(
+        model, network_inputs(Job("fit", model, counts, WARMTH, polygons=POLYGONS)), torch.device("cpu")
+    )
+    return solver, double([p.typical for p in model.parameters.values()])
+
+
+def brute_force(background, extinction):
+    x, R, q, cases = (
+        (X - np.r_[X[:1], X].mean()) / np.r_[X[:1], X].std(),
+        special.logit(P.diagonal()),
+        [1, 1, 0],
+        [],
+    )
+    for E in itertools.product((0, 1), repeat=4):
+        for I in np.reshape(list(itertools.product((0, 1), repeat=6)), (-1, 3, 2)):
+            weight, before = 0.5, background
+            for t, e in enumerate(E[1:]):
+                weight *= stats.bernoulli.pmf(e, q[t] * (0.4, 0.7)[E[t]])
+                weight *= stats.bernoulli.pmf(I[t], e * special.expit(0.2 + 0.5 * x[t] + 0.7 * R)).prod()
+                if not weight:
+                    break
+                leaving = np.exp(e * (-0.3 * x[t] + 0.2 * R)) * before**2 / (before + extinction)
+                mean = (
+                    np.exp(-0.3 * (1 - e) + e * (0.5 + 0.1 * x[t] + 0.4 * R)) * (P @ leaving)
+                    + background
+                    + I[t] * 4 / 400
+                )
+                spread, before = np.log1p(I[t] * 4 / 400**2 / mean**2), MASS[t]
+                weight *= stats.norm.pdf(
+                    np.log(MASS[t]), np.log(mean) - spread / 2, np.sqrt(spread + 0.64)
+                ).prod()
+            cases.append((weight, E[1:], I))
+    return map(np.array, zip(*cases, strict=True))
+
+
+def test_the_density_and_the_discrete_posteriors_equal_brute_force():
+    solver, values = solver_of()
+    weights, E, I = brute_force(solver.background.numpy(), solver.extinction.exp().numpy())
+    log_density = np.log(MASS / V)
+    counts = stats.norm.logpdf(np.log([0.02, 0.01, 0.015]), log_density[[0, 1, 2], [0, 1, 0]], 0.5).sum()
+    counts += stats.norm.logcdf(np.log(0.008), log_density[1, 1], 0.5)
+    enumerated, log_mass = Enumerated(solver), double(MASS).log()
+    u = enumerated.space.unconstrain(enumerated.space.typical())
+    trace = pyro.poutine.trace(pyro.condition(enumerated.model, {"u": u, "log_mass": log_mass})).get_trace()
+    assert float(trace.log_prob_sum() - enumerated.space.log_prior(u)) == pytest.approx(
+        np.log(weights.sum()) + counts, abs=1e-9
+    )
+    for found, states in zip(enumerated.probabilities(solver.named(values), log_mass), (E, I), strict=True):
+        np.testing.assert_allclose(found, np.average(states, 0, weights), atol=1e-10)
+    assert 0.1 < np.average(I, 0, weights)[1, 0] < 0.9
+
+
+def test_the_guide_reports_the_density_of_its_draws(monkeypatch):
+    enumerated = Enumerated(solver_of(MODEL.with_values({"b": 400}))[0])
+    guide = Guide(enumerated, double([0.1]), double(MASS).log())
+    draw = pyro.condition(guide, {"u": double([0.1])})
+
+    def from_noise(z):
+        monkeypatch.setattr(torch, "randn_like", lambda _: z.view(3, 2))
+        return draw()[1].flatten()
+
+    z = torch.linspace(-1, 2, 6, dtype=torch.float64)
+    jacobian = torch.autograd.functional.jacobian(from_noise, z)
+    reported = pyro.poutine.trace(draw).get_trace().nodes["log_mass"]["fn"].log_density.detach()
+    assert jacobian.tril(-1).abs().max() > 0.1
+    assert float(reported) == pytest.approx(stats.norm.logpdf(z).sum() - float(jacobian.slogdet()[1]))
+
+
+def test_transport_conserves_mass_in_the_right_direction():
+    moving = pd.DataFrame({"from": list("aab"), "to": list("abb"), "share": [0.25, 0.75, 1]})
+    model = torchbgc.load_model("hab", weeks=3).with_values(
+        {"alpha": 0, "gamma": 0, "sigma_eta": 0, "mu0": -99}
+    )
+    solver = NetworkSolver(
+        model,
+        network_inputs(Job("simulate", model, polygons=torchbgc.Polygons(moving, POLYGONS.volumes))),
+        torch.device("cpu"),
+    )
+    values = double([[p.typical for p in model.parameters.values()]])
+    mass = solver.simulate(values, np.random.default_rng(0), (double([[1.0]]), double([[16 / V[0], 0]])))[
+        "density"
+    ][0] * double(V)
+    np.testing.assert_allclose(mass, [[16, 0], [4, 12], [1, 15], [0.25, 15.75]])
+
+
+def test_three_routes_agree_on_the_likelihood_and_the_risk():
+    """The simulator with importance weights, the unrolled model in the fused filter, and the adapted filter."""
+    (solver, values), source = solver_of(), np.random.default_rng(0)
+    density = solver.simulate(values.expand(200_000, -1), source)["density"].numpy()
+    with np.errstate(divide="ignore"):
+        z = (np.log([0.02, 0.01, 0.008, 0.015]) - np.log(density[:, [1, 2, 2, 3], [0, 1, 1, 0]])) / 0.5
+    earlier = stats.norm.pdf(z[:, :2]).prod(1) * stats.norm.cdf(z[:, 2])
+    weights = earlier * stats.norm.pdf(z[:, 3]) / (0.5**3 * 0.02 * 0.01 * 0.015)
+    run = torchbgc.filter(MODEL, COUNTS, forcing=WARMTH, polygons=POLYGONS, particles=200_000, paths=2000)
+    assert np.exp(run.facts["log_likelihood"]) == pytest.approx(
+        weights.mean(), abs=4 * np.sqrt(2) * stats.sem(weights)
+    )
+    assert run["states"]["density"].dims == ("chain", "draw", "time", "polygon")
+    start = solver.tensor(source.random(50_000) < 0.5), solver.background.log().expand(50_000, -1)
+    *_, last = filter_weeks(solver, solver.named(values), *start, source)
+    wanted = np.average(stats.norm.sf(z[:, 3]), weights=earlier)
+    assert float(exceedance(solver, solver.named(values), last, 0.015)[0]) == pytest.approx(
+        wanted, abs=0.015
+    )  # both have SDs of 0.003

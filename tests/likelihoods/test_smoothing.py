@@ -1,0 +1,42 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchbgc
+from tests.internals import problem
+from tests.support import OBS, Linear, assert_normal_draws, double, exact_log_likelihood, exact_states
+from torchbgc.likelihoods.unscented import UnscentedFilter
+
+
+def test_smoothed_states_and_their_forecast_are_exact():
+    run = torchbgc.filter(Linear, OBS, params={"level": 1}, particles=100_000, paths=2000)
+    assert_normal_draws(run["states"]["x"].values[0], *exact_states(range(13), 1), 1800)
+    ahead = torchbgc.forecast(run, 16, members=2000)
+    mean, sd = exact_states(range(12, 17), 1)
+    assert_normal_draws(ahead["predictions"]["x"].values[0], mean, sd, 1800)
+    assert_normal_draws(ahead["observable_predictions"]["x"].values[0], mean, np.hypot(sd, 0.6), 1800)
+
+
+def test_a_long_series_does_not_collapse():
+    obs = pd.DataFrame({"time": range(400), "x": np.random.default_rng(0).normal(size=400)})
+    draws = torchbgc.filter(Linear, obs, particles=400, paths=100)["states"]["x"].values[0]
+    assert min(len(np.unique(day)) for day in draws.T[:100]) >= 10
+
+
+def test_the_unscented_filter_equals_the_kalman_filter():
+    """Here no observation splits a day's noise from its start, and a batch holds two priors."""
+    one = problem(Linear, OBS, dtype="float64", rtol=1e-9)
+    ukf = UnscentedFilter(one.equations, one.timeline, one.target, one.propagator.solver)
+    found = ukf.run(double([[0.0], [1.0]]), double([[[4.0]], [[0.25]]]))
+    for n, prior in enumerate([(0, 2), (1, 0.5)]):
+        mean, sd = exact_states([12, 1000], *prior)
+        assert float(found.log_likelihood[n]) == pytest.approx(exact_log_likelihood(*prior), abs=1e-4)
+        np.testing.assert_allclose([found.means[-1, n], found.variances[-1, n].sqrt()], [mean, sd], atol=1e-4)
+
+
+def test_the_unscented_filter_alone_and_as_the_first_proposal():
+    mean, sd = exact_states([1000], 0, 2)
+    alone = torchbgc.filter(Linear, OBS, method="ukf", paths=2000)
+    assert_normal_draws(alone["posterior"]["level"].values[0], mean, sd, 2000)
+    run = torchbgc.sample(Linear, OBS, method="pmmh-ukf", warmup=5, draws=100, paths=0)
+    assert_normal_draws(run["posterior"]["level"].values.ravel(), mean, sd, 300)

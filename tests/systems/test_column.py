@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from scipy import stats
+from torch.autograd import forward_ad
+
+import torchbgc
+from tests.support import double
+from torchbgc.api.columns import column_inputs
+from torchbgc.api.job import Job
+from torchbgc.modelling.space import ParameterSpace
+from torchbgc.systems.box.backends import make_column
+from torchbgc.systems.column import transport
+
+CONSTANT = {"temperature": 5.0, "par": 200.0, "diffusivity": 1e-4, "nitrate": 10.0, "phytoplankton": 0.3}
+# Column totals of N, P, Z, DOM and POM on days 10, 30 and 100, from SciPy's DOP853 at a tolerance of 1e-9
+REFERENCE = [
+    [1236.4, 213.68, 27.678, 32.325, 43.099],
+    [1109.2, 99.838, 53.476, 107.10, 103.95],
+    [829.74, 70.419, 33.330, 159.75, 41.487],
+]
+
+
+def solver(fields=None, backend="fused", dtype="float64", **options):
+    model = torchbgc.load_model("column", **{"bottom_nitrate": "free", "period": 0} | options)
+    forcing = column_inputs(Job("simulate", model, forcing=xr.Dataset(CONSTANT | (fields or {})), end=100))[0]
+    space = ParameterSpace(model.parameters)
+    return make_column(model, forcing, torchbgc.Compute(backend, "cpu", dtype).target()), space
+
+
+def reference_error(**options):
+    column, space = solver(**options)
+    parameters = space.complete(space.typical()[None])
+    start = column.initial(column.setting(parameters))
+    start[-2:] = 0.01
+    x = (column.run(parameters, [10, 30, 100], start)[:, :, 0, 0].double() @ column.widths).numpy()
+    return np.abs(np.column_stack([x[:, 0], x[:, 1:7].sum(1), x[:, 7:]]) / REFERENCE - 1).max()
+
+
+def test_the_reference_case_and_its_convergence():
+    default, finer = reference_error(dtype="float32"), reference_error(steps_per_day=16)
+    assert default < 0.01 and finer < default / 3
+
+
+def test_diffusion_damps_a_cosine_at_the_exact_rate():
+    z = (torch.arange(200, dtype=torch.float64) + 0.5) / 200
+    step = transport.diffusion(torch.full([199], 0.01, dtype=torch.float64), torch.ones_like(z) / 200, 0.01)
+    found = torch.cos(np.pi * z) @ torch.linalg.matrix_power(step, 500)
+    np.testing.assert_allclose(found, torch.cos(np.pi * z) * np.exp(-0.01 * np.pi**2 * 5), atol=1e-4)
+
+
+def test_upwind_sinking_spreads_a_layer_as_a_poisson_distribution():
+    found = transport.sinking(double(10.0), torch.full([12], 5.0, dtype=torch.float64), 2)[0]
+    np.testing.assert_allclose(found, stats.poisson(4).pmf(range(12)), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "fields, options",
+    [
+        ({}, {}),
+        ({"sea_bed": 60.0}, {}),
+        ({"diffusivity": 0.1, "nitrate": 0.01}, {"bottom_nitrate": 5.0, "layers": 7, "size_classes": 3}),
+    ],
+)
+def test_the_nitrogen_budget_closes_and_nothing_goes_negative(fields, options):
+    (column, space), budget = solver(fields, **options), {}
+    states = column.run(space.complete(space.draw(np.random.default_rng(0), 20)), range(21), budget=budget)
+    totals = (states * column.wet[0]).sum(1) @ column.widths
+    assert (states >= 0).all() and (budget["sinking"] < 0).all()
+    torch.testing.assert_close(totals[-1] - totals[0], sum(budget.values()), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("fields", [{}, {"par": 0.0}, {"nitrate": 0.0}, {"par": 0.0, "nitrate": 0.0}])
+def test_gradients_match_finite_differences_and_the_torch_back_end(fields):
+    (column, space), (eager, _) = solver(fields), solver(fields, "torch")
+
+    def loss(column, values):
+        return column.run(space.complete(values), [2, 5])[:, 1:].square().sum((0, 1, 3, 4))
+
+    values = space.typical()[None].requires_grad_()
+    ours, theirs = (torch.autograd.grad(loss(one, values), values)[0][0] for one in (column, eager))
+    steps = 1e-6 * values.detach()[0].diag()
+    differences = (loss(column, values.detach() + steps) - loss(column, values.detach() - steps)) / (
+        2 * steps.diag()
+    )
+    torch.testing.assert_close(ours, differences, rtol=1e-4, atol=1e-7)
+    torch.testing.assert_close(ours, theirs)
+
+
+@pytest.mark.parametrize("sets, trajectories", [(5, 2), (2, 19)])
+def test_the_kernels_equal_eager_autograd_in_both_modes(sets, trajectories):
+    """With a moving sea bed, nitrate held at the bottom, and a derivative for every parameter."""
+    source = np.random.default_rng(0)
+    fields = {
+        "time": ("time", np.arange(101.0)),
+        "sea_bed": (("trajectory", "time"), source.uniform(60, 200, (trajectories, 101))),
+    }
+    fields["diffusivity"] = ("trajectory", 10 ** source.uniform(-5, -1, trajectories))
+    found, scale = [], torch.from_numpy(source.uniform(0.9, 1.1, (sets, 28)))
+    for backend in ("fused", "torch"):
+        column, space = solver(fields, backend, bottom_nitrate=4.0, layers=5, size_classes=2, steps_per_day=2)
+        parameters = (space.complete(space.typical()) * scale).requires_grad_()
+        states = column.run(parameters, [0, 2, 4])
+        with forward_ad.dual_level():
+            tangent = forward_ad.unpack_dual(
+                column.run(forward_ad.make_dual(parameters.detach(), scale), [0, 2, 4])
+            ).tangent
+        found.append([states, tangent, torch.autograd.grad(states.sin().sum(), parameters)[0]])
+    torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_a_gradient_keeps_days_and_not_steps(backend):
+    (column, space), kept = solver(None, backend, steps_per_day=8), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t.numel()) or t, lambda t: t):
+        state = column.run(space.complete(space.typical()[None].requires_grad_()), [20])
+    assert 20 <= sum(size == state.numel() for size in kept) + max(kept) / state.numel() < 80  # of 160 steps

@@ -1,0 +1,123 @@
+"""Find a model by name, and record it so that it can be built again."""
+
+import dataclasses
+import inspect
+import sys
+import traceback
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchbgc import models
+from torchbgc.data.files import Source
+from torchbgc.data.parameters import read_parameters
+from torchbgc.errors import InputError, ModelError, unknown
+from torchbgc.modelling import drift as drifts
+from torchbgc.modelling.base import Configurable, Model
+from torchbgc.modelling.priors import describe_prior
+from torchbgc.results.run import Run
+
+#: A built-in name, 'file.py:Name', a model class, or a model.
+ModelLike = Any
+
+
+def _class_in_file(text: str) -> Any:
+    file, _, name = text.rpartition(":")
+    path = Path(file).expanduser().resolve()
+    if not path.is_file():
+        raise InputError(f"The model file {file} does not exist.")
+    module = types.ModuleType(f"torchbgc_model_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look a class's module up while it is being defined
+    sys.path.insert(0, str(path.parent))
+    try:
+        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
+        line = lines[-1] if lines else getattr(error, "lineno", 1)
+        raise ModelError(f"{file}, line {line}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(path.parent))
+        del sys.modules[module.__name__]  # so that a cluster's workers get the class itself, not its name
+    own = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
+    if name not in vars(module):
+        raise InputError(f"{file}: {unknown('model', name, own)}")
+    return vars(module)[name]
+
+
+def options_of(kind: type) -> dict[str, Any]:
+    """The settings that shape a model, and their defaults."""
+    return {
+        name: p.default for name, p in inspect.signature(kind).parameters.items() if p.kind != p.VAR_KEYWORD
+    }
+
+
+def load_model(model: ModelLike, **options: Any) -> Any:
+    """A model from a built-in name, 'file.py:Name' or a class. Options go to its constructor."""
+    found = model
+    if isinstance(model, str):
+        if model.endswith(".py"):
+            raise InputError(f"Name the model in the file too, as in {model}:MyModel.")
+        if ":" not in model and model not in models.BUILT_IN:
+            raise InputError(unknown("model", model, models.BUILT_IN) + " For your own, write file.py:Name.")
+        found = _class_in_file(model) if ":" in model else models.BUILT_IN[model]
+    if isinstance(found, type) and issubclass(found, Configurable):
+        for name in options.keys() - options_of(found).keys():
+            raise InputError(unknown("option of this model", name, options_of(found)))
+        found, options = found(**options), {}
+    if not isinstance(found, Configurable):
+        raise InputError(f"{model!r} is not a model. Write a subclass of torchbgc.Model.")
+    if options:
+        raise InputError("Options shape a model as it is made, so give its name or class, not an instance.")
+    return found._with(source=model) if isinstance(model, str) else found
+
+
+def configured(model: ModelLike, params: Source, priors: Mapping[str, Any] | None) -> Any:
+    """The model with `params` fixed, and then `priors` set."""
+    model = load_model(model)
+    if params is not None and not (isinstance(params, Mapping) and not params):
+        model = model.with_values(read_parameters(params, model))
+    return model.with_priors(priors or {})
+
+
+def model_settings(model: Any) -> dict[str, Any]:
+    parameters = model.parameters.items()
+    settings: dict[str, Any] = {
+        "fixed": {name: p.value for name, p in parameters if p.prior is None},
+        "priors": {name: describe_prior(p.prior) for name, p in parameters if p.prior is not None},
+        "options": {name: getattr(model, name, None) for name in options_of(type(model))},
+    }
+    if isinstance(model, Model):
+        pieces = {
+            name: [type(piece).__name__, dataclasses.asdict(piece)] for name, piece in model.drifting.items()
+        }
+        settings |= {"step": model.step, "drifting": pieces}
+    return settings
+
+
+def model_of(run: Run, given: ModelLike = None) -> Any:
+    """The model that made a run. A result file never causes a user's file to be executed."""
+    name, settings = run.tree.attrs["model"], run.settings["model"]
+    if given is None and run.model is not None:
+        return run.model
+    if given is None and name not in models.BUILT_IN:
+        raise InputError(
+            f"This run was made with your own model, {name}. Name it again with --model file.py:Name."
+        )
+    given = name if given is None else given
+    model = load_model(given, **(settings["options"] if given in models.BUILT_IN else {}))
+    if isinstance(model, Model):
+        for key, (kind, fields) in settings["drifting"].items():
+            if key not in model.drifting:
+                piece = {"RandomWalk": drifts.RandomWalk, "Autoregressive": drifts.Autoregressive}[kind](
+                    **fields
+                )
+                model = model.with_drift({key: 0.0 if fields.get("sd") == f"drift_{key}" else piece})
+        model = model.with_step(settings["step"])
+    own = model_settings(model)["priors"]
+    return model.with_values(settings["fixed"]).with_priors(
+        {k: v for k, v in settings["priors"].items() if own.get(k) != v}
+    )

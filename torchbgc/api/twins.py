@@ -1,0 +1,106 @@
+"""Twin experiments: infer a known truth from synthetic data, and see what comes back."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from torchbgc.api.commands import Priors, sample, simulate
+from torchbgc.api.loading import ModelLike, configured
+from torchbgc.api.simulating import Design
+from torchbgc.compute import Compute
+from torchbgc.data.clock import Moment
+from torchbgc.data.files import Source
+from torchbgc.data.options import Reading
+from torchbgc.errors import InputError
+from torchbgc.kernels.philox import random_source
+from torchbgc.modelling.base import Model
+from torchbgc.modelling.space import ParameterSpace
+from torchbgc.results.groups import quantiles, score_group
+from torchbgc.results.run import Run
+
+
+def with_truth(run: Run, synthetic: Run) -> Run:
+    """The run, with the true parameters and states of the simulation that it was fitted to."""
+    tree, true_states = run.tree.copy(), synthetic["states"].isel(chain=0, draw=0, drop=True)
+    tree["truth"] = xr.Dataset(
+        {name: float(value) for name, value in synthetic.settings["model"]["fixed"].items()}
+    )
+    tree["true_states"] = true_states
+    if "states" in run:
+        rows = {}
+        for name, draws in run["states"].data_vars.items():
+            low, high = quantiles(draws, [0.025, 0.975])
+            rows[str(name)] = {
+                "truth_inside_95": float(((low <= true_states[name]) & (true_states[name] <= high)).mean())
+            }
+        tree["scores"] = score_group(rows)
+    return Run(tree, run.model)
+
+
+def twin(
+    model: ModelLike,
+    truth: Mapping[str, float] | None = None,
+    design: Design | None = None,
+    *,
+    method: str = "auto",
+    particles: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    paths: int = 400,
+    forcing: Source = None,
+    params: Source = None,
+    priors: Priors = None,
+    start: Moment = None,
+    end: Moment = None,
+    seed: int = 0,
+    reading: Reading | None = None,
+    compute: Compute | None = None,
+    progress: bool = True,
+) -> Run:
+    """Simulate, sample, and compare. Parameters that `truth` leaves out are drawn from their priors.
+
+    The summary gains the columns `truth` and `covered`, and the share of days on which each state's
+    95% band holds the true state.
+    """
+    model, design = configured(model, params, priors), design or Design()
+    if not isinstance(model, Model):
+        raise InputError(
+            f"`twin` is for state-space models. For {model.name}, give the result of `simulate` to `fit`."
+        )
+    model = design.applied_to(model)
+    space = ParameterSpace(model.parameters)
+    drawn = dict(
+        zip(space.names, np.asarray(space.draw(random_source(seed, "truth"), 1)[0]).tolist(), strict=True)
+    )
+    true_model = model.with_values(drawn).with_values(truth or {})
+    synthetic = simulate(
+        true_model,
+        design=design,
+        forcing=forcing,
+        start=start,
+        end=end,
+        seed=seed,
+        reading=reading,
+        compute=compute,
+        progress=False,
+    )
+    if problems := synthetic.summary().problems:
+        raise InputError(f"The truth cannot be simulated. {problems[0]}")
+    last = synthetic["states"]["time"].values[-1]
+    run = sample(
+        model,
+        synthetic,
+        method=method,
+        particles=particles,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        paths=paths,
+        end=last,
+        seed=seed,
+        compute=compute,
+        progress=progress,
+    )
+    return with_truth(run, synthetic)

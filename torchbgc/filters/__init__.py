@@ -1,1 +1,0 @@
-"""Particle filter, resampling, smoothers and the unscented Kalman filter."""

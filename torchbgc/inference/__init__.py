@@ -1,1 +1,0 @@
-"""PMMH, DRAM, SMC squared, variational inference and least squares."""

@@ -1,0 +1,1 @@
+"""Likelihoods: functions of a batch of parameter sets and keys."""

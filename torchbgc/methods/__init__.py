@@ -1,0 +1,1 @@
+"""Samplers and fits, and the driver that runs them."""

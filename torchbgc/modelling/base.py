@@ -1,0 +1,161 @@
+"""The classes that a model is written with."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from torch.distributions import Distribution
+
+from torchbgc.errors import InputError, unknown
+from torchbgc.modelling.drift import Drift, RandomWalk
+from torchbgc.modelling.noise import Noise
+from torchbgc.modelling.observation import NormalError
+from torchbgc.modelling.priors import Flat, Parameter, parse_prior
+
+
+@dataclass(frozen=True)
+class State:
+    """A quantity that changes in time. The solver keeps a `positive` one from going below zero."""
+
+    units: str = "1"
+    description: str = ""
+    positive: bool = True
+    #: The range of ordinary values, against which data with no stated units are checked.
+    plausible: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """An outside influence, held fixed over each step."""
+
+    units: str = "1"
+    description: str = ""
+    aliases: tuple[str, ...] = ()
+    #: Twelve monthly means, used when the user gives no forcing at all.
+    climatology: Sequence[float] | None = None
+    #: The name of another forcing, if this one is its change per day and so needs no data.
+    change_of: str | None = None
+    plausible: tuple[float, float] | None = None
+    lower: float = -math.inf
+
+
+class Configurable:
+    """What every kind of model has: a name, and parameters that can be fixed or freed."""
+
+    parameters: Mapping[str, Parameter] = {}
+    #: How to find the model again: a built-in name or `file.py:Name`. Set when it is loaded.
+    source: str = ""
+
+    @property
+    def name(self) -> str:
+        return vars(self).get("source") or vars(type(self)).get("source") or type(self).__name__
+
+    def parameter_name(self, given: str) -> str:
+        """The parameter that a name or an alias stands for."""
+        for name, parameter in self.parameters.items():
+            if given == name or given in parameter.aliases:
+                return name
+        raise InputError(unknown(f"parameter of {self.name}", given, self.parameters))
+
+    def with_values(self, values: Mapping[str, float]) -> Self:
+        """A copy in which these parameters are fixed."""
+        changed = dict(self.parameters)
+        for given, value in values.items():
+            name = self.parameter_name(given)
+            old = changed[name]
+            if not (math.isfinite(value) and old.lower <= value <= old.upper):
+                raise InputError(f"{name} must be finite and in [{old.lower:g}, {old.upper:g}], not {value:g}.")
+            changed[name] = replace(old, prior=None, value=float(value))
+        return self._with(parameters=changed)
+
+    def with_priors(self, priors: Mapping[str, Distribution | str]) -> Self:
+        """A copy in which these parameters are inferred, under these priors."""
+        changed = dict(self.parameters)
+        for given, prior in priors.items():
+            name = self.parameter_name(given)
+            old, prior = changed[name], parse_prior(prior) if isinstance(prior, str) else prior
+            new = replace(old, prior=prior, value=old.typical if isinstance(prior, Flat) else old.value)
+            lower, upper = new.bounds
+            if not lower < upper or new.mass[1] - new.mass[0] < 1e-12:
+                raise InputError(f"The prior of {name} lies outside its limits [{old.lower:g}, {old.upper:g}].")
+            usable = new.value is None or lower < new.value < upper or not new.proper
+            changed[name] = new if usable else replace(new, value=None)
+        return self._with(parameters=changed)
+
+    def _with(self, **attributes: Any) -> Self:
+        model = copy.copy(self)
+        vars(model).update(attributes)
+        return model
+
+
+class Model(Configurable):
+    """A state-space model, written once as plain PyTorch.
+
+    Each method gets `v`, which holds every parameter, state and forcing by name, and `v.time`, the end
+    of the step in days. It returns the states that it sets. Write for one member, element by element.
+
+    One step is: drifts, `before_step`, the integral of `rates`, `after_step`. `diagnose` runs after
+    each step and at each observation.
+    """
+
+    states: Mapping[str, State] = {}
+    forcing: Mapping[str, Forcing] = {}
+    observed: Mapping[str, NormalError] = {}
+    #: Drifts by name. A parameter's path is stored as the state `<name>_t`, and `v.<name>` follows it.
+    #: A declared state can drift too, about the parameter that the piece names as its `centre`.
+    drifting: Mapping[str, Drift] = {}
+    #: Days from one draw of noise, and one row of forcing, to the next.
+    step: float = 1.0
+    #: The default Runge-Kutta method and its tolerances.
+    solver: str = "rk43"
+    rtol: float = 1e-3
+    atol: float = 1e-6
+
+    def initial(self, v: Any, noise: Noise) -> Mapping[str, Any]:
+        """The states at the start."""
+        return {}
+
+    def before_step(self, v: Any, noise: Noise) -> Mapping[str, Any]:
+        """Changes at the start of each step."""
+        return {}
+
+    def rates(self, v: Any) -> Mapping[str, Any]:
+        """Time derivatives, per day."""
+        return {}
+
+    def after_step(self, v: Any, noise: Noise) -> Mapping[str, Any]:
+        """Changes at the end of each step."""
+        return {}
+
+    def diagnose(self, v: Any) -> Mapping[str, Any]:
+        """States that follow from the others."""
+        return {}
+
+    def with_drift(self, drifts: Mapping[str, Drift | float]) -> Self:
+        """A copy in which these parameters drift.
+
+        A number is the daily SD of a random walk, on the scale that suits the parameter's limits. It
+        becomes the parameter `drift_<name>`, which can be given a prior. An SD of 0 is no drift.
+        """
+        parameters, drifting = dict(self.parameters), dict(self.drifting)
+        for given, drift in drifts.items():
+            name = self.parameter_name(given)
+            if isinstance(drift, int | float):
+                if not 0 <= drift < math.inf:
+                    raise InputError(f"The drift of {name} must be 0 or more, not {drift}.")
+                old = parameters[name]
+                lower = old.lower if old.lower > -math.inf else old.bounds[0]
+                scale = "logit" if (old.lower, old.upper) == (0, 1) else "log" if lower >= 0 else "linear"
+                description = f"daily SD of the walk of {name}, {scale} scale"
+                parameters[f"drift_{name}"] = Parameter(None, "1", description, value=float(drift), lower=0)
+                drift = RandomWalk(f"drift_{name}", scale)
+            drifting[name] = drift
+        return self._with(parameters=parameters, drifting=drifting)
+
+    def with_step(self, step: float) -> Self:
+        """A copy with another step, in days."""
+        if not 0 < step < math.inf:
+            raise InputError(f"--step must be a positive number of days, not {step}.")
+        return self._with(step=step)

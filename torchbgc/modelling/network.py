@@ -1,0 +1,61 @@
+"""The class that blooms on a network of polygons are written with."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchbgc.errors import InputError
+from torchbgc.modelling.base import Configurable
+
+
+@dataclass(eq=False)
+class NetworkModel(Configurable):
+    """Mass that starts, grows and decays in polygons, by a shared epoch E of 0 or 1. The network moves it.
+
+    `v` holds the parameters, each standardised covariate, and `v.logit_R`, the logit of the residency.
+    The parameters must include `a` and `b`, the shape and rate of a new bloom's Gamma mass, and the
+    log-SDs `sigma_eta` of mass and `sigma_eps` of a count.
+    """
+
+    #: The names of the covariates, as the files have them.
+    covariates: Sequence[str] = ()
+    #: The first and last month in which an epoch can be favourable.
+    season: Sequence[int] = (12, 7)
+    #: For `simulate`: the size of the built-in network, the weeks, and the share of polygon-weeks sampled.
+    polygons: int = 17
+    weeks: int = 260
+    sampled: float = 0.4
+
+    def __post_init__(self) -> None:
+        self.covariates = (self.covariates,) if isinstance(self.covariates, str) else tuple(self.covariates)
+        for name in ("polygons", "weeks"):
+            if not isinstance(getattr(self, name), int) or getattr(self, name) < 1:
+                raise InputError(f"The option {name} must be a whole number of at least 1.")
+        if not (isinstance(self.sampled, int | float) and 0 < self.sampled <= 1):
+            raise InputError("The option sampled must be a share above 0 and at most 1.")
+        if (
+            not isinstance(self.season, list | tuple)
+            or len(self.season) != 2
+            or {*self.season} - {*range(1, 13)}
+        ):
+            raise InputError("The option season must be a first and a last month, such as 12,7.")
+
+    def favourable(self, v: Any, E: Any) -> Any:
+        """The probability, in season, of a favourable week after one in the epoch E."""
+        raise NotImplementedError
+
+    def initiation(self, v: Any) -> Any:
+        """The logit of the probability that a bloom starts, in a favourable week."""
+        raise NotImplementedError
+
+    def growth_before(self, v: Any, E: Any) -> Any:
+        """The log growth in the polygon that mass leaves."""
+        raise NotImplementedError
+
+    def growth_after(self, v: Any, E: Any) -> Any:
+        """The log growth in the polygon that mass reaches."""
+        raise NotImplementedError
+
+    def guess(self, rise: float, fall: float, onsets: float) -> Mapping[str, float]:
+        """Starting values, from the data's usual weekly log growth and decay and their rate of new blooms."""
+        return {}

@@ -1,0 +1,1 @@
+"""A well-mixed box: states that follow an ODE between draws of noise."""

@@ -1,0 +1,119 @@
+"""The days of one block of members inside a kernel. The CPU and the GPU both run this."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from operator import and_
+from typing import Any
+
+import torch
+
+from torchbgc.kernels.graph import Node
+from torchbgc.kernels.philox import CounterNoise, Stream
+from torchbgc.kernels.program import Program
+from torchbgc.modelling.equations import Equations, Row
+from torchbgc.modelling.observation import CENSORED, MEASURED
+from torchbgc.solvers.stepping import Solver, attempt, control, integrated_rates, is_sound
+from torchbgc.systems.box.timeline import CLOSES, OPENS
+
+
+class Block:
+    """Holds the states in registers from the first segment to the last."""
+
+    def __init__(self, k: Program, equations: Equations, solver: Solver, set_: Node, particle: Node) -> None:
+        self.k, self.equations, self.solver = k, equations, solver
+        count = len(equations.parameters)
+        self.p = [k.buffer("parameters")[set_ * count + n] for n in range(count)]
+        self.key = [k.buffer("keys", "i64")[set_ * 2 + n].cast("u32") for n in range(2)]
+        self.particle = particle.cast("u32")
+        self.states = [k.variable(0.0) for _ in equations.states]
+        self.failure = k.variable(0, "u32")
+
+    def get(self) -> list[Node]:
+        return [state.get() for state in self.states]
+
+    def set(self, x: Row) -> None:
+        for state, value in zip(self.states, x, strict=True):
+            state.set(value)
+
+    def _forcing(self, segment: Node) -> list[Node]:
+        count, step = len(self.equations.forcing), self.k.buffer("steps", "i64")[segment]
+        return [self.k.buffer("forcing")[step * count + n] for n in range(count)]
+
+    def _noise(self, segment: Node, stream: Stream) -> CounterNoise:
+        step = self.k.buffer("steps", "i64")[segment]
+        return CounterNoise(self.key, self.particle, step.cast("u32"), stream, self.k.real)
+
+    def run(self, begin: Node, end: Node, after_each: Callable[[Node], None] | None = None) -> None:
+        k, equations, p = self.k, self.equations, self.p
+        with k.range(begin, end) as segment:
+            f, flags = self._forcing(segment), k.buffer("flags", "i64")[segment]
+            with k.when(segment == 0):
+                # Reading the inputs again here keeps this rare work from being hoisted.
+                own = [k.variable(value, wide=value.wide).get() for value in p]
+                self.set(equations.initial(own, self._forcing(segment), self._noise(segment, Stream.INITIAL)))
+            with k.when(segment > 0):
+                with k.when((flags & OPENS) != 0):
+                    self.set(equations.before_step(self.get(), p, f, self._noise(segment, Stream.BEFORE_STEP)))
+                if equations.integrated:
+                    self._integrate(f, k.buffer("durations")[segment])
+                with k.when((flags & CLOSES) != 0):
+                    self.set(equations.after_step(self.get(), p, f, self._noise(segment, Stream.AFTER_STEP)))
+                self.set(equations.diagnose(self.get(), p, f))
+            self._settle(segment)
+            if after_each:
+                after_each(segment)
+
+    def _integrate(self, f: Row, dt: Node) -> None:
+        k, equations = self.k, self.equations
+        moving = [self.states[n] for n in equations.integrated]
+        rates = integrated_rates(equations, self.get(), self.p, f)
+        elapsed, h = k.variable(torch.where(self.failure.get() == 0, 0.0, dt)), k.variable(dt)
+        attempts, unfinished = k.variable(1, "i64", wide=False), k.variable(True, "bool", wide=False)
+
+        def keep(y: Row, time: Node) -> None:
+            for state, value in zip([*moving, elapsed], [*y, time], strict=True):
+                state.set(value)
+
+        with k.repeat(unfinished):
+            tried = attempt(
+                equations, self.solver, rates, [y.get() for y in moving], elapsed.get(), h.get(), dt
+            )
+            keep(tried.y, tried.elapsed)
+            unfinished.set(k.across("any", tried.elapsed < dt))
+            with k.when(unfinished.get()):
+                tried = tried._replace(worst=k.variable(tried.worst).get(), elapsed=elapsed.get())
+                steered = control(tried, dt, attempts.get() >= self.solver.max_attempts)
+                keep(steered.y, steered.elapsed)
+                h.set(steered.h)
+                attempts.set(attempts.get() + 1)
+
+    def _settle(self, segment: Node) -> None:
+        """Mark the members that have just failed. The usual path only finds that there are none."""
+        k, x, positive = self.k, self.get(), self.equations.positive
+        fine: Any = abs(sum(x[1:], x[0])) < math.inf
+        if any(positive):
+            signed = [state for state, wanted in zip(x, positive, strict=True) if wanted]
+            fine = fine & (reduce(lambda a, b: k.where(a < b, a, b), signed) >= 0)
+        with k.when(k.across("any", ~fine)):
+            x, code = self.get(), k.constant(0, "u32")
+            sound = [is_sound(*pair) for pair in zip(x, positive, strict=True)]
+            for n in reversed(range(len(x))):
+                code = k.where(sound[n], code, (segment * len(x) + (n + 1)).cast("u32"))
+            earlier = self.failure.get()
+            self.failure.set(torch.where(earlier == 0, code, earlier))
+            self.set([torch.where(reduce(and_, sound) & (earlier == 0), state, math.nan) for state in x])
+
+    def weighed(self, log_weight: Node, row: Node) -> Any:
+        """The float64 log-weight after this row of observations."""
+        k, errors = self.k, self.equations.errors
+        total = k.variable(log_weight)
+        for column, (name, error) in enumerate(errors.items()):
+            entry = row * len(errors) + column
+            kind = k.buffer("kinds", "i64")[entry]
+            for wanted, term in ((MEASURED, error.log_density), (CENSORED, error.log_below)):
+                with k.when(kind == wanted):
+                    state, sd = self.equations.predicted(name, self.get(), self.p)
+                    total.set(total.get() + term(k.buffer("values")[entry], state, sd).cast("f64"))
+        result = total.get()
+        return torch.where((result < math.inf) & (self.failure.get() == 0), result, -math.inf)

@@ -1,0 +1,1 @@
+"""Water columns: local biology in layers, with diffusion, sinking and light."""

@@ -1,0 +1,1 @@
+"""Blooms on a network of polygons, week by week."""
