@@ -1,19 +1,23 @@
 """Compile a program in this process, and run it on threads."""
 
 import ctypes
+import operator
 import os
 import sys
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
 
 import llvmlite.binding as llvm
+from torch import Tensor
 
 from torchbgc.kernels.llvm import LLVMEmitter
-from torchbgc.kernels.program import Program
+from torchbgc.kernels.program import Arguments, Program
 
+#: A kernel's machine code. It takes the block of arguments that `LLVMEmitter` lays out.
+_Entry = Callable[[ctypes.Array[ctypes.c_int64]], None]
 _COMPILING = threading.Lock()
 
 
@@ -30,7 +34,7 @@ class Processor:
         bits = 512 if "+avx512f" in self.features else 256 if "+avx2" in self.features else 128
         return 2 * bits // (32 if real == "f32" else 64)
 
-    def machine(self) -> Any:
+    def machine(self) -> llvm.TargetMachine:
         features = self.features + (",-prefer-256-bit" if "+avx512f" in self.features else "")
         target = llvm.Target.from_triple(self.triple)
         return target.create_target_machine(cpu=self.name, features=features, opt=2, jit=True)
@@ -56,7 +60,7 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def optimised(source: str, machine: Any) -> Any:
+def optimised(source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
@@ -66,7 +70,7 @@ def optimised(source: str, machine: Any) -> Any:
 
 
 @lru_cache(maxsize=256)
-def compile_source(source: str, processor: Processor) -> tuple[Any, Any]:
+def compile_source(source: str, processor: Processor) -> tuple[_Entry, llvm.ExecutionEngine]:
     """The function, and the engine that keeps it alive. The cache is by content, and in memory only."""
     with _COMPILING:
         host()
@@ -82,6 +86,11 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(available_cores(), 64), thread_name_prefix="torchbgc")
 
 
+def _address(buffer: Tensor | int) -> int:
+    assert isinstance(buffer, Tensor)
+    return buffer.data_ptr()
+
+
 class CpuKernel:
     """A compiled program. Call it with the task count, the threads, and its arguments by name."""
 
@@ -92,9 +101,10 @@ class CpuKernel:
         self._buffers, self._integers = list(program.buffers), list(program.integers)
         self._block = ctypes.c_int64 * (2 + len(self._buffers) + len(self._integers))
 
-    def __call__(self, tasks: int, threads: int, arguments: dict[str, Any]) -> None:
-        pointers = [arguments[name].data_ptr() for name in self._buffers]
-        block = self._block(0, tasks, *pointers, *[arguments[name] for name in self._integers])
+    def __call__(self, tasks: int, threads: int, arguments: Arguments) -> None:
+        pointers = [_address(arguments[name]) for name in self._buffers]
+        integers = [operator.index(arguments[name]) for name in self._integers]
+        block = self._block(0, tasks, *pointers, *integers)
         helpers = [_pool(os.getpid()).submit(self._function, block) for _ in range(min(threads, tasks) - 1)]
         try:
             self._function(block)

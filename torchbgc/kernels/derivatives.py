@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
 
-from torchbgc.kernels.graph import FLOATS, Node
+from torchbgc.kernels.graph import FLOATS, Node, Operand
 
 #: An argument, and the linear map between its change and the node's. Scalars, so it serves both ways.
 _Link = tuple[Node, Callable[[Node], Node]]
@@ -35,7 +35,7 @@ def _links(node: Node) -> list[_Link]:
     return table.get(node.op, [])
 
 
-def _scaled(change: Node, slope: Node) -> Node:
+def _scaled(change: Node, slope: Operand) -> Node:
     """No change stays no change, even where the slope is infinite."""
     return change.graph.where(change == 0, 0.0, change * slope)
 
@@ -56,8 +56,17 @@ def _between(inputs: Sequence[Node], outputs: Sequence[Node]) -> list[Node]:
     return active
 
 
-def push_forward(inputs: Sequence[Node], outputs: Sequence[Node], tangents: Sequence[Node]) -> list[Node]:
+def _as_nodes(*rows: Sequence[Operand]) -> list[list[Node]]:
+    """The same rows, with each number as a constant in the graph of the nodes among them."""
+    nodes = [value for row in rows for value in row if isinstance(value, Node)]
+    return [[nodes[0].graph.constant(value) for value in row] for row in rows]
+
+
+def push_forward(
+    inputs: Sequence[Operand], outputs: Sequence[Operand], tangents: Sequence[Operand]
+) -> list[Node]:
     """The Jacobian-vector product. Inputs must be loads or `Graph.copy` nodes."""
+    inputs, outputs, tangents = _as_nodes(inputs, outputs, tangents)
     change = dict(zip(inputs, tangents, strict=True))
     for node in _between(inputs, outputs):
         terms = [link(change[argument]) for argument, link in _links(node) if argument in change]
@@ -65,8 +74,11 @@ def push_forward(inputs: Sequence[Node], outputs: Sequence[Node], tangents: Sequ
     return [change.get(node, node.graph.constant(0.0)) for node in outputs]
 
 
-def pull_back(inputs: Sequence[Node], outputs: Sequence[Node], cotangents: Sequence[Node]) -> list[Node]:
+def pull_back(
+    inputs: Sequence[Operand], outputs: Sequence[Operand], cotangents: Sequence[Operand]
+) -> list[Node]:
     """The vector-Jacobian product."""
+    inputs, outputs, cotangents = _as_nodes(inputs, outputs, cotangents)
     adjoint: dict[Node, Node] = {}
 
     def accumulate(node: Node, term: Node) -> None:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.polynomial import Chebyshev, Polynomial
 
-from torchbgc.kernels.graph import Node
+from torchbgc.kernels.graph import Node, Operand
 
 
 class _Format(NamedTuple):
@@ -47,7 +47,7 @@ def _series(x: Node, term: Callable[[int], float], low: float, high: float, degr
     return _horner(x, _economised(series, low, high, degrees[x.dtype == "f64"]))
 
 
-def _with_derivative(result: Node, x: Node, derivative: Callable[[], Any]) -> Node:
+def _with_derivative(result: Node, x: Node, derivative: Callable[[], Operand]) -> Node:
     result.rule = (x, derivative)
     return result
 

@@ -2,24 +2,29 @@
 
 import math
 import operator
-from typing import Any
+from collections.abc import Callable
 
 from torchbgc.kernels.elementary import exp, expm1, log, log1p, log_ndtr
-from torchbgc.kernels.graph import Node, UntraceableError
+from torchbgc.kernels.graph import Node, Operand, UntraceableError
 
 
-def _nodes(*values: Any) -> list[Node]:
+def _nodes(*values: Operand) -> list[Node]:
     first = next(value for value in values if isinstance(value, Node))
     return [first.graph.constant(value, None if first.dtype == "bool" else first.dtype) for value in values]
 
 
-def _where(condition: Any, input: Any, other: Any) -> Node:
-    if not isinstance(condition, Node):
-        return input if condition else other
+def _where(condition: Node, input: Operand, other: Operand) -> Node:
     return condition.graph.where(condition, input, other)
 
 
-def _extreme(a: Any, b: Any, beats: Any) -> Node:
+def _choose(condition: Operand, input: Operand, other: Operand) -> Operand:
+    """A condition that is not traced is settled at once."""
+    if isinstance(condition, Node):
+        return _where(condition, input, other)
+    return input if condition else other
+
+
+def _extreme(a: Operand, b: Operand, beats: Callable[[Node, Node], Node]) -> Node:
     """The winner of two, or NaN if either is."""
     a, b = _nodes(a, b)
     if a.op == "const":
@@ -27,15 +32,15 @@ def _extreme(a: Any, b: Any, beats: Any) -> Node:
     return _where(beats(b, a) if b.op == "const" else beats(b, a) | (b != b), b, a)
 
 
-def _minimum(a: Any, b: Any) -> Node:
+def _minimum(a: Operand, b: Operand) -> Node:
     return _extreme(a, b, operator.lt)
 
 
-def _maximum(a: Any, b: Any) -> Node:
+def _maximum(a: Operand, b: Operand) -> Node:
     return _extreme(a, b, operator.gt)
 
 
-def _clamp(x: Node, min: Any = None, max: Any = None) -> Node:
+def _clamp(x: Node, min: Operand | None = None, max: Operand | None = None) -> Node:
     x = x if min is None else _maximum(x, min)
     return x if max is None else _minimum(x, max)
 
@@ -49,14 +54,14 @@ def _whole_power(x: Node, n: int) -> Node:
     return half * half * x if n % 2 else half * half
 
 
-def _power(base: Any, exponent: Any) -> Node:
+def _power(base: Operand, exponent: Operand) -> Node:
     x, y = _nodes(base, exponent)
-    if y.op == "const" and y.value.is_integer() and abs(y.value) <= 64:
-        return _whole_power(x, int(y.value))
+    if y.op == "const" and y.number.is_integer() and abs(y.number) <= 64:
+        return _whole_power(x, int(y.number))
     if y.equals(0.5):
         return x.sqrt()
-    if x.op == "const" and x.value > 0:
-        return exp(y * math.log(x.value))
+    if x.op == "const" and x.number > 0:
+        return exp(y * math.log(x.number))
     size = exp(y * log(abs(x)))
     signed = _where(y.floor() == y, _where(y % 2 == 0, size, -size), math.nan)
     return _where((y == 0) | (x == 1), 1.0, _where(x < 0, signed, size))
@@ -87,17 +92,17 @@ def _softplus(x: Node, beta: float = 1.0, threshold: float = 20.0) -> Node:
     return _where(scaled > threshold, x, smooth / beta)
 
 
-def _to(x: Node, dtype: Any) -> Node:
+def _to(x: Node, dtype: object) -> Node:
     if dtype in ("f32", "f64") or getattr(dtype, "is_floating_point", False):
         return x.cast(x.graph.real)
     raise UntraceableError(f"Tensor.to({dtype})")
 
 
-def _primitive(op: str) -> Any:
+def _primitive(op: str) -> Callable[[Node], Node]:
     return lambda x: x.graph.make(op, x)
 
 
-def _operator(op: str, swap: bool = False) -> Any:
+def _operator(op: str, swap: bool = False) -> Callable[[Operand, Operand], Node]:
     return lambda a, b: _nodes(a, b)[0].graph.binary(op, *((b, a) if swap else (a, b)))
 
 
@@ -134,7 +139,9 @@ Node.functions.update(
     softplus=_softplus,
     relu=_relu,
     sign=lambda x: (x > 0).cast(x.dtype) - (x < 0).cast(x.dtype),
-    where=lambda a, b, c: _where(b, a, c) if getattr(b, "dtype", "") == "bool" != a.dtype else _where(a, b, c),
+    where=lambda a, b, c: (
+        _choose(b, a, c) if getattr(b, "dtype", "") == "bool" != a.dtype else _choose(a, b, c)
+    ),
     minimum=_minimum,
     maximum=_maximum,
     min=_minimum,

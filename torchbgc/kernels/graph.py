@@ -7,18 +7,31 @@ the graph is built. Equal nodes are shared. A node is `wide` if it differs betwe
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:  # torch's functions take a node wherever they take a tensor
-    _StandIn = Any
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from torchbgc.kernels.program import Buffer, Effect, Variable
+
+    #: What a node holds beside its arguments: a constant's number, an integer argument's name, the variable
+    #: or buffer that it reads, or the serial number that keeps a copy apart.
+    Payload = float | str | Variable | Buffer | None
+
+    _StandIn = Any  # torch's functions take a node wherever they take a tensor
 else:
     _StandIn = object
 
 FLOATS = ("f32", "f64")
 COMPARISONS = ("lt", "le", "eq", "ne")
-_FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_FOLDED: dict[str, Callable[..., float]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+}
 
 
 class UntraceableError(Exception):
@@ -31,12 +44,15 @@ class Scope:
 
     kind: str
     depth: int
-    args: tuple[Any, ...] = ()
-    body: list[Any] = field(default_factory=list)
+    #: The node that a condition tests, or the variable that a loop tests.
+    args: tuple[Node | Variable, ...] = ()
+    body: list[Node | Effect | Scope] = field(default_factory=list)
 
 
-def _binary(op: str, swap: bool = False) -> Any:
-    def method(self: Node, other: Any) -> Any:
+def _binary(op: str, swap: bool = False) -> Callable[[Node, Operand], Any]:
+    """An operator. Its result is a node, but mypy would take `1 / (a + b)` for a float if it were told so."""
+
+    def method(self: Node, other: Operand) -> Node:
         return self.graph.binary(op, *((other, self) if swap else (self, other)))
 
     return method
@@ -50,14 +66,26 @@ class Node(_StandIn):
     __array_ufunc__ = None
 
     def __init__(
-        self, graph: Graph, op: str, args: tuple[Node, ...], dtype: str, wide: bool, scope: Scope, value: Any
+        self,
+        graph: Graph,
+        op: str,
+        args: tuple[Node, ...],
+        dtype: str,
+        wide: bool,
+        scope: Scope,
+        value: Payload,
     ) -> None:
-        self.graph, self.op, self.args, self.dtype = graph, op, args, dtype
-        self.wide, self.scope, self.value = wide, scope, value
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.dtype = dtype
+        self.wide = wide
+        self.scope = scope
+        self.value = value
         self.index = graph.size
         graph.size += 1
         #: For a function built from bit tricks: its argument, and a maker of its derivative.
-        self.rule: tuple[Node, Callable[[], Any]] | None = None
+        self.rule: tuple[Node, Callable[[], Operand]] | None = None
 
     __add__, __radd__ = _binary("add"), _binary("add", True)
     __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
@@ -74,12 +102,12 @@ class Node(_StandIn):
     def __hash__(self) -> int:
         return self.index
 
-    def __floordiv__(self, other: Any) -> Node:
+    def __floordiv__(self, other: Operand) -> Node:
         if self.dtype == "i64":
             return self.graph.binary("div", self, other)
         return (self / other).floor()
 
-    def __mod__(self, other: Any) -> Node:
+    def __mod__(self, other: Operand) -> Node:
         return self - (self // other) * other
 
     def __neg__(self) -> Node:
@@ -94,10 +122,10 @@ class Node(_StandIn):
     def __abs__(self) -> Node:
         return self.graph.make("abs", self)
 
-    def __pow__(self, other: Any) -> Node:
+    def __pow__(self, other: Operand) -> Node:
         return self.functions["pow"](self, other)
 
-    def __rpow__(self, other: Any) -> Node:
+    def __rpow__(self, other: Operand) -> Node:
         return self.functions["pow"](other, self)
 
     def __bool__(self) -> bool:
@@ -106,10 +134,10 @@ class Node(_StandIn):
     def __float__(self) -> float:
         raise UntraceableError("float()")
 
-    def __getitem__(self, _: Any) -> Node:
+    def __getitem__(self, _: object) -> Node:
         raise UntraceableError("indexing")
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
+    def __getattr__(self, name: str) -> Callable[..., Node]:
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in self.functions:
@@ -117,7 +145,13 @@ class Node(_StandIn):
         return lambda *args, **kwargs: self.functions[name](self, *args, **kwargs)
 
     @classmethod
-    def __torch_function__(cls, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        cls,
+        func: Callable[..., object],
+        _: object,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> Operand:
         name = func.__name__.strip("_").removeprefix("special_")
         if name not in cls.functions:
             raise UntraceableError(f"torch.{name}")
@@ -134,11 +168,21 @@ class Node(_StandIn):
     def bitcast(self, dtype: str) -> Node:
         return self.graph.make("bitcast", self, dtype=dtype)
 
+    @property
+    def number(self) -> float:
+        """The value of a constant."""
+        assert isinstance(self.value, float | int)
+        return self.value
+
     def equals(self, number: float) -> bool:
         return self.op == "const" and self.value == number
 
     def is_product(self) -> bool:
         return self.op == "mul" and self.rule is None
+
+
+#: A traced value, or a constant. Equations call their nodes tensors; a true tensor must have one element.
+Operand = Node | Tensor | float
 
 
 class Graph:
@@ -148,9 +192,9 @@ class Graph:
         self.real = real
         self.size = 0
         self.root = Scope("kernel", 0)
-        self._known: dict[tuple[Any, ...], Node] = {}
+        self._known: dict[tuple[Payload, ...], Node] = {}
 
-    def constant(self, value: Any, dtype: str | None = None) -> Node:
+    def constant(self, value: Operand, dtype: str | None = None) -> Node:
         if isinstance(value, Node):
             return value
         if hasattr(value, "numel") and value.numel() != 1:
@@ -164,11 +208,11 @@ class Graph:
         return self._known[key]
 
     def make(
-        self, op: str, *args: Node, dtype: str | None = None, wide: bool | None = None, value: Any = None
+        self, op: str, *args: Node, dtype: str | None = None, wide: bool | None = None, value: Payload = None
     ) -> Node:
         dtype = dtype or args[-1].dtype
         if op in _FOLDED and dtype in FLOATS and all(arg.op == "const" for arg in args):
-            return self.constant(_FOLDED[op](*(arg.value for arg in args)), dtype)  # type: ignore[operator]
+            return self.constant(_FOLDED[op](*(arg.number for arg in args)), dtype)
         key = (op, dtype, value, *(arg.index for arg in args))
         if key not in self._known:
             scope = max((arg.scope for arg in args), key=lambda s: s.depth)
@@ -177,21 +221,21 @@ class Graph:
             scope.body.append(self._known[key])
         return self._known[key]
 
-    def copy(self, value: Any) -> Node:
+    def copy(self, value: Operand) -> Node:
         """A node of its own that no rewrite looks through, to differentiate with respect to."""
         return self.make("copy", self.constant(value), value=self.size)
 
-    def _alike(self, a: Any, b: Any, numeric: bool) -> tuple[Node, Node]:
+    def _alike(self, a: Operand, b: Operand, numeric: bool) -> tuple[Node, Node]:
         dtypes = [x.dtype for x in (a, b) if isinstance(x, Node) and not (numeric and x.dtype == "bool")]
         dtype = dtypes[0] if dtypes else self.real
         a, b = self.constant(a, dtype), self.constant(b, dtype)
         return (a if a.dtype == dtype else a.cast(dtype)), (b if b.dtype == dtype else b.cast(dtype))
 
-    def where(self, condition: Node, a: Any, b: Any) -> Node:
+    def where(self, condition: Operand, a: Operand, b: Operand) -> Node:
         a, b = self._alike(a, b, numeric=False)
-        return a if a is b else self.make("where", condition, a, b)
+        return a if a is b else self.make("where", self.constant(condition, "bool"), a, b)
 
-    def binary(self, op: str, a: Any, b: Any) -> Node:
+    def binary(self, op: str, a: Operand, b: Operand) -> Node:
         a, b = self._alike(a, b, numeric=op not in ("and", "or", "xor"))
         if op in COMPARISONS:
             return self.make(op, a, b, dtype="bool")
@@ -204,7 +248,7 @@ class Graph:
     def _arithmetic(self, op: str, a: Node, b: Node) -> Node:
         """Turn division by an invariant into a product, gather invariant factors, fuse multiply-adds."""
         if op == "div" and b.scope.depth < a.scope.depth:
-            return a * (1 / b.value if b.op == "const" and b.value else 1 / b)
+            return a * (1 / b.number if b.op == "const" and b.number else 1 / b)
         if op == "mul":
             outer, inner = sorted((a, b), key=lambda node: node.scope.depth)
             if inner.is_product() and outer.scope.depth < inner.scope.depth:

@@ -1,12 +1,12 @@
 """Emit a program as LLVM IR, with vectors of explicit width."""
 
 import struct
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from torchbgc.kernels.graph import COMPARISONS, FLOATS, Node, Scope
-from torchbgc.kernels.program import Effect, Program
+from torchbgc.kernels.program import Buffer, Effect, Program, Variable
 
 _TYPES = {"f32": "float", "f64": "double", "u32": "i32", "i64": "i64", "bool": "i1"}
 _SUFFIXES = {"f32": "f32", "f64": "f64", "u32": "i32", "i64": "i64", "bool": "i1"}
@@ -84,10 +84,10 @@ class LLVMEmitter:
         self.declared.add(f"declare {result} @llvm.{name}({', '.join(kind for kind, _ in arguments)})")
         return f"call {flags} {result} @llvm.{name}({', '.join(' '.join(pair) for pair in arguments)})"
 
-    def address(self, buffer: Any, index: Node) -> str:
+    def address(self, buffer: Buffer, index: Node) -> str:
         return self.let(f"getelementptr {_TYPES[buffer.dtype]}, ptr %buffer.{buffer.name}, {self.typed(index)}")
 
-    def lane_numbers(self, kind: str, numbers: Any = None) -> str:
+    def lane_numbers(self, kind: str, numbers: Sequence[float] | None = None) -> str:
         return "<" + ", ".join(f"{kind} {n}" for n in (numbers or range(self.lanes))) + ">"
 
     def mask(self, count: Node) -> tuple[str, str]:
@@ -115,23 +115,27 @@ class LLVMEmitter:
         if scope.kind == "tasks":
             self.task = self.let("atomicrmw add ptr %arguments, i64 1 seq_cst")
             condition = self.let(f"icmp slt i64 {self.task}, {self.argument(1)}")
-        elif scope.kind == "repeat":
-            condition = self.let(f"load i1, ptr %{scope.args[0].name}")
+        elif isinstance(test := scope.args[0], Variable):
+            condition = self.let(f"load i1, ptr %{test.name}")
         else:
-            condition = self.value(scope.args[0])
+            condition = self.value(test)
         self.branch(condition, inside, after)
         self.body(scope)
         self.jump(after if scope.kind == "when" else head, after)
 
     def effect(self, effect: Effect) -> None:
-        target, args = effect.target, effect.args
+        target = effect.target
+        args = effect.args
         if effect.op == "set":
+            assert isinstance(target, Variable)
             self.lines.append(f"store {self.typed(args[0], target.wide)}, ptr %{target.name}")
         elif effect.op == "store":
+            assert isinstance(target, Buffer)
             self.lines.append(f"store {self.typed(args[1])}, ptr {self.address(target, args[0])}")
         elif effect.op == "yield":
             self.let("call i32 @torchbgc_yield()")
         else:  # a masked store is slow on some CPUs, so full blocks take a plain one
+            assert isinstance(target, Buffer)
             address, value = self.address(target, args[0]), self.value(args[2], True)
             vector, (full, part, after) = self.type(target.dtype, True), (self.fresh() for _ in range(3))
             self.branch(self.let(f"icmp sge {self.typed(args[1])}, {self.lanes}"), full, part)
@@ -144,15 +148,16 @@ class LLVMEmitter:
     def define(self, node: Node) -> str:
         if node.op == "const":
             if node.dtype not in FLOATS:
-                return str(node.value)
+                return str(node.number)
             with np.errstate(over="ignore"):
-                rounded = float(np.float32(node.value)) if node.dtype == "f32" else node.value
+                rounded = float(np.float32(node.number)) if node.dtype == "f32" else node.number
             return "0x" + struct.pack(">d", rounded).hex()
         if node.op == "lane":
             return self.lane_numbers("i64")
         if node.op == "task":
             return self.task
         if node.op == "argument":
+            assert isinstance(node.value, str)
             return self.argument(self.slots[node.value])
         if node.op == "copy":
             return self.value(node.args[0])
@@ -163,8 +168,11 @@ class LLVMEmitter:
     def memory(self, node: Node) -> str:
         result = self.type(node.dtype, node.wide)
         if node.op == "get":
+            assert isinstance(node.value, Variable)
             return f"load {result}, ptr %{node.value.name}"
-        address, suffix = self.address(node.value, node.args[0]), self.suffix(node.dtype)
+        assert isinstance(node.value, Buffer)
+        address = self.address(node.value, node.args[0])
+        suffix = self.suffix(node.dtype)
         if node.op == "atomic_add":
             return f"atomicrmw add ptr {address}, {self.typed(node.args[1])} seq_cst"
         if not node.wide:
@@ -205,7 +213,8 @@ class LLVMEmitter:
 
     def high_product(self, node: Node) -> str:
         """The top word of a 32 by 32 bit product. Even and odd lanes go apart, which needs no unpacking."""
-        word, multiplier = node.args[0], node.args[1].value
+        word = node.args[0]
+        multiplier = node.args[1].number
         if not node.wide:
             product = self.let(f"mul i64 {self.let(f'zext {self.typed(word)} to i64')}, {multiplier}")
             return f"trunc i64 {self.let(f'lshr i64 {product}, 32')} to i32"

@@ -1,20 +1,25 @@
 """Counter-based random numbers, the same on every back end.
 
 The generator is Philox4x32-7 (Salmon, Moraes, Dror and Shaw 2011). Its key names one filter or member.
-Its counter is (particle, step, call, stream). Words are u32 nodes in a kernel and int64 tensors outside.
+Its counter is (particle, step, call, stream).
 """
 
 import math
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchbgc.kernels.elementary import log_of_normal, sine_cosine
 from torchbgc.kernels.graph import Node
 from torchbgc.modelling.noise import Noise
+
+#: 32 bits: a u32 node in a kernel, an int64 tensor outside, or a number that all members share.
+Word = Node | Tensor | int
+#: The type of the draws: "f32" or "f64" in a kernel, and one of torch's outside.
+Precision = str | torch.dtype
 
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
@@ -31,14 +36,14 @@ class Stream(IntEnum):
     CHOOSE_PATH = 4
 
 
-def _high_low(word: Any, multiplier: int) -> tuple[Any, Any]:
+def _high_low(word: Word, multiplier: int) -> tuple[Word, Word]:
     if isinstance(word, Node):
         return word.graph.make("mulhi", word, word.graph.constant(multiplier, "u32")), word * multiplier
     product = word * multiplier  # an int64 wraps, and keeps all 64 bits
     return (product >> 32) & _WORD, product & _WORD
 
 
-def philox(counter: Sequence[Any], key: Sequence[Any], rounds: int = 7) -> list[Any]:
+def philox(counter: Sequence[Word], key: Sequence[Word], rounds: int = 7) -> list[Word]:
     """Four random 32-bit words for a counter of four and a key of two."""
     a, b, c, d = counter
     for n in range(rounds):
@@ -50,26 +55,33 @@ def philox(counter: Sequence[Any], key: Sequence[Any], rounds: int = 7) -> list[
     return [a, b, c, d]
 
 
-def _real(word: Any, dtype: Any) -> Any:
-    return word.cast(dtype) if isinstance(word, Node) else word.to(dtype)
+def _real(word: Word, dtype: Precision) -> Node | Tensor:
+    if isinstance(word, Node):
+        assert isinstance(dtype, str)
+        return word.cast(dtype)
+    assert isinstance(word, Tensor)
+    return word.to(dtype)
 
 
-def unit_interval(word: Any, dtype: Any) -> Any:
+def unit_interval(word: Word, dtype: Precision) -> Tensor:
     """The top 23 bits as a number strictly between 0 and 1, exact in either precision."""
     return _real(word >> 9, dtype) * 2.0**-23 + 2.0**-24
 
 
-def _normal_pair(radial: Any, angular: Any, dtype: Any) -> list[Any]:
+def _normal_pair(radial: Word, angular: Word, dtype: Precision) -> list[Tensor]:
     """Box and Muller's transform, from 23 bits for the radius and 16 for the direction."""
+    assert isinstance(angular, Node | Tensor)
     u = unit_interval(radial, dtype)
     angle = _real(angular >> 1, dtype) * (math.pi / 2**15) + (math.pi / 2**16 - math.pi / 2)
-    logarithm: Any
-    sine: Any
-    cosine: Any
-    if isinstance(u, Node):
-        logarithm, (sine, cosine) = log_of_normal(u), sine_cosine(angle)
+    logarithm: Tensor
+    sine: Tensor
+    cosine: Tensor
+    if isinstance(u, Node) and isinstance(angle, Node):
+        logarithm = log_of_normal(u)
+        sine, cosine = sine_cosine(angle)
     else:
-        logarithm, sine, cosine = torch.log(u), torch.sin(angle), torch.cos(angle)
+        logarithm = torch.log(u)
+        sine, cosine = torch.sin(angle), torch.cos(angle)
     radius = torch.sqrt(-2 * logarithm)
     radius = torch.where((angular & 1) == 0, radius, -radius)
     return [radius * cosine, radius * sine]
@@ -78,24 +90,30 @@ def _normal_pair(radial: Any, angular: Any, dtype: Any) -> list[Any]:
 class CounterNoise(Noise):
     """The noise of one step. One call of the generator gives six normals or four uniforms."""
 
-    def __init__(self, key: Sequence[Any], particle: Any, step: Any, stream: Stream, dtype: Any) -> None:
-        self._key, self._particle, self._step, self._stream, self._dtype = key, particle, step, stream, dtype
+    def __init__(
+        self, key: Sequence[Word], particle: Word, step: Word, stream: Stream, dtype: Precision
+    ) -> None:
+        self._key = key
+        self._particle = particle
+        self._step = step
+        self._stream = stream
+        self._dtype = dtype
         self._calls = 0
-        self._normals: list[Any] = []
-        self._uniforms: list[Any] = []
+        self._normals: list[Tensor] = []
+        self._uniforms: list[Word] = []
 
-    def _words(self) -> list[Any]:
+    def _words(self) -> list[Word]:
         self._calls += 1
         return philox([self._particle, self._step, self._calls, int(self._stream)], self._key)
 
-    def normal(self) -> Any:
+    def normal(self) -> Tensor:
         if not self._normals:
             a, b, c, d = self._words()
             for radial, angular in ((a, d >> 16), (b, d & 0xFFFF), (c, ((a & 0xFF) << 8) | (b & 0xFF))):
                 self._normals += _normal_pair(radial, angular, self._dtype)
         return self._normals.pop(0)
 
-    def uniform(self) -> Any:
+    def uniform(self) -> Tensor:
         if not self._uniforms:
             self._uniforms = self._words()
         return unit_interval(self._uniforms.pop(0), self._dtype)

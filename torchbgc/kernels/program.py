@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
+
+from torch import Tensor
 
 from torchbgc.kernels import functions  # noqa: F401  (fills Node.functions)
-from torchbgc.kernels.graph import Graph, Node, Scope
+from torchbgc.kernels.graph import Graph, Node, Operand, Scope
+
+if TYPE_CHECKING:
+    from torchbgc.kernels.graph import Payload
+
+#: An operand that is a whole number: a place in a buffer, a count, or a loop's bound.
+Index = Node | Tensor | int
+#: What a compiled program is called with: a tensor for each buffer and a number for each integer, by name.
+Arguments = Mapping[str, Tensor | int]
 
 
 @dataclass(eq=False)
@@ -16,7 +26,7 @@ class Effect:
     """A statement with no value."""
 
     op: str
-    target: Any
+    target: Variable | Buffer | None
     args: tuple[Node, ...] = ()
 
 
@@ -24,7 +34,9 @@ class Variable:
     """A value that loops and conditions may change."""
 
     def __init__(self, program: Program, first: Node, wide: bool) -> None:
-        self.program, self.dtype, self.wide = program, first.dtype, wide
+        self.program = program
+        self.dtype = first.dtype
+        self.wide = wide
         self.name = f"v{len(program.variables)}"
         program.variables.append(self)
         self.set(first)
@@ -32,7 +44,7 @@ class Variable:
     def get(self) -> Node:
         return self.program.pin("get", (), self.dtype, self.wide, self)
 
-    def set(self, value: Any) -> None:
+    def set(self, value: Operand) -> None:
         self.program.effect("set", self, self.program.constant(value, self.dtype))
 
 
@@ -44,29 +56,34 @@ class Buffer:
     name: str
     dtype: str
 
-    def _index(self, index: Any) -> Node:
+    def _index(self, index: Index) -> Node:
         return self.program.constant(index, "i64")
 
-    def __getitem__(self, index: Any) -> Node:
+    def __getitem__(self, index: Index) -> Node:
         """One element, or one for each lane if the index is wide."""
         index = self._index(index)
         return self.program.pin("load", (index,), self.dtype, index.wide, self)
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: Index, value: Operand) -> None:
         self.program.effect("store", self, self._index(index), self.program.constant(value, self.dtype))
 
-    def read(self, start: Any, count: Any) -> Node:
+    def read(self, start: Index, count: Index) -> Node:
         """Consecutive elements, one for each of the first `count` lanes. Other lanes hold 0."""
         return self.program.pin("read", (self._index(start), self._index(count)), self.dtype, True, self)
 
-    def write(self, start: Any, count: Any, value: Any) -> None:
+    def write(self, start: Index, count: Index, value: Operand) -> None:
         value = self.program.constant(value, self.dtype)
         self.program.effect("write", self, self._index(start), self._index(count), value)
 
-    def atomic_add(self, index: Any, amount: int) -> Node:
+    def atomic_add(self, index: Index, amount: int) -> Node:
         """Add, in order with every other thread, and return the earlier value. CPU only."""
         args = (self._index(index), self._index(amount))
         return self.program.pin("atomic_add", args, self.dtype, False, self)
+
+
+def _acting(scope: Scope) -> list[Node | Effect | Scope]:
+    """The statements that must run even if nothing uses their value."""
+    return [s for s in scope.body if not isinstance(s, Node) or s.op == "atomic_add"]
 
 
 class Program(Graph):
@@ -81,13 +98,13 @@ class Program(Graph):
         self.variables: list[Variable] = []
         self.lane = self.pin("lane", (), "i64", True)
 
-    def pin(self, op: str, args: tuple[Node, ...], dtype: str, wide: bool, value: Any = None) -> Node:
+    def pin(self, op: str, args: tuple[Node, ...], dtype: str, wide: bool, value: Payload = None) -> Node:
         """A node that must be evaluated here and now."""
         node = Node(self, op, args, dtype, wide, self.scope, value)
         self.scope.body.append(node)
         return node
 
-    def effect(self, op: str, target: Any = None, *args: Node) -> None:
+    def effect(self, op: str, target: Variable | Buffer | None = None, *args: Node) -> None:
         self.scope.body.append(Effect(op, target, args))
 
     def buffer(self, name: str, dtype: str | None = None) -> Buffer:
@@ -99,7 +116,7 @@ class Program(Graph):
             self.root.body.append(self.integers[name])
         return self.integers[name]
 
-    def variable(self, first: Any, dtype: str | None = None, wide: bool = True) -> Variable:
+    def variable(self, first: Operand, dtype: str | None = None, wide: bool = True) -> Variable:
         return Variable(self, self.constant(first, dtype), wide)
 
     def across(self, op: str, value: Node) -> Node:
@@ -107,22 +124,22 @@ class Program(Graph):
         return self.make(op, value, wide=False)
 
     @contextmanager
-    def _block(self, kind: str, *args: Any) -> Iterator[None]:
+    def _block(self, kind: str, *args: Node | Variable) -> Iterator[None]:
         outer = self.scope
         self.scope = Scope(kind, outer.depth + 1, args)
         yield
         outer.body.append(self.scope)  # after whatever was hoisted out of it
         self.scope = outer
 
-    def when(self, condition: Node) -> Any:
+    def when(self, condition: Node) -> AbstractContextManager[None]:
         return self._block("when", condition)
 
-    def repeat(self, flag: Variable) -> Any:
+    def repeat(self, flag: Variable) -> AbstractContextManager[None]:
         """Run the block for as long as the flag holds."""
         return self._block("repeat", flag)
 
     @contextmanager
-    def range(self, start: Any, stop: Any, stride: int = 1) -> Iterator[Node]:
+    def range(self, start: Index, stop: Index, stride: int = 1) -> Iterator[Node]:
         counter = self.variable(start, "i64", wide=False)
         flag = self.variable(counter.get() < stop, wide=False)
         with self.repeat(flag):
@@ -139,12 +156,12 @@ class Program(Graph):
 
     def live(self) -> set[int]:
         """The indices of the nodes that some statement needs."""
-        pending: list[Any] = [self.root]
+        pending: list[Node | Variable | Effect | Scope] = [self.root]
         needed: set[int] = set()
         while pending:
             item = pending.pop()
             if isinstance(item, Scope):
-                pending += [s for s in item.body if not isinstance(s, Node) or s.op == "atomic_add"]
+                pending += _acting(item)
             elif isinstance(item, Node):
                 if item.index in needed:
                     continue

@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 
 from torchbgc.errors import InputError, TorchbgcWarning, require_count, unknown
 from torchbgc.kernels import cpu, triton
@@ -31,7 +31,7 @@ class Target:
     def real(self) -> str:
         return "f32" if self.dtype == torch.float32 else "f64"
 
-    def tensor(self, values: Any, dtype: torch.dtype | None = None) -> torch.Tensor:
+    def tensor(self, values: torch.Tensor | ArrayLike, dtype: torch.dtype | None = None) -> torch.Tensor:
         if not isinstance(values, torch.Tensor):
             return torch.tensor(values, dtype=dtype or self.dtype, device=self.device).contiguous()
         return values.to(self.device, dtype or self.dtype).contiguous()
@@ -43,7 +43,7 @@ class Target:
         write(program)
         return triton.TritonKernel(program) if self.uses_triton else cpu.CpuKernel(program, processor)
 
-    def able_to(self, trace: Callable[[Program], Any]) -> "Target":
+    def able_to(self, trace: Callable[[Program], object]) -> "Target":
         """This target if the equations can be traced; otherwise the torch back end, with a warning."""
         if self.backend == "fused":
             try:

@@ -1,17 +1,23 @@
 """Emit a program as a Triton kernel, and launch it."""
 
+from __future__ import annotations
+
 import hashlib
 import linecache
 import math
 import os
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from torchbgc.kernels.graph import COMPARISONS, FLOATS, Node, Scope
-from torchbgc.kernels.program import Effect, Program
+from torchbgc.kernels.program import Arguments, Buffer, Effect, Program, Variable
+
+if TYPE_CHECKING:
+    from triton.compiler import CompiledKernel
+    from triton.runtime import KernelInterface
 
 #: One warp to a block, one member to a thread: "any lane unfinished" is a warp vote, and a stiff
 #: member holds up 31 others at most.
@@ -72,25 +78,28 @@ class TritonEmitter:
                 self.body(statement, indent)
             else:
                 test = statement.args[0]
-                head = f"if {self.value(test)}:" if statement.kind == "when" else f"while {test.name}:"
+                head = f"while {test.name}:" if isinstance(test, Variable) else f"if {self.value(test)}:"
                 self.lines += [indent + head, indent + "    pass"]
                 self.body(statement, indent + "    ")
 
     def effect(self, effect: Effect) -> str:
-        target, args = effect.target, effect.args
+        target = effect.target
+        args = effect.args
         if effect.op == "set":
+            assert isinstance(target, Variable)
             return f"{target.name} = {self.value(args[0], target.wide)}"
+        assert isinstance(target, Buffer)
         start, count, value = self.value(args[0]), self.value(args[1]), self.value(args[2], True)
         return f"tl.store({target.name} + {start} + lanes, {value}, mask=lanes < {count})"
 
     def define(self, node: Node) -> str:
         kind = _TYPES[node.dtype]
         if node.op == "const":
-            if node.dtype in FLOATS and not math.isfinite(node.value):
+            if node.dtype in FLOATS and not math.isfinite(node.number):
                 integer = "int32" if node.dtype == "f32" else "int64"
-                bits = np.array(node.value, kind.removeprefix("tl.")).view(integer)
+                bits = np.array(node.number, kind.removeprefix("tl.")).view(integer)
                 return f"tl.full([], {bits}, tl.{integer}).to({kind}, bitcast=True)"
-            return f"tl.full([], {node.value!r}, {kind})"
+            return f"tl.full([], {node.number!r}, {kind})"
         form = "{0} // {1}" if node.op == "div" and node.dtype not in FLOATS else _FORMS[node.op]
         if node.op in COMPARISONS and not node.wide:  # the interpreter would spread it in its operands' type
             form = f"({form}).to(tl.int32) != 0"
@@ -100,14 +109,14 @@ class TritonEmitter:
 
 
 @lru_cache(maxsize=256)
-def _jit(source: str, integers: tuple[str, ...], interpreted: bool) -> Any:
+def _jit(source: str, integers: tuple[str, ...], interpreted: bool) -> KernelInterface:
     import triton
     import triton.language as tl
 
     # Triton reads a kernel's text through `inspect`, which looks in `linecache` first.
     name = f"<torchbgc kernel {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
     linecache.cache[name] = (len(source), None, source.splitlines(True), name)
-    namespace: dict[str, Any] = {"tl": tl, "__name__": __name__}
+    namespace: dict[str, object] = {"tl": tl, "__name__": __name__}
     exec(compile(source, name, "exec"), namespace)
     return triton.jit(namespace["kernel"], do_not_specialize=list(integers))
 
@@ -122,14 +131,15 @@ class TritonKernel:
         self._signature = {name: _POINTERS[buffer.dtype] for name, buffer in program.buffers.items()}
         self._signature |= dict.fromkeys(program.integers, "i64")
 
-    def __call__(self, tasks: int, threads: int, arguments: dict[str, Any]) -> None:
+    def __call__(self, tasks: int, threads: int, arguments: Arguments) -> None:
         values = [arguments[name] for name in self._signature]
         kernel = _jit(self.source, self._integers, interpreting())
+        assert isinstance(values[0], torch.Tensor)  # buffers come first
         device = values[0].device
         with np.errstate(all="ignore"), torch.cuda.device(device if device.type == "cuda" else -1):
             kernel[(tasks,)](*values, **_OPTIONS)
 
-    def compile_for(self, capability: int) -> Any:
+    def compile_for(self, capability: int) -> CompiledKernel:
         """Build the cubin for a GPU generation, such as 80 or 90. No GPU need be present."""
         import triton
         from triton.backends.compiler import GPUTarget
