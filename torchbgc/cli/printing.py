@@ -1,19 +1,24 @@
 """What the commands print."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchbgc.results.run import Run
 
 
-def show_run(run: Any, as_json: bool) -> None:
+def show_run(run: Run, as_json: bool) -> None:
     print(json.dumps(run.summary().to_dict(), allow_nan=False) if as_json else run.summary())
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _lines(key: str, value: Any) -> list[str]:
+def _lines(key: str, value: object) -> list[str]:
     if not isinstance(value, Mapping):
         return [f"- {item}" for item in value] if isinstance(value, list) else [f"{key}: {_cell(value)}"]
     if not all(isinstance(row, Mapping) for row in value.values()):
@@ -27,7 +32,7 @@ def _lines(key: str, value: Any) -> list[str]:
     return ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)] if value else []
 
 
-def show_findings(findings: Mapping[str, Any], as_json: bool) -> None:
+def show_findings(findings: Mapping[str, object], as_json: bool) -> None:
     """A dict of dicts prints as a table."""
     print(
         json.dumps(findings)

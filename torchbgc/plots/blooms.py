@@ -1,7 +1,9 @@
 """Epochs, heat maps and maps of blooms on a network."""
 
+from __future__ import annotations
+
 import json
-from typing import Any
+from typing import TYPE_CHECKING, NotRequired, TypedDict, Unpack
 
 import numpy as np
 import xarray as xr
@@ -10,8 +12,21 @@ from torchbgc.errors import InputError
 from torchbgc.plots.canvas import POSTERIOR, PRIOR, RunLike, literal, panels, time_axis
 from torchbgc.results.run import Run, open_run
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def _heat(figure: Any, axis: Any, field: xr.DataArray, title: str, **colours: Any) -> None:
+
+class _Colours(TypedDict):
+    """A heat map's colour scale, as in `Axes.pcolormesh`."""
+
+    norm: NotRequired[str]
+    vmin: float
+    vmax: float
+    cmap: str
+
+
+def _heat(figure: Figure, axis: Axes, field: xr.DataArray, title: str, **colours: Unpack[_Colours]) -> None:
     names, times = field["polygon"].values, field["time"].values
     week = np.timedelta64(7, "D") if times.dtype.kind == "M" else 7
     mesh = axis.pcolormesh(
@@ -24,7 +39,7 @@ def _heat(figure: Any, axis: Any, field: xr.DataArray, title: str, **colours: An
     axis.invert_yaxis()
 
 
-def _density_scale(run: Run, density: xr.DataArray) -> dict[str, Any]:
+def _density_scale(run: Run, density: xr.DataArray) -> _Colours:
     """Down to a tenth of the smallest count or limit."""
     counts = run["observed_data"]["density"].values if "observed_data" in run else np.zeros(0)
     high = max(float(density.max()), counts.max(initial=0)) or 1.0
@@ -36,7 +51,7 @@ def _density_scale(run: Run, density: xr.DataArray) -> dict[str, Any]:
     }
 
 
-def plot_blooms(run: RunLike) -> Any:
+def plot_blooms(run: RunLike) -> Figure:
     """The epoch timeline, and polygon by week maps of the median density and the chance of initiation."""
     run = open_run(run)
     chances, density = run["probabilities"], run["states"]["density"].median(("chain", "draw"))
@@ -72,7 +87,7 @@ def plot_blooms(run: RunLike) -> Any:
     return figure
 
 
-def plot_risk(run: RunLike) -> Any:
+def plot_risk(run: RunLike) -> Figure:
     """A forecast's chance of passing the threshold, by polygon and week."""
     run = open_run(run)
     figure, (axis,) = panels(1, height=3)
@@ -89,7 +104,7 @@ def plot_risk(run: RunLike) -> Any:
     return figure
 
 
-def plot_residency(run: RunLike) -> Any:
+def plot_residency(run: RunLike) -> Figure:
     """The share of a polygon's mass that stays in it, and that stays in the network, each week."""
     fields = open_run(run)["constant_data"]
     figure, axes = panels(2, height=2.4, sharex=True)
@@ -107,7 +122,7 @@ def plot_residency(run: RunLike) -> Any:
     return figure
 
 
-def plot_map(run: RunLike) -> Any:
+def plot_map(run: RunLike) -> Figure:
     """The expected number of initiations in each polygon, and for a forecast its highest risk."""
     from matplotlib.collections import PolyCollection
 

@@ -1,11 +1,13 @@
 """What the figures share: colours, panels, labels and axes."""
 
+from __future__ import annotations
+
 import io
 import re
 import textwrap
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
 
 import numpy as np
 import xarray as xr
@@ -14,14 +16,26 @@ from torchbgc.errors import InputError, unknown
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 RunLike = Run | PathLike
 # Okabe and Ito's colours, which stay distinct with any common colour blindness
 PRIOR, POSTERIOR, FORECAST, TRUTH, DATA = "#999999", "#0072B2", "#E69F00", "#D55E00", "#000000"
 CYCLE = (POSTERIOR, FORECAST, "#009E73", "#CC79A7", "#56B4E9", TRUTH)
 
 
+class _Sharing(TypedDict, total=False):
+    """How panels share their axes and the figure's height, as in `Figure.subplots`."""
+
+    sharex: bool | Literal["col"]
+    sharey: bool
+    height_ratios: Sequence[float]
+
+
 @cache
-def _figure_class() -> Any:
+def _figure_class() -> type[Figure]:
     from matplotlib.figure import Figure
 
     class Shown(Figure):
@@ -33,15 +47,15 @@ def _figure_class() -> Any:
     return Shown
 
 
-def png(figure: Any) -> bytes:
+def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()
 
 
 def panels(
-    count: int, columns: int = 1, height: float = 1.9, width: float = 9.0, **sharing: Any
-) -> tuple[Any, list[Any]]:
+    count: int, columns: int = 1, height: float = 1.9, width: float = 9.0, **sharing: Unpack[_Sharing]
+) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = _figure_class()(figsize=(width, rows * height + 0.6), layout="constrained")
@@ -54,12 +68,12 @@ def panels(
     return figure, axes[:count]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Matplotlib would read text between dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def label(variable: xr.DataArray, name: Any = None) -> str:
+def label(variable: xr.DataArray, name: object = None) -> str:
     units = variable.attrs.get("units", "1")
     raised = re.sub(
         r"(?<=[a-z)])-?\d(?![.\d])", lambda m: m[0].translate(str.maketrans("-123", "⁻¹²³")), units
@@ -77,7 +91,7 @@ def chosen(group: xr.Dataset, names: Sequence[str] | None) -> list[str]:
     return names
 
 
-def time_axis(axis: Any, times: xr.DataArray) -> None:
+def time_axis(axis: Axes, times: xr.DataArray) -> None:
     from matplotlib import dates
 
     if times.dtype.kind == "M":
@@ -87,12 +101,12 @@ def time_axis(axis: Any, times: xr.DataArray) -> None:
         axis.set_xlabel("day")
 
 
-def spans_decades(values: Any, ratio: float) -> bool:
+def spans_decades(values: np.ndarray, ratio: float) -> bool:
     low, high = np.nanquantile(values, [0.02, 0.98])
     return bool(low > 0 and high / low > ratio)
 
 
-def plain_log(axis: Any, which: str = "y") -> None:
+def plain_log(axis: Axes, which: str = "y") -> None:
     """A log axis labelled 0.1, 0.3, 1 rather than in powers. Call it once the limits are set."""
     from matplotlib import ticker
 
@@ -110,7 +124,7 @@ def plain_log(axis: Any, which: str = "y") -> None:
     scale.set_minor_locator(ticker.NullLocator())
 
 
-def legend(figure: Any) -> None:
+def legend(figure: Figure) -> None:
     entries = {
         text: handle
         for axis in figure.axes

@@ -1,15 +1,20 @@
 """Sections, profiles and residuals of a water column."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchbgc.plots.canvas import DATA, POSTERIOR, RunLike, chosen, label, legend, literal, panels, time_axis
 from torchbgc.results.run import open_run
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def plot_sections(run: RunLike, names: Sequence[str] | None = None, trajectory: int = 0) -> Any:
+
+def plot_sections(run: RunLike, names: Sequence[str] | None = None, trajectory: int = 0) -> Figure:
     """Depth against time along one of the stored trajectories, as the median of any members."""
     states = open_run(run)["states"].isel(trajectory=trajectory)
     names = chosen(states, names)
@@ -33,7 +38,7 @@ def plot_sections(run: RunLike, names: Sequence[str] | None = None, trajectory: 
     return figure
 
 
-def plot_profiles(run: RunLike) -> Any:
+def plot_profiles(run: RunLike) -> Figure:
     """The bottles of all events, and the model at those bottles, with medians by depth."""
     run = open_run(run)
     variables = run["bottles"].to_dataframe().groupby("quantity", sort=False)
@@ -63,7 +68,7 @@ def plot_profiles(run: RunLike) -> Any:
     return figure
 
 
-def plot_residuals(run: RunLike) -> Any:
+def plot_residuals(run: RunLike) -> Figure:
     """Standardised residuals by depth and by time, and the standardised data against a normal."""
     from scipy.special import ndtri
 
@@ -72,9 +77,9 @@ def plot_residuals(run: RunLike) -> Any:
     figure, axes = panels(3 * len(variables), 3, 1.8)
     for n, (name, rows) in enumerate(variables):
         by_depth, by_time, normal = axes[3 * n : 3 * n + 3]
-        style = {"color": POSTERIOR, "ms": 2.5, "alpha": float(np.clip(200 / len(rows), 0.1, 0.7))}
+        alpha = float(np.clip(200 / len(rows), 0.1, 0.7))
         for axis, column in ((by_depth, "depth"), (by_time, "time")):
-            axis.plot(rows[column], rows["residual"], ".", **style)
+            axis.plot(rows[column], rows["residual"], ".", color=POSTERIOR, ms=2.5, alpha=alpha)
             axis.axhline(0, color=DATA, lw=0.6)
         by_depth.set(xlabel="depth (m)", ylabel=f"{literal(name)}\nmodel - data (SD)")
         time_axis(by_time, bottles["time"])

@@ -1,8 +1,10 @@
 """Posteriors of parameters, and how the method reached them."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,9 +24,13 @@ from torchbgc.plots.canvas import (
 )
 from torchbgc.results.run import open_run
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 def _density(
-    axis: Any, values: np.ndarray, grid: np.ndarray, logarithmic: bool, colour: str, name: str
+    axis: Axes, values: np.ndarray, grid: np.ndarray, logarithmic: bool, colour: str, name: str
 ) -> None:
     from scipy.ndimage import gaussian_filter1d
 
@@ -34,7 +40,7 @@ def _density(
     axis.fill_between((grid[1:] + grid[:-1]) / 2, heights, color=colour, alpha=0.5, lw=0, label=name)
 
 
-def plot_parameters(run: RunLike, names: Sequence[str] | None = None) -> Any:
+def plot_parameters(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     """The prior and posterior density of each parameter, and its true value in a twin."""
     run = open_run(run)
     names = chosen(run["posterior"], names)
@@ -66,7 +72,7 @@ def plot_parameters(run: RunLike, names: Sequence[str] | None = None) -> Any:
     return figure
 
 
-def plot_traces(run: RunLike, names: Sequence[str] | None = None) -> Any:
+def plot_traces(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     """The draws of the first few chains. They should overlap, and show no trend."""
     posterior = open_run(run)["posterior"]
     names = chosen(posterior, names)
@@ -79,7 +85,7 @@ def plot_traces(run: RunLike, names: Sequence[str] | None = None) -> Any:
     return figure
 
 
-def plot_pairs(run: RunLike, names: Sequence[str] | None = None) -> Any:
+def plot_pairs(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     """Draws of each pair of parameters. With no names, up to six that are most strongly correlated."""
     posterior = open_run(run)["posterior"]
     draws = posterior[chosen(posterior, names)].to_dataframe()
@@ -104,7 +110,7 @@ def plot_pairs(run: RunLike, names: Sequence[str] | None = None) -> Any:
     return figure
 
 
-def plot_elbo(run: RunLike) -> Any:
+def plot_elbo(run: RunLike) -> Figure:
     """The evidence lower bound of each restart, as a running median. It should level off."""
     elbo = open_run(run)["elbo"]["elbo"].to_series().unstack(0).rolling(25, min_periods=10).median()
     figure, (axis,) = panels(1, height=2.2)

@@ -1,7 +1,9 @@
 """States, forcing and the filter's health, against time."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -24,8 +26,12 @@ from torchbgc.plots.canvas import (
 from torchbgc.results.groups import quantiles
 from torchbgc.results.run import Run, open_run
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def _ribbon(axis: Any, draws: xr.DataArray, colour: str, name: str) -> np.ndarray:
+
+def _ribbon(axis: Axes, draws: xr.DataArray, colour: str, name: str) -> np.ndarray:
     bands = quantiles(draws, [0.025, 0.5, 0.975]).values
     axis.fill_between(
         draws["time"],
@@ -41,7 +47,7 @@ def _ribbon(axis: Any, draws: xr.DataArray, colour: str, name: str) -> np.ndarra
     return bands
 
 
-def _observations(axis: Any, run: Run, name: str) -> list[np.ndarray]:
+def _observations(axis: Axes, run: Run, name: str) -> list[np.ndarray]:
     shown = []
     for group, text, face in (
         ("observed_data", "observed", DATA),
@@ -66,7 +72,7 @@ def _observations(axis: Any, run: Run, name: str) -> list[np.ndarray]:
     return shown
 
 
-def _frame(axis: Any, values: np.ndarray, prior: list[np.ndarray]) -> None:
+def _frame(axis: Axes, values: np.ndarray, prior: list[np.ndarray]) -> None:
     """Show all of the values, and as much of the prior as leaves them legible."""
     values, everything = (part[np.isfinite(part)] for part in (values, np.concatenate([values, *prior])))
     if len(values) and values.min() >= 0 and values.max() > 0 and spans_decades(everything, 12):
@@ -81,7 +87,7 @@ def _frame(axis: Any, values: np.ndarray, prior: list[np.ndarray]) -> None:
         axis.set_ylim(low - reach / 20, high + reach / 20)
 
 
-def plot_states(run: RunLike, names: Sequence[str] | None = None) -> Any:
+def plot_states(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     """Medians and 95% bands of the hidden states. Dotted lines bound what an observation would be."""
     run = open_run(run)
     names, prior_only = chosen(run["states"], names), run.tree.attrs["command"] == "simulate"
@@ -121,7 +127,7 @@ def plot_states(run: RunLike, names: Sequence[str] | None = None) -> Any:
     return figure
 
 
-def plot_forcing(run: RunLike) -> Any:
+def plot_forcing(run: RunLike) -> Figure:
     """The forcing, as the model saw it."""
     run = open_run(run)
     names = chosen(run["constant_data"], None)
@@ -135,7 +141,7 @@ def plot_forcing(run: RunLike) -> Any:
     return figure
 
 
-def plot_ess(run: RunLike) -> Any:
+def plot_ess(run: RunLike) -> Figure:
     """The effective number of particles at each observation. Dips mark the surprising ones."""
     run = open_run(run)
     figure, (axis,) = panels(1)
