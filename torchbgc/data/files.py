@@ -12,13 +12,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchbgc.data import arrays
 from torchbgc.data.cells import NUMBER, apply_flags, blank_fills
-from torchbgc.data.layout import table_from_sheet
+from torchbgc.data.formats.dataframe import table_from_frame
+from torchbgc.data.formats.delimited import table_from_text
+from torchbgc.data.formats.excel import tables_from_excel
+from torchbgc.data.formats.long import split_long
+from torchbgc.data.formats.matlab import tables_from_matlab
+from torchbgc.data.formats.netcdf import open_netcdf, tables_from_dataset, tables_from_tree
 from torchbgc.data.named import NAMED, fetch
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
-from torchbgc.data.text import read_sheet
 from torchbgc.errors import InputError
 
 #: A path, a data set's name, a DataFrame, a Dataset, a stored run, or a dict of arrays or tensors.
@@ -68,14 +71,14 @@ def load_netcdf(path: Path, decode_times: bool = False) -> xr.DataTree:
             from scipy.io import netcdf_file
 
             netcdf_file(path, mmap=False).close()
-        return arrays.open_netcdf(path, decode_times)
+        return open_netcdf(path, decode_times)
 
 
 def _from_path(path: Path, name: str, reading: Reading) -> list[Table]:
     if is_netcdf(path):
         tree = load_netcdf(path)
         with damage_reported(name, "NetCDF"):
-            return arrays.tables_from_tree(tree, name, reading)
+            return tables_from_tree(tree, name, reading)
     raw = path.read_bytes() if path.stat().st_size <= MAX_TEXT_BYTES else None
     if raw is not None and raw.startswith(b"\x1f\x8b"):
         with damage_reported(name, "gzip"), gzip.open(io.BytesIO(raw)) as unpacked:
@@ -89,13 +92,13 @@ def _from_path(path: Path, name: str, reading: Reading) -> list[Table]:
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is in Excel's old .xls format. Save it as .xlsx or CSV.")
     for magic, kind, read in (
-        (b"PK\x03\x04", "xlsx", arrays.tables_from_excel),
-        (b"MATLAB ", "MATLAB", arrays.tables_from_matlab),
+        (b"PK\x03\x04", "xlsx", tables_from_excel),
+        (b"MATLAB ", "MATLAB", tables_from_matlab),
     ):
         if raw.startswith(magic):
             with damage_reported(name, kind):
                 return read(raw, name, reading)
-    return [table_from_sheet(read_sheet(raw, name, reading.encoding), name, reading)]
+    return [table_from_text(raw, name, reading)]
 
 
 def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
@@ -105,9 +108,9 @@ def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
         else getattr(source, "tree", source)
     )
     if isinstance(source, xr.DataTree):
-        return arrays.tables_from_tree(source, name, reading)
+        return tables_from_tree(source, name, reading)
     if isinstance(source, xr.Dataset | xr.DataArray):
-        return arrays.tables_from_dataset(
+        return tables_from_dataset(
             source if isinstance(source, xr.Dataset) else source.to_dataset(), name, reading
         )
     if isinstance(source, Mapping):
@@ -121,7 +124,7 @@ def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
         source = pd.DataFrame(columns)
     if not isinstance(source, pd.DataFrame | pd.Series):
         raise InputError(f"Cannot read {name}. Give a path, a DataFrame, a Dataset, or a dict of named arrays.")
-    return [arrays.table_from_frame(pd.DataFrame(source), name, reading)]
+    return [table_from_frame(pd.DataFrame(source), name, reading)]
 
 
 def read_tables(source: Source, reading: Reading, role: str = "obs") -> list[Table]:
@@ -135,4 +138,4 @@ def read_tables(source: Source, reading: Reading, role: str = "obs") -> list[Tab
         for column in table.columns if marks else []:
             blank_fills(column, marks)
         table.notes += apply_flags(table.columns)
-    return [part for table in tables for part in arrays.split_long(table)]
+    return [part for table in tables for part in split_long(table)]

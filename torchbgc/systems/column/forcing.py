@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchbgc.data.arrays import column_from_variable
 from torchbgc.data.clock import Clock, Moment
 from torchbgc.data.files import Source, describe_source, is_netcdf, load_netcdf, locate
 from torchbgc.data.forcing import check_coverage, step_ends, to_grid
+from torchbgc.data.formats.netcdf import column_from_variable
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Column, Table, plain
 from torchbgc.data.times import require_times
