@@ -2,93 +2,57 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchbgc.data.clock import Clock, Moment, common_clock
 from torchbgc.data.files import Source, describe_source, read_tables
-from torchbgc.data.forcing import check_coverage, from_climatology, step_ends, to_grid
-from torchbgc.data.observed import not_found, read_observed, reading_note
+from torchbgc.data.forcing import step_ends
+from torchbgc.data.observed import read_observed, reading_note
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
 from torchbgc.data.times import require_times
-from torchbgc.data.variables import (
-    Variable,
-    Wanted,
-    check_names,
-    extract,
-    matches,
-    refuse,
-    require_positive,
-)
+from torchbgc.data.variables import Variable, Wanted, check_names, require_positive
 from torchbgc.errors import InputError, TorchbgcWarning
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.equations import Equations
+from torchbgc.systems.box.forcing import gridded_forcing, read_forcing
 from torchbgc.systems.box.timeline import Series, Timeline
 
+#: A longer run is more likely to come from misread times than to be meant, and its grid could fill the memory.
 MAX_STEPS = 5_000_000
+#: With no data and no --end, a run lasts for one cycle of the seasons.
+_DEFAULT_DAYS = 365
+#: Times this close, in days, differ only by rounding. It is about a tenth of a second.
+_TIME_TOLERANCE = 1e-6
 
 
-def _read_forcing(
-    model: Model, tables: Sequence[Table], source: str | None, reading: Reading
-) -> dict[str, Variable]:
-    """From the forcing file; or, with none, from the observations' file if it holds all of it."""
-    needed = {name: f for name, f in model.forcing.items() if f.change_of is None}
-    wanted = [Wanted(name, f.units, f.aliases, f.plausible) for name, f in needed.items()]
-    absent = [w.name for w in wanted if not matches(tables, w, reading)]
-    if absent and source:
-        raise not_found(tables, source, absent[:1], reading)
-    if absent and any(f.climatology is None for f in needed.values()):
-        raise InputError(f"{model.name} needs the forcing {', '.join(absent)}. Give a file with --forcing.")
-    found = {} if absent else {w.name: v for w in wanted if (v := extract(tables, w, reading))}
-    for name, variable in found.items():
-        frame, lower = variable.frame, needed[name].lower
-        refuse(frame, (frame["value"] < lower).to_numpy(), f"is below {lower:g}, the least that {name} can be.")
-        refuse(frame, frame["censored"].to_numpy(), "is censored, which forcing cannot be.")
-        clash = (frame["time"].diff() == 0) & (frame["value"].diff() != 0)
-        refuse(
-            frame,
-            clash.to_numpy(),
-            "differs from another value at the same time. Forcing needs one for each time.",
-        )
-    return found
+class _Input(NamedTuple):
+    """A source's name and tables, and the model's variables that were found in them."""
+
+    source: str
+    tables: Sequence[Table]
+    variables: Mapping[str, Variable]
+
+    def note(self) -> str:
+        return reading_note(self.source, self.variables, self.tables)
+
+    def days(self, clock: Clock) -> list[np.ndarray]:
+        """The sorted times of each variable that has values."""
+        return [clock.days(variable) for variable in self.variables.values() if len(variable.frame)]
 
 
-def gridded_forcing(
-    model: Model, found: Mapping[str, Variable], grid: np.ndarray, clock: Clock, reading: Reading
-) -> dict[str, np.ndarray]:
-    table = {}
-    for name, forcing in model.forcing.items():
-        if name in found:
-            times, first = np.unique(clock.days(found[name]), return_index=True)
-            check_coverage(times, grid, f"The forcing {name} in {found[name].source}", clock, reading.max_gap)
-            table[name] = to_grid(times, found[name].frame["value"].to_numpy()[first], grid, model.step)
-        elif forcing.climatology is not None:
-            table[name] = from_climatology(forcing.climatology, grid, clock)
-    for name, forcing in model.forcing.items():
-        if forcing.change_of:
-            table[name] = np.diff(table[forcing.change_of], prepend=table[forcing.change_of][0]) / model.step
-    return {name: table[name] for name in model.forcing}
+class _Span(NamedTuple):
+    """The first and the last time of a run, in days."""
 
+    first: float
+    last: float
 
-def _bounds(
-    observed: Mapping[str, Variable],
-    forced: Mapping[str, Variable],
-    clock: Clock,
-    tables: Sequence[Table],
-    reading: Reading,
-) -> tuple[float, float | None]:
-    """The default start and end: from the forcing's start to the last observation."""
-    seen = [clock.days(v) for v in observed.values() if len(v.frame)]
-    driven = [clock.days(v) for v in forced.values() if len(v.frame)]
-    start = max(times[0] for times in driven) if driven else min((times[0] for times in seen), default=0.0)
-    if not driven and (stored := next((table for table in tables if table.is_run_input), None)):
-        times = require_times(stored, reading)
-        start = clock.days(Variable(pd.DataFrame({"time": times.days[:1]}), times.dated, stored.source, ""))[0]
-    if seen:
-        return start, max(times[-1] for times in seen)
-    return start, min((times[-1] for times in driven), default=None)
+    def holds(self, times: np.ndarray, keep_start: bool) -> np.ndarray:
+        earliest = self.first - _TIME_TOLERANCE if keep_start else self.first + _TIME_TOLERANCE
+        return (times >= earliest) & (times <= self.last + _TIME_TOLERANCE)
 
 
 def build_timeline(
@@ -100,62 +64,142 @@ def build_timeline(
     reading: Reading | None = None,
     keep_start: bool = True,
 ) -> Timeline:
-    """Without `keep_start`, observations at the very start are left out, as a forecast needs."""
-    model, reading = equations.model, reading or Reading()
+    """Read the observations and the forcing, and put both on the model's steps.
+
+    Without `keep_start`, observations at the very start are left out, as a forecast needs.
+    """
+    model = equations.model
+    reading = reading or Reading()
     check_names(reading, [*model.observed, *model.forcing])
-    wanted = [
-        Wanted(name, equations.declared[name].units, error.aliases, equations.declared[name].plausible)
-        for name, error in model.observed.items()
-    ]
-    obs_tables = [] if obs is None else read_tables(obs, reading)
-    observed = {} if obs is None else read_observed(obs_tables, wanted, describe_source(obs), reading)
-    if forcing is not None and not model.forcing:
-        raise InputError(f"{model.name} takes no forcing, so leave out --forcing.")
-    tables = obs_tables if forcing is None else read_tables(forcing, reading, "forcing")
-    forced = _read_forcing(model, tables, None if forcing is None else describe_source(forcing), reading)
-    notes = [reading_note(describe_source(obs), observed, obs_tables)] if observed else []
-    if forced:
-        notes.append(reading_note(describe_source(obs if forcing is None else forcing), forced, tables))
-    elif model.forcing:
-        notes.append("forcing: the model's built-in climatology")
-        if obs is not None and keep_start:
-            message = f"No --forcing was given, so {model.name} runs on its built-in climatology."
-            warnings.warn(message, TorchbgcWarning, stacklevel=2)
+    observed = _observed_input(equations, obs, reading)
+    forced = _forcing_input(model, forcing, observed, reading)
+    built_in_climatology = bool(model.forcing) and not forced.variables
+    if built_in_climatology and obs is not None and keep_start:
+        message = f"No --forcing was given, so {model.name} runs on its built-in climatology."
+        warnings.warn(message, TorchbgcWarning, stacklevel=2)
 
-    clock = common_clock([*observed.values(), *forced.values()], reading, start)
-    first, last = _bounds(observed, forced, clock, obs_tables, reading)
-    earliest = min((clock.days(v)[0] for v in observed.values() if len(v.frame)), default=first)
-    if start is None and earliest < first - 1e-6:
-        first = earliest if earliest < first - model.step else first - model.step  # the coverage check judges
-    first = first if start is None else clock.moment(start, "start")
-    last = (first + 365 if last is None else last) if end is None else clock.moment(end, "end")
-    if not 0 <= (last - first) / model.step <= MAX_STEPS:
-        cause = "ends before it starts" if last < first else f"passes the limit of {MAX_STEPS:,} steps"
-        raise InputError(
-            f"The run, from day {first:g} to day {last:g}, {cause}. Check the times, --start and --end."
-        )
+    clock = common_clock([*observed.variables.values(), *forced.variables.values()], reading, start)
+    first = _start_of_inputs(observed, forced, clock, reading)
+    first = _reach_back(first, observed, clock, model.step) if start is None else clock.moment(start, "start")
+    last = _default_end(first, observed, forced, clock) if end is None else clock.moment(end, "end")
+    span = _Span(first, last)
+    _check_length(span, model.step)
     grid = step_ends(first, last, model.step)
+    series = _series_within(model, observed, span, clock, keep_start)
 
-    series, outside = {}, 0
-    for name, error in model.observed.items():
-        series[name] = Series(np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))
-        if name in observed:
-            times, frame = clock.days(observed[name]), observed[name].frame
-            inside = (times >= first + (-1e-6 if keep_start else 1e-6)) & (times <= last + 1e-6)
-            if error.positive:
-                require_positive(frame[inside], name)
-            series[name] = Series(times, frame["value"].to_numpy(), frame["censored"].to_numpy()).select(inside)
-            outside += int((~inside).sum())
-    if observed and not any(len(one.times) for one in series.values()):
-        raise InputError(f"{describe_source(obs)} has no observation from {clock.span(first, last)}.")
-    notes.append(
-        f"run: {clock.span(first, last)}" + (f", which leaves out {outside:,} observations" if outside else "")
-    )
+    notes = [given.note() for given in (observed, forced) if given.variables]
+    if built_in_climatology:
+        notes.append("forcing: the model's built-in climatology")
+    notes.append(_run_note(observed, series, span, clock))
+    stored_climatology = bool(forced.variables) and any(table.from_climatology for table in forced.tables)
     return Timeline(
-        grid,
-        gridded_forcing(model, forced, grid, clock, reading),
-        series,
-        clock.origin,
-        any(table.from_climatology for table in tables) if forced else bool(model.forcing),
-        notes,
+        grid=grid,
+        forcing=gridded_forcing(model, forced.variables, grid, clock, reading),
+        observations=series,
+        origin=clock.origin,
+        from_climatology=built_in_climatology or stored_climatology,
+        notes=notes,
     )
+
+
+def _observed_input(equations: Equations, obs: Source, reading: Reading) -> _Input:
+    """Whichever of the model's observed variables the source holds."""
+    wanted = []
+    for name, error in equations.model.observed.items():
+        declared = equations.declared[name]
+        wanted.append(Wanted(name, declared.units, error.aliases, declared.plausible))
+    source = describe_source(obs)
+    if obs is None:
+        return _Input(source, tables=[], variables={})
+    tables = read_tables(obs, reading)
+    return _Input(source, tables, read_observed(tables, wanted, source, reading))
+
+
+def _forcing_input(model: Model, forcing: Source, observed: _Input, reading: Reading) -> _Input:
+    """From the forcing's own source or, if there is none, from that of the observations."""
+    if forcing is None:
+        variables = read_forcing(model, observed.tables, None, reading)
+        return _Input(observed.source, observed.tables, variables)
+    if not model.forcing:
+        raise InputError(f"{model.name} takes no forcing, so leave out --forcing.")
+    source = describe_source(forcing)
+    tables = read_tables(forcing, reading, "forcing")
+    return _Input(source, tables, read_forcing(model, tables, source, reading))
+
+
+def _start_of_inputs(observed: _Input, forced: _Input, clock: Clock, reading: Reading) -> float:
+    """When all the forcing has begun. With none, the start of a stored run, or else the first observation."""
+    observed_days = observed.days(clock)
+    forced_days = forced.days(clock)
+    if forced_days:
+        return max(days[0] for days in forced_days)
+    for table in observed.tables:
+        if table.is_run_input:
+            return _first_time(table, clock, reading)
+    return min((days[0] for days in observed_days), default=0.0)
+
+
+def _first_time(table: Table, clock: Clock, reading: Reading) -> float:
+    times = require_times(table, reading)
+    first_row = pd.DataFrame({"time": times.days[:1]})
+    return clock.days(Variable(first_row, times.dated, table.source, note=""))[0]
+
+
+def _reach_back(first: float, observed: _Input, clock: Clock, step: float) -> float:
+    """Move the start back, by at least a step, if an observation comes before it.
+
+    Forcing holds over the step that ends at its time, so it covers one step back. The check of its coverage
+    refuses a start that is earlier still.
+    """
+    earliest = min((days[0] for days in observed.days(clock)), default=first)
+    if earliest < first - _TIME_TOLERANCE:
+        return min(first - step, earliest)
+    return first
+
+
+def _default_end(first: float, observed: _Input, forced: _Input, clock: Clock) -> float:
+    """The last observation. With none, when the first forcing runs out."""
+    observed_days = observed.days(clock)
+    if observed_days:
+        return max(days[-1] for days in observed_days)
+    return min((days[-1] for days in forced.days(clock)), default=first + _DEFAULT_DAYS)
+
+
+def _check_length(span: _Span, step: float) -> None:
+    if 0 <= (span.last - span.first) / step <= MAX_STEPS:
+        return
+    cause = "ends before it starts" if span.last < span.first else f"passes the limit of {MAX_STEPS:,} steps"
+    raise InputError(
+        f"The run, from day {span.first:g} to day {span.last:g}, {cause}. Check the times, --start and --end."
+    )
+
+
+def _series_within(
+    model: Model, observed: _Input, span: _Span, clock: Clock, keep_start: bool
+) -> dict[str, Series]:
+    """The observations that the run reaches. A variable that the source lacks gets an empty series."""
+    series = {}
+    for name, error in model.observed.items():
+        if name not in observed.variables:
+            series[name] = Series(np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))
+            continue
+        variable = observed.variables[name]
+        times = clock.days(variable)
+        inside = span.holds(times, keep_start)
+        if error.positive:
+            require_positive(variable.frame[inside], name)
+        whole = Series(times, variable.frame["value"].to_numpy(), variable.frame["censored"].to_numpy())
+        series[name] = whole.select(inside)
+    if observed.variables and not any(len(kept.times) for kept in series.values()):
+        raise InputError(f"{observed.source} has no observation from {clock.span(span.first, span.last)}.")
+    return series
+
+
+def _run_note(observed: _Input, series: Mapping[str, Series], span: _Span, clock: Clock) -> str:
+    """When the run starts and ends, and how many observations lie outside it."""
+    given = sum(len(variable.frame) for variable in observed.variables.values())
+    used = sum(len(kept.times) for kept in series.values())
+    note = f"run: {clock.span(span.first, span.last)}"
+    if used < given:
+        note += f", which leaves out {given - used:,} observations"
+    return note
