@@ -1,38 +1,59 @@
-"""Forcing for water columns, by trajectory, time and depth. Each field may have a grid of its own."""
+"""Forcing for water columns, by trajectory, time and depth. Each field may have a grid of its own.
 
-import os
+`read_sections` finds the fields in a source, and `column_forcing` puts them on a model's days and layers.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from torchbgc.data.clock import Clock, Moment
-from torchbgc.data.files import Source, describe_source, is_netcdf, load_netcdf, locate
-from torchbgc.data.forcing import check_coverage, step_ends, to_grid
-from torchbgc.data.formats.netcdf import column_from_variable
+from torchbgc.data.files import Source, describe_source
+from torchbgc.data.forcing import step_ends
 from torchbgc.data.options import Reading
-from torchbgc.data.table import Column, Table, plain
-from torchbgc.data.times import require_times
-from torchbgc.data.variables import PLACES, Variable, Wanted, in_model_units
+from torchbgc.data.table import plain
+from torchbgc.data.variables import Variable, Wanted
 from torchbgc.errors import InputError
 from torchbgc.modelling.column import ColumnModel
+from torchbgc.systems.column.regridding import FORCING_STEP, Regridder
+from torchbgc.systems.column.sections import Section, open_forcing, read_section
 
 FIELDS = {
     wanted.name: wanted
     for wanted in (
-        Wanted("diffusivity", "m2 s-1", ("K", "Kz", "Kv", "AKt"), (1e-7, 1)),
-        Wanted("temperature", "degC", ("temp", "T", "thetao"), (-2, 40)),
-        Wanted("par", "umol photons m-2 s-1", ("par_surface", "light"), (0, 2500)),
-        Wanted("nitrate", "mmol N m-3", ("nitrate_climatology", "NO3"), (0, 50)),
-        Wanted("phytoplankton", "mmol N m-3", ("phy",), (0, 20)),
-        Wanted("sea_bed", "m", ("bottom_depth", "bathymetry")),
-        Wanted("latitude", "1", ("lat",)),
-        Wanted("longitude", "1", ("lon",)),
+        Wanted("diffusivity", "m2 s-1", aliases=("K", "Kz", "Kv", "AKt"), plausible=(1e-7, 1)),
+        Wanted("temperature", "degC", aliases=("temp", "T", "thetao"), plausible=(-2, 40)),
+        Wanted("par", "umol photons m-2 s-1", aliases=("par_surface", "light"), plausible=(0, 2500)),
+        Wanted("nitrate", "mmol N m-3", aliases=("nitrate_climatology", "NO3"), plausible=(0, 50)),
+        Wanted("phytoplankton", "mmol N m-3", aliases=("phy",), plausible=(0, 20)),
+        Wanted("sea_bed", "m", aliases=("bottom_depth", "bathymetry")),
+        Wanted("latitude", "1", aliases=("lat",)),
+        Wanted("longitude", "1", aliases=("lon",)),
     )
 }
+#: The fields that a source may leave out, and their values then: no sea bed, and no known position.
 _DEFAULTS = {"nitrate": 10.0, "phytoplankton": 0.3, "sea_bed": np.inf, "latitude": np.nan, "longitude": np.nan}
+_NEVER_NEGATIVE = ("diffusivity", "par", "nitrate", "phytoplankton")
+
+_SECONDS_PER_DAY = 86400
+#: With forcing that does not vary in time and no --end, a run lasts for a year.
+_DEFAULT_DAYS = 365
+#: About 270 years. A longer run is more likely to come from misread times than to be meant.
+_MAX_DAYS = 100_000
+#: A run keeps its last day if only rounding cuts it short. In days, this is about a tenth of a second.
+_TIME_TOLERANCE = 1e-6
+#: A climatology begins in the first month of a year and ends in the last, so that monthly means count as one.
+_END_OF_FIRST_MONTH = 31
+_START_OF_LAST_MONTH = 330
+_LONGEST_YEAR = 366
+#: The year of twelve 30-day months that many ocean models use, and the usual one.
+_MODEL_YEAR = 360
+_CALENDAR_YEAR = 365
+
+Days = TypeVar("Days", int, np.ndarray)
 
 
 @dataclass
@@ -44,164 +65,90 @@ class ColumnForcing:
 
     grid: np.ndarray
     origin: np.datetime64 | None
-    diffusivity: np.ndarray  # m2/d, between layers
+    #: In m2/d, between layers.
+    diffusivity: np.ndarray
     temperature: np.ndarray
     par: np.ndarray
     sea_bed: np.ndarray
     latitude: np.ndarray
     longitude: np.ndarray
-    nitrate: np.ndarray  # [trajectories, layers], at the start
+    #: These two are profiles at the start, as [trajectories, layers].
+    nitrate: np.ndarray
     phytoplankton: np.ndarray
+    #: What the bottom layer's nitrate is held at, unless it is free.
     bottom_nitrate: np.ndarray | None = None
-    #: If not 0, the rows repeat, and this many days run before day 0.
+    #: If not 0, the rows repeat after this many days.
     period: int = 0
+    #: The days that run before day 0, if the rows repeat.
     spin_up_days: int = 0
     notes: list[str] = field(default_factory=list)
 
-    def row(self, day: Any) -> Any:
-        return (day - 1) % self.period + 1 if self.period else day
+    def row(self, day: Days) -> Days:
+        """The row that holds over this day of the run. Repeating forcing uses rows 1 to `period`."""
+        if not self.period:
+            return day
+        return (day - 1) % self.period + 1
 
     def select(self, trajectories: np.ndarray) -> "ColumnForcing":
-        arrays: dict[str, Any] = {
-            name: value
-            for name, value in vars(self).items()
-            if isinstance(value, np.ndarray) and name != "grid"
-        }
-        arrays = {
-            name: a.take(trajectories, 0 if name in ("nitrate", "phytoplankton") else 1)
-            for name, a in arrays.items()
-        }
-        return replace(self, **arrays)
-
-
-@dataclass
-class Section:
-    """One field as [times, trajectories, depths]. An axis that it lacks has length 1."""
-
-    values: np.ndarray
-    times: Variable | None
-    depths: np.ndarray | None
-    note: str
-
-    def on(
-        self, grid: np.ndarray, depths: np.ndarray, clock: Clock, period: int, what: str, max_gap: float | None
-    ) -> np.ndarray:
-        values = self.values
-        if self.depths is not None:
-            weights = np.stack([np.interp(depths, self.depths, unit) for unit in np.eye(len(self.depths))])
-            values = values @ weights
-        if self.times is None:
-            return np.broadcast_to(values, (len(grid), values.shape[1], len(depths)))
-        times = clock.days(self.times)
-        if period:
-            times, first = np.unique(times % period, return_index=True)
-            times, values = (
-                np.concatenate([times - period, times, times + period]),
-                np.concatenate([values[first]] * 3),
-            )
-        check_coverage(times, grid, what, clock, max_gap)
-        values = np.apply_along_axis(lambda series: to_grid(times, series, grid, 1.0), 0, values)
-        return np.broadcast_to(values, (len(grid), values.shape[1], len(depths)))
-
-
-def _dataset(source: Source) -> xr.Dataset:
-    if isinstance(source, str | os.PathLike):
-        if not is_netcdf(path := locate(source, "forcing")):
-            raise InputError(f"{source} is not NetCDF, which the forcing of a water column must be.")
-        source = load_netcdf(path)
-    source = source if isinstance(source, xr.Dataset) else getattr(source, "tree", source)
-    if isinstance(source, xr.DataTree):
-        source = (source["constant_data"] if "constant_data" in source.children else source).to_dataset()
-    if not isinstance(source, xr.Dataset):
-        raise InputError("The forcing of a water column must be a NetCDF file or an xarray Dataset.")
-    return source
-
-
-def _role(dataset: xr.Dataset, dim: Any, reading: Reading) -> str:
-    name, attrs = plain(str(dim)), dataset[dim].attrs
-    for role in ("trajectory", "depth", "time"):
-        if reading.map.get(role) == dim:
-            return role
-    if name.startswith(PLACES["trajectory"]):
-        return "trajectory"
-    return (
-        "depth" if "positive" in attrs or name.startswith(("depth", "z", "lev", "height", "pres")) else "time"
-    )
-
-
-def _section(dataset: xr.Dataset, name: Any, wanted: Wanted, source: str, reading: Reading) -> Section:
-    array = dataset[name]
-    array = array.squeeze([dim for dim in array.dims if array.sizes[dim] == 1], drop=True)
-    roles = {_role(dataset, dim, reading): dim for dim in array.dims}
-    if len(roles) < array.ndim or any(
-        dim not in dataset.coords for role, dim in roles.items() if role != "trajectory"
-    ):
-        raise InputError(
-            f"{source}: '{name}' lies on {', '.join(map(str, array.dims))}, but needs at most a trajectory, a "
-            "time and a "
-            "depth, the last two with coordinates. Name them with --map trajectory=DIM, time=DIM or depth=DIM."
+        """The forcing of these trajectories alone."""
+        held = self.bottom_nitrate
+        return replace(
+            self,
+            diffusivity=self.diffusivity.take(trajectories, axis=1),
+            temperature=self.temperature.take(trajectories, axis=1),
+            par=self.par.take(trajectories, axis=1),
+            sea_bed=self.sea_bed.take(trajectories, axis=1),
+            latitude=self.latitude.take(trajectories, axis=1),
+            longitude=self.longitude.take(trajectories, axis=1),
+            nitrate=self.nitrate.take(trajectories, axis=0),
+            phytoplankton=self.phytoplankton.take(trajectories, axis=0),
+            bottom_nitrate=None if held is None else held.take(trajectories, axis=1),
         )
-    array = array.transpose(*(roles[role] for role in ("time", "trajectory", "depth") if role in roles))
-    shape = [array.sizes[roles[role]] if role in roles else 1 for role in ("time", "trajectory", "depth")]
-
-    def numbers(column: Column, wanted: Wanted) -> tuple[np.ndarray, str]:
-        table = Table(source, [column], np.zeros(0), "element")
-        return in_model_units(table.numbers(column), table, column, wanted, reading)
-
-    values, units = numbers(column_from_variable(str(name), array.variable, reading), wanted)
-    section = Section(values.reshape(shape), None, None, wanted.name + (f" ({units})" if units else ""))
-    if "depth" in roles:
-        depths = numbers(
-            column_from_variable("depth", dataset[roles["depth"]].variable, reading), Wanted("depth", "m")
-        )[0]
-        order = np.argsort(np.abs(depths))
-        filled = (
-            pd.DataFrame(section.values[..., order].reshape(-1, len(order))).ffill(axis=1).bfill(axis=1)
-        )  # as under the sea bed
-        section.values, section.depths = filled.to_numpy().reshape(shape), np.abs(depths)[order]
-    if "time" in roles:
-        column = column_from_variable("time", dataset[roles["time"]].variable, reading)
-        times = require_times(Table(source, [column], np.arange(shape[0]), "element"), replace(reading, map={}))
-        order = np.argsort(times.days)
-        order = order[np.isfinite(section.values[order]).all((1, 2))]
-        section.values, section.times = (
-            section.values[order],
-            Variable(pd.DataFrame({"time": times.days[order]}), times.dated, source, ""),
-        )
-    if not len(section.values) or np.isnan(section.values).any():
-        raise InputError(f"{source}: '{name}' is missing for a whole trajectory or profile at every time.")
-    if wanted.name in ("diffusivity", "par", "nitrate", "phytoplankton") and section.values.min() < 0:
-        raise InputError(f"{source}: '{name}' goes down to {section.values.min():g}, but cannot be negative.")
-    return section
 
 
 def read_sections(source: Source, reading: Reading) -> dict[str, Section]:
-    dataset, where, sections = _dataset(source), describe_source(source), {}
-    names = {plain(str(name)): name for name in dataset.variables if name not in dataset.dims}
+    """Each field that the source holds. Only one with a default may be absent, and not if --map names it."""
+    dataset = open_forcing(source)
+    where = describe_source(source)
+    names = _variable_names(dataset)
+    sections = {}
     for wanted in FIELDS.values():
-        candidates = (
-            [reading.map[wanted.name]] if wanted.name in reading.map else [wanted.name, *wanted.aliases]
-        )
-        if found := next((names[plain(c)] for c in candidates if plain(c) in names), None):
-            sections[wanted.name] = _section(dataset, found, wanted, where, reading)
+        name = _find_variable(names, wanted, reading)
+        if name:
+            section = read_section(dataset, name, wanted, where, reading)
+            if wanted.name in _NEVER_NEGATIVE:
+                _refuse_negative(section, name, where)
+            sections[wanted.name] = section
         elif wanted.name not in _DEFAULTS or wanted.name in reading.map:
+            listed = ", ".join(map(str, names.values()))
             raise InputError(
-                f"{where}: found no {wanted.name} among {', '.join(map(str, names.values()))}. Name it with "
-                f"--map {wanted.name}=VARIABLE."
+                f"{where}: found no {wanted.name} among {listed}. Name it with --map {wanted.name}=VARIABLE."
             )
-    if len({section.values.shape[1] for section in sections.values()} - {1}) > 1:
+    # A field with one trajectory serves them all.
+    counts = {section.trajectories for section in sections.values() if section.trajectories != 1}
+    if len(counts) > 1:
         raise InputError(f"{where}: the fields have different numbers of trajectories.")
     return sections
 
 
-def _period(model: ColumnModel, times: list[Variable], station: bool) -> int:
-    if model.period != "auto":
-        return int(model.period)
-    first, last = (
-        pick((v.frame["time"].iloc[end] for v in times), default=0) for pick, end in ((min, 0), (max, -1))
-    )
-    yearly = station and not any(v.dated for v in times) and 0 <= first <= 31 and 330 <= last <= 366
-    return 0 if not yearly else 360 if last == 360 else 365
+def _variable_names(dataset: xr.Dataset) -> dict[str, Hashable]:
+    """The names that could be fields, by their spelling without case or punctuation."""
+    return {plain(str(name)): name for name in dataset.variables if name not in dataset.dims}
+
+
+def _find_variable(names: Mapping[str, Hashable], wanted: Wanted, reading: Reading) -> Hashable | None:
+    """The variable that --map names or, without that, the first with one of the field's usual names."""
+    candidates = [reading.map[wanted.name]] if wanted.name in reading.map else [wanted.name, *wanted.aliases]
+    for candidate in candidates:
+        if plain(candidate) in names:
+            return names[plain(candidate)]
+    return None
+
+
+def _refuse_negative(section: Section, name: Hashable, where: str) -> None:
+    least = section.values.min()
+    if least < 0:
+        raise InputError(f"{where}: '{name}' goes down to {least:g}, but cannot be negative.")
 
 
 def column_forcing(
@@ -212,47 +159,98 @@ def column_forcing(
     span: tuple[Moment, Moment],
     reading: Reading,
 ) -> ColumnForcing:
-    count = max(section.values.shape[1] for section in sections.values())
-    timed = [section.times for section in sections.values() if section.times]
-    period, days = _period(model, timed, count == 1), [clock.days(times) for times in timed]
-    first = max((d[0] for d in days), default=0.0) if span[0] is None else clock.moment(span[0], "start")
-    last = min((d[-1] for d in days), default=first + 365) if span[1] is None else clock.moment(span[1], "end")
-    if not period and not 1 <= last - first <= 1e5:
-        raise InputError(f"The run, from day {first:g} to day {last:g}, must last between 1 and 100,000 days.")
-    grid, one = (
-        step_ends(0, period, 1.0) if period else step_ends(first, first + np.floor(last - first + 1e-6), 1.0),
-        np.zeros(1),
-    )
+    """Put the sections on the model's layers, a row for each day. `span` holds --start and --end."""
+    trajectories = max(section.trajectories for section in sections.values())
+    at_station = trajectories == 1
+    time_axes = [section.times for section in sections.values() if section.times]
+    period = _period(model, time_axes, at_station)
+    grid = _daily_grid(time_axes, span, period, clock)
+    regridder = Regridder(clock, trajectories, period, reading.max_gap)
 
-    def gridded(name: str, depths: np.ndarray, times: np.ndarray = grid) -> np.ndarray:
-        section = sections.get(name) or Section(np.full((1, 1, 1), _DEFAULTS[name]), None, None, "")
-        values = section.on(times, depths, clock, period, f"The forcing {name} in {source}", reading.max_gap)
-        return np.broadcast_to(values, (len(times), count, len(depths))).copy()
+    def profiles(name: str, depths: np.ndarray, days: np.ndarray = grid) -> np.ndarray:
+        section = sections.get(name) or Section(np.full((1, 1, 1), _DEFAULTS[name]))
+        return regridder.regrid(section, days, depths, f"The forcing {name} in {source}")
 
-    notes = [f"{source}: {count} trajectories; " + ", ".join(section.note for section in sections.values())]
-    notes += [
-        f"no {name}, so it starts at {_DEFAULTS[name]:g}"
-        for name in ("nitrate", "phytoplankton")
-        if name not in sections
-    ]
-    notes.append(
-        f"forcing repeats every {period} days, after {model.spin_up} periods of spin-up"
-        if period
-        else f"run: {clock.span(grid[0], grid[-1])}"
-    )
-    held = None if isinstance(model.bottom_nitrate, str) else np.full((len(grid), count), model.bottom_nitrate)
-    if model.bottom_nitrate == "auto" and count == 1 and "nitrate" in sections:
-        held = gridded("nitrate", model.midpoints[-1:])[..., 0]
+    def series(name: str, depth: float = 0.0) -> np.ndarray:
+        return profiles(name, np.array([depth]))[..., 0]
+
+    def first_profile(name: str) -> np.ndarray:
+        return profiles(name, model.midpoints, grid[:1])[0]
+
+    notes = _field_notes(sections, source, trajectories)
+    if period:
+        notes.append(f"forcing repeats every {period} days, after {model.spin_up} periods of spin-up")
+    else:
+        notes.append(f"run: {clock.span(grid[0], grid[-1])}")
+
+    bottom_nitrate = None
+    if not isinstance(model.bottom_nitrate, str):
+        bottom_nitrate = np.full((len(grid), trajectories), model.bottom_nitrate)
+    elif model.bottom_nitrate == "auto" and at_station and "nitrate" in sections:
+        bottom_nitrate = series("nitrate", model.midpoints[-1])
         notes.append("the bottom layer's nitrate is held at the forcing's")
+
+    interfaces = model.widths.cumsum()[:-1]
     return ColumnForcing(
-        grid,
-        clock.origin,
-        gridded("diffusivity", model.widths.cumsum()[:-1]) * 86400,
-        gridded("temperature", model.midpoints),
-        **{name: gridded(name, one)[..., 0] for name in ("par", "sea_bed", "latitude", "longitude")},
-        **{name: gridded(name, model.midpoints, grid[:1])[0] for name in ("nitrate", "phytoplankton")},
-        bottom_nitrate=held,
+        grid=grid,
+        origin=clock.origin,
+        diffusivity=profiles("diffusivity", interfaces) * _SECONDS_PER_DAY,
+        temperature=profiles("temperature", model.midpoints),
+        par=series("par"),
+        sea_bed=series("sea_bed"),
+        latitude=series("latitude"),
+        longitude=series("longitude"),
+        nitrate=first_profile("nitrate"),
+        phytoplankton=first_profile("phytoplankton"),
+        bottom_nitrate=bottom_nitrate,
         period=period,
         spin_up_days=period * model.spin_up,
         notes=notes,
     )
+
+
+def _period(model: ColumnModel, time_axes: Sequence[Variable], at_station: bool) -> int:
+    """The days after which the forcing repeats, or 0. One undated year at one station is a climatology."""
+    if model.period != "auto":
+        return int(model.period)
+    if not at_station or not time_axes or any(axis.dated for axis in time_axes):
+        return 0
+    first = min(axis.frame["time"].iloc[0] for axis in time_axes)
+    last = max(axis.frame["time"].iloc[-1] for axis in time_axes)
+    covers_a_year = 0 <= first <= _END_OF_FIRST_MONTH and _START_OF_LAST_MONTH <= last <= _LONGEST_YEAR
+    if not covers_a_year:
+        return 0
+    return _MODEL_YEAR if last == _MODEL_YEAR else _CALENDAR_YEAR
+
+
+def _daily_grid(
+    time_axes: Sequence[Variable], span: tuple[Moment, Moment], period: int, clock: Clock
+) -> np.ndarray:
+    """One period; or else whole days from --start to --end, which default to what every field covers."""
+    start, end = span
+    times = [clock.days(axis) for axis in time_axes]
+    first = max((days[0] for days in times), default=0.0)
+    if start is not None:
+        first = clock.moment(start, "start")
+    last = min((days[-1] for days in times), default=first + _DEFAULT_DAYS)
+    if end is not None:
+        last = clock.moment(end, "end")
+
+    if period:
+        return step_ends(0, period, FORCING_STEP)
+    if not 1 <= last - first <= _MAX_DAYS:
+        raise InputError(
+            f"The run, from day {first:g} to day {last:g}, must last between 1 and {_MAX_DAYS:,} days."
+        )
+    whole_days = np.floor(last - first + _TIME_TOLERANCE)
+    return step_ends(first, first + whole_days, FORCING_STEP)
+
+
+def _field_notes(sections: Mapping[str, Section], source: str, trajectories: int) -> list[str]:
+    """What was read, and which starting values are defaults."""
+    found = ", ".join(section.note for section in sections.values())
+    notes = [f"{source}: {trajectories} trajectories; {found}"]
+    for name in ("nitrate", "phytoplankton"):
+        if name not in sections:
+            notes.append(f"no {name}, so it starts at {_DEFAULTS[name]:g}")
+    return notes
