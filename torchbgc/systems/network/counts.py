@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,80 +14,101 @@ from torchbgc.data.observed import not_found, read_observed, reading_note
 from torchbgc.data.options import Reading
 from torchbgc.data.variables import Variable, Wanted, extract, refuse, require_positive
 from torchbgc.errors import InputError
-from torchbgc.systems.network.connectivity import positions
-from torchbgc.systems.network.network import Network, week_of
+from torchbgc.systems.network.names import positions
+from torchbgc.systems.network.network import DAYS_PER_WEEK, Network, first_days, week_of
 
-DENSITY = Wanted("density", "1", ("count", "counts", "cells", "concentration", "abundance"), places=("site",))
+DENSITY = Wanted(
+    "density", "1", aliases=("count", "counts", "cells", "concentration", "abundance"), places=("site",)
+)
+#: The `counts` of a network that has none.
 NO_COUNTS = pd.DataFrame(
     {"row": np.zeros(0, int), "polygon": np.zeros(0, int), "value": np.zeros(0), "censored": np.zeros(0, bool)}
 )
 
 
-def read_counts(source: Source, reading: Reading) -> tuple[Variable, str]:
-    tables, where = read_tables(source, reading), describe_source(source)
+class Counts(NamedTuple):
+    density: Variable
+    #: How they were read, for the user.
+    note: str
+
+
+def read_counts(source: Source, reading: Reading) -> Counts:
+    """The counts in a source. Each needs a site, and must be positive or censored."""
+    tables = read_tables(source, reading)
+    where = describe_source(source)
     found = read_observed(tables, [DENSITY], where, reading)
-    frame = found["density"].frame
+    density = found[DENSITY.name]
+    frame = density.frame
     if "site" not in frame:
         raise InputError(f"{where}: found no column of sites. Name it with --map site=COLUMN.")
     if not len(frame):
         raise InputError(f"{where} holds no counts.")
     refuse(frame, frame["site"].isin(["", "nan"]).to_numpy(), "has no site.")
-    require_positive(frame, "density")
-    return found["density"], reading_note(where, found, tables)
+    require_positive(frame, DENSITY.name)
+    return Counts(density, reading_note(where, found, tables))
 
 
 def with_counts(network: Network, counts: Variable, clock: Clock) -> Network:
-    frame = counts.frame
+    """The network with the counts that fall in its weeks, each at its row and polygon."""
     rows = week_of(clock.days(counts), clock) - network.weeks[0]
-    table = frame[["value", "censored"]].assign(
-        row=rows, polygon=positions(frame["site"], network.waterways.names, counts.source)
-    )
+    polygons = positions(counts.frame["site"], network.waterways.names, counts.source)
+    table = counts.frame[["value", "censored"]].assign(row=rows, polygon=polygons)
     table = table[(rows >= 1) & (rows < len(network.weeks))]
     if not len(table):
-        raise InputError(
-            f"{counts.source} has no count from "
-            f"{Clock(network.origin).span(network.days[1], network.days[-1] + 6)}."
-        )
+        last_day = network.days[-1] + (DAYS_PER_WEEK - 1)
+        span = Clock(network.origin).span(network.days[1], last_day)
+        raise InputError(f"{counts.source} has no count from {span}.")
     return replace(network, counts=table.sort_values(["row", "polygon", "value"], ignore_index=True))
 
 
-def _weekly(variable: Variable, name: str, network: Network, clock: Clock, max_gap: float | None) -> np.ndarray:
-    """Weekly means.
-
-    A polygon with none takes that week's mean over the others; an empty week is interpolated.
-    """
-    frame, names = variable.frame, network.waterways.names
-    polygon = positions(frame["site"], names, variable.source) if "site" in frame else 0
-    table = frame.assign(week=week_of(clock.days(variable), clock), polygon=polygon)
-    means = table.pivot_table("value", "week", "polygon").reindex(columns=range(len(names)))
-    weeks, values = means.index.to_numpy(), means.T.fillna(means.mean(axis=1)).to_numpy()
-    check_coverage(
-        weeks * 7.0 - 3 * network.dated,
-        network.days,
-        f"The covariate {name} in {variable.source}",
-        Clock(network.origin),
-        max_gap,
-    )
-    return np.stack([np.interp(network.weeks, weeks, series) for series in values], 1)
-
-
 def with_covariates(network: Network, covariates: Mapping[str, np.ndarray]) -> Network:
-    """Scales that the network already has are kept, as a forecast needs."""
-    scales = {name: (float(x.mean()), float(x.std()) or 1.0) for name, x in covariates.items()}
+    """The network with these covariates. Scales that it already has are kept, as a forecast needs."""
+    scales = {}
+    for name, values in covariates.items():
+        mean = float(values.mean())
+        sd = float(values.std()) or 1.0  # a constant covariate standardises to 0
+        scales[name] = (mean, sd)
     return replace(network, covariates=dict(covariates), scales=scales | network.scales)
 
 
 def read_covariates(
     network: Network, names: Sequence[str], source: Source, clock: Clock, reading: Reading
 ) -> Network:
+    """The network with the covariates of these names, read for every week and polygon."""
     if source is None:
         raise InputError(
             f"The covariates {', '.join(names)} are needed for every week. Give them with --forcing."
         )
-    tables, covariates = read_tables(source, reading, "forcing"), {}
+    tables = read_tables(source, reading, "forcing")
+    covariates = {}
     for name in names:
         variable = extract(tables, Wanted(name, places=("site",)), reading)
         if variable is None or not len(variable.frame):
             raise not_found(tables, describe_source(source), [name], reading)
-        covariates[name] = _weekly(variable, name, network, clock, reading.max_gap)
+        means = _weekly_means(variable, network.waterways.names, clock)
+        covariates[name] = _on_weeks(means, network, f"The covariate {name} in {variable.source}", reading)
     return with_covariates(network, covariates)
+
+
+def _weekly_means(variable: Variable, names: np.ndarray, clock: Clock) -> pd.DataFrame:
+    """A row for each week that has values, and a column for each polygon.
+
+    A polygon with no value takes that week's mean over the others. So values with no site, which are put in
+    polygon 0, serve for all.
+    """
+    frame = variable.frame
+    polygons = positions(frame["site"], names, variable.source) if "site" in frame else 0
+    table = frame.assign(week=week_of(clock.days(variable), clock), polygon=polygons)
+    means = table.pivot_table(values="value", index="week", columns="polygon")
+    means = means.reindex(columns=range(len(names)))
+    over_polygons = means.mean(axis=1)
+    return means.T.fillna(over_polygons).T
+
+
+def _on_weeks(means: pd.DataFrame, network: Network, what: str, reading: Reading) -> np.ndarray:
+    """As [weeks, polygons], with empty weeks interpolated. `what` names a covariate that falls short."""
+    weeks = means.index.to_numpy()
+    days = first_days(weeks, network.dated)
+    check_coverage(days, network.days, what, Clock(network.origin), reading.max_gap)
+    by_polygon = [np.interp(network.weeks, weeks, series) for series in means.to_numpy().T]
+    return np.stack(by_polygon, axis=1)
