@@ -1,8 +1,7 @@
 """From cells to numbers: decimal marks, missing marks, fill values, censoring and quality flags."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -174,7 +173,7 @@ def apply_flags(columns: Sequence[Column]) -> list[str]:
     return notes
 
 
-def typed_column(label: Any, series: pd.Series, reading: Reading) -> Column:
+def typed_column(label: Hashable, series: pd.Series, reading: Reading) -> Column:
     """A column from data that already have types: a DataFrame, NetCDF or MATLAB."""
     name, units = split_header(str(label))
     if pd.api.types.is_datetime64_any_dtype(series):

@@ -1,8 +1,9 @@
 """Put times from several files, and from options, on one axis."""
 
+import datetime
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -12,11 +13,11 @@ from torchbgc.data.options import Reading
 from torchbgc.data.variables import Variable
 from torchbgc.errors import InputError
 
-#: A number of days on the run's axis, or a date.
-Moment = Any
+#: A number of days on the run's axis, or a date. Either may be text. None leaves the choice to the data.
+Moment: TypeAlias = float | str | datetime.date | np.datetime64 | None
 
 
-def _is_number(moment: Moment) -> bool:
+def _is_number(moment: Moment) -> TypeGuard[float | str]:
     return bool(NUMBER.fullmatch(str(moment).strip()))
 
 
@@ -39,11 +40,13 @@ class Clock:
 
     def days(self, variable: Variable) -> np.ndarray:
         times = variable.frame["time"].to_numpy()
-        if variable.dated and self.origin is None:
+        if not variable.dated:
+            return times
+        if self.origin is None:
             raise InputError(
                 f"{variable.source} has dates, but this run counts plain days. Give --origin DATE."
             )
-        return np.round(times - to_days(self.origin), 9) if variable.dated else times
+        return np.round(times - to_days(self.origin), 9)
 
     def moment(self, moment: Moment, option: str) -> float:
         if _is_number(moment):
@@ -60,7 +63,7 @@ class Clock:
 def common_clock(variables: Iterable[Variable], reading: Reading, start: Moment = None) -> Clock:
     """Day 0 is --origin if given; otherwise the midnight before the first date in the files or of --start."""
     if reading.origin is not None:
-        return Clock(from_days(_date(reading.origin, "origin", reading.date_order))[()], reading.date_order)
+        return Clock(from_days(_date(reading.origin, "origin", reading.date_order)), reading.date_order)
     variables = [variable for variable in variables if len(variable.frame)]
     dated, plain = ([v for v in variables if v.dated == wanted] for wanted in (True, False))
     if dated and plain:
@@ -71,7 +74,7 @@ def common_clock(variables: Iterable[Variable], reading: Reading, start: Moment 
     firsts = [variable.frame["time"].iloc[0] for variable in dated]
     if not variables and start is not None and not _is_number(start):
         firsts = [_date(start, "start", reading.date_order)]
-    return Clock(from_days(np.floor(min(firsts) + 1e-8))[()] if firsts else None, reading.date_order)
+    return Clock(from_days(np.floor(min(firsts) + 1e-8)) if firsts else None, reading.date_order)
 
 
 def describe_time(time: float, origin: np.datetime64 | None) -> str:

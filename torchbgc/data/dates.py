@@ -1,7 +1,8 @@
 """Dates written as text or packed into digits, as days since 1970 in UTC."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import overload
 
 import numpy as np
 import pandas as pd
@@ -23,16 +24,20 @@ _MONTH_NUMBERS = {start: n for n, names in enumerate(_MONTHS.split("|"), 1) for 
 class DateError(ValueError):
     """What is wrong, and in which row."""
 
-    def __init__(self, row: Any, cause: str) -> None:
+    def __init__(self, row: int | np.integer, cause: str) -> None:
         super().__init__(cause)
         self.row = int(row)
 
 
-def to_days(dates: Any) -> np.ndarray:
+def to_days(dates: np.ndarray | np.datetime64) -> np.ndarray:
     return (np.asarray(dates).astype("datetime64[us]") - EPOCH) / _DAY
 
 
-def from_days(days: Any, origin: np.datetime64 = EPOCH) -> Any:
+@overload
+def from_days(days: np.ndarray, origin: np.datetime64 = EPOCH) -> np.ndarray: ...
+@overload
+def from_days(days: float, origin: np.datetime64 = EPOCH) -> np.datetime64: ...
+def from_days(days: np.ndarray | float, origin: np.datetime64 = EPOCH) -> np.ndarray | np.datetime64:
     """Dates to the millisecond."""
     offsets = np.round(np.asarray(days, dtype=float) * 86_400_000).astype("timedelta64[ms]")
     return origin.astype("datetime64[ms]") + offsets
@@ -51,9 +56,9 @@ def from_parts(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarr
     return np.where(known, first + day - 1, np.nan)
 
 
-def _clock_days(parts: Any) -> float:
+def _clock_days(parts: Sequence[str | None]) -> float:
     hour, minute, second, half, sign, zone_hours, zone_minutes = parts
-    if hour is None:
+    if hour is None or minute is None:
         return 0.0
     hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
     seconds = float((second or "0").replace(",", "."))
@@ -132,8 +137,10 @@ def parse_clock(text: np.ndarray) -> np.ndarray:
     for n, cell in enumerate(distinct):
         if cell.casefold() not in MISSING_MARKS:
             try:
-                match: Any = re.fullmatch(_CLOCK, cell[:80].lower())
+                match = re.fullmatch(_CLOCK, cell[:80].lower())
+                if match is None:
+                    raise ValueError
                 fractions[n] = _clock_days(match.groups())
-            except (ValueError, AttributeError):
+            except ValueError:
                 raise DateError((codes == n).argmax(), "is not a time of day") from None
     return fractions[codes]

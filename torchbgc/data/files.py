@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,28 @@ from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
 from torchbgc.errors import InputError
 
+
+class StoredRun(Protocol):
+    """A run, as far as reading it goes."""
+
+    @property
+    def tree(self) -> xr.DataTree: ...
+
+
 #: A path, a data set's name, a DataFrame, a Dataset, a stored run, or a dict of arrays or tensors.
-Source = Any
+#: None stands for a source that was not given.
+Source: TypeAlias = (
+    str
+    | os.PathLike[str]
+    | pd.DataFrame
+    | pd.Series
+    | xr.Dataset
+    | xr.DataArray
+    | xr.DataTree
+    | StoredRun
+    | Mapping[str, object]
+    | None
+)
 MAX_TEXT_BYTES = 500 * 2**20
 
 

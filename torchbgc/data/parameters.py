@@ -4,9 +4,10 @@ import json
 import os
 import tomllib
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
+import xarray as xr
 
 from torchbgc.data.files import (
     Source,
@@ -22,15 +23,21 @@ from torchbgc.errors import InputError
 from torchbgc.modelling.base import Configurable
 
 
-def _medians(tree: Any) -> dict[str, Any]:
+def _medians(tree: xr.DataTree) -> dict[str, float]:
     return {str(name): np.median(draws.values) for name, draws in tree["posterior"].data_vars.items()}
 
 
-def _entries(source: Source, model: Configurable) -> Mapping[str, Any]:
-    if isinstance(source, Mapping) and not hasattr(source, "data_vars"):
+def _is_plain_mapping(source: Source) -> TypeGuard[Mapping[str, object]]:
+    """xarray's objects are mappings too, but are read as tables."""
+    return isinstance(source, Mapping) and not hasattr(source, "data_vars")
+
+
+def _entries(source: Source, model: Configurable) -> Mapping[str, object]:
+    if _is_plain_mapping(source):
         return source
-    if "posterior" in getattr(getattr(source, "tree", None), "children", ()):
-        return _medians(source.tree)
+    tree = getattr(source, "tree", None)
+    if isinstance(tree, xr.DataTree) and "posterior" in tree.children:
+        return _medians(tree)
     if isinstance(source, str | os.PathLike):
         path = locate(source, "params")
         if path.suffix.lower() in (".json", ".toml"):
@@ -47,7 +54,7 @@ def _entries(source: Source, model: Configurable) -> Mapping[str, Any]:
                 return _medians(tree)
             known = {n for name, parameter in model.parameters.items() for n in (name, *parameter.aliases)}
             return {str(name): value.values for name, value in tree.data_vars.items() if name in known}
-    entries: dict[str, Any] = {}
+    entries: dict[str, np.ndarray] = {}
     for table in read_tables(source, Reading(), "params"):
         for column in table.columns:
             if column.numeric or len(table.columns) == 1:

@@ -1,6 +1,6 @@
 """How a file will be read, for `inspect`."""
 
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -13,8 +13,16 @@ from torchbgc.data.variables import restricted
 from torchbgc.errors import InputError
 
 
-def survey(source: Source, reading: Reading) -> dict[str, Any]:
-    variables: dict[str, dict[str, Any]] = {}
+class _ColumnSummary(TypedDict):
+    count: int
+    min: float | None
+    max: float | None
+    units: str | None
+    censored: NotRequired[int]
+
+
+def survey(source: Source, reading: Reading) -> dict[str, object]:
+    variables: dict[str, _ColumnSummary] = {}
     spans, notes, counted = [], [], set()
     for table in restricted(read_tables(source, reading), reading):
         notes += table.notes
@@ -39,9 +47,9 @@ def survey(source: Source, reading: Reading) -> dict[str, Any]:
                 continue
             counted.add(mark)
             entry["count"] += len(known)
-            for key, pick in (("min", np.min), ("max", np.max)):
-                if len(known):
-                    entry[key] = float(pick(known if entry[key] is None else np.append(known, entry[key])))
+            if len(known):
+                entry["min"] = float(np.min(known if entry["min"] is None else np.append(known, entry["min"])))
+                entry["max"] = float(np.max(known if entry["max"] is None else np.append(known, entry["max"])))
             if column.censored is not None and column.censored.any():
                 entry["censored"] = entry.get("censored", 0) + int(column.censored.sum())
             notes += [f"{name}: {note}" for note in column.notes]

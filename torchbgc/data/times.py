@@ -1,7 +1,7 @@
 """Find the time of each row of a table."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,9 +55,7 @@ def decode_cf(values: np.ndarray, units: str | None, calendar: str) -> np.ndarra
 
     known = np.isfinite(values) if values.dtype != object else np.ones(len(values), dtype=bool)
     distinct, codes = np.unique(values[known], return_inverse=True)
-    moments: Any = (
-        distinct if values.dtype == object else cftime.num2date(distinct, str(units), calendar.lower())
-    )
+    moments = distinct if values.dtype == object else cftime.num2date(distinct, str(units), calendar.lower())
     year, month, day = (
         np.array([getattr(m, part) for m in moments], dtype=float) for part in ("year", "month", "day")
     )

@@ -3,9 +3,12 @@
 import re
 import unicodedata
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pint
 
 #: kg of seawater in a cubic metre, and micromoles of photons in a joule of PAR.
 DENSITY, PHOTONS_PER_JOULE = 1025.0, 4.57
@@ -31,7 +34,7 @@ class UnitError(ValueError):
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> "pint.UnitRegistry":
     import pint
 
     return pint.UnitRegistry()
