@@ -1,10 +1,12 @@
 """One self-contained HTML page for a run."""
 
+from __future__ import annotations
+
 import base64
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -13,38 +15,71 @@ from torchbgc.plots.canvas import RunLike, png
 from torchbgc.results.run import Run, open_run
 from torchbgc.results.storage import PathLike, check_output, replacing
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 #: A parameter counts as informed if its posterior is at most this wide against its prior.
 _INFORMED = 0.8
 _MOST_PANELS = 24
 
 
-def _figures(run: Run) -> Iterator[tuple[str, Any, tuple[Any, ...]]]:
-    """The title, function and arguments of each figure that this run can give."""
-    table, dims = run.summary().table, run["states"].dims if "states" in run else ()
-    if len(table) and "estimate" not in run:
-        yield "Parameters", parameters.plot_parameters, ()
+class _Section(NamedTuple):
+    """One figure on the page."""
+
+    title: str
+    #: Its docstring is the caption.
+    plot: Callable[..., Figure]
+    #: The variables to draw, if not the plot's own choice.
+    names: list[str] | None = None
+
+    def caption(self) -> str:
+        return (self.plot.__doc__ or "").replace("With no names, up", "Up")
+
+    def image(self, run: Run) -> str:
+        """The figure as a PNG, in base64."""
+        figure = self.plot(run) if self.names is None else self.plot(run, self.names)
+        return base64.b64encode(png(figure)).decode()
+
+
+def _figures(run: Run) -> Iterator[_Section]:
+    """Each figure that this run can give, in the order of the page."""
+    sampled = 0 if "estimate" in run else len(run.summary().table)
+    if sampled > 0:
+        yield _Section("Parameters", parameters.plot_parameters)
+    if "states" in run:
+        yield from _state_figures(run)
+    if sampled > 1:
+        yield _Section("Pairs", parameters.plot_pairs)
+    if "sample_stats" in run and "lp" in run["sample_stats"]:
+        yield _Section("Traces", parameters.plot_traces)
+    if "filter" in run:
+        yield _Section("Filter", states.plot_ess)
+    if "elbo" in run:
+        yield _Section("Convergence", parameters.plot_elbo)
+
+
+def _state_figures(run: Run) -> Iterator[_Section]:
+    """The figures of a network, a column or a box, whichever the states belong to."""
+    dims = run["states"].dims
+    names = [str(name) for name in run["states"]]
     if "polygon" in dims:
-        yield from [("Risk", blooms.plot_risk, ())] * ("risk" in run)
-        yield "Blooms", blooms.plot_blooms, ()
-        yield from [("Map", blooms.plot_map, ())] * bool(run["network"].outlines)
-        yield "Residency and retention", blooms.plot_residency, ()
+        if "risk" in run:
+            yield _Section("Risk", blooms.plot_risk)
+        yield _Section("Blooms", blooms.plot_blooms)
+        if run["network"].outlines:
+            yield _Section("Map", blooms.plot_map)
+        yield _Section("Residency and retention", blooms.plot_residency)
     elif "depth" in dims:
-        yield from [("Profiles", columns.plot_profiles, ()), ("Residuals", columns.plot_residuals, ())] * (
-            "bottles" in run
-        )
-        yield "Sections", columns.plot_sections, (list(run["states"])[:_MOST_PANELS],)
+        if "bottles" in run:
+            yield _Section("Profiles", columns.plot_profiles)
+            yield _Section("Residuals", columns.plot_residuals)
+        yield _Section("Sections", columns.plot_sections, names[:_MOST_PANELS])
     elif dims:
-        names = sorted(
-            run["states"], key=lambda name: "observed_data" not in run or name not in run["observed_data"]
-        )
-        yield "States", states.plot_states, (names[:_MOST_PANELS],)
-        yield from [("Forcing", states.plot_forcing, ())] * ("step" not in run["constant_data"])
-    yield from [("Pairs", parameters.plot_pairs, ())] * (len(table) > 1 and "estimate" not in run)
-    yield from [("Traces", parameters.plot_traces, ())] * (
-        "sample_stats" in run and "lp" in run["sample_stats"]
-    )
-    yield from [("Filter", states.plot_ess, ())] * ("filter" in run)
-    yield from [("Convergence", parameters.plot_elbo, ())] * ("elbo" in run)
+        if "observed_data" in run:  # observed states come first
+            names.sort(key=lambda name: name not in run["observed_data"])
+        yield _Section("States", states.plot_states, names[:_MOST_PANELS])
+        if "step" not in run["constant_data"]:
+            yield _Section("Forcing", states.plot_forcing)
 
 
 def _informed(table: pd.DataFrame) -> dict[str, list[str]]:
@@ -64,14 +99,11 @@ def report(run: RunLike, output: PathLike, *, overwrite: bool = False) -> Path:
     """Write the verdict, the tables and the figures of a run as one page that opens offline."""
     import jinja2
 
-    path, run = check_output(output, overwrite), open_run(run)
+    path = check_output(output, overwrite)
+    run = open_run(run)
     figures = [
-        {
-            "title": title,
-            "caption": plot.__doc__.replace("With no names, up", "Up"),
-            "image": base64.b64encode(png(plot(run, *arguments))).decode(),
-        }
-        for title, plot, arguments in _figures(run)
+        {"title": section.title, "caption": section.caption(), "image": section.image(run)}
+        for section in _figures(run)
     ]
     template = jinja2.Template(Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True)
     settings = json.dumps(run.settings, indent=2, ensure_ascii=False)
