@@ -12,23 +12,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from common import interleaved, papa_problem, peak_gigabytes, run_parts
+from common import interleaved, papa_system, peak_gigabytes, run_parts
 from peers import MAKERS, Call
 
 import torchbgc
 from torchbgc.kernels.philox import draw_keys, random_source
-from torchbgc.systems.box.system import Problem
+from torchbgc.likelihoods.bootstrap import ParticleFilter
+from torchbgc.systems.box.system import BoxSystem
 
 
-def ours(problem: Problem, particles: int, sets: int = 1) -> Call:
-    parameters, source = problem.space.complete(problem.space.typical()).expand(sets, -1), random_source(0)
+def ours(system: BoxSystem, particles: int, sets: int = 1) -> Call:
+    parameters, source = system.space.complete(system.space.typical()).expand(sets, -1), random_source(0)
     return lambda: float(
-        problem.filter(particles).run(parameters, draw_keys(source, sets)).log_likelihood.mean()
+        ParticleFilter(system.propagator, particles)
+        .run(parameters, draw_keys(source, sets))
+        .log_likelihood.mean()
     )
 
 
-def days(problem: Problem) -> float:
-    return float(problem.timeline.times[problem.timeline.stops[-1] - 1])
+def days(system: BoxSystem) -> float:
+    return float(system.timeline.times[system.timeline.stops[-1] - 1])
 
 
 def _race(names: list[str], sizes: list[int], threads: int, end: int, rounds: int) -> list[dict[str, Any]]:
@@ -36,9 +39,9 @@ def _race(names: list[str], sizes: list[int], threads: int, end: int, rounds: in
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
     os.environ["JAX_PLATFORMS"] = "cpu"
     torch.set_num_threads(threads)
-    problem, rows = papa_problem(torchbgc.Compute(device="cpu", threads=threads), end), []
+    system, rows = papa_system(torchbgc.Compute(device="cpu", threads=threads), end), []
     for size in sizes:
-        calls, first, found = {name: MAKERS.get(name, ours)(problem, size) for name in names}, {}, {}
+        calls, first, found = {name: MAKERS.get(name, ours)(system, size) for name in names}, {}, {}
         for name, call in calls.items():
             began, found[name] = time.perf_counter(), call()
             first[name] = time.perf_counter() - began
@@ -49,7 +52,7 @@ def _race(names: list[str], sizes: list[int], threads: int, end: int, rounds: in
                 "threads": threads,
                 "particles": size,
                 "filter": name,
-                "ns": 1e9 * seconds / size / days(problem),
+                "ns": 1e9 * seconds / size / days(system),
             }
             rows.append(
                 row
@@ -98,7 +101,7 @@ def million() -> None:
 
 def shapes() -> None:
     """Our cost per particle-day by threads and shape, interleaved; then the peak memory."""
-    problems = {threads: papa_problem(torchbgc.Compute(device="cpu", threads=threads)) for threads in (1, 2)}
+    problems = {threads: papa_system(torchbgc.Compute(device="cpu", threads=threads)) for threads in (1, 2)}
     cases = [(threads, *shape) for shape in ((1024, 1), (16_384, 1), (64, 16)) for threads in problems]
     seconds = interleaved({case: ours(problems[case[0]], *case[1:]) for case in cases}, 15)
     seconds |= interleaved({(2, size, 1): ours(problems[2], size) for size in (131_072, 2**20)}, 1)
@@ -114,12 +117,12 @@ def gpu() -> None:
     """Our cost per particle-day on CUDA."""
     if not torch.cuda.is_available():
         return print("Not run: there is no GPU here.")
-    problem = papa_problem(torchbgc.Compute(device="cuda"))
-    calls = {shape: ours(problem, *shape) for shape in ((16_384, 1), (2**20, 1), (64, 4096))}
+    system = papa_system(torchbgc.Compute(device="cuda"))
+    calls = {shape: ours(system, *shape) for shape in ((16_384, 1), (2**20, 1), (64, 4096))}
     for (particles, sets), seconds in interleaved(calls, 3).items():
         print(
             f"{torch.cuda.get_device_name()}, {sets} x {particles:,}: "
-            f"{1e9 * seconds / sets / particles / days(problem):.3f} ns"
+            f"{1e9 * seconds / sets / particles / days(system):.3f} ns"
         )
 
 

@@ -8,11 +8,11 @@ from common import interleaved, peak_gigabytes, run_parts
 from scipy.integrate import solve_ivp
 
 import torchbgc
-from torchbgc.api.columns import column_inputs
-from torchbgc.api.job import Job
 from torchbgc.modelling.space import ParameterSpace
-from torchbgc.systems.box.backends import make_column
+from torchbgc.systems.column.inputs import read_column
 from torchbgc.systems.column.solver import ColumnSolver
+from torchbgc.systems.column.system import make_solver
+from torchbgc.systems.inputs import Inputs
 
 DAYS = [150, 200, 250, 304]
 #: SciPy solves this many of the trajectories, and its time is scaled up.
@@ -22,7 +22,7 @@ SOME = (0, 140, 279)
 def with_scipy(column: ColumnSolver, parameters: torch.Tensor, trajectory: int, rtol: float) -> np.ndarray:
     """The equations in vectorised NumPy, by LSODA, with each day's forcing. Returns [days, tracers, layers]."""
     setting, f, w = column.setting(parameters), column.forcing, column.model.widths
-    p = dict(zip(column.names, setting.table[0].tolist(), strict=True))
+    p = dict(zip(column.biology.names, setting.table[0].tolist(), strict=True))
     p_max, affinity, v_max, storage, beta = (
         np.array([[p[f"{name}_P{n}"]] for n in range(1, 7)])
         for name in ("p_max", "affinity", "v_max", "storage", "beta")
@@ -60,9 +60,9 @@ def with_scipy(column: ColumnSolver, parameters: torch.Tensor, trajectory: int, 
 def speed() -> None:
     """Times, and each method's largest error in column totals against LSODA at 1e-4."""
     model = torchbgc.load_model("column", trajectories=280)
-    forcing, space = column_inputs(Job("simulate", model))[0], ParameterSpace(model.parameters)
+    forcing, space = read_column(model, Inputs(), simulating=True).forcing, ParameterSpace(model.parameters)
     fused, eager = (
-        make_column(model, forcing, torchbgc.Compute(backend, "cpu").target()) for backend in ("fused", "torch")
+        make_solver(model, forcing, torchbgc.Compute(backend, "cpu").target()) for backend in ("fused", "torch")
     )
     parameters, results = space.complete(space.typical()[None]), {}
 

@@ -6,10 +6,13 @@ from common import data, run_parts
 from scipy import special, stats
 
 import torchbgc
+from torchbgc.likelihoods.deterministic import DeterministicLikelihood
+from torchbgc.methods import Context
 from torchbgc.methods.dram import DRAM
 from torchbgc.modelling.equations import Equations
 from torchbgc.systems.box.inputs import build_timeline
-from torchbgc.systems.box.system import Problem
+from torchbgc.systems.box.system import BoxSystem
+from torchbgc.workers import Workers
 
 
 def _log_density(sampler: DRAM, rhoa: float, z: np.ndarray) -> np.ndarray:
@@ -18,7 +21,8 @@ def _log_density(sampler: DRAM, rhoa: float, z: np.ndarray) -> np.ndarray:
     v = np.c_[mumax, np.full(len(z), rhoa), z[:, 1], z[:, 2] / mumax, z[:, 3], 1 + z[:, 4] / mumax, z[:, 5:]]
     allowed = (v > 0).all(1) & (v[:, 3] < 20)
     v[~allowed] = v[allowed][0]
-    unconstrained = sampler.marginal(sampler.evaluate(sampler.space.unconstrain(torch.tensor(v)))).numpy()
+    u = sampler.walking.unconstrain(torch.tensor(v))
+    unconstrained = sampler.marginal(sampler.terms(u, Context(np.random.default_rng(0), 0, Workers()))).numpy()
     jacobians = np.log(v).sum(1) + np.log1p(-v[:, 3] / 20) + 2 * np.log(v[:, 0])
     return np.where(allowed, unconstrained - jacobians, -np.inf)
 
@@ -27,7 +31,8 @@ def tail() -> None:
     """The marginal of rhoa on a grid, by adaptive importance sampling of the other eight at each value."""
     equations, source = Equations(torchbgc.load_model("algae")), np.random.default_rng(0)
     timeline = build_timeline(equations, obs=data("algae/algaedata.mat"))
-    sampler = DRAM(Problem(equations, timeline, torchbgc.Compute(device="cpu", dtype="float64")), 1)
+    system = BoxSystem(equations, timeline, torchbgc.Compute(device="cpu", dtype="float64"))
+    sampler = DRAM(DeterministicLikelihood(system), 1)
     mean = np.array([0.5, 0.1, 8, 0.024, 0.004, 1, 1.8, 9])
     covariance = np.diag(np.square([0.07, 0.005, 2, 0.0013, 0.007, 0.3, 0.5, 0.9]))
     grid, masses = np.geomspace(1e-3, 1e3, 37), []

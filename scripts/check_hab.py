@@ -1,6 +1,7 @@
 """Accuracy and cost of the bloom model's inference."""
 
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,12 @@ import torch
 from common import data, interleaved, peak_gigabytes, run_parts
 
 import torchbgc
-from torchbgc.api.job import Job
-from torchbgc.api.networks import network_inputs
-from torchbgc.methods.blooms import Restart
+from torchbgc.likelihoods.enumeration import Enumeration
+from torchbgc.methods.ascent import WINDOW
+from torchbgc.methods.bloom_variational import starting_at, window
+from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.network.inputs import read_network
+from torchbgc.systems.network.system import NetworkSystem
 
 QUIET = {"progress": False}
 
@@ -94,10 +98,13 @@ def scaling() -> None:
     calls = {}
     for polygons, weeks in ((17, 260), (102, 260), (204, 260), (408, 130), (408, 260), (408, 520)):
         model = torchbgc.load_model("hab", polygons=polygons, weeks=weeks, sampled=0.05)
-        network = network_inputs(Job("fit", model, torchbgc.simulate(model, **QUIET)))
-        ascent = Restart(model, network, torchbgc.Compute(), 0, 0).ascent
-        calls[polygons, weeks, network.shares.size] = lambda ascent=ascent: ascent.loss().backward()
-    for (polygons, weeks, size), seconds in interleaved(calls, 5).items():
+        counts = read_network(model, Inputs(torchbgc.simulate(model, **QUIET)), torchbgc.Polygons())
+        likelihood = Enumeration(NetworkSystem(model, counts, torchbgc.Compute()))
+        u = likelihood.system.space.unconstrain(likelihood.system.space.typical())
+        restart = starting_at(likelihood, u, u.new_zeros(likelihood.shape))
+        calls[polygons, weeks, counts.network.shares.size] = partial(window, likelihood, restart, 0)
+    for (polygons, weeks, size), for_a_window in interleaved(calls, 2).items():
+        seconds = for_a_window / WINDOW
         print(
             f"{polygons} polygons x {weeks} weeks: {1e3 * seconds:.0f} ms, {1e9 * seconds / size:.0f} ns a "
             "link-week"

@@ -14,7 +14,7 @@ import torchbgc
 from torchbgc.kernels import cpu
 from torchbgc.modelling.equations import Equations
 from torchbgc.systems.box.inputs import build_timeline
-from torchbgc.systems.box.system import Problem
+from torchbgc.systems.box.system import BoxSystem
 
 DATA = Path(os.environ.get("TORCHBGC_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
 
@@ -31,13 +31,13 @@ def station_papa() -> dict[str, Any]:
     return {"obs": "osp", "forcing": "osp", "end": 1460}
 
 
-def papa_problem(compute: torchbgc.Compute, end: float = 1460) -> Problem:
+def papa_system(compute: torchbgc.Compute, end: float = 1460) -> BoxSystem:
     """At the parameters of the data set's pilot run."""
     from torchbgc.api.loading import configured
 
     arguments = station_papa() | {"end": end}
     equations = Equations(configured("npzd", "osp", None))
-    return Problem(equations, build_timeline(equations, **arguments), compute)
+    return BoxSystem(equations, build_timeline(equations, **arguments), compute)
 
 
 def interleaved(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:

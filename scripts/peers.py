@@ -1,6 +1,6 @@
 """The Station Papa filter, written for other tools. Each takes one RK4 step a day, in float32.
 
-A maker takes our problem, for its data alone, and a particle count. It returns a call that gives one
+A maker takes our system, for its data alone, and a particle count. It returns a call that gives one
 log-likelihood.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchbgc.systems.box.system import Problem
+from torchbgc.systems.box.system import BoxSystem
 
 Call = Callable[[], float]
 RATES = ("g_max", "lambda_max", "R_N", "a_N", "I_Z", "Cl_Z", "E_Z", "r_D", "m_Q")
@@ -22,12 +22,12 @@ RATES = ("g_max", "lambda_max", "R_N", "a_N", "I_Z", "Cl_Z", "E_Z", "r_D", "m_Q"
 class Plain:
     """NPZD on arrays of the library `xp`. The state is a list: N, P, Z, D, Chla, E, and the nine rates."""
 
-    def __init__(self, problem: Problem, xp: Any) -> None:
-        self.xp, timeline = xp, problem.timeline
-        self.p = p = {name: parameter.typical for name, parameter in problem.model.parameters.items()}
+    def __init__(self, system: BoxSystem, xp: Any) -> None:
+        self.xp, timeline = xp, system.timeline
+        self.p = p = {name: parameter.typical for name, parameter in system.equations.model.parameters.items()}
         self.drifts = []
         for name in RATES:
-            piece = problem.model.drifting[name]
+            piece = system.equations.model.drifting[name]
             variance = math.log1p((2 * piece.tau - 1) * math.expm1(piece.spread**2) * p[piece.diversity] ** 2)
             self.drifts.append(
                 (p[f"mu_{name}"], (piece.spread**2 - variance) / 2, variance**0.5, 1 / piece.tau)
@@ -126,7 +126,7 @@ def _torch_filter(model: Plain, particles: int, step: Any) -> Call:
     return run
 
 
-def eager(problem: Problem, particles: int) -> Call:
+def eager(system: BoxSystem, particles: int) -> Call:
     from torchdiffeq import odeint
 
     def integrate(rates: Any, y: list[Any], dt: Any) -> list[Any]:
@@ -136,21 +136,21 @@ def eager(problem: Problem, particles: int) -> Call:
             ]
         )
 
-    model = Plain(problem, torch)
+    model = Plain(system, torch)
     return _torch_filter(model, particles, lambda x, f, z: model.step(x, f, z, integrate))
 
 
-def compiled(problem: Problem, particles: int) -> Call:
-    model = Plain(problem, torch)
+def compiled(system: BoxSystem, particles: int) -> Call:
+    model = Plain(system, torch)
     return _torch_filter(model, particles, torch.compile(model.step, dynamic=False))
 
 
-def with_jax(problem: Problem, particles: int) -> Call:
+def with_jax(system: BoxSystem, particles: int) -> Call:
     import jax
     import jax.numpy as jnp
 
     jax.config.update("jax_threefry_partitionable", False)  # the fastest of its generators on a CPU
-    model, seeds = Plain(problem, jnp), itertools.count()
+    model, seeds = Plain(system, jnp), itertools.count()
     table = jnp.array(model.table)
 
     @jax.jit
@@ -186,13 +186,13 @@ def with_jax(problem: Problem, particles: int) -> Call:
     return lambda: float(run(jax.random.key(next(seeds))))
 
 
-def with_pypomp(problem: Problem, particles: int) -> Call:
+def with_pypomp(system: BoxSystem, particles: int) -> Call:
     """Its clock counts segments, so that days and observations fall exactly as ours do."""
     import jax
     import jax.numpy as jnp
     import pypomp
 
-    model, seeds, names = Plain(problem, jnp), itertools.count(), [f"x{n}" for n in range(15)]
+    model, seeds, names = Plain(system, jnp), itertools.count(), [f"x{n}" for n in range(15)]
     covariates = pd.DataFrame(
         np.r_[model.table[1:], model.table[-1:]], np.arange(len(model.table), dtype=float), list("abcdefg")
     )

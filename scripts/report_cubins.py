@@ -11,12 +11,13 @@ from typing import Any
 from triton.backends.nvidia import compiler
 
 import torchbgc
-from torchbgc.api.columns import column_inputs
-from torchbgc.api.job import Job
 from torchbgc.kernels.target import choose_target
 from torchbgc.modelling.equations import Equations
-from torchbgc.systems.box.backends import make_column, make_propagator
+from torchbgc.systems.box.backends import make_propagator
 from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.column.inputs import read_column
+from torchbgc.systems.column.system import make_solver
+from torchbgc.systems.inputs import Inputs
 
 FORCING = {"time": [0, 1], "flushing": [0, 0], "temperature": [9, 9], "P_in": [1, 1]}
 
@@ -24,9 +25,8 @@ FORCING = {"time": [0, 1], "flushing": [0, 0], "temperature": [9, 9], "P_in": [1
 def kernel_of(name: str, dtype: str) -> Any:
     model, target = torchbgc.load_model(name), replace(choose_target("fused", "cpu", dtype), uses_triton=True)
     if name == "column":
-        return make_column(model, column_inputs(Job("simulate", model, end=2))[0], target).kernel(
-            "reverse", False
-        )
+        forcing = read_column(model, Inputs(end=2), simulating=True).forcing
+        return make_solver(model, forcing, target).kernel("reverse", across_sets=False)
     timeline = build_timeline(Equations(model), forcing=FORCING if name == "algae" else None, end=1)
     return make_propagator(Equations(model), timeline, target).advance_kernel(False)
 

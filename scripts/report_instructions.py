@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from common import papa_problem
+from common import papa_system
 
 import torchbgc
 from torchbgc.kernels import cpu
@@ -11,7 +11,7 @@ from torchbgc.likelihoods.native import filter_kernel
 
 if __name__ == "__main__":
     kernel, machine = (
-        filter_kernel(papa_problem(torchbgc.Compute(device="cpu")).propagator),
+        filter_kernel(papa_system(torchbgc.Compute(device="cpu")).propagator),
         cpu.host().machine(),
     )
     blocks = re.split(r"\n\.LBB\w+:|\n\tj\w+\t.*", machine.emit_assembly(cpu.optimised(kernel.source, machine)))

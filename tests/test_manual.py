@@ -8,7 +8,7 @@ import pytest
 
 import torchbgc
 from tests.support import ROOT
-from torchbgc.api import twins
+from torchbgc.api import twin
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -24,7 +24,7 @@ def small(monkeypatch):
         return lambda *arguments, **options: function(*arguments, **options | caps)
 
     sample = capped(torchbgc.sample, warmup=2, draws=8, particles=32, chains=4, paths=16)
-    monkeypatch.setattr(twins, "sample", sample)
+    monkeypatch.setattr(twin, "sample", sample)
     cut = {
         "sample": sample,
         "fit": capped(torchbgc.fit, restarts=1, steps=2),

@@ -1,13 +1,16 @@
 """The public API, which the package hands out as `torchbgc.<name>`. Figures are in `torchbgc.plots`."""
 
-from torchbgc.api.commands import filter, fit, forecast, sample, simulate
 from torchbgc.api.demo import demo
-from torchbgc.api.describing import describe
+from torchbgc.api.describe import describe
 from torchbgc.api.doctor import doctor
+from torchbgc.api.filter import filter
+from torchbgc.api.fit import fit
+from torchbgc.api.forecast import forecast
 from torchbgc.api.loading import load_model
 from torchbgc.api.pieces import inspect, log_posterior, profile_cost, standardise
-from torchbgc.api.simulating import Design
-from torchbgc.api.twins import twin
+from torchbgc.api.sample import sample
+from torchbgc.api.simulate import simulate
+from torchbgc.api.twin import twin
 from torchbgc.compute import Compute
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError, ModelError, TorchbgcWarning
@@ -16,11 +19,12 @@ from torchbgc.modelling.column import ColumnModel, Profile
 from torchbgc.modelling.drift import Autoregressive, RandomWalk
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import Noise
-from torchbgc.modelling.observation import LogNormalError, NormalError
+from torchbgc.modelling.observation import LogNormalError, NormalError, Observation
 from torchbgc.modelling.priors import Flat, Parameter, log_normal
 from torchbgc.plots.report import report
 from torchbgc.results.run import Run, open_run
 from torchbgc.results.summary import Summary
+from torchbgc.systems.box.design import Design
 from torchbgc.systems.network.connectivity import Polygons
 
 # fmt: off
@@ -29,7 +33,7 @@ __all__ = [
     "twin", "load_model", "log_posterior", "open_run", "profile_cost", "standardise",
     "Compute", "Design", "Polygons", "Reading", "Run", "Summary",
     "Model", "ColumnModel", "NetworkModel", "Forcing", "Noise", "Parameter", "Profile", "State",
-    "Autoregressive", "RandomWalk", "LogNormalError", "NormalError", "Flat", "log_normal",
+    "Autoregressive", "RandomWalk", "Observation", "LogNormalError", "NormalError", "Flat", "log_normal",
     "InputError", "ModelError", "TorchbgcWarning",
 ]
 # fmt: on

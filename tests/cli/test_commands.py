@@ -9,6 +9,7 @@ import pytest
 import torchbgc
 from tests.support import run_command
 from torchbgc.cli.main import app
+from torchbgc.methods.chains import Plan
 from torchbgc.methods.pmmh import PMMH
 
 
@@ -33,7 +34,7 @@ def run(capsys):
 )
 def test_the_example_in_each_help_works(run, names, monkeypatch):
     """The commands build on each other's files. Only the effort is cut."""
-    monkeypatch.setattr(PMMH, "plan", lambda *_: (4, 10))
+    monkeypatch.setattr(PMMH, "plan", lambda *_: Plan(warmup=4, most_draws=10))
     docs = {command.callback.__name__: command.callback.__doc__ for command in app.registered_commands}
     for name in names:
         assert (examples := re.findall(r"Example: (.*)", docs[name]))

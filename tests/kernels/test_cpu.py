@@ -6,13 +6,13 @@ import pytest
 import torch
 
 import torchbgc
-from tests.internals import from_prior, keys, problem, typical
+from tests.internals import box, filtered, from_prior, keys, typical
 from tests.support import OBS, Linear
 from torchbgc.kernels import cpu
 from torchbgc.kernels.llvm import LLVMEmitter
 from torchbgc.kernels.program import Program
+from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.likelihoods.native import _Writer, filter_kernel
-from torchbgc.likelihoods.particle import ParticleFilter
 from torchbgc.systems.box.backends import make_propagator
 
 DATA = {"time": [3.5, 10, 20], "N": [170.0, 180, 160]}
@@ -27,7 +27,7 @@ def on(one, name, features):
 @pytest.mark.skipif("+avx2" not in cpu.host().features, reason="needs a host that can run the narrower targets")
 @pytest.mark.parametrize("name, features, lanes", [("x86-64", "", 8), ("haswell", "+avx2,+fma", 16)])
 def test_narrower_targets_give_the_same_likelihood(name, features, lanes):
-    one = problem("npzd", DATA)
+    one = box("npzd", DATA)
     narrow, arguments = on(one, name, features), (from_prior(one, 5), keys(5))
     assert filter_kernel(narrow).lanes == lanes
     found, wanted = (
@@ -42,7 +42,7 @@ def test_the_filter_compiles_to_arm_vector_code():
     llvm.initialize_all_asmprinters()
     arm = cpu.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
     program = Program("f32", arm.lanes("f32"))
-    _Writer(program, problem(Linear, OBS).propagator).write()
+    _Writer(program, box(Linear, OBS).propagator).write()
     assert "fmla\tv" in arm.machine().emit_assembly(
         cpu.optimised(LLVMEmitter(program, arm.triple).source(), arm.machine())
     )
@@ -51,7 +51,7 @@ def test_the_filter_compiles_to_arm_vector_code():
 @pytest.mark.parametrize("sets, particles", [(1, 20_000), (3, 5000), (40, 300)])
 def test_threads_do_not_change_the_result(sets, particles):
     passes = [
-        (one := problem(Linear, OBS, threads=n)).filter(particles).run(typical(one, sets), keys(sets))
+        filtered(one := box(Linear, OBS, threads=n), particles, typical(one, sets), keys(sets))
         for n in (1, 2, 5)
     ]
     assert all(torch.equal(passes[0].increments, other.increments) for other in passes[1:])

@@ -8,11 +8,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchbgc
-from tests.internals import keys, problem, typical
+from tests.internals import box, filtered, keys, typical
 from tests.support import OBS, Linear
 from torchbgc.kernels import triton
 from torchbgc.kernels.target import Target
-from torchbgc.likelihoods.particle import ParticleFilter
+from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.likelihoods.resampling import SCHEMES
 from torchbgc.methods.proposals import held_entries, independent_steps
 from torchbgc.systems.box.fused import FusedPropagator
@@ -38,7 +38,7 @@ def test_the_guard_catches_waits_and_stray_tensors(mistake):
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("step, particles", [(1, 10), (0.1, 5000)])
 def test_a_pass_stays_on_the_device_with_one_launch_a_row(monkeypatch, scheme, step, particles):
-    one, launches = problem(Linear().with_step(step), OBS), []
+    one, launches = box(Linear().with_step(step), OBS), []
 
     def launch(kernel, tasks, threads, arguments):
         launches.append({value.device for value in arguments.values() if isinstance(value, torch.Tensor)})
@@ -62,13 +62,13 @@ def test_an_absent_device_is_an_error():
 
 
 def test_a_large_job_is_split_or_refused(monkeypatch):
-    one = problem(Linear, OBS)
-    whole = one.filter(50).run(typical(one, 5), keys(5))
+    one = box(Linear, OBS)
+    whole = filtered(one, 50, typical(one, 5), keys(5))
     monkeypatch.setattr(ParticleFilter, "sets_at_once", lambda *_: 2)
-    assert torch.equal(one.filter(50).run(typical(one, 5), keys(5)).increments, whole.increments)
+    assert torch.equal(filtered(one, 50, typical(one, 5), keys(5)).increments, whole.increments)
     monkeypatch.setattr(Target, "free_memory", lambda _: 10**9)
     with pytest.raises(torchbgc.InputError, match=r"needs about 8.8 GB, and cpu has 1.0 GB"):
-        one.filter(10**8)
+        ParticleFilter(one.propagator, 10**8)
 
 
 def test_doctor_reports_every_back_end():

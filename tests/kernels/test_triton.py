@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchbgc
-from tests.internals import keys, problem, typical
+from tests.internals import box, keys, typical
 from tests.support import OBS, ROOT, Linear
 from torchbgc.kernels import target, triton
 
@@ -90,7 +90,7 @@ class Fragile(torchbgc.Model):
 
 
 def test_a_stiff_and_a_failing_member(device):
-    ones = [problem(Fragile, end=2, backend=c.backend, device=c.device, dtype=c.dtype) for c in both(device)]
+    ones = [box(Fragile, end=2, backend=c.backend, device=c.device, dtype=c.dtype) for c in both(device)]
     parameters = typical(ones[1], 35)
     parameters[3, 0], parameters[33, 1] = 60, -1
     ours, reference = (one.simulate(parameters, keys(35)).cpu() for one in ones)

@@ -10,12 +10,12 @@ import torch
 from scipy import special, stats
 
 import torchbgc
+from tests.internals import network
 from tests.support import double
-from torchbgc.api.job import Job
-from torchbgc.api.networks import network_inputs
-from torchbgc.likelihoods.adapted import exceedance, filter_weeks
-from torchbgc.likelihoods.enumeration import Enumerated, Guide
-from torchbgc.systems.network.system import NetworkSolver
+from torchbgc.likelihoods.adapted import empty_start, exceedance, filter_weeks
+from torchbgc.likelihoods.enumeration import Enumeration
+from torchbgc.methods.bloom_guide import BloomProgram, guide_about
+from torchbgc.systems.network.solver import Blooms
 
 P, V = np.array([[0.5, 0.05], [0.3, 0.6]]), np.array([0.5, 2.0])  # P[i, j] goes from j to i
 LINKS = pd.DataFrame([{"from": "ab"[j], "to": "ab"[i], "share": P[i, j]} for i in range(2) for j in range(2)])
@@ -53,11 +53,12 @@ MODEL = torchbgc.load_model("hab", growth="both", covariates="warmth").with_valu
 MASS = np.array([[0.012, 0.007], [0.015, 0.02], [0.008, 0.011]])
 
 
-def solver_of(model=MODEL, counts=COUNTS):
-    solver = NetworkSolver(
-        model, network_inputs(Job("fit", model, counts, WARMTH, polygons=POLYGONS)), torch.device("cpu")
-    )
-    return solver, double([p.typical for p in model.parameters.values()])
+def enumeration(model=MODEL):
+    return Enumeration(network(model, COUNTS, WARMTH, POLYGONS))
+
+
+def solver_of():
+    return enumeration().solver, double([p.typical for p in MODEL.parameters.values()])
 
 
 def brute_force(background, extinction):
@@ -91,25 +92,27 @@ def brute_force(background, extinction):
 
 def test_the_density_and_the_discrete_posteriors_equal_brute_force():
     solver, values = solver_of()
-    weights, E, I = brute_force(solver.background.numpy(), solver.extinction.exp().numpy())
+    weights, E, I = brute_force(solver.background.numpy(), solver.log_extinction.exp().numpy())
     log_density = np.log(MASS / V)
     counts = stats.norm.logpdf(np.log([0.02, 0.01, 0.015]), log_density[[0, 1, 2], [0, 1, 0]], 0.5).sum()
     counts += stats.norm.logcdf(np.log(0.008), log_density[1, 1], 0.5)
-    enumerated, log_mass = Enumerated(solver), double(MASS).log()
-    u = enumerated.space.unconstrain(enumerated.space.typical())
-    trace = pyro.poutine.trace(pyro.condition(enumerated.model, {"u": u, "log_mass": log_mass})).get_trace()
-    assert float(trace.log_prob_sum() - enumerated.space.log_prior(u)) == pytest.approx(
-        np.log(weights.sum()) + counts, abs=1e-9
-    )
+    enumerated, log_mass = enumeration(), double(MASS).log()
+    space = enumerated.system.space
+    u = space.unconstrain(space.typical())
+    anchor, tuned = guide_about(enumerated, u, log_mass)
+    model = pyro.condition(BloomProgram(enumerated, anchor).model, {"u": u, "log_mass": log_mass})
+    assert float(
+        pyro.poutine.trace(model).get_trace(tuned).log_prob_sum() - space.log_prior(u)
+    ) == pytest.approx(np.log(weights.sum()) + counts, abs=1e-9)
     for found, states in zip(enumerated.probabilities(solver.named(values), log_mass), (E, I), strict=True):
         np.testing.assert_allclose(found, np.average(states, 0, weights), atol=1e-10)
     assert 0.1 < np.average(I, 0, weights)[1, 0] < 0.9
 
 
 def test_the_guide_reports_the_density_of_its_draws(monkeypatch):
-    enumerated = Enumerated(solver_of(MODEL.with_values({"b": 400}))[0])
-    guide = Guide(enumerated, double([0.1]), double(MASS).log())
-    draw = pyro.condition(guide, {"u": double([0.1])})
+    enumerated = enumeration(MODEL.with_values({"b": 400}))
+    anchor, tuned = guide_about(enumerated, double([0.1]), double(MASS).log())
+    draw = pyro.condition(lambda: BloomProgram(enumerated, anchor).guide(tuned), {"u": double([0.1])})
 
     def from_noise(z):
         monkeypatch.setattr(torch, "randn_like", lambda _: z.view(3, 2))
@@ -127,22 +130,17 @@ def test_transport_conserves_mass_in_the_right_direction():
     model = torchbgc.load_model("hab", weeks=3).with_values(
         {"alpha": 0, "gamma": 0, "sigma_eta": 0, "mu0": -99}
     )
-    solver = NetworkSolver(
-        model,
-        network_inputs(Job("simulate", model, polygons=torchbgc.Polygons(moving, POLYGONS.volumes))),
-        torch.device("cpu"),
-    )
+    solver = network(model, polygons=torchbgc.Polygons(moving, POLYGONS.volumes)).solver
     values = double([[p.typical for p in model.parameters.values()]])
-    mass = solver.simulate(values, np.random.default_rng(0), (double([[1.0]]), double([[16 / V[0], 0]])))[
-        "density"
-    ][0] * double(V)
+    start = Blooms(double([[1.0]]), double([[0, 0]]), double([[16 / V[0], 0]]))
+    mass = solver.simulate(values, np.random.default_rng(0), start).density[:, 0] * double(V)
     np.testing.assert_allclose(mass, [[16, 0], [4, 12], [1, 15], [0.25, 15.75]])
 
 
 def test_three_routes_agree_on_the_likelihood_and_the_risk():
     """The simulator with importance weights, the unrolled model in the fused filter, and the adapted filter."""
     (solver, values), source = solver_of(), np.random.default_rng(0)
-    density = solver.simulate(values.expand(200_000, -1), source)["density"].numpy()
+    density = solver.simulate(values.expand(200_000, -1), source).density.transpose(0, 1).numpy()
     with np.errstate(divide="ignore"):
         z = (np.log([0.02, 0.01, 0.008, 0.015]) - np.log(density[:, [1, 2, 2, 3], [0, 1, 1, 0]])) / 0.5
     earlier = stats.norm.pdf(z[:, :2]).prod(1) * stats.norm.cdf(z[:, 2])
@@ -152,7 +150,7 @@ def test_three_routes_agree_on_the_likelihood_and_the_risk():
         weights.mean(), abs=4 * np.sqrt(2) * stats.sem(weights)
     )
     assert run["states"]["density"].dims == ("chain", "draw", "time", "polygon")
-    start = solver.tensor(source.random(50_000) < 0.5), solver.background.log().expand(50_000, -1)
+    start = empty_start(solver, 50_000, source)
     *_, last = filter_weeks(solver, solver.named(values), *start, source)
     wanted = np.average(stats.norm.sf(z[:, 3]), weights=earlier)
     assert float(exceedance(solver, solver.named(values), last, 0.015)[0]) == pytest.approx(

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import torchbgc
-from tests.internals import keys, problem, typical
+from tests.internals import box, filtered, keys, typical
 from tests.support import OBS, Linear, exact_log_likelihood
 from torchbgc.likelihoods.resampling import SCHEMES
 
@@ -23,25 +23,16 @@ from torchbgc.likelihoods.resampling import SCHEMES
 )
 def test_the_likelihood_is_unbiased(backend, scheme, threshold):
     """With so few particles the mean of the logarithm is far too low, so only a true lack of bias passes."""
-    one = problem(
-        Linear().with_values({"level": 1}), OBS, resampling=scheme, threshold=threshold, backend=backend
-    )
-    ratios = (
-        (one.filter(17).run(typical(one, 8000), keys(8000)).log_likelihood - exact_log_likelihood(1))
-        .exp()
-        .numpy()
-    )
+    one = box(Linear().with_values({"level": 1}), OBS, backend=backend)
+    found = filtered(one, 17, typical(one, 8000), keys(8000), scheme, threshold)
+    ratios = (found.log_likelihood - exact_log_likelihood(1)).exp().numpy()
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < -np.log(ratios).mean()
 
 
 @pytest.mark.parametrize("particles", [1, 33, 1000])
 def test_the_one_kernel_filter_equals_the_tensor_filter(particles):
-    fused, eager = (
-        (one := problem(Linear, OBS, backend=b, dtype="float64"))
-        .filter(particles)
-        .run(typical(one, 6), keys(6))
-        for b in ("fused", "torch")
-    )
+    systems = [box(Linear, OBS, backend=backend, dtype="float64") for backend in ("fused", "torch")]
+    fused, eager = (filtered(one, particles, typical(one, 6), keys(6)) for one in systems)
     torch.testing.assert_close(fused.increments, eager.increments)
     torch.testing.assert_close(fused.ess, eager.ess)
 

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import torchbgc
-from tests.internals import problem
+from tests.internals import box
 from tests.support import OBS, Linear, assert_normal_draws, double, exact_log_likelihood, exact_states
-from torchbgc.likelihoods.unscented import UnscentedFilter
+from torchbgc.likelihoods.unscented import Moments, UnscentedFilter
 
 
 def test_smoothed_states_and_their_forecast_are_exact():
@@ -25,9 +25,9 @@ def test_a_long_series_does_not_collapse():
 
 def test_the_unscented_filter_equals_the_kalman_filter():
     """Here no observation splits a day's noise from its start, and a batch holds two priors."""
-    one = problem(Linear, OBS, dtype="float64", rtol=1e-9)
-    ukf = UnscentedFilter(one.equations, one.timeline, one.target, one.propagator.solver)
-    found = ukf.run(double([[0.0], [1.0]]), double([[[4.0]], [[0.25]]]))
+    one = box(Linear, OBS, dtype="float64", rtol=1e-9)
+    ukf = UnscentedFilter(one)
+    found = ukf.run(Moments(double([[0.0], [1.0]]), double([[[4.0]], [[0.25]]])))
     for n, prior in enumerate([(0, 2), (1, 0.5)]):
         mean, sd = exact_states([12, 1000], *prior)
         assert float(found.log_likelihood[n]) == pytest.approx(exact_log_likelihood(*prior), abs=1e-4)

@@ -1,33 +1,68 @@
+"""On Dask workers, every job gives the draws of one process."""
+
 import os
+from functools import partial
+from unittest import mock
 
 import pytest
-import xarray as xr
 
 import torchbgc
-from tests.support import OBS, Linear
-from torchbgc.methods import pmmh
+from tests.methods.jobs import JOBS, assert_same_run
+from tests.support import Linear
+from torchbgc.methods.pmmh import PMMH
 
 distributed = pytest.importorskip("distributed")
 
 
-def test_two_workers_give_the_same_draws_even_if_one_dies(monkeypatch):
-    options, step, killed = {"particles": 20, "warmup": 2, "draws": 6, "paths": 8}, pmmh.PMMH.step, []
-    alone = torchbgc.sample(Linear, OBS, **options)
-    cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+def local_cluster():
+    return distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
 
-        def killing(self, state, source, warmed):
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster() as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def on_workers(job, client):
+    """The job's run, and the tasks that it gave to the workers."""
+    with mock.patch.object(client, "submit", wraps=client.submit) as submit:
+        return job(compute=torchbgc.Compute(scheduler=client)), {
+            call.args[1].__name__ for call in submit.mock_calls
+        }
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_method_gives_the_same_draws(name, client):
+    spread, tasks = on_workers(JOBS[name], client)
+    assert_same_run(spread, JOBS[name]())
+    assert {"svi on blooms": "advance", "least squares": "iterate"}.get(name, "_returned") in tasks
+
+
+def test_a_new_methods_likelihoods_are_shared_out(client):
+    """With no paths, nothing else is."""
+    assert on_workers(partial(JOBS["from outside"], paths=0), client)[1]
+
+
+def test_ensembles_and_forecasts_are_the_same(client):
+    ensemble = partial(torchbgc.simulate, Linear, members=9, end=5)
+    for job in (ensemble, partial(torchbgc.forecast, ensemble(), 9, members=20)):
+        spread, tasks = on_workers(job, client)
+        assert tasks
+        assert_same_run(spread, job())
+
+
+def test_the_draws_are_the_same_even_if_a_worker_dies(monkeypatch):
+    alone, move, killed = JOBS["pmmh"](), PMMH.move, []
+    with local_cluster() as cluster, distributed.Client(cluster, set_as_default=False) as client:
+
+        def killing(self, state, context, warmed):
             if warmed is None and not killed:  # it dies a moment later, while the next tasks run
                 killed.append(next(iter(client.nthreads())))
                 client.run(lambda: __import__("threading").Timer(0.02, os._exit, [1]).start(), workers=killed)
-            return step(self, state, source, warmed)
+            return move(self, state, context, warmed)
 
-        monkeypatch.setattr(pmmh.PMMH, "step", killing)
-        spread = torchbgc.sample(
-            Linear, OBS, compute=torchbgc.Compute(scheduler=cluster.scheduler_address), **options
-        )
+        monkeypatch.setattr(PMMH, "move", killing)
+        spread = JOBS["pmmh"](compute=torchbgc.Compute(scheduler=cluster.scheduler_address))
         assert killed[0] not in client.nthreads()
-    for group in ("posterior", "states", "prior_states"):
-        xr.testing.assert_equal(spread[group], alone[group])
+    assert_same_run(spread, alone)

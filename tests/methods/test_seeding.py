@@ -6,10 +6,11 @@ import pytest
 import torch
 
 import torchbgc
-from torchbgc.api.job import Job
-from torchbgc.api.networks import network_inputs
-from torchbgc.methods.ascent import Ascent
-from torchbgc.methods.blooms import Restart
+from tests.internals import network
+from torchbgc.kernels.philox import random_source
+from torchbgc.likelihoods.enumeration import Enumeration
+from torchbgc.methods.bloom_guide import Tuned
+from torchbgc.methods.bloom_variational import begin
 from torchbgc.methods.seeding import Seeds
 
 SITES, WEEKS = "abcdef", 30
@@ -26,7 +27,7 @@ def true_masses(alpha):
     return mass
 
 
-def restart_on(mass, model=MODEL):
+def counted(mass, model=MODEL):
     """The sites are counted every eighth week, so the first count of the bloom is weeks after its start."""
     dates = pd.date_range("2020-01-06", periods=WEEKS, freq="7D")
     counts = [
@@ -36,25 +37,24 @@ def restart_on(mass, model=MODEL):
     ]
     links = [{"from": SITES[j], "to": SITES[i], "share": P[i, j]} for i, j in zip(*P.nonzero(), strict=True)]
     polygons = torchbgc.Polygons(pd.DataFrame(links), pd.DataFrame({"site": list(SITES), "volume (km3)": 1.0}))
-    network = network_inputs(Job("fit", model, pd.DataFrame(counts), polygons=polygons))
-    return Restart(model, network, torchbgc.Compute(device="cpu"), 0, 0)
+    return Enumeration(network(model, pd.DataFrame(counts), polygons=polygons))
 
 
 def test_a_bloom_is_traced_back_to_its_start():
     mass = true_masses(1.5)
-    enumerated = restart_on(mass, MODEL.with_values({"alpha": 1.5})).enumerated
-    seeds = Seeds(enumerated.solver, enumerated.named(enumerated.space.unconstrain(enumerated.space.typical())))
+    likelihood = counted(mass, MODEL.with_values({"alpha": 1.5}))
+    space = likelihood.system.space
+    seeds = Seeds(likelihood.solver, likelihood.named(space.unconstrain(space.typical())))
     for bar in (30, 12, 4, 0):
         seeds.sweep(bar)
     assert torch.nonzero(seeds.I[1:]).tolist() == [[8, 2]]
     np.testing.assert_allclose(seeds.masses()[1:], mass, rtol=1e-4)
 
 
-def test_a_thinly_sampled_network_starts_at_its_growth_rate(monkeypatch):
+def test_a_thinly_sampled_network_starts_at_its_growth_rate():
     """No count follows another by a week, so the first guess of the rate is a default of 0.6."""
-    monkeypatch.setattr(Ascent, "window", lambda self: None)
-    restart = restart_on(true_masses(1.0), MODEL.with_values({"b": 400}))  # else the two trade off
-    restart.run(None, 0)
-    space = restart.enumerated.space
-    alpha = space.constrain(restart.guide.mean.detach())[space.names.index("alpha")]
+    likelihood = counted(true_masses(1.0), MODEL.with_values({"b": 400}))  # else the two trade off
+    restart = begin(likelihood, 0, random_source(0), 0)
+    space = likelihood.system.space
+    alpha = space.constrain(Tuned(*restart.ascent.values).mean)[space.names.index("alpha")]
     assert float(alpha) == pytest.approx(1.0, abs=0.1)  # the search's finest step

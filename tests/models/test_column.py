@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.optimize import brentq
 
 import torchbgc
-from torchbgc.modelling.checks import Values
+from torchbgc.modelling.values import Values
 
 
 @pytest.mark.parametrize("light, N", [(5, 0.01), (200, 0.3), (1000, 10)])

@@ -4,7 +4,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchbgc
-from tests.internals import from_prior, keys, problem, typical
+from tests.internals import box, from_prior, keys, typical
 from tests.support import real
 
 
@@ -27,7 +27,7 @@ def test_station_papa_log_likelihoods(model, pilot, wanted):
 
 
 def test_ten_thousand_prior_draws_stay_sound_for_five_years():
-    one = problem("npzd", end=1825)
+    one = box("npzd", end=1825)
     parameters, their_keys = from_prior(one, 10_000), keys(10_000)
     for some in torch.arange(10_000).split(1000):
         paths = one.simulate(parameters[some], their_keys[some])
@@ -37,8 +37,8 @@ def test_ten_thousand_prior_draws_stay_sound_for_five_years():
 def test_float32_agrees_with_a_tight_float64_solve():
     """Some draws oscillate, and any solver drifts in phase on those. So most days are judged, not all."""
     loose, tight = (
-        problem("npzd", end=1825),
-        problem("npzd", end=1825, dtype="float64", solver="dopri5", rtol=1e-9),
+        box("npzd", end=1825),
+        box("npzd", end=1825, dtype="float64", solver="dopri5", rtol=1e-9),
     )
     ours, exact = (one.simulate(from_prior(one, 100), keys(100))[:, :4].double() for one in (loose, tight))
     errors = ((ours - exact).abs() / (exact + 1e-3)).amax(1)
@@ -53,16 +53,14 @@ def test_nitrogen_is_conserved_with_transport_off():
         "mld": [20, 20],
         "deep_nitrate": [200, 200],
     }
-    one = problem(
-        torchbgc.load_model("npzd").with_values({"kappa": 0, "s_D": 0}), forcing=forcing, dtype="float64"
-    )
+    one = box(torchbgc.load_model("npzd").with_values({"kappa": 0, "s_D": 0}), forcing=forcing, dtype="float64")
     pools = one.simulate(from_prior(one, 200), keys(200))[:, :4]
     assert pools.min() >= 0 and pools[:, 0].min() < 0.1  # nitrate runs out for some
     torch.testing.assert_close(pools.sum(1), pools[:1].sum(1).expand(201, -1), rtol=1e-10, atol=0)
 
 
 def test_a_drifting_rate_has_the_moments_of_the_paper():
-    one = problem("npzd", end=150)
+    one = box("npzd", end=150)
     g_max = one.simulate(typical(one, 8000), keys(8000))[-1, one.equations.states.index("g_max")].double()
     mean = 1.2 * np.exp(0.63**2 / 2)
     sd = 0.15 * mean * np.sqrt(np.expm1(0.63**2))

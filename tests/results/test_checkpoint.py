@@ -13,7 +13,6 @@ import xarray as xr
 import torchbgc
 from tests.support import OBS, ROOT, Linear
 from torchbgc import InputError
-from torchbgc.results import checkpoint
 
 SMALL = {"particles": 20, "warmup": 4, "paths": 4, "progress": False}
 # It saves after every draw, and may kill itself with half of a checkpoint written.
@@ -117,19 +116,3 @@ def test_the_output_is_checked_before_any_input_is_read():
         with pytest.raises(InputError, match=words):
             sample(1, obs="absent.csv", output=output)
     assert Path("taken.nc").read_text() == "precious"
-
-
-@pytest.mark.parametrize("method", ["smc2", "svi"])
-def test_other_methods_resume_exactly(method, monkeypatch):
-    def run(**options):
-        if method == "smc2":
-            return sample(100, method="smc2", **options)
-        counts = torchbgc.simulate(
-            torchbgc.load_model("hab", polygons=2, weeks=8, sampled=1), params={"mu0": 0}
-        )
-        return torchbgc.fit("hab", counts, restarts=1, steps=100, **options)
-
-    with monkeypatch.context() as patched:
-        patched.setattr(checkpoint.Checkpoint, "due", property(lambda _: signal.raise_signal(signal.SIGINT)))
-        assert run(output="run.nc").facts["interrupted"]
-    xr.testing.assert_equal(run(output="run.nc", resume=True)["posterior"], run()["posterior"])

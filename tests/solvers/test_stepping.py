@@ -4,7 +4,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchbgc
-from tests.internals import from_prior, keys, problem, typical
+from tests.internals import box, from_prior, keys, typical
 from tests.support import double
 from torchbgc.solvers.stepping import runge_kutta
 from torchbgc.solvers.tableaus import TABLEAUS
@@ -44,7 +44,7 @@ class Decay(torchbgc.Model):
     [*(("fused", name) for name in TABLEAUS), ("torch", "rk43"), ("torch", "torchdiffeq:dopri5")],
 )
 def test_irregular_times_are_met_exactly(backend, solver):
-    one = problem(
+    one = box(
         Decay,
         {"time": [0, 0.123, 1.9999, 2.5], "x": [1] * 4},
         backend=backend,
@@ -60,7 +60,7 @@ def test_irregular_times_are_met_exactly(backend, solver):
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_stiff_and_failing_members_leave_the_others_alone(backend):
-    one = problem(Decay, end=3, backend=backend)
+    one = box(Decay, end=3, backend=backend)
     paths = one.simulate(double([[0.5, 0], [300, 0], [0, 0.7], [0.5, 0]]), keys(4))
     assert torch.equal(paths[..., [0, 3]], one.simulate(typical(one, 2), keys(2)))
     stiff = paths[..., 1]
@@ -73,6 +73,6 @@ def test_stiff_and_failing_members_leave_the_others_alone(backend):
 @pytest.mark.parametrize("dtype, tolerance", [("float64", 1e-7), ("float32", 1e-2)])
 def test_back_ends_agree_path_by_path(model, dtype, tolerance):
     """In float32, rounding can flip a step's acceptance, which moves a path by the solver's tolerance."""
-    ones = [problem(model, end=8, backend=backend, dtype=dtype) for backend in ("fused", "torch")]
+    ones = [box(model, end=8, backend=backend, dtype=dtype) for backend in ("fused", "torch")]
     ours, reference = (one.simulate(from_prior(one, 41), keys(41)) for one in ones)
     torch.testing.assert_close(ours, reference, rtol=tolerance, atol=tolerance / 100)

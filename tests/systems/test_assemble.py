@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchbgc
-from tests.internals import problem
+from tests.internals import box
 from torchbgc import InputError, Reading
 
 OBS = {"time": [1.5, 4], "N": [170, 180]}
@@ -26,21 +26,21 @@ def forcing(times, par=None):
     [(range(5), [1, 2, 3, 4]), ([0, 4], [1, 2, 3, 4]), (np.arange(17) / 4, np.arange(4) + 0.625)],
 )
 def test_forcing_at_any_spacing_holds_over_the_step_that_it_ends(times, wanted):
-    np.testing.assert_allclose(problem("npzd", OBS, forcing=forcing(times)).timeline.forcing["par"][1:], wanted)
+    np.testing.assert_allclose(box("npzd", OBS, forcing=forcing(times)).timeline.forcing["par"][1:], wanted)
 
 
 def test_short_or_gappy_forcing_is_refused_with_both_ranges():
     with pytest.raises(InputError, match="covers day 0 to day 2, but the run needs day 0 to day 4"):
-        problem("npzd", OBS, forcing=forcing(range(3)))
+        box("npzd", OBS, forcing=forcing(range(3)))
     with pytest.raises(InputError, match="gap of 27 days.*--max-gap 27"):
-        problem("npzd", OBS, forcing=forcing([0, 1, 2, 3, 30, 31]))
+        box("npzd", OBS, forcing=forcing([0, 1, 2, 3, 30, 31]))
 
 
 def test_a_zero_under_a_log_normal_error_needs_a_limit():
     Path("obs.csv").write_text("time,N\n1,170\n2,0\n2,<30\n")
     with pytest.raises(InputError, match="obs.csv, line 3.*--detection-limit N=LIMIT"):
-        problem("npzd", "obs.csv", forcing=forcing(range(5)))
-    series = problem(
+        box("npzd", "obs.csv", forcing=forcing(range(5)))
+    series = box(
         "npzd", "obs.csv", forcing=forcing(range(5)), reading=Reading(detection_limit={"N": 5})
     ).timeline.observations["N"]
     assert series.values.tolist() == [170, 5, 30] and series.censored.tolist() == [False, True, True]
@@ -57,7 +57,7 @@ def test_dates_and_plain_days_need_an_origin():
 
 
 def test_tensors_serve_as_data():
-    assert problem(
+    assert box(
         "npzd", {k: torch.tensor(v) for k, v in OBS.items()}, forcing=forcing(range(5))
     ).timeline.observations["N"].values.tolist() == [170, 180]
 

@@ -6,12 +6,11 @@ from scipy import stats
 from torch.autograd import forward_ad
 
 import torchbgc
+from tests import internals
 from tests.support import double
-from torchbgc.api.columns import column_inputs
-from torchbgc.api.job import Job
-from torchbgc.modelling.space import ParameterSpace
-from torchbgc.systems.box.backends import make_column
 from torchbgc.systems.column import transport
+from torchbgc.systems.column.day import take_day
+from torchbgc.systems.column.eager import EagerDay
 
 CONSTANT = {"temperature": 5.0, "par": 200.0, "diffusivity": 1e-4, "nitrate": 10.0, "phytoplankton": 0.3}
 # Column totals of N, P, Z, DOM and POM on days 10, 30 and 100, from SciPy's DOP853 at a tolerance of 1e-9
@@ -24,9 +23,28 @@ REFERENCE = [
 
 def solver(fields=None, backend="fused", dtype="float64", **options):
     model = torchbgc.load_model("column", **{"bottom_nitrate": "free", "period": 0} | options)
-    forcing = column_inputs(Job("simulate", model, forcing=xr.Dataset(CONSTANT | (fields or {})), end=100))[0]
-    space = ParameterSpace(model.parameters)
-    return make_column(model, forcing, torchbgc.Compute(backend, "cpu", dtype).target()), space
+    forcing = xr.Dataset(CONSTANT | (fields or {}))
+    system = internals.column(model, forcing=forcing, end=100, backend=backend, dtype=dtype)
+    return system.solver, system.space
+
+
+class Accounted(EagerDay):
+    """It notes the nitrogen that each column gains by the two processes that cross its floor."""
+
+    sunk = supplied = 0
+
+    def nitrogen(self):
+        return (self.x * self.column.wet[self.row]).sum(0) @ self.column.widths
+
+    def sink(self, stage):
+        before = self.nitrogen()
+        super().sink(stage)
+        self.sunk += self.nitrogen() - before
+
+    def hold_nutrient(self):
+        before = self.nitrogen()
+        super().hold_nutrient()
+        self.supplied += self.nitrogen() - before
 
 
 def reference_error(**options):
@@ -64,11 +82,16 @@ def test_upwind_sinking_spreads_a_layer_as_a_poisson_distribution():
     ],
 )
 def test_the_nitrogen_budget_closes_and_nothing_goes_negative(fields, options):
-    (column, space), budget = solver(fields, **options), {}
-    states = column.run(space.complete(space.draw(np.random.default_rng(0), 20)), range(21), budget=budget)
-    totals = (states * column.wet[0]).sum(1) @ column.widths
-    assert (states >= 0).all() and (budget["sinking"] < 0).all()
-    torch.testing.assert_close(totals[-1] - totals[0], sum(budget.values()), rtol=1e-9, atol=1e-9)
+    column, space = solver(fields, "torch", **options)
+    setting = column.setting(space.complete(space.draw(np.random.default_rng(0), 20)))
+    x = column.initial(setting)
+    day = Accounted(column, setting, 1, x, torch.zeros_like(x[0]))  # the forcing is the same on every day
+    at_first = day.nitrogen()
+    for _ in range(20):
+        take_day(day, column.model.steps_per_day)
+        assert (day.x >= 0).all()
+    assert (day.sunk < 0).all()
+    torch.testing.assert_close(day.nitrogen() - at_first, day.sunk + day.supplied, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("fields", [{}, {"par": 0.0}, {"nitrate": 0.0}, {"par": 0.0, "nitrate": 0.0}])

@@ -4,9 +4,8 @@ import pytest
 import xarray as xr
 
 import torchbgc
+from tests.internals import network as network_system
 from torchbgc import InputError, Polygons
-from torchbgc.api.job import Job
-from torchbgc.api.networks import network_inputs
 
 COUNTS = pd.DataFrame(
     {
@@ -24,7 +23,7 @@ SHARES = xr.DataArray(
 
 
 def network(counts=COUNTS, **options):
-    return network_inputs(Job("fit", torchbgc.load_model("hab"), counts, polygons=Polygons(**options)))
+    return network_system(torchbgc.load_model("hab"), counts, polygons=Polygons(**options)).network
 
 
 def test_netcdf_and_tables_give_the_same_network():

@@ -9,20 +9,26 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torch.distributions import Distribution
+
 from torchbgc import models
 from torchbgc.data.files import Source
 from torchbgc.data.parameters import read_parameters
 from torchbgc.errors import InputError, ModelError, unknown
-from torchbgc.modelling import drift as drifts
 from torchbgc.modelling.base import Configurable, Model
+from torchbgc.modelling.drift import Autoregressive, RandomWalk
 from torchbgc.modelling.priors import describe_prior
 from torchbgc.results.run import Run
 
 #: A built-in name, 'file.py:Name', a model class, or a model.
-ModelLike = Any
+ModelLike = str | type[Configurable] | Configurable
+#: Priors by parameter, as distributions or their text.
+Priors = Mapping[str, Distribution | str] | None
+
+_DRIFTS = {"RandomWalk": RandomWalk, "Autoregressive": Autoregressive}
 
 
-def _class_in_file(text: str) -> Any:
+def _class_in_file(text: str) -> object:
     file, _, name = text.rpartition(":")
     path = Path(file).expanduser().resolve()
     if not path.is_file():
@@ -48,16 +54,16 @@ def _class_in_file(text: str) -> Any:
     return vars(module)[name]
 
 
-def options_of(kind: type) -> dict[str, Any]:
+def options_of(kind: type) -> dict[str, object]:
     """The settings that shape a model, and their defaults."""
     return {
         name: p.default for name, p in inspect.signature(kind).parameters.items() if p.kind != p.VAR_KEYWORD
     }
 
 
-def load_model(model: ModelLike, **options: Any) -> Any:
+def load_model(model: ModelLike, **options: object) -> Any:  # a name can stand for any class of model
     """A model from a built-in name, 'file.py:Name' or a class. Options go to its constructor."""
-    found = model
+    found: object = model
     if isinstance(model, str):
         if model.endswith(".py"):
             raise InputError(f"Name the model in the file too, as in {model}:MyModel.")
@@ -67,7 +73,8 @@ def load_model(model: ModelLike, **options: Any) -> Any:
     if isinstance(found, type) and issubclass(found, Configurable):
         for name in options.keys() - options_of(found).keys():
             raise InputError(unknown("option of this model", name, options_of(found)))
-        found, options = found(**options), {}
+        found = found(**options)
+        options = {}
     if not isinstance(found, Configurable):
         raise InputError(f"{model!r} is not a model. Write a subclass of torchbgc.Model.")
     if options:
@@ -75,49 +82,55 @@ def load_model(model: ModelLike, **options: Any) -> Any:
     return found._with(source=model) if isinstance(model, str) else found
 
 
-def configured(model: ModelLike, params: Source, priors: Mapping[str, Any] | None) -> Any:
+def configured(model: ModelLike, params: Source, priors: Priors) -> Configurable:
     """The model with `params` fixed, and then `priors` set."""
-    model = load_model(model)
+    loaded: Configurable = load_model(model)
     if params is not None and not (isinstance(params, Mapping) and not params):
-        model = model.with_values(read_parameters(params, model))
-    return model.with_priors(priors or {})
+        loaded = loaded.with_values(read_parameters(params, loaded))
+    return loaded.with_priors(priors or {})
 
 
-def model_settings(model: Any) -> dict[str, Any]:
-    parameters = model.parameters.items()
-    settings: dict[str, Any] = {
-        "fixed": {name: p.value for name, p in parameters if p.prior is None},
-        "priors": {name: describe_prior(p.prior) for name, p in parameters if p.prior is not None},
+def fixed_values(model: Configurable) -> dict[str, float | None]:
+    return {name: p.value for name, p in model.parameters.items() if p.prior is None}
+
+
+def prior_texts(model: Configurable) -> dict[str, str]:
+    return {name: describe_prior(p.prior) for name, p in model.parameters.items() if p.prior is not None}
+
+
+def model_settings(model: Configurable) -> dict[str, object]:
+    """What `model_of` needs to build the model again."""
+    settings: dict[str, object] = {
+        "fixed": fixed_values(model),
+        "priors": prior_texts(model),
         "options": {name: getattr(model, name, None) for name in options_of(type(model))},
     }
     if isinstance(model, Model):
-        pieces = {
-            name: [type(piece).__name__, dataclasses.asdict(piece)] for name, piece in model.drifting.items()
+        settings["step"] = model.step
+        settings["drifting"] = {
+            name: [type(drift).__name__, dataclasses.asdict(drift)] for name, drift in model.drifting.items()
         }
-        settings |= {"step": model.step, "drifting": pieces}
     return settings
 
 
-def model_of(run: Run, given: ModelLike = None) -> Any:
+def model_of(run: Run, given: ModelLike | None = None) -> Configurable:
     """The model that made a run. A result file never causes a user's file to be executed."""
-    name, settings = run.tree.attrs["model"], run.settings["model"]
     if given is None and run.model is not None:
         return run.model
+    name = run.tree.attrs["model"]
     if given is None and name not in models.BUILT_IN:
         raise InputError(
             f"This run was made with your own model, {name}. Name it again with --model file.py:Name."
         )
-    given = name if given is None else given
-    model = load_model(given, **(settings["options"] if given in models.BUILT_IN else {}))
+    settings = run.settings["model"]
+    source = name if given is None else given
+    model: Configurable = load_model(source, **(settings["options"] if source in models.BUILT_IN else {}))
     if isinstance(model, Model):
-        for key, (kind, fields) in settings["drifting"].items():
-            if key not in model.drifting:
-                piece = {"RandomWalk": drifts.RandomWalk, "Autoregressive": drifts.Autoregressive}[kind](
-                    **fields
-                )
-                model = model.with_drift({key: 0.0 if fields.get("sd") == f"drift_{key}" else piece})
+        for drifting, (kind, fields) in settings["drifting"].items():
+            if drifting not in model.drifting:
+                has_own_parameter = fields.get("sd") == f"drift_{drifting}"  # whose value is restored below
+                model = model.with_drift({drifting: 0.0 if has_own_parameter else _DRIFTS[kind](**fields)})
         model = model.with_step(settings["step"])
-    own = model_settings(model)["priors"]
-    return model.with_values(settings["fixed"]).with_priors(
-        {k: v for k, v in settings["priors"].items() if own.get(k) != v}
-    )
+    own = prior_texts(model)
+    changed = {name: text for name, text in settings["priors"].items() if own.get(name) != text}
+    return model.with_values(settings["fixed"]).with_priors(changed)

@@ -5,8 +5,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchbgc.api.columns import column_inputs
-from torchbgc.api.job import Job
+from torchbgc.api.binding import bind
 from torchbgc.api.loading import ModelLike, load_model
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment, common_clock
@@ -14,11 +13,17 @@ from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
 from torchbgc.data.survey import survey
 from torchbgc.errors import InputError
-from torchbgc.likelihoods.profiles import ProfileCost, standardisers
+from torchbgc.likelihoods.deterministic import DeterministicLikelihood
+from torchbgc.likelihoods.profiles import ProfileCost, ProfileLikelihood
+from torchbgc.likelihoods.standardise import standardisers
 from torchbgc.methods.posterior import LogPosterior
+from torchbgc.modelling.base import Model
 from torchbgc.modelling.column import ColumnModel
-from torchbgc.systems.box.system import Problem
 from torchbgc.systems.column.bottles import bottle_table, read_bottles
+from torchbgc.systems.column.inputs import read_column
+from torchbgc.systems.column.system import ColumnSystem
+from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.network.connectivity import Polygons
 
 
 def inspect(source: Source, *, reading: Reading | None = None) -> dict[str, Any]:
@@ -37,14 +42,20 @@ def log_posterior(
     compute: Compute | None = None,
 ) -> LogPosterior:
     """The differentiable log posterior of a deterministic model. Its `pyro_model` suits SVI and NUTS."""
-    job = Job("log_posterior", load_model(model), obs, forcing, start, end, reading=reading or Reading())
-    return LogPosterior(Problem(*job.state_space(), compute or Compute()))
+    loaded = load_model(model)
+    if not isinstance(loaded, Model):
+        raise InputError(
+            f"`log_posterior` is for state-space models. For {loaded.name}, use `fit` or `simulate`."
+        )
+    inputs = Inputs(obs, forcing, start, end, reading or Reading())
+    return LogPosterior(DeterministicLikelihood(bind(loaded, inputs, Polygons(), compute or Compute())))
 
 
 def _column(model: ModelLike) -> ColumnModel:
-    if not isinstance(model := load_model(model), ColumnModel):
-        raise InputError(f"{model.name} is not a water column.")
-    return model
+    loaded = load_model(model)
+    if not isinstance(loaded, ColumnModel):
+        raise InputError(f"{loaded.name} is not a water column.")
+    return loaded
 
 
 def profile_cost(
@@ -58,15 +69,15 @@ def profile_cost(
     compute: Compute | None = None,
 ) -> ProfileCost:
     """The differentiable cost that `fit` minimises for a water column."""
-    job = Job("profile_cost", _column(model), obs, forcing, start, end, reading=reading or Reading())
-    fields, matched = column_inputs(job)
-    assert matched is not None
-    return ProfileCost(job.model, fields, matched, compute or Compute())
+    column = _column(model)
+    data = read_column(column, Inputs(obs, forcing, start, end, reading or Reading()))
+    return ProfileCost(ProfileLikelihood(ColumnSystem(column, data, compute or Compute())))
 
 
 def standardise(model: ModelLike, obs: Source, *, reading: Reading | None = None) -> pd.DataFrame:
     """A table of bottles, with each value `standardised` as `fit` does it, and the `method` that was used."""
-    column, reading = _column(model), reading or Reading()
+    column = _column(model)
+    reading = reading or Reading()
     found = read_bottles(column, obs, reading)[0]
     table = bottle_table(found, common_clock(found.values(), reading))
     for name, scale in standardisers(column, table).items():

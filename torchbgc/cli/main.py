@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -27,7 +27,7 @@ Stored = Annotated[str, typer.Argument(help="A result file.", metavar="RUN")]
 _RUNNING = (options.inputs, options.reading, options.compute)
 
 
-def _finish(run: Any, as_json: bool) -> None:
+def _finish(run: "torchbgc.Run", as_json: bool) -> None:
     show_run(run, as_json)
     if run.facts.get("interrupted"):
         raise typer.Exit(130)
@@ -145,6 +145,10 @@ def sample(
     obs: Obs,
     output: Output,
     method: Annotated[str, option("auto, pmmh, pmmh-ukf, dram or smc2.")] = "auto",
+    likelihood: Annotated[
+        str,
+        option("auto, particle or deterministic; or, as approximations, unscented, profiles or enumeration."),
+    ] = "auto",
     chains: Annotated[Count, option("Chains to run at once.")] = None,
     warmup: Annotated[Count, option("Draws of warm-up in each chain.")] = None,
     draws: Annotated[Count, option("Draws in each chain. The default runs until they agree.")] = None,
@@ -159,6 +163,7 @@ def sample(
         torchbgc.sample(
             obs=obs,
             method=method,
+            likelihood=likelihood,
             chains=chains,
             warmup=warmup,
             draws=draws,

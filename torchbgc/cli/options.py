@@ -30,7 +30,7 @@ def sharing(*groups: Callable[..., Arguments]) -> Callable[[Callable[..., None]]
             {g: inspect.signature(g).parameters for g in groups},
         )
 
-        def run(**given: Any) -> None:
+        def run(**given: object) -> None:
             arguments: Arguments = {}
             for group, names in shared.items():
                 arguments |= group(**{name: given.pop(name) for name in names})
@@ -62,7 +62,7 @@ def pairs(items: Texts, flag: str, convert: Callable[[str], Any] = str) -> dict[
     return table
 
 
-def _literal(text: str) -> Any:
+def _literal(text: str) -> object:
     if "," in text:
         return tuple(_literal(part.strip()) for part in text.split(","))
     try:

@@ -119,9 +119,9 @@ class Program(Graph):
     def variable(self, first: Operand, dtype: str | None = None, wide: bool = True) -> Variable:
         return Variable(self, self.constant(first, dtype), wide)
 
-    def across(self, op: str, value: Node) -> Node:
+    def across(self, op: str, value: Operand) -> Node:
         """The `any`, `sum` or `max` over all lanes."""
-        return self.make(op, value, wide=False)
+        return self.make(op, self.constant(value), wide=False)
 
     @contextmanager
     def _block(self, kind: str, *args: Node | Variable) -> Iterator[None]:

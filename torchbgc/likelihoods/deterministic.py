@@ -1,57 +1,120 @@
-"""The likelihood of a deterministic model, which needs one solve and no particles."""
+"""The exact likelihood of a deterministic model, which needs one solve and no particles."""
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbgc.errors import InputError
+from torchbgc.likelihoods.abilities import ErrorVariance
+from torchbgc.likelihoods.base import Accuracy, Evaluation, Failures, Likelihood
+from torchbgc.likelihoods.particle import ParticleLikelihood
+from torchbgc.modelling.observation import as_gaussian
+from torchbgc.systems.base import System
 from torchbgc.systems.box.sensitivity import DifferentiableSolve
-from torchbgc.systems.box.system import Problem
+from torchbgc.systems.box.system import BoxSystem, as_box
 
 
-class ExactLikelihood:
-    def __init__(self, problem: Problem) -> None:
-        if not problem.equations.deterministic:
+class _Series(NamedTuple):
+    """The observations of one variable."""
+
+    #: Where their times lie among those that are solved for.
+    at: Tensor
+    values: Tensor  # [observations, 1]
+    censored: Tensor | None
+
+
+class DeterministicLikelihood(Likelihood):
+    system: BoxSystem
+    accuracy: Accuracy = "exact"
+    differentiable = True
+
+    def __init__(self, system: System) -> None:
+        if system.noise_size:
             raise InputError(
-                f"{problem.model.name} has process noise, so its likelihood needs the particle filter. Use "
+                f"{system.name} has process noise, so its likelihood needs the particle filter. Use "
                 "`sample` with PMMH."
             )
-        self.problem, timeline = problem, problem.timeline
+        self.system = as_box(system, "The deterministic likelihood")
+        timeline = self.system.timeline
+        tensor = self.system.target.tensor
         segments = np.unique(timeline.stops - 1)
-        self.solve = DifferentiableSolve(problem.propagator, segments)
-        #: For each variable with data: where its times lie among the solved ones, its values, and any
-        #: censoring.
-        self.series = {
-            name: (
-                problem.target.tensor(np.searchsorted(segments, timeline.segments[name]), torch.int64),
-                problem.double(series.values)[:, None],
-                problem.target.tensor(series.censored, torch.bool)[:, None] if series.censored.any() else None,
+        self._solve = DifferentiableSolve(self.system.propagator, segments)
+        self._series = {
+            name: _Series(
+                at=tensor(np.searchsorted(segments, timeline.segments[name]), torch.int64),
+                values=tensor(series.values, torch.float64)[:, None],
+                censored=tensor(series.censored, torch.bool)[:, None] if series.censored.any() else None,
             )
             for name, series in timeline.observations.items()
             if len(series.times)
         }
 
-    def states(self, parameters: Tensor) -> list[Tensor]:
-        """Each state at the observation times, as [times, points]. Gradients flow through it."""
-        return list(self.solve(parameters).double().unbind(1))
+    def __reduce__(self) -> tuple[type["DeterministicLikelihood"], tuple[System]]:
+        return DeterministicLikelihood, (self.system,)
 
-    def residuals(self, name: str, x: list[Tensor]) -> Tensor:
-        at, y, _ = self.series[name]
-        return self.problem.equations.errors[name].residual(y, x[self.problem.equations.states.index(name)][at])
+    def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
+        """A failed solve gives minus infinity."""
+        total = self.pointwise(parameters, keys).sum(1)
+        return Evaluation(torch.where(total.isfinite(), total, -math.inf))
 
-    def log_density(self, name: str, x: list[Tensor], parameters: Tensor) -> Tensor:
-        (at, y, censored), error = self.series[name], self.problem.equations.errors[name]
-        state, sd = self.problem.equations.predicted(name, x, list(parameters.T))
-        state, sd = state[at], sd.expand_as(x[0])[at]
-        terms = error.log_density(y, state, sd)
-        return (terms if censored is None else torch.where(censored, error.log_below(y, state, sd), terms)).sum(
-            0
-        )
+    def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
+        """One term for each observed value, variable by variable."""
+        states = self._solve(parameters).double()
+        return torch.cat([self._terms(name, states, parameters) for name in self._series]).T
 
-    def __call__(self, parameters: Tensor) -> Tensor:
-        """For all of the model's parameters, as [points, parameters]. A failed solve gives minus infinity."""
-        x = self.states(parameters)
-        total = torch.stack([self.log_density(name, x, parameters) for name in self.series]).sum(0)
-        return torch.where(total.isfinite(), total, -math.inf)
+    def paths(self, parameters: Tensor, keys: Tensor) -> Tensor:
+        return self.system.simulate(parameters, keys)
+
+    def variances(self) -> list[ErrorVariance]:
+        return [ErrorVariance(p, len(self._series[name].at)) for p, name in self._own_variances.items()]
+
+    def separated(self, parameters: Tensor, variances: Sequence[str]) -> Tensor:
+        states = self._solve(parameters).double()
+        apart = [self._own_variances[variance] for variance in variances]
+        rest = parameters.new_zeros(len(parameters))
+        for name in self._series:
+            if name not in apart:
+                rest = rest + self._terms(name, states, parameters).sum(0)
+        return torch.stack([rest, *(self._sum_of_squares(name, states) for name in apart)], 1)
+
+    def explain_zero(self, parameters: Tensor, keys: Tensor) -> str:
+        return ParticleLikelihood(self.system).explain_zero(parameters, keys)
+
+    def failure_notes(self, failures: Failures) -> list[str]:
+        return []
+
+    def _terms(self, name: str, states: Tensor, parameters: Tensor) -> Tensor:
+        """From states [times, states, sets], one variable's log densities as [values, sets]."""
+        series = self._series[name]
+        prediction = self.system.equations.predict(name, states[series.at].unbind(1), parameters.T.unbind())
+        terms = prediction.log_prob(series.values)
+        if series.censored is None:
+            return terms
+        return torch.where(series.censored, prediction.log_cdf(series.values), terms)
+
+    def _sum_of_squares(self, name: str, states: Tensor) -> Tensor:
+        series = self._series[name]
+        error = as_gaussian(self.system.equations.observations[name])
+        assert error is not None
+        state = states[series.at, self.system.parts[name].start]
+        return error.residual(series.values, state).square().sum(0)
+
+    @cached_property
+    def _own_variances(self) -> dict[str, str]:
+        """Each parameter that is only the variance of one uncensored variable, and that variable."""
+        equations = self.system.equations
+        found = {}
+        for name, series in self._series.items():
+            error = as_gaussian(equations.observations[name])
+            if error is None or not isinstance(error.variance, str) or series.censored is not None:
+                continue
+            read_elsewhere = equations.read.union(*(equations.read_by[n] for n in self._series if n != name))
+            constant = error.variance in equations.parameters and error.variance not in equations.model.drifting
+            if constant and error.variance not in read_elsewhere:
+                found[error.variance] = name
+        return found

@@ -1,135 +1,122 @@
-"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), batched over parameter sets."""
+"""The likelihood by a bootstrap particle filter, whose estimate is unbiased with any number of particles."""
 
-import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Self
 
-import torch
+import xarray as xr
 from torch import Tensor
 
 from torchbgc.errors import InputError, require_count, unknown
-from torchbgc.kernels.philox import Stream, philox, unit_interval
-from torchbgc.likelihoods.native import NO_FAILURE, run_native
+from torchbgc.likelihoods.abilities import Carried
+from torchbgc.likelihoods.base import Accuracy, Evaluation, Failures, Likelihood
+from torchbgc.likelihoods.bootstrap import ParticleFilter
+from torchbgc.likelihoods.native import Pass
+from torchbgc.likelihoods.predictive import OneStepAhead
 from torchbgc.likelihoods.resampling import SCHEMES
-from torchbgc.systems.box.fused import FusedPropagator
-from torchbgc.systems.box.propagator import Ensemble, Propagator
+from torchbgc.likelihoods.smoothing import draw_paths, smooth
+from torchbgc.results.findings import Findings
+from torchbgc.results.groups import as_array, time_axis
+from torchbgc.systems.base import System
+from torchbgc.systems.box.propagator import Ensemble
+from torchbgc.systems.box.system import BoxSystem, as_box
 
-MAX_PARTICLE_STEPS = 10**13
-
-
-class Pass(NamedTuple):
-    """What one pass of the filter found, for each set."""
-
-    increments: Tensor  # [sets, rows]: each row's log density, given the rows before it
-    ess: Tensor  # [sets, rows]
-    failed: Tensor  # [sets]: how many members failed
-    first_failure: Tensor  # [sets]: the earliest failure code, or NO_FAILURE
-
-    @property
-    def log_likelihood(self) -> Tensor:
-        """Its exponential is unbiased."""
-        return self.increments.sum(1)
-
-
-class Update(NamedTuple):
-    increment: Tensor
-    ess: Tensor
-    #: The weights before resampling, and the particle that each position then took.
-    weights: Tensor
-    ancestors: Tensor
-    failures: Tensor
+#: Unless the user or the method chooses. It fills a few blocks of lanes, and is enough for sparse data.
+FIRST_PARTICLES = 64
+#: The filters that are averaged to show where a posterior's data are hard to follow.
+_FILTERS_SHOWN = 16
 
 
 @dataclass(frozen=True)
-class ParticleFilter:
-    propagator: Propagator
-    particles: int
+class FilterOptions:
+    """What the user says of the filter. None leaves the particles to the method."""
+
+    particles: int | None = None
     resampling: str = "systematic"
-    #: Resample when the effective sample size falls below this share of the particles.
-    threshold: float = 0.5
+    ess_threshold: float = 0.5
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles)
         if self.resampling not in SCHEMES:
             raise InputError(unknown("resampling scheme", self.resampling, SCHEMES))
-        if not 0 <= self.threshold <= 1:
-            raise InputError(f"--ess-threshold must be between 0 and 1, not {self.threshold}.")
-        job = f"A filter of {self.particles:,} particles"
-        self.propagator.target.require_memory(self.bytes_per_set, job, "Use fewer --particles.")
-        if self.particles * len(self.propagator.timeline.times) > MAX_PARTICLE_STEPS or self.particles >= 2**31:
-            raise InputError(f"{job} passes the limit of {MAX_PARTICLE_STEPS:.0e} particle-steps in one pass.")
+        if not 0 <= self.ess_threshold <= 1:
+            raise InputError(f"--ess-threshold must be between 0 and 1, not {self.ess_threshold}.")
+
+
+class ParticleLikelihood(Likelihood):
+    system: BoxSystem
+    accuracy: Accuracy = "unbiased"
+
+    def __init__(self, system: System, options: FilterOptions | None = None) -> None:
+        self.system = as_box(system, "The particle filter")
+        self.options = options or FilterOptions()
+        self.adjustable = self.options.particles is None
+        self.particles = self.options.particles or (FIRST_PARTICLES if system.noise_size else 1)
+        self.rows = len(self.system.timeline.stops)
+        self.filter = ParticleFilter(
+            self.system.propagator, self.particles, self.options.resampling, self.options.ess_threshold
+        )
+
+    def __reduce__(self) -> tuple[type[Self], tuple[System, FilterOptions]]:
+        return type(self), (self.system, self.options)
+
+    def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
+        found = self.filter.run(parameters, keys)
+        return Evaluation(found.log_likelihood, Failures(found.failed, found.first_failure))
+
+    def with_particles(self, particles: int) -> Self:
+        return type(self)(self.system, replace(self.options, particles=particles))
+
+    def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
+        """One term for each row of observations."""
+        return self.filter.run(parameters, keys).increments
+
+    def paths(self, parameters: Tensor, keys: Tensor) -> Tensor:
+        """With the keys that a sampler accepted, these are exact draws from the joint posterior."""
+        return draw_paths(self.filter, parameters, keys)
 
     @property
     def bytes_per_set(self) -> int:
-        state = len(self.propagator.equations.states) * self.propagator.target.dtype.itemsize
-        copies = 2 if self.propagator.target.backend == "fused" else 12
-        return self.particles * (copies * state + 80) + 24 * len(self.propagator.timeline.stops)
+        return self.filter.bytes_per_set
 
-    def sets_at_once(self, extra_bytes: int = 0) -> int:
-        """How many sets to hold together: 256 MB of them on a CPU, and half of a GPU's free memory."""
-        target = self.propagator.target
-        budget = target.free_memory() // 2 if target.device.type == "cuda" else 2**28
-        return max(1, budget // (self.bytes_per_set + extra_bytes))
+    def begin(self, parameters: Tensor, keys: Tensor, rows: int) -> tuple[Tensor, Carried]:
+        ensemble = self.system.propagator.ensemble(parameters, keys, self.particles)
+        log_likelihood = self.filter.run_tensors(ensemble, rows).log_likelihood
+        return log_likelihood, _carried(ensemble)
 
-    def begin(self, row: int) -> int:
-        """The first segment that runs for this row."""
-        return int(self.propagator.timeline.stops[row - 1]) if row else 0
+    def take_in(self, parameters: Tensor, keys: Tensor, carried: Carried, row: int) -> tuple[Tensor, Carried]:
+        states, log_weights, failures = carried
+        states = states.transpose(0, 1).contiguous()
+        ensemble = Ensemble(self.system.target.tensor(parameters), keys, states, log_weights, failures)
+        increment = self.filter.assimilate(ensemble, row).increment
+        return increment, _carried(ensemble)
 
-    def uniforms(
-        self, keys: Tensor, rows: Tensor | int, count: int, stream: Stream = Stream.RESAMPLE
-    ) -> Tensor:
-        key = list(keys.T.unsqueeze(-1))
-        word = philox([torch.arange(count, device=keys.device), rows, 0, int(stream)], key)[0]
-        return unit_interval(word, torch.float64)
+    def findings(self, parameters: Tensor, keys: Tensor) -> Findings:
+        found = self.filter.run(parameters[:_FILTERS_SHOWN], keys[:_FILTERS_SHOWN])
+        return Findings({"filter": self.filter_group(found)}, {"particles": self.particles})
 
-    def update(self, ensemble: Ensemble, row: int, uniforms: Tensor | None = None) -> Update:
-        """Normalise the weights, and resample the sets whose effective sample size is low."""
-        count, top = self.particles, ensemble.log_weights.amax(1, keepdim=True)
-        alive = top > -math.inf
-        weights = torch.where(alive, torch.exp(ensemble.log_weights - top), 1.0)
-        total = weights.sum(1, keepdim=True)
-        increment = top + torch.log(total / count)
-        ess = torch.where(alive, total**2 / weights.square().sum(1, keepdim=True), 0.0)
-        if uniforms is None:
-            uniforms = self.uniforms(ensemble.keys, row, 1 if self.resampling == "systematic" else count)
-        resampled = ess < self.threshold * count
-        unmoved = torch.arange(count, device=weights.device)
-        ancestors = torch.where(resampled, SCHEMES[self.resampling](weights, uniforms), unmoved)
-        update = Update(increment[:, 0], ess[:, 0], weights, ancestors, ensemble.failures)
-        ensemble.states = ensemble.states.gather(2, ancestors.expand_as(ensemble.states))
-        ensemble.log_weights = torch.where(resampled | ~alive, 0.0, ensemble.log_weights - increment)
-        # A failed member that stays is marked -1, so that it is counted once.
-        ensemble.failures = -(ensemble.failures.gather(1, ancestors) != 0).int()
-        return update
+    def filter_group(self, found: Pass) -> xr.Dataset:
+        """The effective sample size and the log density at each row, averaged over the sets."""
+        timeline = self.system.timeline
+        variables = {
+            "ess": ("time", as_array(found.ess.mean(0))),
+            "log_likelihood_increment": ("time", as_array(found.increments.mean(0))),
+        }
+        return xr.Dataset(variables, {"time": time_axis("time", timeline.row_times, timeline.origin)})
 
-    def assimilate(self, ensemble: Ensemble, row: int, uniforms: Tensor | None = None) -> Update:
-        self.propagator.advance(ensemble, self.begin(row), int(self.propagator.timeline.stops[row]), row)
-        return self.update(ensemble, row, uniforms)
+    def explain_zero(self, parameters: Tensor, keys: Tensor) -> str:
+        watcher = OneStepAhead(self.system.propagator)
+        smooth(self.filter, parameters, keys, 1, watcher)
+        return watcher.collapse or ""
 
-    def run_tensors(self, ensemble: Ensemble, rows: int | None = None) -> Pass:
-        """A pass in tensor operations, on any device. Nothing in it waits for the device."""
-        rows = len(self.propagator.timeline.stops) if rows is None else rows
-        increments, ess = (ensemble.log_weights.new_empty(len(ensemble.keys), rows) for _ in range(2))
-        failed = torch.zeros_like(ensemble.keys[:, 0])
-        first = torch.full_like(failed, NO_FAILURE)
-        shared = self.uniforms(ensemble.keys, torch.arange(rows, device=failed.device), 1)
-        for row in range(rows):
-            update = self.assimilate(
-                ensemble, row, shared[:, row, None] if self.resampling == "systematic" else None
-            )
-            increments[:, row], ess[:, row] = update.increment, update.ess
-            new = update.failures > 0
-            failed = failed + new.sum(1)
-            first = torch.minimum(first, torch.where(new, update.failures, NO_FAILURE).amin(1))
-        return Pass(increments, ess, failed, first)
+    def failure_notes(self, failures: Failures) -> list[str]:
+        if not failures.members:
+            return []
+        first = self.system.propagator.describe_failure(int(failures.first))
+        return [
+            f"The solve failed for {int(failures.members):,} members, which got zero weight. "
+            f"The first was {first}."
+        ]
 
-    def run(self, parameters: Tensor, keys: Tensor) -> Pass:
-        """One pass for each row of `parameters`, as many at a time as fit in memory."""
-        propagator, size, passes = self.propagator, self.sets_at_once(), []
-        for some, their_keys in zip(parameters.split(size), keys.split(size), strict=True):
-            on_cpu = isinstance(propagator, FusedPropagator) and not propagator.target.uses_triton
-            if on_cpu and self.resampling == "systematic":
-                passes.append(Pass(*run_native(propagator, some, their_keys, self.particles, self.threshold)))
-            else:
-                passes.append(self.run_tensors(propagator.ensemble(some, their_keys, self.particles)))
-        return passes[0] if len(passes) == 1 else Pass(*map(torch.cat, zip(*passes, strict=True)))
+
+def _carried(ensemble: Ensemble) -> Carried:
+    return ensemble.states.transpose(0, 1), ensemble.log_weights, ensemble.failures

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.modelling.observation import MEASURED
+from torchbgc.modelling.observation import Prediction
 from torchbgc.systems.box.propagator import Ensemble, Propagator
+from torchbgc.systems.box.timeline import MEASURED
 
 
 class OneStepAhead:
@@ -15,33 +16,52 @@ class OneStepAhead:
 
     def __init__(self, propagator: Propagator) -> None:
         self.propagator = propagator
-        #: [rows, variables]: the predicted probability of a value at or below the observed one.
+        #: [rows, variables]: the predicted probability of a value at or below the observed one. It stays NaN
+        #: for an observation with no `log_cdf`.
         self.probabilities = np.full(propagator.timeline.values.shape, np.nan)
         #: Why the weights first all vanished, if they did.
         self.collapse: str | None = None
 
     def __call__(self, row: int, ensemble: Ensemble, log_weights: Tensor) -> None:
-        equations, timeline = self.propagator.equations, self.propagator.timeline
-        x, p, sound = list(ensemble.states), list(ensemble.parameters.T.unsqueeze(-1)), ensemble.failures == 0
+        """The ensemble has been weighed by this row. `log_weights` are those from before it."""
+        sound = ensemble.failures == 0
         weights = torch.where(sound, log_weights, -math.inf).softmax(1)
-        collapsed = self.collapse is None and not bool((ensemble.log_weights > -math.inf).any())
-        when, least = timeline.describe(timeline.times[timeline.stops[row] - 1]), math.inf
-        for column, (name, error) in enumerate(equations.errors.items()):
-            if not (kind := timeline.kinds[row, column]):
-                continue
-            y, (state, sd) = self.propagator.values[row, column], equations.predicted(name, x, p)
-            below = error.log_below(y, state, sd)
-            self.probabilities[row, column] = float((weights * below.exp()).nansum())
-            if collapsed and bool(sound.any()):
-                terms = error.log_density(y, state, sd) if kind == MEASURED else below
-                if (best := float(terms[sound].nan_to_num(-math.inf, neginf=-math.inf).max())) < least:
-                    least, low, high = best, float(state[sound].min()), float(state[sound].max())
-                    self.collapse = (
-                        f"Every particle had zero weight at {when}: {name} was observed as {float(y):.4g}, "
-                        f"but predicted between {low:.4g} and {high:.4g}. Check that value and its units, "
-                        "or allow a larger error or more particles."
-                    )
-        if collapsed and self.collapse is None:
-            self.collapse = (
-                f"Every particle had zero weight at {when}, because every member's solve had failed."
-            )
+        predictions = self._predictions(row, ensemble)
+        for column, prediction in predictions.items():
+            if prediction.observation.has_cdf:
+                below = prediction.log_cdf(self.propagator.values[row, column]).exp()
+                self.probabilities[row, column] = float((weights * below).nansum())
+        if self.collapse is None and not (ensemble.log_weights > -math.inf).any():
+            self.collapse = self._explain(row, predictions, sound)
+
+    def _predictions(self, row: int, ensemble: Ensemble) -> dict[int, Prediction]:
+        """For each column that has a value in this row."""
+        equations = self.propagator.equations
+        x = list(ensemble.states)
+        p = list(ensemble.parameters.T.unsqueeze(-1))
+        names = list(equations.observations)
+        columns = np.flatnonzero(self.propagator.timeline.kinds[row]).tolist()
+        return {column: equations.predict(names[column], x, p) for column in columns}
+
+    def _explain(self, row: int, predictions: dict[int, Prediction], sound: Tensor) -> str:
+        """Blame the variable that even the best particle fits worst."""
+        timeline = self.propagator.timeline
+        values = self.propagator.values[row]
+        opening = f"Every particle had zero weight at {timeline.describe(timeline.row_times[row])}"
+        if not sound.any():
+            return f"{opening}, because every member's solve had failed."
+
+        def best_fit(column: int) -> float:
+            prediction = predictions[column]
+            measured = timeline.kinds[row, column] == MEASURED
+            terms = prediction.log_prob(values[column]) if measured else prediction.log_cdf(values[column])
+            return float(terms[sound].nan_to_num(-math.inf, neginf=-math.inf).max())
+
+        worst = min(predictions, key=best_fit)
+        name = list(self.propagator.equations.observations)[worst]
+        predicted = predictions[worst].state[sound]
+        return (
+            f"{opening}: {name} was observed as {float(values[worst]):.4g}, but predicted between "
+            f"{float(predicted.min()):.4g} and {float(predicted.max()):.4g}. Check that value and its units, "
+            "or allow a larger error or more particles."
+        )

@@ -1,100 +1,136 @@
-"""The misfit between water columns and bottles, as a differentiable function of the parameters."""
+"""The misfit between water columns and bottles, once both are standardised (eq. 25)."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor
 
-from torchbgc.compute import Compute
-from torchbgc.likelihoods.standardise import Standardiser, fit_standardiser
-from torchbgc.modelling.column import ColumnModel
-from torchbgc.modelling.space import ParameterSpace
-from torchbgc.systems.box.backends import make_column
-from torchbgc.systems.column.bottles import Matched
-from torchbgc.systems.column.forcing import ColumnForcing
+from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
+from torchbgc.likelihoods.standardise import Standardiser, normality, standardisers
+from torchbgc.results.findings import Findings
+from torchbgc.results.groups import DrawAxes, as_array, score_group, time_axis
+from torchbgc.systems.column.groups import state_group
+from torchbgc.systems.column.system import ColumnSystem
+
+#: A variable that is missed by more than this many times its scatter is missed by more than chance.
+_LARGE_MISS = 3
+
+
+class ProfileLikelihood(Likelihood):
+    """It takes the residuals as independent and standard normal, which is only a weighting of the bottles."""
+
+    system: ColumnSystem
+    accuracy: Accuracy = "approximate"
+    differentiable = True
+
+    def __init__(self, system: ColumnSystem, scales: Mapping[str, Standardiser] | None = None) -> None:
+        self.system = system
+        self._given_scales = scales
+        self._table = system.bottles.table
+        self.variables: Mapping[str, np.ndarray] = system.sampler.rows
+        self.events = self._table["event"].to_numpy()
+
+    def __reduce__(self) -> tuple[type[Self], tuple[ColumnSystem, Mapping[str, Standardiser]]]:
+        return type(self), (self.system, self.scales)
+
+    @cached_property
+    def scales(self) -> Mapping[str, Standardiser]:
+        return self._given_scales or standardisers(self.system.model, self._table)
+
+    def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
+        return Evaluation(impossible_if_nan(self.pointwise(parameters, keys).sum(1)))
+
+    def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
+        """One term for each bottle."""
+        return -self.residuals(parameters).square() / 2
+
+    def residuals(self, parameters: Tensor) -> Tensor:
+        return self._standardised(self.system.at_bottles(parameters)) - self._observed
+
+    def rough(self) -> Self:
+        """With only the nearest trajectory for each event."""
+        system = self.system
+        if (system.bottles.trajectories[:, 1:] < 0).all():
+            return self
+        nearest = replace(system.bottles, trajectories=system.bottles.trajectories[:, :1])
+        return type(self)(
+            ColumnSystem(system.model, system.data._replace(bottles=nearest), system.compute), self.scales
+        )
+
+    def findings(self, parameters: Tensor, keys: Tensor) -> Findings:
+        """The profiles and the residuals at the medians of these sets, against those at the starting values."""
+        system = self.system
+        best = parameters.median(0, keepdim=True).values
+        predicted = system.at_bottles(torch.cat([best, system.space.complete(system.space.typical()[None])]))
+        residuals, at_start = as_array(self._standardised(predicted) - self._observed)
+
+        scores = {}
+        notes = [f"{name} was standardised by {scale.method}." for name, scale in self.scales.items()]
+        for name, rows in self.variables.items():
+            cost = float(np.mean(residuals[rows] ** 2))
+            normal = normality(self.scales[name], self._table["value"].to_numpy()[rows])
+            scores[name] = {"cost": cost, "cost_at_start": float(np.mean(at_start[rows] ** 2)), **normal}
+            if cost > _LARGE_MISS**2:
+                notes.append(
+                    f"The model misses {name} by {cost**0.5:.0f} times its scatter. Free more parameters with "
+                    "--prior."
+                )
+        groups = {
+            "bottles": self._bottle_group(as_array(predicted[0]), residuals),
+            "scores": score_group(scores),
+            "states": state_group(
+                system.solver, system.daily_fields(best), system.trajectories, DrawAxes.of(1, 1)
+            ),
+        }
+        facts = {"cost": float(np.mean(residuals**2)), "cost_at_start": float(np.mean(at_start**2))}
+        return Findings(groups, facts, notes=notes)
+
+    @cached_property
+    def _observed(self) -> Tensor:
+        return self._standardised(self.system.target.tensor(self._table["value"].to_numpy(), torch.float64))
+
+    def _standardised(self, values: Tensor) -> Tensor:
+        return torch.cat([self.scales[name](values[..., rows]) for name, rows in self.variables.items()], -1)
+
+    def _bottle_group(self, predicted: np.ndarray, residuals: np.ndarray) -> xr.Dataset:
+        table = self._table
+        variables = {
+            "model": ("bottle", predicted),
+            "standardised": ("bottle", as_array(self._observed)),
+            "residual": ("bottle", residuals),
+            "observed": ("bottle", table["value"].to_numpy()),
+        }
+        coordinates = {
+            "quantity": ("bottle", table["variable"].to_numpy(str)),
+            "depth": ("bottle", table["depth"].to_numpy()),
+            "event": ("bottle", table["event"].to_numpy()),
+            "time": time_axis("bottle", table["time"].to_numpy(), self.system.data.forcing.origin),
+        }
+        return xr.Dataset(variables, coordinates)
 
 
 class ProfileCost:
     """Call it on the tuned parameters [sets, names] for the cost of eq. 25. Gradients flow through it."""
 
-    def __init__(
-        self, model: ColumnModel, forcing: ColumnForcing, matched: Matched, compute: Compute, scales: Any = None
-    ) -> None:
-        self.model, self.forcing, self.matched, self.compute = model, forcing, matched, compute
-        self.table, self._scales = matched.table, scales
-        self.used = np.unique(matched.trajectories[matched.trajectories >= 0])
-        self.solver = make_column(model, forcing.select(self.used), compute.target())
-        self.target = target = self.solver.target
-        self.space = ParameterSpace(model.parameters, target.device)
+    def __init__(self, likelihood: ProfileLikelihood) -> None:
+        self._likelihood = likelihood
+        self.space = likelihood.system.space
         #: The tuned parameters, in order.
         self.names = self.space.names
-        self.days, event_days = np.unique(matched.days, return_inverse=True)
-        present = matched.trajectories >= 0
-        present = present[:, : present.sum(1).max()]
-        members = np.searchsorted(self.used, matched.trajectories[:, : present.shape[1]].clip(self.used[0]))
-        self._where = target.tensor(event_days[:, None], torch.int64), target.tensor(members, torch.int64)
-        self._shares = target.tensor(present / present.sum(1, keepdims=True))
-        wet = self.solver.wet[forcing.row(matched.days)[:, None], members].sum(2).amin(1).cpu().numpy()
-        position = np.interp(self.table["depth"], model.midpoints, np.arange(model.layers)).clip(
-            max=wet[self.table["event"]] - 1
-        )
-        self._layers = [target.tensor(rounded(position), torch.int64) for rounded in (np.floor, np.ceil)]
-        self._fraction = target.tensor(position % 1, torch.float64)
-        self._events = target.tensor(self.table["event"].to_numpy(), torch.int64)
-        self.rows = dict(self.table.groupby("variable", sort=False).indices)
 
-    def __reduce__(self) -> Any:
-        return ProfileCost, (self.model, self.forcing, self.matched, self.compute, self.scales)
-
-    def nearest_only(self) -> "ProfileCost":
-        """A cheaper likeness, with one trajectory for each event."""
-        if (self.matched.trajectories[:, 1:] < 0).all():
-            return self
-        matched = replace(self.matched, trajectories=self.matched.trajectories[:, :1])
-        return ProfileCost(self.model, self.forcing, matched, self.compute, self.scales)
-
-    @cached_property
-    def scales(self) -> dict[str, Standardiser]:
-        return self._scales or standardisers(self.model, self.table)
+    def __call__(self, values: Tensor) -> Tensor:
+        sets = values.reshape(-1, len(self.names)).double()
+        return self.residuals(sets).square().mean(1).reshape(values.shape[:-1])
 
     def predict(self, values: Tensor) -> Tensor:
         """The model at every bottle, as [sets, bottles]."""
-        parameters = self.space.complete(values)
-        fields, parts = self.solver.observable(self.solver.run(parameters, self.days.tolist()), parameters), []
-        for name, rows in self.rows.items():
-            profiles = (fields[name].transpose(0, 1)[:, *self._where] * self._shares[..., None]).sum(2).double()
-            upper, lower = (profiles[:, self._events[rows], layers[rows]] for layers in self._layers)
-            parts.append(upper + self._fraction[rows] * (lower - upper))
-        return torch.cat(parts, 1)
-
-    def standardised(self, values: Tensor) -> Tensor:
-        return torch.cat([self.scales[name](values[..., rows]) for name, rows in self.rows.items()], -1)
+        return self._likelihood.system.at_bottles(self.space.complete(values))
 
     def residuals(self, values: Tensor) -> Tensor:
-        observed = self.target.tensor(self.table["value"].to_numpy(), torch.float64)
-        return self.standardised(self.predict(values)) - self.standardised(observed)
-
-    def __call__(self, values: Tensor) -> Tensor:
-        return (
-            self.residuals(values.reshape(-1, len(self.names)).double())
-            .square()
-            .mean(1)
-            .reshape(values.shape[:-1])
-        )
-
-
-def standardisers(model: ColumnModel, table: Any) -> dict[str, Standardiser]:
-    return {
-        name: fit_standardiser(
-            name,
-            rows["value"].to_numpy(),
-            rows["depth"].to_numpy(),
-            rows["event"].to_numpy(),
-            model.observed[name].logarithmic,
-            model.standardise == "spline",
-        )
-        for name, rows in table.groupby("variable", sort=False)
-    }
+        """The standardised model less the standardised data, as [sets, bottles]."""
+        return self._likelihood.residuals(self.space.complete(values))

@@ -27,9 +27,11 @@ def stratified(weights: Tensor, uniforms: Tensor) -> Tensor:
 
 
 def residual(weights: Tensor, uniforms: Tensor) -> Tensor:
+    """Each particle gets the whole part of its expected copies. The places that are left are drawn."""
     expected = weights * (weights.shape[-1] / weights.sum(-1, keepdim=True))
     certain = expected.floor()
-    filled, positions = certain.cumsum(-1), _positions(weights).to(weights.dtype).expand_as(weights)
+    filled = certain.cumsum(-1)
+    positions = _positions(weights).to(weights.dtype).expand_as(weights)
     copies = torch.searchsorted(filled, positions.contiguous(), right=True)
     return torch.where(positions < filled[..., -1:], copies, invert(expected - certain, uniforms))
 

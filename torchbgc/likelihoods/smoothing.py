@@ -5,93 +5,42 @@ repeats the first exactly, and keeps the states of the chosen particles alone.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbgc.kernels.philox import Stream
-from torchbgc.likelihoods.particle import ParticleFilter
+from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.likelihoods.resampling import stratified
-from torchbgc.systems.box.propagator import Ensemble
+from torchbgc.systems.box.propagator import Ensemble, Recording
 
 #: Sees the row, the ensemble at its time, and the log-weights from before that row.
 Watcher = Callable[[int, Ensemble, Tensor], None]
-_CHUNK = 16
-#: The adaptive lag grows until fewer distinct ancestors than this share of the draws are left.
-_DISTINCT_SHARE, _LONGEST_LAG = 0.25, 100
+#: The replay records all particles for this many segments at a time, or fewer if they pass this many numbers.
+#: More would save few launches, and cost memory.
+_SEGMENTS_AT_ONCE, _NUMBERS_AT_ONCE = 16, 2**24
+#: The lag grows until fewer distinct ancestors than this share of the draws are left, when bands get ragged.
+_DISTINCT_SHARE = 0.25
+#: It stops at this many rows in any case, so that the time does not grow with the square of the rows.
+_LONGEST_LAG = 100
 
 
-def _genealogy(
-    filter_: ParticleFilter, ensemble: Ensemble, draws: int, watch: Watcher | None
-) -> tuple[list[Tensor], list[Tensor]]:
-    """Each row's ancestors, and a weighted choice of particles at each row and at the end."""
-    propagator, ancestors, choices = filter_.propagator, [], []
-    uniforms = filter_.uniforms(ensemble.keys, 0, draws, Stream.CHOOSE_PATH)
-    for row, stop in enumerate(propagator.timeline.stops):
-        before = ensemble.log_weights.clone()
-        propagator.advance(ensemble, filter_.begin(row), int(stop), row)
-        if watch:
-            watch(row, ensemble, before)
-        update = filter_.update(ensemble, row)
-        ancestors.append(update.ancestors.int())
-        choices.append(stratified(update.weights, uniforms))
-    return ancestors, [*choices, stratified(ensemble.log_weights.softmax(1), uniforms)]
-
-
-def _lineages(ancestors: list[Tensor], choices: list[Tensor], adaptive: bool) -> list[Tensor]:
-    """The particles to keep between each row and the one before."""
-    kept = list(choices)
-    for horizon in range(1, len(choices)) if adaptive else [len(ancestors)]:
-        positions = choices[horizon]
-        for row in reversed(range(max(0, horizon - _LONGEST_LAG) if adaptive else 0, horizon)):
-            positions = ancestors[row].gather(1, positions).long()
-            if adaptive and len(positions.unique()) < _DISTINCT_SHARE * positions.numel():
-                break
-            kept[row] = positions
-    return kept
-
-
-def _replay(filter_: ParticleFilter, ensemble: Ensemble, kept: list[Tensor]) -> Tensor:
-    propagator, (size, sets, particles) = filter_.propagator, ensemble.states.shape
-    stops = [*map(int, propagator.timeline.stops), len(propagator.timeline.times)]
-    paths = ensemble.states.new_empty(stops[-1], size, sets, kept[0].shape[1])
-    chunk = max(1, min(_CHUNK, 2**24 // ensemble.states.numel()))
-    buffer = ensemble.states.new_empty(chunk, size, sets * particles)
-    slots = torch.arange(stops[-1], device=buffer.device) % chunk
-    for row, stop in enumerate(stops):
-        for begin in range(filter_.begin(row), stop, chunk):
-            end = min(begin + chunk, stop)
-            propagator.advance(ensemble, begin, end, record=(slots, buffer))
-            chosen = buffer.view(chunk, size, sets, particles).gather(3, kept[row].expand(chunk, size, -1, -1))
-            paths[begin:end] = chosen[slots[begin:end]]
-        if row < len(stops) - 1:
-            propagator.advance(ensemble, stop, stop, row)
-            filter_.update(ensemble, row)
-    return paths.flatten(2)
-
-
-def _twice(
-    filter_: ParticleFilter, parameters: Tensor, keys: Tensor, draws: int, adaptive: bool, watch: Watcher | None
-) -> Tensor:
-    first = filter_.propagator.ensemble(parameters, keys, filter_.particles)
-    kept = _lineages(*_genealogy(filter_, first, draws, watch), adaptive)
-    return _replay(filter_, filter_.propagator.ensemble(parameters, keys, filter_.particles), kept)
-
-
-def _genealogy_bytes(filter_: ParticleFilter) -> int:
-    size = 4 * filter_.particles * len(filter_.propagator.timeline.stops)
-    filter_.propagator.target.require_memory(size, "Smoothing", "Use fewer --particles, or a shorter run.")
-    return size
+class _Genealogy(NamedTuple):
+    #: For each row, the particle that each position took when it was resampled.
+    ancestors: list[Tensor]
+    #: Particles drawn by weight, at each row and once more at the end.
+    choices: list[Tensor]
 
 
 def draw_paths(filter_: ParticleFilter, parameters: Tensor, keys: Tensor) -> Tensor:
-    """One whole path from each set's filter, as [segments, states, sets].
-
-    With the keys that PMMH accepted, these are exact draws from the joint posterior.
-    """
+    """One whole path from each set's filter, as [segments, states, sets]."""
     size = filter_.sets_at_once(_genealogy_bytes(filter_))
-    batches = zip(parameters.split(size), keys.split(size), strict=True)
-    return torch.cat([_twice(filter_, some, their_keys, 1, False, None) for some, their_keys in batches], 2)
+    paths = []
+    for some, their_keys in zip(parameters.split(size), keys.split(size), strict=True):
+        genealogy = _first_pass(filter_, some, their_keys, draws=1)
+        paths.append(_replay(filter_, some, their_keys, _whole_lineages(genealogy)))
+    return torch.cat(paths, 2)
 
 
 def smooth(
@@ -103,4 +52,73 @@ def smooth(
     The draws are right at each time, but are not joined up into paths.
     """
     _genealogy_bytes(filter_)
-    return _twice(filter_, parameters, keys, draws, True, watch)
+    genealogy = _first_pass(filter_, parameters, keys, draws, watch)
+    return _replay(filter_, parameters, keys, _lagged_lineages(genealogy))
+
+
+def _genealogy_bytes(filter_: ParticleFilter) -> int:
+    """For one set. It refuses what cannot fit."""
+    size = torch.int32.itemsize * filter_.particles * len(filter_.propagator.timeline.stops)
+    filter_.propagator.target.require_memory(size, "Smoothing", "Use fewer --particles, or a shorter run.")
+    return size
+
+
+def _first_pass(
+    filter_: ParticleFilter, parameters: Tensor, keys: Tensor, draws: int, watch: Watcher | None = None
+) -> _Genealogy:
+    ensemble = filter_.propagator.ensemble(parameters, keys, filter_.particles)
+    uniforms = filter_.uniforms(ensemble.keys, 0, draws, Stream.CHOOSE_PATH)
+    genealogy = _Genealogy([], [])
+    for row in range(len(filter_.propagator.timeline.stops)):
+        before = ensemble.log_weights.clone()
+        filter_.move_and_weigh(ensemble, row)
+        if watch:
+            watch(row, ensemble, before)
+        update = filter_.update(ensemble, row)
+        genealogy.ancestors.append(update.ancestors.int())
+        genealogy.choices.append(stratified(update.weights, uniforms))
+    genealogy.choices.append(stratified(ensemble.log_weights.softmax(1), uniforms))
+    return genealogy
+
+
+def _whole_lineages(genealogy: _Genealogy) -> list[Tensor]:
+    """The particles to keep on the way to each row, and after the last: the ancestors of the final choice."""
+    kept = [genealogy.choices[-1]]
+    for ancestors in reversed(genealogy.ancestors):
+        kept.append(ancestors.gather(1, kept[-1]).long())
+    return kept[::-1]
+
+
+def _lagged_lineages(genealogy: _Genealogy) -> list[Tensor]:
+    """Likewise, but from the latest choice that still has enough distinct ancestors at that row."""
+    kept = list(genealogy.choices)
+    for horizon, positions in enumerate(genealogy.choices):
+        for row in reversed(range(max(0, horizon - _LONGEST_LAG), horizon)):
+            positions = genealogy.ancestors[row].gather(1, positions).long()
+            if len(positions.unique()) < _DISTINCT_SHARE * positions.numel():
+                break
+            kept[row] = positions
+    return kept
+
+
+def _replay(filter_: ParticleFilter, parameters: Tensor, keys: Tensor, kept: list[Tensor]) -> Tensor:
+    propagator = filter_.propagator
+    timeline = propagator.timeline
+    ensemble = propagator.ensemble(parameters, keys, filter_.particles)
+    size, sets, particles = ensemble.states.shape
+    segments = len(timeline.times)
+    paths = ensemble.states.new_empty(segments, size, sets, kept[0].shape[1])
+
+    chunk = max(1, min(_SEGMENTS_AT_ONCE, _NUMBERS_AT_ONCE // ensemble.states.numel()))
+    slots = torch.arange(segments, device=paths.device) % chunk
+    ring = ensemble.states.new_empty(chunk, size, sets, particles)
+    for row, stop in enumerate([*timeline.stops.tolist(), segments]):
+        for begin in range(timeline.first_segment(row), stop, chunk):
+            end = min(begin + chunk, stop)
+            propagator.advance(ensemble, begin, end, record=Recording(slots, ring.flatten(2)))
+            chosen = ring.gather(3, kept[row].expand(chunk, size, -1, -1))
+            paths[begin:end] = chosen[slots[begin:end]]
+        if row < len(timeline.stops):
+            propagator.advance(ensemble, stop, stop, row)  # no segment is left to run, so this only weighs
+            filter_.update(ensemble, row)
+    return paths.flatten(2)

@@ -4,13 +4,25 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchbgc.errors import InputError
+from torchbgc.modelling.column import ColumnModel
 
 #: A bottle at the surface counts as this deep under a logarithm, in metres.
 _SHALLOWEST = 0.5
+#: The model's output counts as at least this under a logarithm, so that a tracer that runs out
+#: costs a finite sum.
+_LEAST_VALUE = 1e-12
+#: A line takes two values, and the scatter about it needs two more.
+_FEWEST_VALUES = 4
+#: A cubic spline with this many coefficients can follow a deep maximum, and not the noise.
+_SPLINE_SIZE = 6
+#: A fit whose residual is below this share of the data's SD has fitted the noise: with event
+#: effects, and without.
+_OVERFITTED, _EXACT = 1e-3, 1e-6
 
 
 @dataclass
@@ -24,14 +36,14 @@ class Standardiser:
 
     def __call__(self, values: Tensor) -> Tensor:
         """Eq. 23 or 24, for the data and the model's output alike, as [..., bottles]."""
-        scaled = values.clamp_min(1e-12).log() if self.logarithmic else values
+        scaled = values.clamp_min(_LEAST_VALUE).log() if self.logarithmic else values
         return (scaled - values.new_tensor(self.expected)) / self.sd
 
 
 def _spline_basis(x: np.ndarray) -> np.ndarray:
     from scipy.interpolate import BSpline
 
-    size = min(6, len(np.unique(x)))
+    size = min(_SPLINE_SIZE, len(np.unique(x)))
     degree = min(3, size - 1)
     knots = np.quantile(np.unique(x), np.linspace(0, 1, size - degree + 1))
     return BSpline.design_matrix(x, np.r_[[knots[0]] * degree, knots, [knots[-1]] * degree], degree).toarray()
@@ -49,35 +61,64 @@ def _mixed(y: np.ndarray, fixed: np.ndarray, events: np.ndarray, random: np.ndar
             fitted = np.asarray(result.fittedvalues)
     except (np.linalg.LinAlgError, ValueError):
         return None
-    return fitted if result.converged and np.std(y - fitted) > 1e-3 * np.std(y) else None
+    return fitted if result.converged and np.std(y - fitted) > _OVERFITTED * np.std(y) else None
 
 
 def fit_standardiser(
     name: str, values: np.ndarray, depths: np.ndarray, events: np.ndarray, logarithmic: bool, spline: bool
 ) -> Standardiser:
-    y, x = (np.log(values), depths) if logarithmic else (values, np.log(depths.clip(_SHALLOWEST)))
-    if len(y) < 4 or np.ptp(y) == 0:
+    """Regress on depth, with as many effects for each event as can be fitted."""
+    y = np.log(values) if logarithmic else values
+    x = depths if logarithmic else np.log(depths.clip(_SHALLOWEST))
+    if len(y) < _FEWEST_VALUES or np.ptp(y) == 0:
         raise InputError(
-            f"{name} cannot be standardised: it needs at least 4 values that are not all equal, and has "
-            f"{len(y)}."
+            f"{name} cannot be standardised: it needs at least {_FEWEST_VALUES} values that are not all equal, "
+            f"and has {len(y)}."
         )
-    varies = np.ptp(x) > 0
-    line = np.column_stack([np.ones(len(y)), (x - x.mean()) / x.std()]) if varies else np.ones((len(y), 1))
-    fixed, shape = (_spline_basis(x), "spline") if spline and varies else (line, "line" if varies else "mean")
-    tries = [(line, "a random intercept and slope")] * (shape == "line") + [(line[:, :1], "a random intercept")]
-    why = "" if len(np.unique(events)) > 1 else " (there is a single event)"
-    for random, effects in [] if why else tries:
-        if (fitted := _mixed(y, fixed, events, random)) is not None:
-            return Standardiser(
-                logarithmic, fitted, float(np.std(y - fitted)), f"a {shape} with {effects}{why}"
-            )
+
+    def about(fitted: np.ndarray, method: str) -> Standardiser:
+        return Standardiser(logarithmic, fitted, float(np.std(y - fitted)), method)
+
+    shape, fixed = _depth_terms(x, spline)
+    random_effects = {"a random intercept and slope": fixed} if shape == "line" else {}
+    random_effects["a random intercept"] = np.ones((len(y), 1))
+    why = ""
+    if len(np.unique(events)) == 1:
+        random_effects = {}
+        why = " (there is a single event)"
+    for effects, random in random_effects.items():
+        fitted = _mixed(y, fixed, events, random)
+        if fitted is not None:
+            return about(fitted, f"a {shape} with {effects}{why}")
         why = f" (the model with {effects} could not be fitted)"
     fitted = fixed @ np.linalg.lstsq(fixed, y)[0]
-    if np.std(y - fitted) < 1e-6 * np.std(y):
-        return Standardiser(
-            logarithmic, y * 0 + y.mean(), float(np.std(y)), f"the mean alone (a {shape} leaves no residual)"
+    if np.std(y - fitted) < _EXACT * np.std(y):
+        return about(np.full_like(y, y.mean()), f"the mean alone (a {shape} leaves no residual)")
+    return about(fitted, f"a {shape} with no event effects{why}")
+
+
+def _depth_terms(x: np.ndarray, spline: bool) -> tuple[str, np.ndarray]:
+    """The name of the regression's shape, and its design matrix."""
+    if np.ptp(x) == 0:
+        return "mean", np.ones((len(x), 1))
+    if spline:
+        return "spline", _spline_basis(x)
+    return "line", np.column_stack([np.ones(len(x)), (x - x.mean()) / x.std()])
+
+
+def standardisers(model: ColumnModel, bottles: pd.DataFrame) -> dict[str, Standardiser]:
+    """One for each variable in a table of bottles."""
+    return {
+        name: fit_standardiser(
+            name,
+            rows["value"].to_numpy(),
+            rows["depth"].to_numpy(),
+            rows["event"].to_numpy(),
+            model.observed[name].logarithmic,
+            model.standardise == "spline",
         )
-    return Standardiser(logarithmic, fitted, float(np.std(y - fitted)), f"a {shape} with no event effects{why}")
+        for name, rows in bottles.groupby("variable", sort=False)
+    }
 
 
 def normality(standardiser: Standardiser, values: np.ndarray) -> dict[str, float]:

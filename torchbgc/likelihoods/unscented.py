@@ -5,137 +5,164 @@ each step is part of the sigma points, so it may enter the equations in any way.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbgc.errors import InputError
-from torchbgc.kernels.target import Target
-from torchbgc.modelling.equations import Equations, Row
-from torchbgc.modelling.noise import CountedNoise, Noise
-from torchbgc.modelling.observation import MEASURED
-from torchbgc.modelling.space import ParameterSpace
-from torchbgc.solvers.stepping import Solver
-from torchbgc.systems.box.backends import make_propagator
-from torchbgc.systems.box.timeline import Timeline
+from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
+from torchbgc.modelling.observation import NormalError
+from torchbgc.systems.base import Measurement, System
+from torchbgc.systems.box.system import BoxSystem, as_box
 
-_SPREAD = math.sqrt(3)  # sigma points at this many SDs match a Gaussian's fourth moment
-
-
-class _GivenNoise(Equations):
-    """The same equations, with their draws taken from extra parameters."""
-
-    def __init__(self, equations: Equations) -> None:
-        vars(self).update(vars(equations))
-        self.width = max(equations.draws[0], sum(equations.draws[1:]))
-        self.parameters = [*equations.parameters, *(f"draw {n}" for n in range(self.width))]
-
-    def _given(self, p: Row, skip: int = 0) -> Noise:
-        return CountedNoise(list(p[len(p) - self.width + skip :]))
-
-    def initial(self, p: Row, f: Row, noise: Noise) -> list[Any]:
-        return super().initial(p, f, self._given(p))
-
-    def before_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Any]:
-        return super().before_step(x, p, f, self._given(p))
-
-    def after_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Any]:
-        return super().after_step(x, p, f, self._given(p, self.draws[1]))
+#: Sigma points at this many SDs match a Gaussian's fourth moment.
+_SPREAD = math.sqrt(3)
+#: A prior's moments come from this many evenly spaced quantiles, which miss 0.1% of a Gaussian's variance.
+_QUANTILES = 2000
+#: Floors that keep a logarithm, a division and a Cholesky factor finite where a state or its variance is 0.
+_LEAST_STATE, _LEAST_VARIANCE, _JITTER = 1e-30, 1e-24, 1e-12
 
 
-class Gaussians(NamedTuple):
-    """For each filter in the batch. A vector holds the states, then the free parameters."""
+class Moments(NamedTuple):
+    """For each filter of a batch."""
 
-    means: Tensor  # [segments, batch, size]
+    mean: Tensor  # [batch, size]
+    covariance: Tensor  # [batch, size, size]
+
+
+class Filtered(NamedTuple):
+    """For each filter of a batch. A vector holds the states, then the free parameters."""
+
+    means: Tensor  # [steps + 1, batch, size]
     variances: Tensor
     covariance: Tensor  # [batch, size, size], at the end
     log_likelihood: Tensor
 
 
-def _sigma_points(mean: Tensor, covariance: Tensor, draws: int) -> tuple[Tensor, Tensor]:
-    """The centre and a pair of points along each axis, as [batch, points, size], and their noise."""
-    scale = covariance.diagonal(dim1=1, dim2=2).clamp_min(1e-24).sqrt()
-    eye = torch.eye(mean.shape[1], dtype=mean.dtype, device=mean.device)
-    root = torch.linalg.cholesky_ex(covariance / (scale[:, None] * scale[..., None]) + 1e-12 * eye)[0]
-    axes = torch.eye(mean.shape[1] + draws, dtype=mean.dtype, device=mean.device) * _SPREAD
-    offsets = torch.cat([torch.zeros_like(axes[:1]), axes, -axes])
-    points = mean[:, None] + offsets[:, : mean.shape[1]] @ (scale[..., None] * root).mT
-    return points, offsets[:, mean.shape[1] :].expand(len(mean), -1, -1)
+class UnscentedFilter(Likelihood):
+    """As a likelihood, it is the filter with no uncertainty in the parameters."""
 
+    system: BoxSystem
+    accuracy: Accuracy = "approximate"
 
-def _moments(points: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean, and a covariance that cannot lose definiteness: that of second-order divided differences."""
-    half, centre = points.shape[1] // 2, points[:, :1]
-    points = torch.where(points.isfinite().all(2, keepdim=True), points, centre)  # a failed point adds nothing
-    plus, minus = points[:, 1 : half + 1] - centre, points[:, half + 1 :] - centre
-    slope, bend = (plus - minus) / (2 * _SPREAD), (plus + minus) / (2 * _SPREAD**2)
-    return centre[:, 0] + bend.sum(1), slope.mT @ slope + (_SPREAD**2 - 1) * bend.mT @ bend
+    def __init__(self, system: System) -> None:
+        if not system.continuous:
+            raise InputError(f"The unscented Kalman filter cannot follow the discrete states of {system.name}.")
+        self.system = as_box(system, "The unscented Kalman filter")
+        for name, series in self.system.timeline.observations.items():
+            if series.censored.any():
+                raise InputError(
+                    "The unscented Kalman filter cannot use censored values. Use the particle filter."
+                )
+            observation = self.system.equations.observations[name]
+            if len(series.times) and not isinstance(observation, NormalError):
+                raise InputError(
+                    f"The unscented Kalman filter needs Gaussian errors, and {name} has another kind. Use the "
+                    "particle filter."
+                )
+        self.space = system.space
+        #: How many of a vector's entries are states.
+        self.size = len(system.parts)
+        self._positive = system.target.tensor(self.system.equations.positive, torch.bool)
 
+    def __reduce__(self) -> tuple[type["UnscentedFilter"], tuple[System]]:
+        return UnscentedFilter, (self.system,)
 
-class UnscentedFilter:
-    def __init__(
-        self, equations: Equations, timeline: Timeline, target: Target, solver: Solver | None = None
-    ) -> None:
-        if (timeline.kinds > MEASURED).any():
-            raise InputError("The unscented Kalman filter cannot use censored values. Use the particle filter.")
-        self.equations, self.timeline, self.given = equations, timeline, _GivenNoise(equations)
-        self.space = ParameterSpace(equations.model.parameters, target.device)
-        self.propagator = make_propagator(self.given, timeline, target, solver)
-        self.positive, self.size = target.tensor(equations.positive, torch.bool), len(equations.states)
+    def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
+        u = self.space.unconstrain(self.space.free_part(parameters))
+        certain = Moments(u, torch.diag_embed(torch.zeros_like(u)))
+        return Evaluation(impossible_if_nan(self.run(certain).log_likelihood))
 
-    def prior(self) -> tuple[Tensor, Tensor]:
-        """The moments of the free parameters' prior, as a batch of one."""
-        levels = (torch.arange(2000, dtype=torch.float64) + 0.5) / 2000
-        columns = [parameter.quantile(levels) for parameter in self.space.free.values()]
-        u = self.space.unconstrain(torch.stack([levels, *columns], 1)[:, 1:].to(self.positive.device))
-        return u.mean(0)[None], torch.diag((u - u.mean(0)).square().mean(0))[None]
+    def prior(self) -> Moments:
+        """Those of the free parameters, as a batch of one."""
+        levels = (torch.arange(_QUANTILES, dtype=torch.float64) + 0.5) / _QUANTILES
+        values = levels.new_empty(_QUANTILES, len(self.space))
+        for column, parameter in enumerate(self.space.free.values()):
+            values[:, column] = parameter.quantile(levels)
+        u = self.space.unconstrain(values.to(self._positive.device))
+        variances = (u - u.mean(0)).square().mean(0)
+        return Moments(u.mean(0)[None], torch.diag(variances)[None])
 
     def natural(self, states: Tensor) -> Tensor:
-        return torch.where(self.positive, states.exp(), states)
+        """From the scale on which they are Gaussian."""
+        return torch.where(self._positive, states.exp(), states)
 
-    def _split(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self.natural(points[..., : self.size]), self.space.complete(
-            self.space.constrain(points[..., self.size :])
-        )
+    def run(self, parameters: Moments) -> Filtered:
+        """Filter from Gaussians on the free parameters."""
+        pad = torch.nn.functional.pad
+        belief = Moments(pad(parameters.mean, (self.size, 0)), pad(parameters.covariance, (self.size, 0) * 2))
+        log_likelihood = belief.mean.new_zeros(len(belief.mean))
+        timeline = self.system.timeline
+        means = []
+        variances = []
+        for number in range(self.system.steps + 1):
+            belief = self._predict(belief, number)
+            measured = np.count_nonzero(timeline.kinds[timeline.rows_after(number)])
+            for which in range(measured):
+                belief, log_density = self._correct(belief, number, which)
+                log_likelihood = log_likelihood + log_density
+            means.append(belief.mean)
+            variances.append(belief.covariance.diagonal(dim1=1, dim2=2).clamp_min(0))
+        return Filtered(torch.stack(means), torch.stack(variances), belief.covariance, log_likelihood)
 
-    def _predict(self, mean: Tensor, covariance: Tensor, segment: int) -> tuple[Tensor, Tensor]:
-        points, noise = _sigma_points(mean, covariance, self.given.width)
-        states, parameters = self._split(points)
-        parameters = torch.cat([parameters, noise], 2).flatten(0, 1)
-        ensemble = self.propagator.ensemble(parameters, parameters.new_zeros(len(parameters), 2))
-        ensemble.states = self.propagator.target.tensor(states.flatten(0, 1).T[..., None])
-        self.propagator.advance(ensemble, segment, segment + 1)
-        moved = ensemble.states[..., 0].T.double().view_as(states)
-        moved = torch.where(self.positive, moved.clamp_min(1e-30).log(), moved)
+    def _members(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Sigma points [batch, points, size] as a system's states and parameters."""
+        members = points.flatten(0, 1)
+        return self.natural(members[:, : self.size]).T, self.space.parameters_at(members[:, self.size :])
+
+    def _predict(self, belief: Moments, number: int) -> Moments:
+        points, noise = _sigma_points(belief, self.system.noise_size)
+        states, parameters = self._members(points)
+        if number == 0:
+            states = self.system.initial(parameters, noise.flatten(0, 1).T)
+        else:
+            states = self.system.step(states, parameters, number, noise.flatten(0, 1).T)
+        moved = states.T.double().unflatten(0, points.shape[:2])
+        moved = torch.where(self._positive, moved.clamp_min(_LEAST_STATE).log(), moved)
         return _moments(torch.cat([moved, points[..., self.size :]], 2))
 
-    def _correct(self, mean: Tensor, covariance: Tensor, name: str, y: Tensor) -> Sequence[Tensor]:
-        points, error = _sigma_points(mean, covariance, 0)[0], self.equations.errors[name]
-        state, sd = self.equations.predicted(
-            name, *(list(part.permute(2, 0, 1)) for part in self._split(points))
-        )
-        centre, joint = _moments(torch.cat([points, error.to_normal(state)[..., None]], 2))
-        variance = joint[:, -1, -1] + sd[:, 0] ** 2
-        gain, surprise = joint[:, :-1, -1] / variance[:, None], error.to_normal(y) - centre[:, -1]
-        log_density = error.log_density(y, error.from_normal(centre[:, -1]), variance.sqrt())
-        covariance = covariance - variance[:, None, None] * gain[:, None] * gain[..., None]
-        return mean + gain * surprise[:, None], covariance, log_density
+    def _correct(self, belief: Moments, number: int, which: int) -> tuple[Moments, Tensor]:
+        """Take in one of this step's measurements. Returns its log density too."""
+        points, _ = _sigma_points(belief, 0)
+        measurement: Measurement = self.system.observe(*self._members(points), number)[which]
+        error, state, v = measurement.prediction
+        assert isinstance(error, NormalError)
+        sd = error.spread(v, state).view(points.shape[:2])[:, 0]  # at the central point
+        predicted = error.to_normal(state).view(*points.shape[:2], 1)
+        joint = _moments(torch.cat([points, predicted], 2))
 
-    def run(self, mean: Tensor, covariance: Tensor) -> Gaussians:
-        """Filter from Gaussians on the free parameters, [batch, free] and [batch, free, free]."""
-        pad, timeline = torch.nn.functional.pad, self.timeline
-        mean, covariance = pad(mean, (self.size, 0)), pad(covariance, (self.size, 0, self.size, 0))
-        total, means, variances, names = mean.new_zeros(len(mean)), [], [], list(self.equations.errors)
-        values = mean.new_tensor(timeline.values)
-        for segment in range(len(timeline.times)):
-            mean, covariance = self._predict(mean, covariance, segment)
-            for row in range(*np.searchsorted(timeline.stops, [segment + 1, segment + 2])):
-                for column in np.flatnonzero(timeline.kinds[row]):
-                    mean, covariance, term = self._correct(mean, covariance, names[column], values[row, column])
-                    total = total + term
-            means.append(mean)
-            variances.append(covariance.diagonal(dim1=1, dim2=2).clamp_min(0))
-        return Gaussians(torch.stack(means), torch.stack(variances), covariance, total)
+        expected = joint.mean[:, -1]
+        variance = joint.covariance[:, -1, -1] + sd**2
+        gain = joint.covariance[:, :-1, -1] / variance[:, None]
+        surprise = error.to_normal(measurement.value) - expected
+        mean = belief.mean + gain * surprise[:, None]
+        covariance = belief.covariance - variance[:, None, None] * gain[:, None] * gain[..., None]
+        log_density = error.log_density(measurement.value, error.from_normal(expected), variance.sqrt())
+        return Moments(mean, covariance), log_density
+
+
+def _sigma_points(belief: Moments, noise_size: int) -> tuple[Tensor, Tensor]:
+    """The centre and a pair of points along each axis, as [batch, points, size], and their noise."""
+    mean, covariance = belief
+    batch, size = mean.shape
+    scale = covariance.diagonal(dim1=1, dim2=2).clamp_min(_LEAST_VARIANCE).sqrt()
+    correlation = covariance / (scale[:, None] * scale[..., None])
+    jitter = _JITTER * torch.eye(size, dtype=mean.dtype, device=mean.device)
+    root = scale[..., None] * torch.linalg.cholesky_ex(correlation + jitter)[0]
+    axes = torch.eye(size + noise_size, dtype=mean.dtype, device=mean.device) * _SPREAD
+    offsets = torch.cat([torch.zeros_like(axes[:1]), axes, -axes])
+    return mean[:, None] + offsets[:, :size] @ root.mT, offsets[:, size:].expand(batch, -1, -1)
+
+
+def _moments(points: Tensor) -> Moments:
+    """The mean, and a covariance that cannot lose definiteness: that of second-order divided differences."""
+    half = points.shape[1] // 2
+    centre = points[:, :1]
+    points = torch.where(points.isfinite().all(2, keepdim=True), points, centre)  # a failed point adds nothing
+    plus = points[:, 1 : half + 1] - centre
+    minus = points[:, half + 1 :] - centre
+    slope = (plus - minus) / (2 * _SPREAD)
+    bend = (plus + minus) / (2 * _SPREAD**2)
+    return Moments(centre[:, 0] + bend.sum(1), slope.mT @ slope + (_SPREAD**2 - 1) * bend.mT @ bend)

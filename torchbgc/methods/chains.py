@@ -1,162 +1,174 @@
-"""Run any MCMC kernel: warm-up, draws, checkpoints, and stopping once the chains have converged."""
+"""Any MCMC kernel as a method: warm-up, draws, and stopping once the chains have converged."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-import torch
+import xarray as xr
 from torch import Tensor
 
-from torchbgc.kernels.philox import random_source
-from torchbgc.methods.proposals import Gaussian, Mixture
-from torchbgc.results.checkpoint import Checkpoint
+from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
+from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.diagnostics import convergence
-from torchbgc.results.progress import Progress
-from torchbgc.systems.box.system import Problem
+from torchbgc.results.groups import parameter_group, statistics_group
 
-#: All that a sampler needs to go on. A checkpoint stores it as it is.
-State = dict[str, Tensor]
-#: With no number of draws given, sampling goes on until every parameter is this good.
+KernelState = TypeVar("KernelState")
+#: With no number of draws given, sampling goes on until every parameter is this good (Vehtari et al. 2021).
 GOAL_R_HAT, GOAL_ESS = 1.01, 400
-_REFIT_EVERY, _MOST_RECENT = 40, 24_000
+#: Judging is dear, so it is done every 50 draws at first, and later when they have grown by about a quarter.
+_JUDGED_EVERY, _GROWTH = 50, 4
 
 
-class Sampler(Protocol):
-    problem: Problem
-    #: The entries of the state to keep at each draw. `values` is [chains, parameters].
-    recorded: tuple[str, ...]
+class Draw(NamedTuple):
+    """One draw of every chain. Each array has the chains on its first axis."""
+
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    log_prior: np.ndarray
+    #: The share of this draw's Metropolis steps that moved.
+    acceptance: np.ndarray
+    #: Those of the likelihood's estimates, if it is noisy.
+    keys: np.ndarray | None
+
+
+class Plan(NamedTuple):
+    """What a kernel does unasked."""
+
+    warmup: int
+    most_draws: int
+
+
+class Kernel(Protocol[KernelState]):
+    name: str
+    state_type: type[KernelState]
+    space: ParameterSpace
+    chains: int
+    steps_per_draw: int
     #: The fewest draws after which convergence is judged.
     fewest_draws: int
 
-    def plan(self, state: State) -> tuple[int, int]:
-        """The default draws of warm-up, and the most draws to take unasked."""
+    def plan(self, state: KernelState) -> Plan: ...
+
+    def start(self, context: Context) -> tuple[KernelState, Tensor]:
+        """The first state, and its parameters as [chains, free]."""
         ...
 
-    def start(self, source: np.random.Generator) -> State: ...
+    def move(self, state: KernelState, context: Context, warmed: float | None) -> tuple[KernelState, Draw]:
+        """`warmed` is the share of warm-up that is done after this draw, or None once the proposal is fixed."""
+        ...
 
-    def step(self, state: State, source: np.random.Generator, warmed: float | None) -> State:
-        """One draw.
-
-        `warmed` is the share of warm-up that is done after it, or None once the proposal is fixed.
-        """
+    def conclude(self, state: KernelState, outcome: Outcome) -> Outcome:
+        """Add what only the kernel knows."""
         ...
 
 
-def adapted(
-    state: State, visited: Tensor, acceptance: Tensor, goal: float, source: np.random.Generator
-) -> State:
-    """Haario's update, pooled over chains, and a step size steered to the goal.
-
-    The n-th batch gets weight 3/(n + 30), so that the start and the early draws are forgotten. The
-    mixture for independent proposals is fitted to the recent points.
-    """
-    count = float(state["adaptations"]) + 1
-    fit = Gaussian(state["mean"], state["covariance"]).blend(
-        Gaussian.fit(visited.flatten(0, -2)), 3 / (count + 30)
-    )
-    scale = state["scale"] * torch.exp((acceptance - goal) * 2 / (count + 3) ** 0.6)
-    recent = torch.cat([state["recent"], visited.flatten(0, -2)])[
-        -min(_MOST_RECENT, int(count * 0.7 + 1) * visited[..., 0].numel()) :
-    ]
-    state = state | {"mean": fit.mean, "covariance": fit.covariance, "scale": scale, "recent": recent}
-    state["adaptations"] = state["adaptations"] + 1
-    if count % _REFIT_EVERY == 0 and len(recent.unique(dim=0)) > 20 * len(fit.mean):
-        return state | Mixture.fit(recent, source)._asdict()
-    return state | fit.mixture()._asdict() if count < _REFIT_EVERY else state
+class ChainsState(NamedTuple, Generic[KernelState]):
+    kernel: KernelState
+    start: Tensor
+    #: Warm-up comes first.
+    history: list[Draw]
 
 
-def first_proposal(fit: Gaussian) -> State:
-    scale = fit.mean.new_tensor(2.38 / len(fit.mean) ** 0.5)
-    return {
-        "mean": fit.mean,
-        "covariance": fit.covariance,
-        "scale": scale,
-        "adaptations": scale * 0,
-        "recent": fit.mean[None],
-        **fit.mixture()._asdict(),
-    }
+class Chains(Method[ChainsState[KernelState]]):
+    def __init__(self, kernel: Kernel[KernelState], effort: Effort) -> None:
+        self.kernel = kernel
+        self.effort = effort
+        self.name = kernel.name
+        self.state_type = ChainsState[kernel.state_type]  # type: ignore[name-defined]
+        self.identity = {"chains": kernel.chains, "warmup": effort.warmup}
+
+    def init(self, context: Context) -> ChainsState[KernelState]:
+        kernel_state, values = self.kernel.start(context)
+        return ChainsState(kernel_state, values, [])
+
+    def step(self, state: ChainsState[KernelState], context: Context) -> ChainsState[KernelState]:
+        taken = len(state.history)
+        warmup = self._warmup(state)
+        warmed = (taken + 1) / warmup if taken < warmup else None
+        kernel_state, draw = self.kernel.move(state.kernel, context, warmed)
+        state.history.append(draw)
+        return state._replace(kernel=kernel_state)
+
+    def status(self, state: ChainsState[KernelState]) -> Status:
+        warmup = self._warmup(state)
+        drawn = len(state.history) - warmup
+        lost = self._lost(state)
+        if drawn < 0:
+            return Status("Warming up", len(state.history), warmup, finished=lost)
+        if self.effort.draws is not None:
+            return Status("Sampling", drawn, self.effort.draws, finished=lost or drawn >= self.effort.draws)
+        judged_now = drawn == self._next_judgement(drawn)
+        finished = lost or drawn >= self.kernel.plan(state.kernel).most_draws
+        finished = finished or judged_now and _converged(state.history[warmup:])
+        return Status("Sampling until the chains agree", drawn, self._next_judgement(drawn + 1), finished)
+
+    def finish(self, state: ChainsState[KernelState], context: Context) -> Outcome:
+        free = self.kernel.space.free
+        warmup = self._warmup(state)
+        warmed_up = len(state.history) > warmup
+        if not warmed_up:
+            warmup = len(state.history) // 2
+        check = Check(
+            "warm-up",
+            warmed_up or self._lost(state),  # for lost chains, the summary names the cause
+            "Warm-up did not finish. The later half of it stands in for the draws.",
+        )
+
+        draws = _stacked(state.history[warmup:])
+        groups = {"sample_stats": _statistics(draws), "start": parameter_group(free, state.start[:, None])}
+        if warmup:
+            early = _stacked(state.history[:warmup])
+            groups["warmup_posterior"] = parameter_group(free, early.values)
+            groups["warmup_sample_stats"] = _statistics(early)
+        facts = {
+            "chains": self.kernel.chains,
+            "warmup": warmup,
+            "draws": len(state.history) - warmup,
+            "steps_per_draw": self.kernel.steps_per_draw,
+            "acceptance": round(float(draws.acceptance.mean()), 3),
+        }
+        outcome = Outcome(
+            draws.values, [check], markov_chains=True, facts=facts, groups=groups, keys=draws.keys
+        )
+        return self.kernel.conclude(state.kernel, outcome)
+
+    def _warmup(self, state: ChainsState[KernelState]) -> int:
+        return self.kernel.plan(state.kernel).warmup if self.effort.warmup is None else self.effort.warmup
+
+    def _lost(self, state: ChainsState[KernelState]) -> bool:
+        """Whether the chains have run off under a flat prior, so that going on is of no use."""
+        return bool(state.history) and self.kernel.space.escaped(state.history[-1].values)
+
+    def _next_judgement(self, draws: int) -> int:
+        """Convergence is judged at fixed counts, so that a resumed run stops where an unbroken one would."""
+        count = self.kernel.fewest_draws
+        while count < draws:
+            count += _JUDGED_EVERY * max(1, count // (_GROWTH * _JUDGED_EVERY))
+        return count
 
 
-def mixture_of(state: State) -> Mixture:
-    return Mixture(*(state[name] for name in Mixture._fields))
-
-
-@dataclass
-class Chains:
-    state: State
-    #: Each recorded entry as [chains, draws, ...], warm-up first.
-    history: dict[str, np.ndarray]
-    warmup: int
-    interrupted: bool
-
-
-def _next_check(draws: int, check: int) -> int:
-    """Convergence is judged at fixed counts, so that a resumed run stops where an unbroken one would."""
-    while check < draws:
-        check += max(50, check // 200 * 50)
-    return check
-
-
-def _converged(values: list[np.ndarray]) -> bool:
-    found = convergence(np.stack(values, 1), ("r_hat", "ess_bulk"))
+def _converged(history: Sequence[Draw]) -> bool:
+    found = convergence(np.stack([draw.values for draw in history], 1), ("r_hat", "ess_bulk"))
     return bool((found["r_hat"] <= GOAL_R_HAT).all() and (found["ess_bulk"] >= GOAL_ESS).all())
 
 
-def run_chains(
-    sampler: Sampler,
-    warmup: int | None,
-    draws: int | None,
-    seed: int,
-    device: torch.device,
-    checkpoint: Checkpoint,
-    identity: Mapping[str, Any],
-    progress: Progress,
-) -> Chains:
-    stored = checkpoint.load({**identity, "warmup": warmup})
-    history: dict[str, list[np.ndarray]] = {name: [] for name in sampler.recorded}
+def _stacked(history: Sequence[Draw]) -> Draw:
+    """With each array as [chains, draws, ...]."""
+    values, log_likelihood, log_prior, acceptance, keys = zip(*history, strict=True)
+    return Draw(
+        np.stack(values, 1),
+        np.stack(log_likelihood, 1),
+        np.stack(log_prior, 1),
+        np.stack(acceptance, 1),
+        None if keys[0] is None else np.stack(keys, 1),
+    )
 
-    def save() -> None:
-        checkpoint.save(state | {f"history {name}": np.array(rows) for name, rows in history.items()})
 
-    def finished(done: int) -> bool:
-        if history["values"] and sampler.problem.space.escaped(history["values"][-1]):
-            return True
-        if draws is not None or done <= 0:
-            return done >= (draws or 1)
-        return (
-            done >= sampler.plan(state)[1]
-            or done == _next_check(done, sampler.fewest_draws)
-            and _converged(history["values"][-done:])
-        )
-
-    with progress.bar() as show:
-        if stored is None:
-            show("Finding starting points", 0, 1)
-            state = sampler.start(random_source(seed, "start"))
-            state["start"] = state["values"]
-        else:
-            history = {name: list(stored.pop(f"history {name}")) for name in history}
-            state = {name: torch.from_numpy(value).to(device) for name, value in stored.items()}
-        warmup = sampler.plan(state)[0] if warmup is None else warmup
-        with checkpoint.guarding():
-            while not finished((n := len(history["values"])) - warmup) and not (checkpoint.interrupted and n):
-                if n < warmup:
-                    show("Warming up", n, warmup)
-                else:
-                    show(
-                        "Sampling" if draws else "Sampling until the chains agree",
-                        n - warmup,
-                        draws or _next_check(n - warmup + 1, sampler.fewest_draws),
-                    )
-                state = sampler.step(
-                    state, random_source(seed, "step", n), (n + 1) / warmup if n < warmup else None
-                )
-                for name, rows in history.items():
-                    rows.append(state[name].cpu().numpy())
-                if checkpoint.due:
-                    save()
-            save()
-    return Chains(
-        state, {name: np.stack(rows, 1) for name, rows in history.items()}, warmup, checkpoint.interrupted
+def _statistics(draws: Draw) -> xr.Dataset:
+    return statistics_group(
+        {
+            "lp": draws.log_likelihood + draws.log_prior,
+            "acceptance_rate": draws.acceptance,
+            "log_likelihood_estimate": draws.log_likelihood,
+        }
     )

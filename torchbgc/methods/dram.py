@@ -1,31 +1,57 @@
-"""Delayed rejection adaptive Metropolis (Haario, Laine, Mira and Saksman 2006).
+"""Delayed rejection adaptive Metropolis (Haario, Laine, Mira and Saksman 2006), for a likelihood with no noise.
 
 An error variance with an inverse-gamma prior is drawn from its conditional distribution instead.
 A random walk crosses a curved ridge slowly, so each draw also tries some independent proposals from a
 mixture fitted in warm-up, with those variances integrated out.
+
+So a point `u` holds only the other parameters. Its `terms` are the log posterior without the data that those
+variances govern, and then the sum of squares of each variance's residuals.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import InverseGamma
 
 from torchbgc.errors import InputError
-from torchbgc.likelihoods.deterministic import ExactLikelihood
-from torchbgc.methods.chains import State, adapted, first_proposal, mixture_of
-from torchbgc.methods.proposals import Gaussian, held_entries, independent_steps, log_uniforms, normals
+from torchbgc.likelihoods.abilities import SeparatesVariances
+from torchbgc.likelihoods.base import Likelihood, impossible_if_nan, no_keys
+from torchbgc.methods.adaptation import Adaptive
+from torchbgc.methods.base import Context, Effort, Outcome
+from torchbgc.methods.chains import Chains, Draw, Plan
+from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms, normals
 from torchbgc.methods.search import search
 from torchbgc.modelling.space import ParameterSpace
-from torchbgc.systems.box.system import Problem
+from torchbgc.results.groups import as_array
 
-#: One draw takes this many independent proposals, and then this many steps of delayed rejection.
+#: One draw takes this many independent proposals, and then this many steps of delayed rejection. The former
+#: share one batch, and so cost far less each.
 JUMPS, WALKS = 12, 3
 #: The size of the second try against the first.
 SECOND_SCALE = 0.4
+#: The first try's acceptance. It can be bold, since the second catches much of what it misses.
+_GOAL_ACCEPTANCE = 0.12
+#: One solve is cheap, and a batch of this many chains costs little more than one of four.
+_CHAINS = 64
+#: Unasked: enough warm-up for four fits of the mixture, and draws after which more would seldom help.
+_PLAN = Plan(warmup=160, most_draws=3000)
+#: The points in a round of the search, with compiled kernels and without; and its most rounds.
+_SEARCH_POINTS, _SLOW_SEARCH_POINTS, _SEARCH_ROUNDS = 4096, 256, 40
+
+
+class DRAMState(NamedTuple):
+    u: Tensor  # [chains, walking parameters]
+    terms: Tensor  # [chains, 1 + variances]
+    proposal: Adaptive
+
+
+def dram(likelihood: Likelihood, effort: Effort) -> Chains[DRAMState]:
+    return Chains(DRAM(likelihood, effort.chains or _CHAINS), effort)
 
 
 def second_stage_log_ratio(here: Tensor, first: Tensor, second: Tensor, z1: Tensor, z2: Tensor) -> Tensor:
@@ -54,10 +80,8 @@ def delayed_rejection(
     """
     points = u + z @ root.T
     tried = evaluate(points.flatten(0, 1)).unflatten(0, (2, -1))
-    here, (first, second) = (
-        (terms * weights).sum(-1),
-        (tried * weights).sum(-1).nan_to_num(-math.inf, neginf=-math.inf),
-    )
+    here = (terms * weights).sum(-1)
+    first, second = impossible_if_nan((tried * weights).sum(-1))
     at_first = log_uniform[0] < first - here
     at_second = ~at_first & (log_uniform[1] < second_stage_log_ratio(here, first, second, z[0], z[1]))
 
@@ -68,103 +92,123 @@ def delayed_rejection(
 
 
 class DRAM:
-    recorded: tuple[str, ...] = ("values", "log_likelihood", "log_prior", "acceptance")
+    name = "dram"
+    state_type = DRAMState
+    steps_per_draw = JUMPS + WALKS
     fewest_draws = 600
 
-    def __init__(self, problem: Problem, chains: int) -> None:
-        self.problem, self.chains, self.likelihood = problem, chains, ExactLikelihood(problem)
-        #: The variance parameter of each series that has a conjugate one.
-        self.conjugate = {
-            name: problem.equations.errors[name].size
-            for name in self.likelihood.series
-            if self._is_conjugate(name)
-        }
-        walking = problem.model.with_values(dict.fromkeys(self.conjugate.values(), 1.0))
-        self.space = ParameterSpace(walking.parameters, problem.target.device)
-        if not len(self.space):
+    def __init__(self, likelihood: Likelihood, chains: int) -> None:
+        if likelihood.noisy:
+            raise InputError("DRAM needs a likelihood with no noise, and this one is an estimate. Use PMMH.")
+        self.likelihood = likelihood
+        self.chains = chains
+        self.space = likelihood.system.space
+        self.target = likelihood.system.target
+
+        #: The conjugate variances, and the shape and the prior's rate of each one's conditional distribution.
+        self.variances = []
+        shapes = []
+        rates = []
+        for name, errors in likelihood.variances() if isinstance(likelihood, SeparatesVariances) else []:
+            parameter = self.space.free.get(name)
+            if parameter and isinstance(parameter.density, InverseGamma) and parameter.bounds == (0, math.inf):
+                self.variances.append(name)
+                shapes.append(float(parameter.density.concentration) + errors / 2)
+                rates.append(float(parameter.density.rate))
+        self.shapes = self.target.tensor(shapes, torch.float64)
+        self.rates = self.target.tensor(rates, torch.float64)
+
+        held = {name: replace(self.space.free[name], prior=None, value=1.0) for name in self.variances}
+        #: The space of the parameters that walk.
+        self.walking = ParameterSpace(self.space.parameters | held, self.target.device)
+        if not len(self.walking):
             raise InputError("Only error variances are free. Give at least one other parameter a prior.")
-        priors: list[Any] = [problem.space.free[variance].density for variance in self.conjugate.values()]
-        counts = [len(self.likelihood.series[name][0]) for name in self.conjugate]
-        self.shapes = np.array(
-            [float(prior.concentration) + count / 2 for prior, count in zip(priors, counts, strict=True)]
-        )
-        self.rates = problem.double([float(prior.rate) for prior in priors])
-        order = [*self.space.names, *self.conjugate.values()]
-        self.order = [order.index(name) for name in problem.space.names]
+        self._order = [[*self.walking.names, *self.variances].index(name) for name in self.space.names]
 
-    def plan(self, state: State) -> tuple[int, int]:
-        return 160, 3000
+    def plan(self, state: DRAMState) -> Plan:
+        return _PLAN
 
-    def _is_conjugate(self, name: str) -> bool:
-        errors = self.problem.equations.errors
-        parameter = self.problem.space.free.get(errors[name].variance)  # type: ignore[arg-type]
-        alone = [errors[other].size for other in self.likelihood.series].count(errors[name].size) == 1
-        if parameter is None or not alone or self.likelihood.series[name][2] is not None:
-            return False
-        unread = errors[name].size not in self.problem.equations.read
-        return unread and isinstance(parameter.density, InverseGamma) and parameter.bounds == (0, math.inf)
+    def start(self, context: Context) -> tuple[DRAMState, Tensor]:
+        def log_likelihood(u: Tensor) -> Tensor:
+            return self.marginal(self.terms(u, context)) - self.walking.log_prior(u)
 
-    def evaluate(self, u: Tensor) -> Tensor:
-        """[points, 1 + conjugate series]: the rest of the log posterior, then each series' sum of squares."""
-        values = self.space.constrain(u)
-        parameters, rest = self.space.complete(values), self.space.log_prior(u, values)
-        x = self.likelihood.states(parameters)
-        for name in self.likelihood.series:
-            if name not in self.conjugate:
-                rest = rest + self.likelihood.log_density(name, x, parameters)
-        return torch.stack(
-            [rest, *(self.likelihood.residuals(name, x).square().sum(0) for name in self.conjugate)], 1
-        )
+        compiled = self.target.backend == "fused" and not self.target.uses_triton
+        count = _SEARCH_POINTS if compiled or self.target.device.type == "cuda" else _SLOW_SEARCH_POINTS
+        found = search(self.walking, log_likelihood, context.source, count, _SEARCH_ROUNDS)
+        u = found.starts(context.source, self.chains)
+        terms = self.terms(u, context)
+        values = self._values(u, self._conditional_rates(terms) / self.shapes)
+        return DRAMState(u, terms, Adaptive.starting_from(found.fit)), values
+
+    def move(self, state: DRAMState, context: Context, warmed: float | None) -> tuple[DRAMState, Draw]:
+        source = context.source
+        u, terms = self._jump(state, context)
+        z = normals(source, u, WALKS, 2, *u.shape)
+        z[:, 1] *= SECOND_SCALE
+        thresholds = log_uniforms(source, u, WALKS, 2, len(u))
+        gammas = u.new_tensor(source.gamma(as_array(self.shapes), size=(WALKS, len(u), len(self.variances))))
+        evaluate = partial(self.terms, context=context)
+        root = state.proposal.walk_root
+        visited = []
+        tries = []
+        for n in range(WALKS):
+            variances = self._conditional_rates(terms) / gammas[n]
+            weights = torch.nn.functional.pad(-0.5 / variances, (1, 0), value=1.0)
+            u, terms, taken = delayed_rejection(u, terms, evaluate, weights, root, z[n], thresholds[n])
+            visited.append(u)
+            tries.append(taken)
+
+        proposal = state.proposal
+        if warmed is not None:
+            first_tries = (torch.stack(tries) == 1).double().mean()
+            proposal = proposal.adapted(torch.stack(visited), first_tries, _GOAL_ACCEPTANCE, source)
+        acceptance = (torch.stack(tries) > 0).double().mean(0)
+        return DRAMState(u, terms, proposal), self._recorded(self._values(u, variances), terms, acceptance)
+
+    def conclude(self, state: DRAMState, outcome: Outcome) -> Outcome:
+        return outcome
+
+    def terms(self, u: Tensor, context: Context) -> Tensor:
+        """[points, 1 + variances]"""
+        values = self.walking.constrain(u)
+        parameters = self.walking.complete(values)
+        if isinstance(
+            self.likelihood, SeparatesVariances
+        ):  # one solve, which takes less than a trip to a worker
+            terms = self.likelihood.separated(parameters, self.variances)
+        else:
+            terms = context.evaluate(self.likelihood, parameters, no_keys(u)).log_likelihood[:, None]
+        terms[:, 0] += self.walking.log_prior(u, values)
+        return terms
 
     def marginal(self, terms: Tensor) -> Tensor:
         """The log posterior with the conjugate variances integrated out, up to a constant."""
-        total = terms[:, 0] - (self.rates + terms[:, 1:] / 2).log() @ self.problem.double(self.shapes)
-        return total.nan_to_num(-math.inf, neginf=-math.inf)
+        return impossible_if_nan(terms[:, 0] - self._conditional_rates(terms).log() @ self.shapes)
 
-    def _jump(self, state: State, source: np.random.Generator) -> tuple[Tensor, Tensor]:
-        u, terms, mixture = state["u"], state["terms"], mixture_of(state)
-        points = mixture.draw(source, JUMPS * len(u))
-        tried = self.evaluate(points)
-        weights = (self.marginal(torch.cat([terms, tried])) - mixture.log_density(torch.cat([u, points]))).view(
-            -1, len(u)
+    def _conditional_rates(self, terms: Tensor) -> Tensor:
+        return self.rates + terms[:, 1:] / 2
+
+    def _jump(self, state: DRAMState, context: Context) -> tuple[Tensor, Tensor]:
+        """Each chain's point and terms after its independent proposals."""
+        mixture = state.proposal.mixture
+        points = mixture.draw(context.source, JUMPS * self.chains)
+        tried = self.terms(points, context)
+        log_weights = self.marginal(torch.cat([state.terms, tried])) - mixture.log_density(
+            torch.cat([state.u, points])
         )
-        holding = independent_steps(weights[0], weights[1:], log_uniforms(source, u, JUMPS, len(u)))[-1]
-        return held_entries(u, points, holding), held_entries(terms, tried, holding)
-
-    def start(self, source: np.random.Generator) -> State:
-        def likelihood(u: Tensor) -> Tensor:
-            return self.marginal(self.evaluate(u)) - self.space.log_prior(u)
-
-        fused = self.problem.target.backend == "fused" and not self.problem.target.uses_triton
-        found = search(self.space, likelihood, source, 4096 if fused or self.rates.is_cuda else 256, 40)
-        u = found.starts(source, self.chains)
-        terms = self.evaluate(u)
-        variances = (self.rates + terms[:, 1:] / 2) / self.problem.double(self.shapes)
-        return first_proposal(found.fit) | {"u": u, "terms": terms, "values": self._values(u, variances)}
+        log_weights = log_weights.view(1 + JUMPS, self.chains)
+        thresholds = log_uniforms(context.source, points, JUMPS, self.chains)
+        holding = independent_steps(log_weights[0], log_weights[1:], thresholds)[-1]
+        return held_entries(state.u, points, holding), held_entries(state.terms, tried, holding)
 
     def _values(self, u: Tensor, variances: Tensor) -> Tensor:
-        return torch.cat([self.space.constrain(u), variances], 1)[:, self.order]
+        """All of the free parameters, in the model's order."""
+        return torch.cat([self.walking.constrain(u), variances], 1)[:, self._order]
 
-    def step(self, state: State, source: np.random.Generator, warmed: float | None) -> State:
-        (u, terms), visited, taken = self._jump(state, source), [], []
-        root = state["scale"] * Gaussian(state["mean"], state["covariance"]).root
-        z, thresholds = normals(source, u, WALKS, 2, *u.shape), log_uniforms(source, u, WALKS, 2, len(u))
-        z[:, 1] *= SECOND_SCALE
-        gammas = self.problem.double(source.gamma(self.shapes, size=(WALKS, len(u), len(self.shapes))))
-        for n in range(WALKS):
-            variances = (self.rates + terms[:, 1:] / 2) / gammas[n]
-            weights = torch.nn.functional.pad(-0.5 / variances, (1, 0), value=1.0)
-            u, terms, stage = delayed_rejection(u, terms, self.evaluate, weights, root, z[n], thresholds[n])
-            visited.append(u)
-            taken.append(stage)
-        stages, values, whole = torch.stack(taken), self._values(u, variances), self.problem.space
-        state = state | {"u": u, "terms": terms, "values": values, "acceptance": (stages > 0).double().mean(0)}
-        state |= {
-            "log_likelihood": self.likelihood(whole.complete(values)),
-            "log_prior": whole.log_prior(whole.unconstrain(values)),
-        }
-        return (
-            state
-            if warmed is None
-            else adapted(state, torch.stack(visited), (stages == 1).double().mean(), 0.12, source)
-        )
+    def _recorded(self, values: Tensor, terms: Tensor, acceptance: Tensor) -> Draw:
+        log_prior = self.space.log_prior(self.space.unconstrain(values))
+        if self.variances:
+            log_likelihood = self.likelihood(self.space.complete(values), no_keys(values)).log_likelihood
+        else:
+            log_likelihood = terms[:, 0] - log_prior
+        return Draw(as_array(values), as_array(log_likelihood), as_array(log_prior), as_array(acceptance), None)

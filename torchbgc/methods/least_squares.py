@@ -1,181 +1,178 @@
-"""Bounded least squares from several starts, with Jacobians by forward-mode autograd."""
+"""Bounded least squares from several starts, with standard errors from the Jacobian.
 
-import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+The starts descend on the likelihood's rough likeness. The best of them then descends on the likelihood itself.
+Points lie in the unit box of `descent.py`.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.autograd import forward_ad
+import xarray as xr
 
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
-from torchbgc.likelihoods.profiles import ProfileCost
-from torchbgc.modelling.space import ParameterSpace
-from torchbgc.results.checkpoint import Checkpoint
-from torchbgc.results.progress import Progress
+from torchbgc.likelihoods.abilities import SumOfSquares
+from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
+from torchbgc.methods.descent import Descent, UnitBox, iterate, jacobian_at, residuals_at
+from torchbgc.results.groups import as_array
 
-_UNFINISHED, _CONVERGED, _OUT_OF_STEPS = 0, 1, 2
+#: Unasked: enough starts to show a second minimum, and more evaluations than a descent that converges takes.
+_RESTARTS, _EVALUATIONS = 4, 60
+#: Starts keep this far from the box's faces, where a model is at its least plausible.
+_MARGIN = 0.15
+#: Starts within this share of the lowest cost count as having found the same minimum.
+_SAME_COST = 0.02
+#: An estimate this near a face is at its bound.
+_AT_BOUND = 0.005
+#: With a standard error above this, a 95% interval covers most of the box.
+_UNIDENTIFIED = 0.2
+#: Errors that cluster by event can be estimated from this many events, and this many for each parameter.
+_FEWEST_EVENTS, _EVENTS_FOR_A_PARAMETER = 20, 2
+#: A parameter with this share of the information has no effect at all. Its variance then dwarfs the box.
+_NO_INFORMATION, _HUGE_VARIANCE = 1e-12, 1e6
+#: This many draws put the ends of a 95% interval within 0.06 standard errors.
+_STORED_DRAWS = 2000
 
 
-class Box:
-    """Each parameter's range as [0, 1], on the log scale where the range is positive."""
+class LeastSquaresState(NamedTuple):
+    starts: tuple[Descent, ...]
+    final: Descent | None
 
-    def __init__(self, space: ParameterSpace) -> None:
-        ranges, tails = [], torch.tensor([0.001, 0.999], dtype=torch.float64)
-        for parameter in space.free.values():
-            bounded = all(map(math.isfinite, parameter.bounds))
-            ranges.append(parameter.bounds if bounded else parameter.quantile(tails).tolist())
-        ends = torch.tensor(ranges, dtype=torch.float64, device=space.device).T
-        self.logarithmic = ends[0] > 0
-        self.low, self.high = torch.where(self.logarithmic, ends.log(), ends)
 
-    def values(self, unit: Any) -> Tensor:
-        scaled = self.low + torch.as_tensor(unit, device=self.low.device) * (self.high - self.low)
-        return torch.where(self.logarithmic, torch.exp(scaled * self.logarithmic), scaled)
+class LeastSquares(Method[LeastSquaresState]):
+    name = "least-squares"
+    state_type = LeastSquaresState
 
-    def slopes(self, unit: np.ndarray) -> np.ndarray:
-        return ((self.high - self.low) * torch.where(self.logarithmic, self.values(unit), 1.0)).cpu().numpy()
+    def __init__(self, likelihood: SumOfSquares, effort: Effort) -> None:
+        self.likelihood = likelihood
+        self.space = likelihood.system.space
+        if len(likelihood.events) <= len(self.space):
+            raise InputError(
+                f"{len(likelihood.events)} values cannot determine {len(self.space)} parameters. "
+                "Fix some with --set."
+            )
+        self.rough = likelihood.rough()
+        self.box = UnitBox(self.space)
+        self.restarts = effort.restarts or _RESTARTS
+        self.evaluations = effort.steps or _EVALUATIONS
+        self.identity = {"restarts": self.restarts}
 
-    def unit(self, values: Tensor) -> np.ndarray:
-        return (
-            ((torch.where(self.logarithmic, values.log(), values) - self.low) / (self.high - self.low))
-            .cpu()
-            .numpy()
+    def init(self, context: Context) -> LeastSquaresState:
+        """The first start is the parameters' own values. The rest come from a Latin hypercube."""
+        from scipy.stats import qmc
+
+        seed = int(random_source(context.seed, "starts").integers(2**31))
+        scattered = _MARGIN + (1 - 2 * _MARGIN) * qmc.LatinHypercube(len(self.space), seed=seed).random(
+            self.restarts
+        )
+        points = [self.box.unit(self.space.typical()).clip(0, 1), *scattered[:-1]]
+        return LeastSquaresState(tuple(Descent.starting_at(point) for point in points), None)
+
+    def step(self, state: LeastSquaresState, context: Context) -> LeastSquaresState:
+        """One iteration: of as many starts as there are workers, or else of the final descent."""
+        numbers = _unfinished(state)[: context.workers.count]
+        if not numbers:
+            final = state.final or Descent.starting_at(_best(state).best)
+            return state._replace(final=iterate(self.likelihood, final, self.evaluations))
+        starts = list(state.starts)
+        tasks = [(starts[number], self.evaluations) for number in numbers]
+        for number, descent in zip(numbers, context.workers.map(iterate, self.rough, tasks), strict=True):
+            starts[number] = descent
+        return state._replace(starts=tuple(starts))
+
+    def status(self, state: LeastSquaresState) -> Status:
+        unfinished = _unfinished(state)
+        if unfinished:
+            stage = f"Descending from start {unfinished[0] + 1} of {self.restarts}"
+            return Status(stage, unfinished[0], self.restarts + 1, finished=False)
+        final = state.final
+        finished = final is not None and (final.converged or (final.exhausted or 0) >= self.evaluations)
+        return Status("Refining the best", self.restarts, self.restarts + 1, finished)
+
+    def finish(self, state: LeastSquaresState, context: Context) -> Outcome:
+        descent = state.final or _best(state)
+        residuals = residuals_at(self.likelihood, self.box, descent.best)
+        if not np.isfinite(residuals).all():
+            raise InputError(
+                "The model gives values that are not finite from every start. "
+                "Check the parameters and the forcing."
+            )
+        covariance = _sandwich(self.likelihood, jacobian_at(self.likelihood, self.box, descent.best), residuals)
+        draws = context.source.multivariate_normal(
+            descent.best, covariance, _STORED_DRAWS, check_valid="ignore"
+        )
+        costs = np.array([start.cost for start in state.starts])
+        agreeing = int((costs < (1 + _SAME_COST) * costs.min()).sum())
+        return Outcome(
+            self.box.values(draws.clip(0, 1))[None],
+            self._checks(descent, covariance),
+            notes=[f"{agreeing} of {self.restarts} starts came within {_SAME_COST:.0%} of the lowest cost."],
+            groups={"estimate": self._estimate_group(descent.best, covariance, costs)},
+            settings={"restarts": self.restarts, "steps": self.evaluations},
+            estimate=self.box.values(descent.best),
         )
 
+    def _checks(self, descent: Descent, covariance: np.ndarray) -> list[Check]:
+        names = np.array(self.space.names)
+        at_bound = ", ".join(names[np.abs(descent.best - 0.5) > 0.5 - _AT_BOUND])
+        loose = ", ".join(names[~(covariance.diagonal() < _UNIDENTIFIED**2)])
+        return [
+            Check(
+                "descent",
+                descent.converged,
+                "The descent did not converge. Go on with --resume and more --steps.",
+            ),
+            Check(
+                "bounds",
+                not at_bound,
+                f"At a bound, where standard errors do not hold: {at_bound}. Widen the range with --prior, "
+                "or fix them with --set.",
+            ),
+            Check(
+                "identification",
+                not loose,
+                f"Not identified: {loose}. The data leave most of their range open, so fix them with --set.",
+            ),
+        ]
 
-def jacobian(cost: ProfileCost, box: Box, unit: np.ndarray) -> np.ndarray:
-    """Every column in one batched pass."""
-    eye = torch.eye(len(unit), dtype=torch.float64, device=box.low.device)
-    with forward_ad.dual_level():
-        points = forward_ad.make_dual(eye.new_tensor(unit).expand_as(eye).clone(), eye)
-        return forward_ad.unpack_dual(cost.residuals(box.values(points))).tangent.T.cpu().numpy()
-
-
-class _Stop(Exception):
-    pass
-
-
-def descend(
-    cost: ProfileCost, start: np.ndarray, steps: int, improved: Callable[[np.ndarray], None] | None = None
-) -> np.ndarray:
-    """One descent by SciPy's trust-region reflective method. Returns the point, its cost, and a status."""
-    from scipy.optimize import least_squares
-
-    box, best = Box(cost.space), np.r_[start, np.inf, _UNFINISHED]
-
-    def residuals(unit: np.ndarray) -> np.ndarray:
-        found = cost.residuals(box.values(unit)[None])[0].nan_to_num(1e3, 1e3, -1e3).cpu().numpy()
-        if np.mean(found**2) < best[-2]:
-            best[:-1] = *unit, np.mean(found**2)
-            if improved:
-                improved(best)
-        return found
-
-    result = least_squares(
-        residuals,
-        start.clip(1e-3, 1 - 1e-3),
-        lambda unit: np.nan_to_num(jacobian(cost, box, unit)),
-        (0, 1),
-        ftol=1e-4,
-        xtol=1e-5,
-        max_nfev=steps,
-    )
-    return np.r_[result.x, np.mean(result.fun**2), _CONVERGED if result.success else _OUT_OF_STEPS]
+    def _estimate_group(self, unit: np.ndarray, covariance: np.ndarray, costs: np.ndarray) -> xr.Dataset:
+        sd = np.sqrt(covariance.diagonal())
+        variables = {
+            "estimate": ("parameter", as_array(self.box.values(unit))),
+            "standard_error": ("parameter", sd * self.box.slopes(unit)),
+            "correlation": (("parameter", "other"), covariance / np.outer(sd, sd)),
+            "cost_of_start": ("start", costs),
+        }
+        return xr.Dataset(variables, {"parameter": self.space.names, "other": self.space.names})
 
 
-class Estimate(NamedTuple):
-    unit: np.ndarray
-    covariance: np.ndarray
-    converged: bool
-    #: The cost that each start reached.
-    costs: np.ndarray
+def _unfinished(state: LeastSquaresState) -> list[int]:
+    return [number for number, descent in enumerate(state.starts) if not descent.ended]
 
 
-def covariance(cost: ProfileCost, slopes: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """A sandwich estimate, since the weights are not the errors' true inverse variances.
+def _best(state: LeastSquaresState) -> Descent:
+    return min(state.starts, key=lambda descent: descent.cost)
 
-    Errors are taken as independent within each variable. With 20 events or more, they may instead be
-    correlated within an event, if that gives wider intervals.
+
+def _sandwich(likelihood: SumOfSquares, jacobian: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """The estimate's covariance: a sandwich, since the weights are not the errors' true inverse variances.
+
+    Errors are taken as independent within each variable. With enough events, they may instead be correlated
+    within an event, if that gives wider intervals.
     """
-    (count, size), events = slopes.shape, cost.table["event"].to_numpy()
-    information = slopes.T @ slopes
-    bread = np.linalg.inv(information + (1e-12 * information.trace() + 1e-30) * np.eye(size))
-    variances = np.concatenate(
-        [np.full(len(rows), np.mean(residuals[rows] ** 2)) for rows in cost.rows.values()]
-    )
-    options = [bread @ (slopes.T * variances) @ slopes @ bread * count / max(count - size, 1)]
-    if (groups := events.max() + 1) >= max(20, 2 * size):
-        scores = np.stack([np.bincount(events, column * residuals) for column in slopes.T])
-        options.append(bread @ scores @ scores.T @ bread * groups / (groups - 1))
-    widest = max(options, key=lambda matrix: np.log(matrix.diagonal() + 1e-300).sum())
-    return widest + np.diag(
-        1e6 * (information.diagonal() <= 1e-12 * information.trace())
-    )  # no effect on the data at all
+    count, size = jacobian.shape
+    information = jacobian.T @ jacobian
+    negligible = _NO_INFORMATION * information.trace()
+    bread = np.linalg.inv(information + (negligible + 1e-30) * np.eye(size))
 
+    variances = np.empty(count)
+    for rows in likelihood.variables.values():
+        variances[rows] = np.mean(residuals[rows] ** 2)
+    covariance = bread @ (jacobian.T * variances) @ jacobian @ bread * count / max(count - size, 1)
 
-def fit_profiles(
-    cost: ProfileCost,
-    restarts: int,
-    steps: int,
-    seed: int,
-    checkpoint: Checkpoint,
-    identity: Mapping[str, Any],
-    progress: Progress,
-) -> Estimate:
-    """The first start is the parameters' own values.
-
-    Starts use one trajectory an event; the best then uses all.
-    """
-    from scipy.stats import qmc
-
-    box, rough, size = Box(cost.space), cost.nearest_only(), len(cost.names)
-    if len(cost.table) <= size:
-        raise InputError(f"{len(cost.table)} values cannot determine {size} parameters. Fix some with --set.")
-    scattered = 0.15 + 0.7 * qmc.LatinHypercube(
-        size, seed=int(random_source(seed, "starts").integers(2**31))
-    ).random(restarts)
-    starts = np.vstack([box.unit(cost.space.typical()).clip(0, 1), scattered])
-    fresh = np.column_stack([starts, np.full(len(starts), np.inf), np.zeros(len(starts))])
-    runs = (checkpoint.load({**identity, "restarts": restarts}) or {"runs": fresh})[
-        "runs"
-    ]  # the last row is the final descent
-    runs[-1, -1] %= _OUT_OF_STEPS
-    with progress.bar() as show, checkpoint.guarding():
-
-        def improved(best: np.ndarray) -> None:
-            runs[n] = best
-            if checkpoint.due:
-                checkpoint.save({"runs": runs})
-            if checkpoint.interrupted:
-                raise _Stop
-
-        try:
-            waiting = [n for n in range(restarts) if runs[n, -1] == _UNFINISHED]
-            if cost.compute.scheduler is not None and waiting:
-                runs[waiting] = cost.compute.map(descend, rough, [(runs[n, :size], steps) for n in waiting])
-            for n in np.flatnonzero(runs[:, -1] == _UNFINISHED).tolist():
-                show(
-                    f"Descending from start {n + 1} of {restarts}" if n < restarts else "Refining the best",
-                    n,
-                    restarts + 1,
-                )
-                start = runs[runs[:-1, -2].argmin() if n == restarts and runs[n, -2] == np.inf else n, :size]
-                runs[n] = descend(cost if n == restarts else rough, start.copy(), steps, improved)
-        except _Stop:
-            pass
-        checkpoint.save({"runs": runs})
-    best = runs[-1] if np.isfinite(runs[-1, -2]) else runs[runs[:, -2].argmin()]
-    residuals = cost.residuals(box.values(best[:size])[None])[0].cpu().numpy()
-    if not np.isfinite(residuals).all():
-        raise InputError(
-            "The model gives values that are not finite from every start. Check the parameters and the forcing."
-        )
-    return Estimate(
-        best[:size],
-        covariance(cost, jacobian(cost, box, best[:size]), residuals),
-        best[-1] == _CONVERGED,
-        runs[:-1, -2],
-    )
+    events = likelihood.events.max() + 1
+    if events >= max(_FEWEST_EVENTS, _EVENTS_FOR_A_PARAMETER * size):
+        scores = np.stack([np.bincount(likelihood.events, column * residuals) for column in jacobian.T])
+        clustered = bread @ scores @ scores.T @ bread * events / (events - 1)
+        covariance = max(covariance, clustered, key=lambda matrix: np.log(matrix.diagonal() + 1e-300).sum())
+    return covariance + np.diag(_HUGE_VARIANCE * (information.diagonal() <= negligible))

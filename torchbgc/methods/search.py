@@ -9,11 +9,19 @@ import torch
 from torch import Tensor
 
 from torchbgc.errors import InputError
+from torchbgc.likelihoods.base import impossible_if_nan
 from torchbgc.methods.proposals import Gaussian
 from torchbgc.modelling.space import ParameterSpace
 
-#: The log-likelihood of each point, which may be noisy.
-Likelihood = Callable[[Tensor], Tensor]
+#: A round's weights are tempered until this share of its points counts, and this many for each parameter.
+_EFFECTIVE_SHARE, _EFFECTIVE_FOR_A_PARAMETER = 1 / 8, 3
+#: While the weights are tempered, the fit keeps at least this much of its old spread, lest it close
+#: in too soon.
+_LEAST_KEPT = 0.2
+#: The search has stalled when the mean log posterior has not risen by this much in this many rounds.
+_PROGRESS, _PATIENCE = 0.5, 2
+#: The power is found by this many bisections of its logarithm, from this far below 0.
+_BISECTIONS, _LOWEST_LOG_POWER = 20, -40.0
 
 
 class NoStartError(InputError):
@@ -29,8 +37,50 @@ class Found(NamedTuple):
     def starts(self, source: np.random.Generator, chains: int) -> Tensor:
         """Distinct points while they last, drawn by weight."""
         noise = torch.from_numpy(source.gumbel(size=len(self.weights))).to(self.weights.device)
-        order = (self.weights.log() + noise).argsort(descending=True)[: int((self.weights > 0).sum())]
-        return self.points[order[torch.arange(chains, device=order.device) % len(order)]]
+        order = (self.weights.log() + noise).argsort(descending=True)
+        usable = order[: int((self.weights > 0).sum())]
+        return self.points[usable[torch.arange(chains, device=order.device) % len(usable)]]
+
+
+def search(
+    space: ParameterSpace,
+    log_likelihood: Callable[[Tensor], Tensor],
+    source: np.random.Generator,
+    count: int,
+    rounds: int,
+    fit: Gaussian | None = None,
+) -> Found:
+    """Each round draws from the last fit, or from the prior, and moves the fit as far as its weights allow.
+
+    `log_likelihood` takes `count` unconstrained points, and may be noisy.
+    """
+    wanted = max(count * _EFFECTIVE_SHARE, _EFFECTIVE_FOR_A_PARAMETER * len(space))
+    best = -math.inf
+    stalled = 0
+    for _ in range(rounds):
+        if fit is None:
+            points = space.unconstrain(space.draw(source, count))
+            fit = Gaussian.fit(points)
+        else:
+            points = fit.mixture().draw(source, count)
+        log_posterior = impossible_if_nan(log_likelihood(points) + space.log_prior(points))
+        if not log_posterior.isfinite().any():
+            raise NoStartError(f"None of {count} starting points gives the data a positive likelihood.")
+        weights, power = _tempered(log_posterior - fit.mixture().log_density(points), wanted)
+
+        new = Gaussian.fit(points, weights)
+        kept = len(space) / (len(space) + effective_size(weights))  # more, if the new one rests on few points
+        if power < 1:
+            kept = max(kept, _LEAST_KEPT)
+        fit = Gaussian(new.mean, torch.lerp(new.covariance, fit.covariance, kept))
+
+        level = float(weights @ log_posterior.clamp_min(-1e300) / weights.sum())
+        stalled = 0 if level > best + _PROGRESS else stalled + 1
+        best = max(best, level)
+        if power == 1 or stalled == _PATIENCE:
+            break
+    assert fit is not None
+    return Found(fit, points, weights)
 
 
 def effective_size(weights: Tensor) -> float:
@@ -38,47 +88,16 @@ def effective_size(weights: Tensor) -> float:
 
 
 def _tempered(log_weights: Tensor, wanted: float) -> tuple[Tensor, float]:
-    """The weights to the highest power, up to 1, that leaves the wanted effective size."""
-    shifted, low, high = log_weights - log_weights.max(), -40.0, 0.0
+    """The weights to the highest power, up to 1, that leaves the wanted effective size; and that power."""
+    shifted = log_weights - log_weights.max()
     if effective_size(shifted.exp()) >= wanted:
         return shifted.exp(), 1.0
-    for _ in range(20):
+    low = _LOWEST_LOG_POWER
+    high = 0.0
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (
-            (middle, high) if effective_size((shifted * math.exp(middle)).exp()) >= wanted else (low, middle)
-        )
+        if effective_size((shifted * math.exp(middle)).exp()) >= wanted:
+            low = middle
+        else:
+            high = middle
     return (shifted * math.exp(low)).exp(), math.exp(low)
-
-
-def search(
-    space: ParameterSpace,
-    likelihood: Likelihood,
-    source: np.random.Generator,
-    count: int,
-    rounds: int,
-    fit: Gaussian | None = None,
-) -> Found:
-    """Each round draws from the last fit, or at first from the prior, and moves the fit as far as its
-    weights allow.
-    """
-    best, stalled = -math.inf, 0
-    for _ in range(rounds):
-        points = (
-            space.unconstrain(space.draw(source, count)) if fit is None else fit.mixture().draw(source, count)
-        )
-        fit = fit or Gaussian.fit(points)
-        log_posterior = (likelihood(points) + space.log_prior(points)).nan_to_num(-math.inf, neginf=-math.inf)
-        if not log_posterior.isfinite().any():
-            raise NoStartError(f"None of {count} starting points gives the data a positive likelihood.")
-        wanted = max(count / 8, 3 * len(space))
-        weights, power = _tempered(log_posterior - fit.mixture().log_density(points), wanted)
-        new, size = Gaussian.fit(points, weights), effective_size(weights)
-        # Keep part of the old spread, and more of it when the new one rests on few points.
-        kept = max(0.0 if power == 1 else 0.2, len(space) / (len(space) + size))
-        fit = Gaussian(new.mean, torch.lerp(new.covariance, fit.covariance, kept))
-        level = float(weights @ log_posterior.clamp_min(-1e300) / weights.sum())
-        best, stalled = max(best, level), 0 if level > best + 0.5 else stalled + 1
-        if power == 1 or stalled == 2:
-            break
-    assert fit is not None
-    return Found(fit, points, weights)

@@ -1,12 +1,12 @@
 """SMC squared (Chopin, Jacob and Papaspiliopoulos 2013): a population of parameters, each with its own filter.
 
-The observations are taken in one at a time. When the population's weights grow uneven, it is resampled
+The observations are taken in one row at a time. When the population's weights grow uneven, it is resampled
 and moved by PMMH steps with independent proposals. The product of the mean weights is the model evidence.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,120 +14,153 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.likelihoods.abilities import Sequential, UsesParticles
+from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.resampling import systematic
-from torchbgc.methods.chains import State
+from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
 from torchbgc.methods.proposals import Gaussian, log_uniforms
 from torchbgc.methods.search import NoStartError, effective_size
-from torchbgc.results.checkpoint import Checkpoint
-from torchbgc.results.progress import Progress
-from torchbgc.systems.box.propagator import Ensemble
-from torchbgc.systems.box.system import Problem
+from torchbgc.results.groups import as_array, statistics_group
 
-#: Moves go on until this share of the population has moved, or for this many steps.
+#: Unasked. It leaves several hundred effective draws, as the chains aim for.
+_MEMBERS = 1000
+#: The population is moved when its effective size falls below this share, which is the usual choice.
+_UNEVEN = 0.5
+#: Moves go on until this share of the population has moved, or for this many steps, since each is a whole pass.
 _MOVED, _MOST_MOVES = 0.8, 20
-_CARRIED = ("keys", "log_weights", "failures")
+#: A result needs this share of its members to be distinct, and at least this many, to give a 95% interval.
+_DISTINCT_SHARE, _FEWEST_DISTINCT = 0.5, 100
+#: A move holds the population, the proposals, and the choice between them.
+_COPIES = 3
 
 
-class SMC2:
-    def __init__(self, problem: Problem, members: int, particles: int) -> None:
-        if improper := [name for name, parameter in problem.space.free.items() if not parameter.proper]:
+class Population(NamedTuple):
+    """Each tensor has the members on its first axis."""
+
+    u: Tensor
+    keys: Tensor
+    #: That of the rows so far, and what each member's filter needs to go on.
+    log_likelihood: Tensor
+    carried: tuple[Tensor, ...]
+
+    def combined(self, other: "Population", choose: Callable[[Tensor, Tensor], Tensor]) -> "Population":
+        """With each tensor chosen from its own and the other's."""
+        return Population(
+            choose(self.u, other.u),
+            choose(self.keys, other.keys),
+            choose(self.log_likelihood, other.log_likelihood),
+            tuple(choose(*pair) for pair in zip(self.carried, other.carried, strict=True)),
+        )
+
+    def select(self, members: Tensor) -> "Population":
+        return self.combined(self, lambda own, _: own[members])
+
+    def replaced(self, where: Tensor, by: "Population") -> "Population":
+        return self.combined(by, lambda own, new: torch.where(where.view(-1, *[1] * (own.dim() - 1)), new, own))
+
+
+class SMC2State(NamedTuple):
+    population: Population
+    weights: Tensor
+    #: How many rows have been taken in, and their log evidence.
+    rows: int
+    log_evidence: float
+
+
+class SMC2(Method[SMC2State]):
+    name = "smc2"
+    state_type = SMC2State
+
+    def __init__(self, likelihood: Likelihood, effort: Effort) -> None:
+        if not isinstance(likelihood, Sequential):
             raise InputError(
-                f"SMC squared starts from the prior, so {', '.join(improper)} need a proper one (--prior)."
+                "SMC squared needs a likelihood that takes in one observation at a time, such as the particle "
+                f"filter. {type(likelihood).__name__} does not."
             )
-        self.problem, self.space, self.members, self.filter = (
-            problem,
-            problem.space,
-            members,
-            problem.filter(particles),
-        )
-        job = f"SMC squared with {members:,} members of {particles:,} particles"
-        problem.target.require_memory(
-            3 * members * self.filter.bytes_per_set, job, "Use fewer --draws or --particles."
+        self.likelihood = likelihood
+        self.space = likelihood.system.space
+        self.members = effort.draws or _MEMBERS
+        self.identity = {"members": self.members}
+        if self.space.improper:
+            raise InputError(
+                "SMC squared starts from the prior, "
+                f"so {', '.join(self.space.improper)} need a proper one (--prior)."
+            )
+        likelihood.system.target.require_memory(
+            _COPIES * self.members * likelihood.bytes_per_set,
+            f"SMC squared with {self.members:,} members",
+            "Use fewer --draws or --particles.",
         )
 
-    def _population(self, u: Tensor, rows: int, source: np.random.Generator) -> State:
-        """Members at these points, with filters that have seen the first rows.
+    def init(self, context: Context) -> SMC2State:
+        u = self.space.unconstrain(self.space.draw(context.source, self.members))
+        population = self._filtered(u, 0, context.source)
+        return SMC2State(population, torch.full_like(u[:, 0], 1 / self.members), rows=0, log_evidence=0.0)
 
-        Members come first in each entry.
-        """
-        ensemble = self.problem.propagator.ensemble(
-            self.problem.parameters(u), draw_keys(source, len(u)), self.filter.particles
+    def step(self, state: SMC2State, context: Context) -> SMC2State:
+        old = state.population
+        increments, carried = self.likelihood.take_in(
+            self.space.parameters_at(old.u), old.keys, old.carried, state.rows
         )
-        log_likelihood = self.filter.run_tensors(ensemble, rows).log_likelihood
-        return {"u": u, "log_likelihood": log_likelihood} | self._carried(ensemble)
+        population = old._replace(log_likelihood=old.log_likelihood + increments, carried=carried)
+        rows = state.rows + 1
 
-    def _carried(self, ensemble: Ensemble) -> State:
-        return {name: getattr(ensemble, name) for name in _CARRIED} | {
-            "states": ensemble.states.transpose(0, 1)
-        }
+        log_weights = state.weights.log() + increments
+        log_evidence = state.log_evidence + float(log_weights.logsumexp(0))
+        if not math.isfinite(log_evidence):
+            raise NoStartError(f"None of {self.members} members gives the data a positive likelihood.")
+        weights = log_weights.softmax(0)
+        if effective_size(weights) < _UNEVEN * self.members or rows == self.likelihood.rows:
+            population = self._rejuvenated(population, weights, rows, random_source(context.seed, "move", rows))
+            weights = torch.full_like(weights, 1 / self.members)
+        return SMC2State(population, weights, rows, log_evidence)
 
-    def _assimilate(self, population: State, row: int) -> tuple[State, Tensor]:
-        parameters, states = (
-            self.problem.target.tensor(self.problem.parameters(population["u"])),
-            population["states"],
+    def status(self, state: SMC2State) -> Status:
+        rows = self.likelihood.rows
+        return Status("Taking in the observations", state.rows, rows, finished=state.rows == rows)
+
+    def finish(self, state: SMC2State, context: Context) -> Outcome:
+        """The weights are equal, unless the run was interrupted."""
+        population = state.population.select(systematic(state.weights, state.weights.new_tensor([0.5])))
+        values = as_array(self.space.constrain(population.u))
+        distinct = len(np.unique(values, axis=0))
+        check = Check(
+            "distinct members",
+            distinct >= max(_DISTINCT_SHARE * self.members, _FEWEST_DISTINCT),
+            f"Only {distinct} of the {self.members} members are distinct. Use more --particles and --draws.",
         )
-        ensemble = Ensemble(
-            parameters,
-            states=states.transpose(0, 1).contiguous(),
-            **{name: population[name] for name in _CARRIED},
+        facts = {"log_evidence": state.log_evidence, "draws": self.members, "distinct_draws": distinct}
+        if isinstance(self.likelihood, UsesParticles):
+            facts["particles"] = self.likelihood.particles
+        facts["rows_used"] = state.rows
+        statistics = statistics_group({"log_likelihood_estimate": as_array(population.log_likelihood[None])})
+        return Outcome(
+            values[None], [check], facts=facts, groups={"sample_stats": statistics}, keys=population.keys[None]
         )
-        increment = self.filter.assimilate(ensemble, row).increment
-        return population | self._carried(ensemble) | {
-            "log_likelihood": population["log_likelihood"] + increment
-        }, increment
 
-    def _rejuvenate(self, population: State, weights: Tensor, rows: int, source: np.random.Generator) -> State:
-        fit = Gaussian.fit(population["u"], weights).mixture()
-        chosen = systematic(weights, self.problem.double([source.random()]))
-        population = {name: entry[chosen] for name, entry in population.items()}
+    def _filtered(self, u: Tensor, rows: int, source: np.random.Generator) -> Population:
+        """Members at these points, with new filters that have seen the first rows."""
+        keys = draw_keys(source, len(u)).to(u.device)
+        log_likelihood, carried = self.likelihood.begin(self.space.parameters_at(u), keys, rows)
+        return Population(u, keys, log_likelihood, carried)
+
+    def _rejuvenated(
+        self, population: Population, weights: Tensor, rows: int, source: np.random.Generator
+    ) -> Population:
+        proposal = Gaussian.fit(population.u, weights).mixture()
+        population = population.select(systematic(weights, weights.new_tensor([source.random()])))
+
+        def log_weight(members: Population) -> Tensor:
+            return members.log_likelihood + self.space.log_prior(members.u) - proposal.log_density(members.u)
+
         moved = torch.zeros_like(weights, dtype=torch.bool)
-
-        def log_weight(members: State) -> Tensor:
-            return (
-                members["log_likelihood"] + self.space.log_prior(members["u"]) - fit.log_density(members["u"])
-            )
-
         for _ in range(_MOST_MOVES):
-            proposed = self._population(fit.draw(source, self.members), rows, source)
+            proposed = self._filtered(proposal.draw(source, self.members), rows, source)
             accepted = log_uniforms(source, weights, self.members) < log_weight(proposed) - log_weight(
                 population
             )
-            for name, entry in population.items():
-                population[name] = torch.where(
-                    accepted.view(-1, *[1] * (entry.dim() - 1)), proposed[name], entry
-                )
+            population = population.replaced(accepted, by=proposed)
             moved |= accepted
             if moved.double().mean() >= _MOVED:
                 break
         return population
-
-    def run(
-        self, seed: int, checkpoint: Checkpoint, identity: Mapping[str, Any], progress: Progress
-    ) -> tuple[State, int, float]:
-        """The equally weighted population, the rows that it has seen, and their log evidence."""
-        rows, device = len(self.problem.timeline.stops), self.problem.target.device
-        if stored := checkpoint.load({**identity, "members": self.members}):
-            row, evidence = int(stored.pop("row")), float(stored.pop("evidence"))
-            population = {name: torch.from_numpy(entry).to(device) for name, entry in stored.items()}
-            weights = population.pop("weights")
-        else:
-            source, row, evidence = random_source(seed, "start"), 0, 0.0
-            population = self._population(
-                self.space.unconstrain(self.space.draw(source, self.members)), 0, source
-            )
-            weights = torch.full_like(population["log_likelihood"], 1 / self.members)
-        with progress.bar() as show, checkpoint.guarding():
-            while row < rows and not checkpoint.interrupted:
-                show("Taking in the observations", row, rows)
-                population, increment = self._assimilate(population, row)
-                log_weights, row = weights.log() + increment, row + 1
-                evidence, weights = evidence + float(log_weights.logsumexp(0)), log_weights.softmax(0)
-                if not math.isfinite(evidence):
-                    raise NoStartError(f"None of {self.members} members gives the data a positive likelihood.")
-                if effective_size(weights) < self.members / 2 or row == rows:
-                    population = self._rejuvenate(population, weights, row, random_source(seed, "move", row))
-                    weights = torch.full_like(weights, 1 / self.members)
-                if checkpoint.due or checkpoint.interrupted or row == rows:
-                    checkpoint.save(population | {"weights": weights, "row": row, "evidence": evidence})
-        chosen = systematic(weights, self.problem.double([0.5]))
-        return {name: entry[chosen] for name, entry in population.items()}, row, evidence

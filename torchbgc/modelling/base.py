@@ -4,15 +4,19 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 from torch.distributions import Distribution
 
 from torchbgc.errors import InputError, unknown
 from torchbgc.modelling.drift import Drift, RandomWalk
 from torchbgc.modelling.noise import Noise
-from torchbgc.modelling.observation import NormalError
+from torchbgc.modelling.observation import Observation
 from torchbgc.modelling.priors import Flat, Parameter, parse_prior
+from torchbgc.modelling.values import Changes, Values
+
+#: A prior with less than this share of its mass within a parameter's limits cannot be cut to them.
+_LEAST_MASS = 1e-12
 
 
 @dataclass(frozen=True)
@@ -75,19 +79,29 @@ class Configurable:
         changed = dict(self.parameters)
         for given, prior in priors.items():
             name = self.parameter_name(given)
-            old, prior = changed[name], parse_prior(prior) if isinstance(prior, str) else prior
+            old = changed[name]
+            if isinstance(prior, str):
+                prior = parse_prior(prior)
             new = replace(old, prior=prior, value=old.typical if isinstance(prior, Flat) else old.value)
             lower, upper = new.bounds
-            if not lower < upper or new.mass[1] - new.mass[0] < 1e-12:
+            if not lower < upper or new.mass[1] - new.mass[0] < _LEAST_MASS:
                 raise InputError(f"The prior of {name} lies outside its limits [{old.lower:g}, {old.upper:g}].")
             usable = new.value is None or lower < new.value < upper or not new.proper
             changed[name] = new if usable else replace(new, value=None)
         return self._with(parameters=changed)
 
-    def _with(self, **attributes: Any) -> Self:
+    def _with(self, **attributes: object) -> Self:
         model = copy.copy(self)
         vars(model).update(attributes)
         return model
+
+
+def _scale_for(parameter: Parameter) -> str:
+    """The scale on which a random walk keeps within the parameter's limits."""
+    if (parameter.lower, parameter.upper) == (0, 1):
+        return "logit"
+    lower = parameter.lower if parameter.lower > -math.inf else parameter.bounds[0]
+    return "log" if lower >= 0 else "linear"
 
 
 class Model(Configurable):
@@ -102,7 +116,7 @@ class Model(Configurable):
 
     states: Mapping[str, State] = {}
     forcing: Mapping[str, Forcing] = {}
-    observed: Mapping[str, NormalError] = {}
+    observed: Mapping[str, Observation] = {}
     #: Drifts by name. A parameter's path is stored as the state `<name>_t`, and `v.<name>` follows it.
     #: A declared state can drift too, about the parameter that the piece names as its `centre`.
     drifting: Mapping[str, Drift] = {}
@@ -113,23 +127,23 @@ class Model(Configurable):
     rtol: float = 1e-3
     atol: float = 1e-6
 
-    def initial(self, v: Any, noise: Noise) -> Mapping[str, Any]:
+    def initial(self, v: Values, noise: Noise) -> Changes:
         """The states at the start."""
         return {}
 
-    def before_step(self, v: Any, noise: Noise) -> Mapping[str, Any]:
+    def before_step(self, v: Values, noise: Noise) -> Changes:
         """Changes at the start of each step."""
         return {}
 
-    def rates(self, v: Any) -> Mapping[str, Any]:
+    def rates(self, v: Values) -> Changes:
         """Time derivatives, per day."""
         return {}
 
-    def after_step(self, v: Any, noise: Noise) -> Mapping[str, Any]:
+    def after_step(self, v: Values, noise: Noise) -> Changes:
         """Changes at the end of each step."""
         return {}
 
-    def diagnose(self, v: Any) -> Mapping[str, Any]:
+    def diagnose(self, v: Values) -> Changes:
         """States that follow from the others."""
         return {}
 
@@ -139,15 +153,14 @@ class Model(Configurable):
         A number is the daily SD of a random walk, on the scale that suits the parameter's limits. It
         becomes the parameter `drift_<name>`, which can be given a prior. An SD of 0 is no drift.
         """
-        parameters, drifting = dict(self.parameters), dict(self.drifting)
+        parameters = dict(self.parameters)
+        drifting = dict(self.drifting)
         for given, drift in drifts.items():
             name = self.parameter_name(given)
             if isinstance(drift, int | float):
                 if not 0 <= drift < math.inf:
                     raise InputError(f"The drift of {name} must be 0 or more, not {drift}.")
-                old = parameters[name]
-                lower = old.lower if old.lower > -math.inf else old.bounds[0]
-                scale = "logit" if (old.lower, old.upper) == (0, 1) else "log" if lower >= 0 else "linear"
+                scale = _scale_for(parameters[name])
                 description = f"daily SD of the walk of {name}, {scale} scale"
                 parameters[f"drift_{name}"] = Parameter(None, "1", description, value=float(drift), lower=0)
                 drift = RandomWalk(f"drift_{name}", scale)

@@ -2,15 +2,22 @@
 
 import inspect
 import traceback
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import ParamSpec
 
 import torch
 from torch.overrides import TorchFunctionMode
 
 from torchbgc.errors import ModelError, unknown
+from torchbgc.modelling.base import Configurable
+from torchbgc.modelling.noise import CountedNoise
+from torchbgc.modelling.observation import Observation
+from torchbgc.modelling.values import Changes, Values
 
+Arguments = ParamSpec("Arguments")
+#: A probe has several members, so that any mixing of them shows.
+_MEMBERS = 3
 _ONE_NUMBER = {"__bool__", "__float__", "__int__", "__index__", "item", "tolist", "numpy", "__array__"}
 _OWN_NOISE = {
     "rand",
@@ -27,25 +34,16 @@ _AUGMENTED = {"__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "_
 _ACROSS_MEMBERS = {"sum", "mean", "max", "min", "any", "all", "std", "var", "median", "prod", "norm"}
 
 
-class Values:
-    """The `v` that equations read."""
-
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self.__dict__.update(values)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        raise ModelError(unknown("parameter, state or forcing available here", name, vars(self)))
-
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
-
-
 class _ElementwiseOnly(TorchFunctionMode):
     """Refuses what would mix members, or escape the seeded noise."""
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
         name = getattr(func, "__name__", "")
         batched = bool(args) and isinstance(args[0], torch.Tensor) and args[0].numel() > 1
         if name in _ONE_NUMBER and batched:
@@ -63,25 +61,14 @@ class _ElementwiseOnly(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-class WatchedValues(Values):
-    """Notes which names are read."""
-
-    def __init__(self, values: Mapping[str, Any], read: set[str]) -> None:
-        self._values, self._read = values, read
-
-    def __getattr__(self, name: str) -> Any:
-        self._read.add(name)
-        return Values(self._values)[name]
-
-
 def probe_value() -> torch.Tensor:
     """Stands for one quantity in an ensemble while a model is checked."""
-    value = torch.full((3,), 0.5, dtype=torch.float64)
+    value = torch.full((_MEMBERS,), 0.5, dtype=torch.float64)
     value._is_input = True  # type: ignore[attr-defined]
     return value
 
 
-def place_of(thing: Any) -> str:
+def place_of(thing: Callable[..., object]) -> str:
     """'file, line n' of a method or class."""
     if hasattr(thing, "__code__"):
         return f"{thing.__code__.co_filename}, line {thing.__code__.co_firstlineno}, in {thing.__name__}"
@@ -92,7 +79,8 @@ def place_of(thing: Any) -> str:
 
 
 @contextmanager
-def pointing_at(method: Callable[..., Any]) -> Iterator[None]:
+def pointing_at(method: Callable[..., object]) -> Iterator[None]:
+    """Turn any error within into a ModelError that shows the line of `method` where it arose."""
     try:
         with _ElementwiseOnly():
             yield
@@ -106,30 +94,53 @@ def pointing_at(method: Callable[..., Any]) -> Iterator[None]:
         raise ModelError(f"{place}\n{cause}") from error
 
 
-def checked_call(method: Callable[..., Any], allowed: Collection[str], *args: Any) -> Mapping[str, Any]:
+def checked_call(
+    method: Callable[Arguments, Changes],
+    allowed: Collection[str],
+    *args: Arguments.args,
+    **kwargs: Arguments.kwargs,
+) -> Changes:
     """What the method returns, once it is known to be a table of allowed names."""
     with pointing_at(method):
-        result = method(*args)
+        result = method(*args, **kwargs)
     if not isinstance(result, Mapping):
         raise ModelError(f"{place_of(method)}\nIt must return a dict of states, not {type(result).__name__}.")
     for name, value in result.items():
         if name not in allowed:
             raise ModelError(f"{place_of(method)}\n{unknown('state', str(name), allowed)}")
-        if not isinstance(value, int | float) and getattr(value, "shape", None) not in ((), (3,)):
+        if not isinstance(value, int | float) and getattr(value, "shape", None) not in ((), (_MEMBERS,)):
             raise ModelError(f"{place_of(method)}\n'{name}' must be one value for each member.")
     return result
 
 
-def check_declarations(model: Any, tables: Mapping[str, type]) -> None:
+def check_observation(observation: Observation, v: Values) -> None:
+    """Each of its methods runs, and gives one value for each member."""
+    y = 2 * probe_value()  # 1, which a count and a share can both be
+    state = probe_value()
+    _check_one_each(observation.log_prob, y, state, v)
+    _check_one_each(observation.sample, state, v, CountedNoise(probe_value()))
+    if observation.has_cdf:
+        _check_one_each(observation.log_cdf, y, state, v)
+
+
+def _check_one_each(method: Callable[..., torch.Tensor], *args: object) -> None:
+    with pointing_at(method):
+        result = method(*args)
+    if getattr(result, "shape", None) != (_MEMBERS,):
+        raise ModelError(f"{place_of(method)}\nIt must return a tensor with one value for each member.")
+
+
+def check_declarations(model: Configurable, tables: Mapping[str, type]) -> None:
     """Each table holds the right kind of entry, and no name is used twice."""
-    place, seen = place_of(type(model)), {"time": "the clock", "chain": "results", "draw": "results"}
+    place = place_of(type(model))
+    used_by = {"time": "the clock", "chain": "results", "draw": "results"}
     for table, kind in tables.items():
         for name, entry in getattr(model, table).items():
             if not isinstance(entry, kind):
                 raise ModelError(f"{place}\n{table}['{name}'] must be a {kind.__name__}.")
-            if name in seen:
-                raise ModelError(f"{place}\nThe name '{name}' in {table} is already used by {seen[name]}.")
-            seen[name] = table
+            if name in used_by:
+                raise ModelError(f"{place}\nThe name '{name}' in {table} is already used by {used_by[name]}.")
+            used_by[name] = table
     for name, parameter in model.parameters.items():
         if parameter.value is None and (parameter.prior is None or not parameter.proper):
             raise ModelError(f"{place}\nThe parameter '{name}' needs a value or a proper prior.")

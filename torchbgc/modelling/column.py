@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchbgc.errors import InputError, unknown
 from torchbgc.modelling.base import Configurable, State
+from torchbgc.modelling.values import Changes, Values
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,11 @@ class ColumnModel(_Declarations):
     depth: float = 150.0
     steps_per_day: int = 4
     #: The days after which forcing repeats. "auto" finds a one-year climatology at one station; 0 is never.
-    period: Any = "auto"
+    period: float | str = "auto"
     #: Periods to run first, if the forcing repeats.
     spin_up: int = 2
     #: A value for the bottom layer's nutrient, or "free". "auto" takes the forcing's, at a fixed station.
-    bottom_nitrate: Any = "auto"
+    bottom_nitrate: float | str = "auto"
     #: "mixed" for the linear mixed models, or "spline".
     standardise: str = "mixed"
     #: How many built-in trajectories to make when there is no forcing.
@@ -64,9 +65,8 @@ class ColumnModel(_Declarations):
                 raise InputError(f"The option {name} must be a whole number of at least {least}.")
         for name, words in (("depth", ()), ("period", ("auto",)), ("bottom_nitrate", ("auto", "free"))):
             value = getattr(self, name)
-            if value not in words and not (
-                isinstance(value, int | float) and (value > 0 or value == 0 and words)
-            ):
+            is_number = isinstance(value, int | float) and (value >= 0 if words else value > 0)
+            if not is_number and value not in words:
                 raise InputError(f"The option {name} must be {' or '.join(['a positive number', *words])}.")
         if self.standardise not in ("mixed", "spline"):
             raise InputError(unknown("way to standardise", self.standardise, ["mixed", "spline"]))
@@ -80,22 +80,22 @@ class ColumnModel(_Declarations):
     def midpoints(self) -> np.ndarray:
         return self.widths.cumsum() - self.widths / 2
 
-    def constants(self, v: Any) -> Mapping[str, Any]:
+    def constants(self, v: Values) -> Changes:
         """Values that follow from the parameters alone."""
         return {}
 
-    def initial(self, v: Any) -> Mapping[str, Any]:
+    def initial(self, v: Values) -> Changes:
         """Every tracer at the start, from `v.nitrate` and `v.phytoplankton` (mmol N m-3)."""
         return {}
 
-    def attenuation(self, v: Any) -> Any:
+    def attenuation(self, v: Values) -> Tensor | float:
         """The attenuation of light, per metre."""
         return 0.04
 
-    def rates(self, v: Any) -> Mapping[str, Any]:
+    def rates(self, v: Values) -> Changes:
         """The local change of every tracer, per day."""
         return {}
 
-    def diagnose(self, v: Any) -> Mapping[str, Any]:
+    def diagnose(self, v: Values) -> Changes:
         """The observed quantities that are not tracers themselves."""
         return {}

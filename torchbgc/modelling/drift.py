@@ -6,9 +6,9 @@ Settings are numbers, or names of parameters, which can then be inferred.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchbgc.errors import ModelError, unknown
 from torchbgc.modelling.noise import Noise
@@ -16,7 +16,7 @@ from torchbgc.modelling.noise import Noise
 _SCALES = ("log", "logit", "linear")
 
 
-def _setting(setting: str | float, values: Mapping[str, Any]) -> Any:
+def _setting(setting: str | float, values: Mapping[str, Tensor]) -> Tensor | float:
     return values[setting] if isinstance(setting, str) else setting
 
 
@@ -32,10 +32,12 @@ class RandomWalk:
         if self.scale not in _SCALES:
             raise ModelError(unknown("scale", self.scale, _SCALES))
 
-    def first(self, centre: Any, values: Mapping[str, Any], noise: Noise, step: float) -> Any:
+    def first(self, centre: Tensor, values: Mapping[str, Tensor], noise: Noise, step: float) -> Tensor:
         return centre
 
-    def next(self, current: Any, centre: Any, values: Mapping[str, Any], noise: Noise, step: float) -> Any:
+    def next(
+        self, current: Tensor, centre: Tensor, values: Mapping[str, Tensor], noise: Noise, step: float
+    ) -> Tensor:
         change = _setting(self.sd, values) * math.sqrt(step) * noise.normal()
         if self.scale == "linear":
             return current + change
@@ -56,16 +58,18 @@ class Autoregressive:
     diversity: str | float
     centre: str | None = None
 
-    def _innovation_variance(self, centre: Any, values: Mapping[str, Any], step: float) -> Any:
+    def _innovation_variance(self, centre: Tensor, values: Mapping[str, Tensor], step: float) -> Tensor:
         if step > self.tau:
             raise ModelError(f"The step of {step:g} days is longer than a drift's time scale, {self.tau:g}.")
         DF = _setting(self.diversity, values) * torch.ones_like(centre)
         return torch.log1p((2 * self.tau / step - 1) * math.expm1(self.spread**2) * DF**2)  # eq. 66
 
-    def first(self, centre: Any, values: Mapping[str, Any], noise: Noise, step: float) -> Any:
+    def first(self, centre: Tensor, values: Mapping[str, Tensor], noise: Noise, step: float) -> Tensor:
         return centre * torch.exp(torch.sqrt(self._innovation_variance(centre, values, step)) * noise.normal())
 
-    def next(self, current: Any, centre: Any, values: Mapping[str, Any], noise: Noise, step: float) -> Any:
+    def next(
+        self, current: Tensor, centre: Tensor, values: Mapping[str, Tensor], noise: Noise, step: float
+    ) -> Tensor:
         variance = self._innovation_variance(centre, values, step)
         median = centre * torch.exp((self.spread**2 - variance) / 2)  # eq. 65
         zeta = median * torch.exp(torch.sqrt(variance) * noise.normal())

@@ -2,10 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+
+from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.modelling.base import Configurable
+from torchbgc.modelling.values import Values
+
+#: 1 in a favourable week and 0 otherwise: for each member, or one number for all.
+Epoch = Tensor | float
 
 
 @dataclass(eq=False)
@@ -40,19 +45,19 @@ class NetworkModel(Configurable):
         ):
             raise InputError("The option season must be a first and a last month, such as 12,7.")
 
-    def favourable(self, v: Any, E: Any) -> Any:
+    def favourable(self, v: Values, E: Epoch) -> Tensor:
         """The probability, in season, of a favourable week after one in the epoch E."""
         raise NotImplementedError
 
-    def initiation(self, v: Any) -> Any:
+    def initiation(self, v: Values) -> Tensor:
         """The logit of the probability that a bloom starts, in a favourable week."""
         raise NotImplementedError
 
-    def growth_before(self, v: Any, E: Any) -> Any:
+    def growth_before(self, v: Values, E: Epoch) -> Tensor:
         """The log growth in the polygon that mass leaves."""
         raise NotImplementedError
 
-    def growth_after(self, v: Any, E: Any) -> Any:
+    def growth_after(self, v: Values, E: Epoch) -> Tensor:
         """The log growth in the polygon that mass reaches."""
         raise NotImplementedError
 

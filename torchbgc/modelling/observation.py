@@ -1,20 +1,51 @@
 """How a measurement scatters about a state."""
 
 import math
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchbgc.errors import ModelError
+from torchbgc.modelling.noise import Noise
+from torchbgc.modelling.values import Values
 
-#: What an entry of the observation table is, if it is not missing (0).
-MEASURED, CENSORED = 1, 2
+
+class Observation(ABC):
+    """The distribution of a measurement, given the state of the same name: a log density and a draw.
+
+    Write its methods as a model's are written, element by element. `v` holds every parameter and state.
+    """
+
+    #: Other names that the variable may have in a file.
+    aliases: tuple[str, ...] = ()
+    #: Whether a measurement must be above 0. If so, any other is refused as the file is read.
+    positive = False
+
+    @abstractmethod
+    def log_prob(self, y: Tensor, state: Tensor, v: Values) -> Tensor:
+        """The log density of the measurement y, or its log probability if it is a count."""
+
+    @abstractmethod
+    def sample(self, state: Tensor, v: Values, noise: Noise) -> Tensor:
+        """A measurement, drawn with `noise`."""
+
+    def log_cdf(self, limit: Tensor, state: Tensor, v: Values) -> Tensor:
+        """The log probability of a measurement at or below the limit.
+
+        It is optional. Censored data need it, and so does the coverage that `filter` reports.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_cdf(self) -> bool:
+        return type(self).log_cdf is not Observation.log_cdf
 
 
 @dataclass(frozen=True)
-class NormalError:
+class NormalError(Observation):
     """A Gaussian error about the state of the same name.
 
     Give `sd` or `variance`, as a number or as the name of a parameter or state.
@@ -23,7 +54,6 @@ class NormalError:
     sd: str | float | None = None
     variance: str | float | None = None
     aliases: tuple[str, ...] = ()
-    positive = False
 
     def __post_init__(self) -> None:
         if (self.sd is None) == (self.variance is None):
@@ -31,33 +61,47 @@ class NormalError:
         if not isinstance(self.size, str) and not self.size > 0:
             raise ModelError(f"An observation error must be positive, not {self.size}.")
 
-    @property
-    def size(self) -> Any:
-        return self.variance if self.sd is None else self.sd
+    def log_prob(self, y: Tensor, state: Tensor, v: Values) -> Tensor:
+        return self.log_density(y, state, self.spread(v, state))
 
-    def spread(self, values: Mapping[str, Any], like: Any) -> Any:
+    def log_cdf(self, limit: Tensor, state: Tensor, v: Values) -> Tensor:
+        return self.log_below(limit, state, self.spread(v, state))
+
+    def sample(self, state: Tensor, v: Values, noise: Noise) -> Tensor:
+        return self.draw(state, self.spread(v, state), noise.normal())
+
+    # The rest is in terms of a given SD, which is what a Kalman filter works with.
+
+    @property
+    def size(self) -> str | float:
+        """The `sd` or the `variance`, whichever was given."""
+        size = self.variance if self.sd is None else self.sd
+        assert size is not None
+        return size
+
+    def spread(self, values: Values, like: Tensor) -> Tensor:
+        """The SD."""
         size = values[self.size] if isinstance(self.size, str) else torch.full_like(like, self.size)
         return torch.sqrt(size) if self.sd is None else size
 
-    def to_normal(self, value: Any) -> Any:
-        """The scale on which the error is Gaussian."""
+    def to_normal(self, value: Tensor) -> Tensor:
+        """To the scale on which the error is Gaussian."""
         return value
 
-    def from_normal(self, value: Any) -> Any:
+    def from_normal(self, value: Tensor) -> Tensor:
         return value
 
-    def residual(self, y: Any, state: Any) -> Any:
+    def residual(self, y: Tensor, state: Tensor) -> Tensor:
         return self.to_normal(y) - self.to_normal(state)
 
-    def log_density(self, y: Any, state: Any, sd: Any) -> Any:
+    def log_density(self, y: Tensor, state: Tensor, sd: Tensor) -> Tensor:
         z = self.residual(y, state) / sd
         return -0.5 * z * z - (torch.log(sd) + 0.5 * math.log(2 * math.pi))
 
-    def log_below(self, limit: Any, state: Any, sd: Any) -> Any:
-        """The log probability of a value at or below the limit."""
+    def log_below(self, limit: Tensor, state: Tensor, sd: Tensor) -> Tensor:
         return torch.special.log_ndtr(self.residual(limit, state) / sd)
 
-    def draw(self, state: Any, sd: Any, z: Any) -> Any:
+    def draw(self, state: Tensor, sd: Tensor, z: Tensor) -> Tensor:
         return self.from_normal(self.to_normal(state) + sd * z)
 
 
@@ -66,14 +110,40 @@ class LogNormalError(NormalError):
 
     positive = True
 
-    def to_normal(self, value: Any) -> Any:
+    def to_normal(self, value: Tensor) -> Tensor:
         return torch.log(value)
 
-    def from_normal(self, value: Any) -> Any:
+    def from_normal(self, value: Tensor) -> Tensor:
         return torch.exp(value)
 
-    def log_density(self, y: Any, state: Any, sd: Any) -> Any:
+    def log_density(self, y: Tensor, state: Tensor, sd: Tensor) -> Tensor:
         return super().log_density(y, state, sd) - torch.log(y)
 
-    def log_below(self, limit: Any, state: Any, sd: Any) -> Any:
+    def log_below(self, limit: Tensor, state: Tensor, sd: Tensor) -> Tensor:
         return torch.where(state == 0, 0.0, super().log_below(limit, state, sd))
+
+
+def as_gaussian(observation: Observation) -> NormalError | None:
+    """The observation, if its density is Gaussian on some scale. A subclass may have replaced that density."""
+    kind = type(observation)
+    if not isinstance(observation, NormalError) or kind.log_prob is not NormalError.log_prob:
+        return None
+    known = (NormalError.log_density, LogNormalError.log_density)
+    return observation if type(observation).log_density in known else None
+
+
+class Prediction(NamedTuple):
+    """What each member expects of one variable: an observation, with the member's state and values."""
+
+    observation: Observation
+    state: Tensor
+    v: Values
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        return self.observation.log_prob(y, self.state, self.v)
+
+    def log_cdf(self, limit: Tensor) -> Tensor:
+        return self.observation.log_cdf(limit, self.state, self.v)
+
+    def sample(self, noise: Noise) -> Tensor:
+        return self.observation.sample(self.state, self.v, noise)

@@ -2,10 +2,11 @@
 
 import ast
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
@@ -16,13 +17,18 @@ from torchbgc.errors import InputError, unknown
 class Flat(Distribution):
     """An improper, constant density. Runs start near the parameter's `value`."""
 
-    arg_constraints: dict[str, Any] = {}  # type: ignore[assignment]
+    arg_constraints: dict[str, constraints.Constraint] = {}  # type: ignore[assignment]
     support = constraints.real  # type: ignore[assignment]
 
     def log_prob(self, value: Tensor) -> Tensor:
         return torch.zeros_like(value)
 
 
+#: Quantiles of a prior with no formula come from this many draws, which puts them within 0.1% in probability.
+_SAMPLE_SIZE = 200_000
+#: The log-SD of the starting points of a flat prior with one limit. Most lie within a factor of 3 of `value`.
+_START_SPREAD = 0.5
+#: The priors that can be written as text, and their arguments.
 _FAMILIES = {
     "Normal": ("loc", "scale"),
     "LogNormal": ("loc", "scale"),
@@ -39,7 +45,7 @@ _FAMILIES = {
 }
 
 
-def _double(value: Any) -> Tensor:
+def _double(value: Tensor | np.ndarray | float) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64)
 
 
@@ -57,8 +63,8 @@ def family_of(prior: Distribution) -> tuple[str, list[float]] | None:
     return name, [float(str(value.detach().cpu().numpy())) for value in values]  # float32's 0.2 stays 0.2
 
 
-def build_prior(name: str, arguments: Any, validate: bool = True) -> Distribution:
-    family: Any = getattr(distributions, name, Flat)
+def build_prior(name: str, arguments: Iterable[Tensor | float], validate: bool = True) -> Distribution:
+    family: Callable[..., Distribution] = getattr(distributions, name, Flat)
     return family(*map(_double, arguments), validate_args=validate)
 
 
@@ -66,7 +72,9 @@ def describe_prior(prior: Distribution, digits: int = 17) -> str:
     family = family_of(prior)
     if family is None:
         return repr(prior)
-    return f"{family[0]}({', '.join(repr(float(f'{value:.{digits}g}')) for value in family[1])})"
+    name, arguments = family
+    rounded = [float(f"{value:.{digits}g}") for value in arguments]
+    return f"{name}({', '.join(map(repr, rounded))})"
 
 
 def _number(node: ast.expr) -> float:
@@ -121,7 +129,8 @@ class Parameter:
     def bounds(self) -> tuple[float, float]:
         """The physical limits, narrowed to the prior's support."""
         support = self.density.support if self.prior is not None else None
-        lower, upper = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+        lower = getattr(support, "lower_bound", -math.inf)
+        upper = getattr(support, "upper_bound", math.inf)
         return max(self.lower, float(lower)), min(self.upper, float(upper))
 
     @property
@@ -147,7 +156,7 @@ class Parameter:
             return _double(getattr(known[name](), method.replace("icdf", "ppf"))(x.numpy()))
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
-            sample = self.density.sample(torch.Size([200_000])).double()
+            sample = self.density.sample(torch.Size([_SAMPLE_SIZE])).double()
         return sample.quantile(x) if method == "icdf" else (sample <= x).double().mean()
 
     @cached_property
@@ -155,12 +164,14 @@ class Parameter:
         """The uncut prior's probability below each physical limit."""
         if isinstance(self.prior, Flat):
             return 0.0, (self.upper - self.lower if self.proper else 1.0)
-        natural = Parameter(self.prior).bounds
-        low = float(self._standard("cdf", _double(self.lower))) if natural[0] < self.lower < natural[1] else 0.0
-        high = (
-            float(self._standard("cdf", _double(self.upper))) if natural[0] < self.upper < natural[1] else 1.0
-        )
-        return low, high
+        least, greatest = Parameter(self.prior).bounds
+
+        def below(limit: float, if_beyond_the_support: float) -> float:
+            if least < limit < greatest:
+                return float(self._standard("cdf", _double(limit)))
+            return if_beyond_the_support
+
+        return below(self.lower, 0.0), below(self.upper, 1.0)
 
     def quantile(self, probability: Tensor) -> Tensor:
         """Quantiles of the prior. An improper one has none, so a spread about `value` stands in."""
@@ -170,11 +181,12 @@ class Parameter:
             return self._standard("icdf", low + (high - low) * probability).clamp(lower, upper)
         if self.proper:
             return lower + (upper - lower) * probability
-        z, centre = torch.special.ndtri(probability), self.value or 0.0
+        z = torch.special.ndtri(probability)
+        centre = self.value or 0.0
         if lower == -math.inf and upper == math.inf:
             return centre + max(abs(centre), 1.0) * z
         edge = lower if lower > -math.inf else upper
-        return edge + (centre - edge) * torch.exp(0.5 * z)
+        return edge + (centre - edge) * torch.exp(_START_SPREAD * z)
 
     @property
     def typical(self) -> float:

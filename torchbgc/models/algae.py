@@ -1,13 +1,12 @@
 """The lake model of the Algae example in Marko Laine's MCMC toolbox."""
 
-from typing import Any
-
 from torch.distributions import InverseGamma, Normal, Uniform
 
 from torchbgc.modelling.base import Forcing, Model, State
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import NormalError
 from torchbgc.modelling.priors import Flat, Parameter
+from torchbgc.modelling.values import Changes, Values
 
 
 def _variance(series: str, scale: float) -> Parameter:
@@ -47,10 +46,10 @@ class Algae(Model):
         "P": NormalError(variance="sigma2_P", aliases=("phosphorus",)),
     }
 
-    def initial(self, v: Any, noise: Noise) -> dict[str, Any]:
+    def initial(self, v: Values, noise: Noise) -> Changes:
         return {"A": v.A0, "Z": v.Z0, "P": v.P0}
 
-    def rates(self, v: Any) -> dict[str, Any]:
+    def rates(self, v: Values) -> Changes:
         mu = v.mumax * v.th ** (v.temperature - 20) * v.P / (v.k + v.P)
         return {
             "A": (mu - v.rhoa - v.flushing - v.alpha * v.Z) * v.A,

@@ -5,15 +5,16 @@ Uptake follows Verdy, Follows and Flierl (2009). Equation numbers are those of d
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
+from torch import Tensor
 from torch.distributions import Uniform
 
 from torchbgc.errors import InputError
 from torchbgc.modelling.base import State
 from torchbgc.modelling.column import ColumnModel, Profile
 from torchbgc.modelling.priors import Parameter
+from torchbgc.modelling.values import Changes, Values
 
 NITROGEN = "mmol N m-3"
 _NOT_ZERO = 1e-12  # keeps eq. 15 and 18 at 0, with a finite gradient, where they would be 0/0
@@ -85,7 +86,7 @@ class SizeStructured(ColumnModel):
         meanings |= {"Z": "zooplankton", "DOM": "dissolved organic matter", "POM": "particulate organic matter"}
         self.tracers = {name: State(NITROGEN, meaning) for name, meaning in meanings.items()}
 
-    def constants(self, v: Any) -> dict[str, Any]:
+    def constants(self, v: Values) -> Changes:
         table = {}
         for n, P in enumerate(self.classes):
             Vol = math.pi / 6 * v.diameter**3 * v.volume_ratio**n
@@ -98,10 +99,10 @@ class SizeStructured(ColumnModel):
             )
         return table
 
-    def phytoplankton(self, v: Any) -> Any:
+    def phytoplankton(self, v: Values) -> Tensor | float:
         return sum(v[P] for P in self.classes)
 
-    def initial(self, v: Any) -> dict[str, Any]:
+    def initial(self, v: Values) -> Changes:
         Z = v.Z_share * v.phytoplankton
         half = v.OM_share * (v.phytoplankton + Z) / 2
         return dict.fromkeys(self.classes, v.phytoplankton / len(self.classes)) | {
@@ -111,17 +112,17 @@ class SizeStructured(ColumnModel):
             "POM": half,
         }
 
-    def attenuation(self, v: Any) -> Any:
+    def attenuation(self, v: Values) -> Tensor | float:
         return v.k_water + v.k_P * self.phytoplankton(v)
 
-    def uptake(self, v: Any, P: str) -> Any:
+    def uptake(self, v: Values, P: str) -> Tensor:
         """V of eq. 15, before the temperature factor."""
         p_max, v_max, supply = v[f"p_max_{P}"], v[f"v_max_{P}"], v[f"affinity_{P}"] * v.N
         mu_infinity = p_max * (1 - torch.exp(-v.alpha_P / p_max * v.light))  # eq. 10
         mu_max = mu_infinity * v_max / (v[f"storage_{P}"] * v_max + mu_infinity)  # eq. 16
         return mu_max * supply / (supply + (mu_max + _NOT_ZERO))
 
-    def rates(self, v: Any) -> dict[str, Any]:
+    def rates(self, v: Values) -> Changes:
         gamma = torch.exp(v.A * (v.temperature - v.T_ref))  # eq. 7
         B = {name: v[name] for name in (*self.classes, "Z")}
         F, squares = sum(B.values()), {name: biomass * biomass for name, biomass in B.items()}
@@ -140,7 +141,7 @@ class SizeStructured(ColumnModel):
             "POM": sum(waste.values()) - dissolved - v.r_POM * v.POM,
         }
 
-    def diagnose(self, v: Any) -> dict[str, Any]:
+    def diagnose(self, v: Values) -> Changes:
         P = self.phytoplankton(v)
         return {
             "DON": v.DOM,

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
+from torch import Tensor
 from torch.distributions import Beta, Normal
 
 from torchbgc.errors import InputError, unknown
-from torchbgc.modelling.network import NetworkModel
+from torchbgc.modelling.network import Epoch, NetworkModel
 from torchbgc.modelling.priors import Parameter, log_normal
+from torchbgc.modelling.values import Values
 
 _GROWTH = {"after": (2,), "before": (1,), "both": (1, 2), "none": ()}
 _STAGES = ("initiation", "growth before transport", "growth after transport")
@@ -46,21 +47,21 @@ class HAB(NetworkModel):
                 prior = Normal(0.0, 0.3 if n else 1.0)
                 self.parameters[name] = Parameter(prior, "1", f"effect of {cause} on {_STAGES[n]}", 0.0)
 
-    def effect(self, v: Any, n: int) -> Any:
+    def effect(self, v: Values, n: int) -> Tensor:
         if f"lambda{n}" not in self.parameters:
             return 0 * v.logit_R
         return sum((v[f"beta{n}_{x}"] * v[x] for x in self.covariates), v[f"lambda{n}"] * v.logit_R)
 
-    def favourable(self, v: Any, E: Any) -> Any:
+    def favourable(self, v: Values, E: Epoch) -> Tensor:
         return v.tau0 * (1 - E) + v.tau1 * E
 
-    def initiation(self, v: Any) -> Any:
+    def initiation(self, v: Values) -> Tensor:
         return v.mu0 + self.effect(v, 0)
 
-    def growth_before(self, v: Any, E: Any) -> Any:
+    def growth_before(self, v: Values, E: Epoch) -> Tensor:
         return E * self.effect(v, 1)
 
-    def growth_after(self, v: Any, E: Any) -> Any:
+    def growth_after(self, v: Values, E: Epoch) -> Tensor:
         return -v.gamma * (1 - E) + E * (v.alpha + self.effect(v, 2))
 
     def guess(self, rise: float, fall: float, onsets: float) -> dict[str, float]:

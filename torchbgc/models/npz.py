@@ -1,7 +1,6 @@
 """NPZ with a deep nutrient flux, for one satellite chlorophyll series."""
 
 import math
-from typing import Any
 
 import torch
 from torch.distributions import Beta, Normal
@@ -10,6 +9,7 @@ from torchbgc.modelling.base import Model, State
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import LogNormalError
 from torchbgc.modelling.priors import Parameter, log_normal
+from torchbgc.modelling.values import Changes, Values
 
 NITROGEN = "mmol N m-3"
 _AT_START = {"N": 0.1, "P": 0.1, "Z": 0.01, "Phi": 0.1}
@@ -55,10 +55,10 @@ class NPZ(Model):
         "Chla": LogNormalError("sigma_obs", aliases=("chlorophyll", "chl", "chlor_a", "MeanChl", "mean"))
     }
 
-    def initial(self, v: Any, noise: Noise) -> dict[str, Any]:
+    def initial(self, v: Values, noise: Noise) -> Changes:
         return {name: v[f"{name}_0"] * torch.exp(v.sigma_0 * noise.normal()) for name in _AT_START}
 
-    def rates(self, v: Any) -> dict[str, Any]:
+    def rates(self, v: Values) -> Changes:
         uptake, grazing = v.mu * v.N / (v.k + v.N) * v.P, v.g * v.P * v.Z
         return {
             "P": uptake - grazing - v.eps_P * v.P - v.eps2_P * v.P**2,  # eq. 1
@@ -66,11 +66,11 @@ class NPZ(Model):
             "N": -uptake + (1 - v.gamma) * grazing + v.eps_P * v.P + v.eps_Z * v.Z + v.Phi,  # eq. 3
         }
 
-    def after_step(self, v: Any, noise: Noise) -> dict[str, Any]:
+    def after_step(self, v: Values, noise: Noise) -> Changes:
         root = math.sqrt(self.step)
         return {
             name: v[name] * torch.exp(root * v[f"sigma_{name}"] * noise.normal()) for name in _AT_START
         }  # eq. 5
 
-    def diagnose(self, v: Any) -> dict[str, Any]:
+    def diagnose(self, v: Values) -> Changes:
         return {"Chla": torch.exp(v.c) * v.P}  # eq. 4

@@ -4,9 +4,9 @@ Equation numbers are those of Ecological Applications 23, 679-698.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import torch
+from torch import Tensor
 from torch.distributions import Normal
 
 from torchbgc.modelling.base import Forcing, Model, State
@@ -14,6 +14,7 @@ from torchbgc.modelling.drift import Autoregressive
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import LogNormalError
 from torchbgc.modelling.priors import Parameter, log_normal
+from torchbgc.modelling.values import Changes, Values
 
 NITROGEN = "mg N m-3"
 _NOT_ZERO = 1e-30  # keeps eq. 15 and 19 at 0, not 0/0, in the dark with no nitrate
@@ -126,30 +127,30 @@ class NPZD(Model):
     }
     observed = {name: LogNormalError(f"sigma_{name}", aliases=_ALIASES[name]) for name in _AT_START}
 
-    def initial(self, v: Any, noise: Noise) -> dict[str, Any]:
+    def initial(self, v: Values, noise: Noise) -> Changes:
         x = {name: v[f"{name}_0"] * torch.exp(v.sigma_0 * noise.normal()) for name in _AT_START}
         return x | {"E": self.light(v, x["Chla"])}
 
-    def before_step(self, v: Any, noise: Noise) -> dict[str, Any]:
+    def before_step(self, v: Values, noise: Noise) -> Changes:
         return {"E": self.light(v, v.Chla)}
 
-    def light(self, v: Any, Chla: Any) -> Any:
+    def light(self, v: Values, Chla: Tensor) -> Tensor:
         Kz = (v.K_W + v.a_Ch * Chla) * v.mld  # eq. 51
         return v.par * (1 - torch.exp(-Kz)) / Kz  # eq. 50
 
-    def temperature_factor(self, v: Any) -> Any:
+    def temperature_factor(self, v: Values) -> Tensor:
         return v.Q10 ** ((v.temperature - v.T_ref) / 10)  # eq. 10
 
-    def loss_factor(self, v: Any) -> Any:
+    def loss_factor(self, v: Values) -> Tensor | float:
         return self.temperature_factor(v)
 
-    def nutrient_term(self, v: Any, Tc: Any) -> Any:
+    def nutrient_term(self, v: Values, Tc: Tensor) -> Tensor:
         return v.N / (v.g_max * Tc / v.a_N + v.N)  # eq. 17
 
-    def light_term(self, v: Any) -> Any:
+    def light_term(self, v: Values) -> Tensor:
         return 1 - torch.exp(-(v.quantum_yield * v.a_Ch) * v.lambda_max * v.E / v.g_max)  # eq. 16
 
-    def rates(self, v: Any) -> dict[str, Any]:
+    def rates(self, v: Values) -> Changes:
         Tc = self.temperature_factor(v)
         A = (v.Cl_Z / v.I_Z * v.P) ** self.exponent(v)  # eq. 12
         gr = Tc * v.I_Z * A / (1 + A)  # eq. 11
@@ -167,12 +168,12 @@ class NPZD(Model):
             "N": (1 - E_Z) * (1 - f_D) * grazing + decay - growth + mixing * (v.deep_nitrate - v.N),  # eq. 49
         }
 
-    def exponent(self, v: Any) -> Any:
+    def exponent(self, v: Values) -> Tensor | float:
         """A fixed exponent goes in as a number, so that a square costs one product."""
         upsilon = self.parameters["upsilon"]
-        return upsilon.value if upsilon.prior is None and "upsilon" not in self.drifting else v.upsilon
+        return upsilon.typical if upsilon.prior is None and "upsilon" not in self.drifting else v.upsilon
 
-    def diagnose(self, v: Any) -> dict[str, Any]:
+    def diagnose(self, v: Values) -> Changes:
         Tc = self.temperature_factor(v)
         h_E, h_N = self.light_term(v), self.nutrient_term(v, Tc)
         return {"Chla": v.P * (v.lambda_max / v.chi_max) * h_N * Tc / (v.R_N * h_E + _NOT_ZERO + h_N)}  # eq. 19
@@ -190,8 +191,8 @@ class NPZDLibBi(NPZD):
         "sigma_N": replace(NPZD.parameters["sigma_N"], value=0.2),
     }
 
-    def loss_factor(self, v: Any) -> Any:
+    def loss_factor(self, v: Values) -> Tensor | float:
         return 1.0
 
-    def nutrient_term(self, v: Any, Tc: Any) -> Any:
+    def nutrient_term(self, v: Values, Tc: Tensor) -> Tensor:
         return v.N / (1 + v.a_N / (v.g_max * Tc) * v.N)

@@ -1,7 +1,6 @@
 """Results as CSV tables."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -14,7 +13,7 @@ _LEVELS = {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.97
 _GROUPS = ("states", "observable_states", "predictions", "observed_data", "probabilities", "risk", "bottles")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """A spreadsheet would run text that begins like a formula. A leading apostrophe keeps it text."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ")[:1] in tuple("=+-@\t\r\n") else cell
 

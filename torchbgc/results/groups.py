@@ -2,21 +2,52 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from torchbgc.data.dates import from_days
 from torchbgc.modelling.priors import Parameter, describe_prior
-from torchbgc.systems.box.timeline import Timeline
+
+Array = Tensor | np.ndarray
 
 
-def as_array(values: Any) -> np.ndarray:
-    return values.detach().cpu().numpy() if hasattr(values, "detach") else np.asarray(values)
+class Declared(Protocol):
+    """A state, a parameter, a forcing or a profile."""
+
+    @property
+    def units(self) -> str: ...
+
+    @property
+    def description(self) -> str: ...
 
 
-def labels(declared: Any) -> dict[str, str]:
+class DrawAxes(NamedTuple):
+    """Which draws of which chains the members of a batch are. The members run chain by chain."""
+
+    chains: int
+    draws: np.ndarray
+
+    @classmethod
+    def of(cls, chains: int, count: int) -> "DrawAxes":
+        return cls(chains, np.arange(count))
+
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return {"chain": np.arange(self.chains), "draw": self.draws}
+
+    def split(self, values: np.ndarray) -> np.ndarray:
+        """From [members, ...] to [chains, draws, ...]."""
+        return values.reshape(self.chains, len(self.draws), *values.shape[1:])
+
+
+def as_array(values: Array) -> np.ndarray:
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
+
+
+def labels(declared: Declared) -> dict[str, str]:
     return {"units": declared.units, "long_name": declared.description}
 
 
@@ -28,67 +59,28 @@ def time_axis(
     return dim, from_days(days, origin).astype("datetime64[ns]"), {"long_name": "time"}
 
 
-def draw_axes(chains: int, draws: Any) -> dict[str, Any]:
-    return {"chain": np.arange(chains), "draw": np.arange(draws) if isinstance(draws, int) else draws}
-
-
-def parameter_group(parameters: Mapping[str, Parameter], values: Any, proper_only: bool = False) -> xr.Dataset:
+def parameter_group(
+    parameters: Mapping[str, Parameter], values: Array, proper_only: bool = False
+) -> xr.Dataset:
     """From [chains, draws, parameters]."""
-    values, variables = as_array(values), {}
+    draws = as_array(values)
+    variables = {}
     for column, (name, parameter) in enumerate(parameters.items()):
-        attrs: dict[str, Any] = labels(parameter)
+        attributes: dict[str, str | float | None] = {**labels(parameter)}
         if parameter.prior is not None:
-            attrs["prior"] = describe_prior(parameter.prior)
+            attributes["prior"] = describe_prior(parameter.prior)
         if not parameter.proper:
-            attrs["improper_start"] = parameter.value
+            attributes["improper_start"] = parameter.value
         if parameter.proper or not proper_only:
-            variables[name] = (("chain", "draw"), values[..., column], attrs)
-    return xr.Dataset(variables, draw_axes(*values.shape[:2]) if variables else {})
+            variables[name] = (("chain", "draw"), draws[..., column], attributes)
+    return xr.Dataset(variables, DrawAxes.of(*draws.shape[:2]).coordinates if variables else {})
 
 
-def path_group(
-    declared: Mapping[str, Any], paths: Mapping[str, Any], timeline: Timeline, axes: Mapping[str, Any]
-) -> xr.Dataset:
-    """From [segments, members] for each name, on the grid of steps."""
-    shape, variables = (len(axes["chain"]), len(axes["draw"]), -1), {}
-    for name, path in paths.items():
-        values = as_array(path)[timeline.grid_segments].T.reshape(shape)
-        variables[name] = (("chain", "draw", "time"), values, labels(declared[name]))
-    return xr.Dataset(variables, {**axes, "time": time_axis("time", timeline.grid, timeline.origin)})
-
-
-def observation_group(
-    declared: Mapping[str, Any],
-    values: Mapping[str, Any],
-    timeline: Timeline,
-    axes: Mapping[str, Any] | None = None,
-) -> xr.Dataset:
-    """Each variable on its own times. With `axes`, the values are [observations, members]."""
-    variables, coordinates = {}, dict(axes or {})
-    for name, series in timeline.observations.items():
-        if len(series.times):
-            array, dim = as_array(values[name]), f"time_{name}"
-            array = array.T.reshape(len(axes["chain"]), len(axes["draw"]), -1) if axes else array
-            variables[name] = ((*(axes or ()), dim), array, labels(declared[name]))
-            coordinates[dim] = time_axis(dim, series.times, timeline.origin)
-    return xr.Dataset(variables, coordinates if variables else {})
-
-
-def input_groups(
-    declared: Mapping[str, Any], forcing: Mapping[str, Any], timeline: Timeline
-) -> dict[str, xr.Dataset]:
-    """The observations and the forcing, as the run used them."""
-    observed = observation_group(
-        declared, {name: s.values for name, s in timeline.observations.items()}, timeline
-    )
-    for name, series in timeline.observations.items():
-        if series.censored.any():
-            observed[f"{name}_censored"] = (f"time_{name}", series.censored.astype("int8"))
-    variables = {name: ("time", values, labels(forcing[name])) for name, values in timeline.forcing.items()}
-    variables = variables or {"step": ("time", np.arange(len(timeline.grid)), {"units": "1"})}
-    constant = xr.Dataset(variables, {"time": time_axis("time", timeline.grid, timeline.origin)})
-    constant.attrs["climatology"] = int(timeline.from_climatology)
-    return {"observed_data": observed, "constant_data": constant}
+def statistics_group(statistics: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """From [chains, draws] for each name."""
+    chains, count = next(iter(statistics.values())).shape
+    variables = {name: (("chain", "draw"), values) for name, values in statistics.items()}
+    return xr.Dataset(variables, DrawAxes.of(chains, count).coordinates)
 
 
 def score_group(rows: Mapping[str, Mapping[str, float]]) -> xr.Dataset:

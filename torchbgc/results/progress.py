@@ -20,7 +20,8 @@ class Progress:
         from rich.progress import MofNCompleteColumn, TimeElapsedColumn
         from rich.progress import Progress as Bar
 
-        console, stages = Console(stderr=True, force_jupyter=False), [""]
+        console = Console(stderr=True, force_jupyter=False)
+        stages = [""]
         live = self.shown and console.is_terminal
         columns = (*Bar.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
         bar = Bar(*columns, console=console, transient=True, redirect_stdout=False)

@@ -6,11 +6,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from torchbgc.data.files import is_netcdf, load_netcdf
 from torchbgc.errors import InputError, unknown
+from torchbgc.modelling.base import Configurable
 from torchbgc.results.export import export_csv
+from torchbgc.results.findings import Findings
 from torchbgc.results.storage import PathLike, check_output, replacing
 from torchbgc.results.summary import Summary, summarise
 from torchbgc.version import VERSION
@@ -21,7 +25,7 @@ RESULT_FORMAT = 1
 class Run:
     """What every command returns. `run["posterior"]` is a group, as an xarray Dataset."""
 
-    def __init__(self, tree: xr.DataTree, model: Any = None) -> None:
+    def __init__(self, tree: xr.DataTree, model: Configurable | None = None) -> None:
         self.tree = tree
         #: The model, if the run was made in this process.
         self.model = model
@@ -67,21 +71,43 @@ class Run:
 
 
 def make_run(
-    command: str,
-    method: str,
-    model: Any,
-    groups: Mapping[str, xr.Dataset],
-    settings: Mapping[str, Any],
-    facts: Mapping[str, Any],
-    problems: Sequence[str] = (),
-    notes: Sequence[str] = (),
+    command: str, method: str, model: Configurable, settings: Mapping[str, object], findings: Findings
 ) -> Run:
-    tree = xr.DataTree.from_dict({name: group for name, group in groups.items() if len(group.variables)})
-    tree.attrs = {"format_version": RESULT_FORMAT, "torchbgc_version": VERSION, "inference_library": "torchbgc"}
-    tree.attrs |= {"command": command, "method": method, "model": model.name, "seed": str(settings["seed"])}
-    stored = {"settings": settings, "facts": facts, "problems": list(problems), "notes": list(notes)}
-    tree.attrs |= {name: json.dumps(value, default=str) for name, value in stored.items()}
+    tree = xr.DataTree.from_dict({name: group for name, group in findings.groups.items() if group.variables})
+    tree.attrs = {
+        "format_version": RESULT_FORMAT,
+        "torchbgc_version": VERSION,
+        "inference_library": "torchbgc",
+        "command": command,
+        "method": method,
+        "model": model.name,
+        "seed": str(settings["seed"]),
+        "markov_chains": int(findings.markov_chains),
+        "settings": _as_json(settings),
+        "facts": _as_json(findings.facts),
+        "problems": _as_json(findings.problems),
+        "notes": _as_json(findings.notes),
+        "checks": _as_json(findings.checks),
+    }
     return Run(tree, model)
+
+
+def _as_json(value: object) -> str:
+    """A single number of NumPy's or torch's stays a number. Anything else that JSON lacks becomes text."""
+
+    def plain(item: object) -> object:
+        is_number = isinstance(item, np.number | np.bool_) or isinstance(item, Tensor) and item.dim() == 0
+        return item.item() if is_number else str(item)  # type: ignore[attr-defined]
+
+    return json.dumps(value, default=plain)
+
+
+def values_of_paths(run: Run, group: str, paths: xr.Dataset, names: Sequence[str]) -> np.ndarray:
+    """The draws in a group of parameters that belong to these paths, as [paths, names]."""
+    if not names:
+        return np.zeros((paths.sizes["chain"] * paths.sizes["draw"], 0))
+    drawn = run[group].sel(chain=paths["chain"], draw=paths["draw"])
+    return np.stack([drawn[name].values.ravel() for name in names], 1)
 
 
 def open_run(path: PathLike | Run) -> Run:

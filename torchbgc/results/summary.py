@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchbgc.results.diagnostics import convergence, geweke, longest_stay
+from torchbgc.results.checks import chain_problems, runaways
+from torchbgc.results.diagnostics import convergence, geweke
 
-TRUSTED_R_HAT, TRUSTED_ESS = 1.05, 100
-MCMC = ("pmmh", "dram")
+#: The methods whose draws are Markov chains, in results that do not say so themselves.
+_FIRST_MCMC = ("pmmh", "dram")
 
 
 @dataclass
@@ -95,7 +96,7 @@ def _rounded(table: pd.DataFrame) -> pd.DataFrame:
     return table.apply(shown)
 
 
-def stacked(group: Any) -> np.ndarray:
+def stacked(group: xr.DataTree) -> np.ndarray:
     """A group of parameters as [chains, draws, parameters]."""
     return np.stack([variable.values for variable in group.data_vars.values()], axis=-1)
 
@@ -114,8 +115,9 @@ def _narrowing(tree: xr.DataTree, name: str) -> float:
     return _width(after - shift) / _width(before - shift)
 
 
-def _parameter_table(tree: xr.DataTree, method: str) -> pd.DataFrame:
-    names, draws = list(map(str, tree["posterior"].data_vars)), stacked(tree["posterior"])
+def _parameter_table(tree: xr.DataTree, markov_chains: bool) -> pd.DataFrame:
+    names = list(map(str, tree["posterior"].data_vars))
+    draws = stacked(tree.children["posterior"])
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     table = pd.DataFrame(
         {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}, names
@@ -126,7 +128,7 @@ def _parameter_table(tree: xr.DataTree, method: str) -> pd.DataFrame:
             table[column] = tree["estimate"][column].values
     else:
         table["sd/prior"] = [_narrowing(tree, name) for name in names]
-    if method in MCMC:
+    if markov_chains:
         table = table.assign(**convergence(draws))
         with np.errstate(all="ignore"):
             table["tau"] = draws[..., 0].size * (table["mcse"] / table["sd"]) ** 2
@@ -139,39 +141,6 @@ def _parameter_table(tree: xr.DataTree, method: str) -> pd.DataFrame:
     return table
 
 
-def _runaways(tree: xr.DataTree) -> list[str]:
-    """Parameters with an improper prior that ran a thousand times past where they started."""
-    return [
-        str(name)
-        for name, draws in tree["posterior"].data_vars.items()
-        if "improper_start" in draws.attrs
-        and not np.quantile(np.abs(draws.values), 0.975) < 1000 * max(abs(draws.attrs["improper_start"]), 1)
-    ]
-
-
-def _chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: dict[str, Any]) -> list[str]:
-    problems, draws = [], tree["posterior"].sizes["draw"]
-    longer = f"Run longer, with --resume --draws {max(4 * draws, 500)}."
-    if apart := list(table.index[~(table["r_hat"] <= TRUSTED_R_HAT)]):
-        problems.append(
-            f"The chains do not agree on {', '.join(apart)} (R-hat is not under {TRUSTED_R_HAT}). {longer}"
-        )
-    if few := list(table.index[~(table["ess_bulk"] >= TRUSTED_ESS)]):
-        problems.append(f"There are fewer than {TRUSTED_ESS} effective draws of {', '.join(few)}. {longer}")
-    chain, stay = longest_stay(tree["sample_stats"].dataset["log_likelihood_estimate"].values)
-    more = f"Use more particles, such as --particles {4 * facts.get('particles', 0)}."
-    if stay >= max(20, draws / 10):
-        cause = (
-            f"after a lucky likelihood. {more}" if "particles" in facts else "in a row. Use a longer --warmup."
-        )
-        problems.append(f"Chain {chain} stuck for {stay} of {draws} draws {cause}")
-    if facts.get("log_likelihood_sd", 0) > 3:
-        problems.append(
-            f"The log-likelihood's noise has an SD of {facts['log_likelihood_sd']:.1f}; near 1 is right. {more}"
-        )
-    return problems
-
-
 def summarise(tree: xr.DataTree) -> Summary:
     attrs = tree.attrs
     facts, problems, notes = (json.loads(attrs[name]) for name in ("facts", "problems", "notes"))
@@ -180,21 +149,23 @@ def summarise(tree: xr.DataTree) -> Summary:
         summary.scores = tree["scores"].to_dataset().to_dataframe().rename_axis(None)
     if "posterior" not in tree.children or not tree["posterior"].data_vars:
         return summary
-    if runaways := _runaways(tree):
+    lost = runaways(tree["posterior"].to_dataset())
+    if lost:
         if attrs["command"] == "forecast":  # it carries the problems of its run already
             return summary
         summary.problems.append(
-            f"{' and '.join(runaways)} {'are' if runaways[1:] else 'is'} not identified: the draws grow "
+            f"{' and '.join(lost)} {'are' if lost[1:] else 'is'} not identified: the draws grow "
             "without limit, because neither the data nor the flat prior holds them. The posterior is improper, "
-            f"so no table is given. Set a proper prior, as in --prior '{runaways[-1]}=Uniform(0, 20)'."
+            f"so no table is given. Set a proper prior, as in --prior '{lost[-1]}=Uniform(0, 20)'."
         )
         return summary
-    summary.table = _parameter_table(tree, attrs["method"])
+    markov_chains = bool(attrs.get("markov_chains", attrs["method"] in _FIRST_MCMC))
+    summary.table = _parameter_table(tree, markov_chains)
     if flat := [str(name) for name, draws in tree["posterior"].items() if "improper_start" in draws.attrs]:
         summary.notes.append(
             f"The prior is flat for {', '.join(flat)}. That can leave a long, thin tail which a run misses and "
             "these checks cannot see, so prefer the centre of each posterior to its tails."
         )
-    if attrs["method"] in MCMC:
-        summary.problems += _chain_problems(tree, summary.table, facts)
+    if markov_chains:
+        summary.problems += chain_problems(tree, summary.table, facts)
     return summary

@@ -1,1 +1,5 @@
 """Models bound to their host, forcing and observations: a box, a water column or a network."""
+
+from torchbgc.systems.base import Measurement, System
+
+__all__ = ["Measurement", "System"]

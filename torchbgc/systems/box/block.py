@@ -4,29 +4,32 @@ import math
 from collections.abc import Callable
 from functools import reduce
 from operator import and_
-from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchbgc.kernels.graph import Node
 from torchbgc.kernels.philox import CounterNoise, Stream
 from torchbgc.kernels.program import Program
-from torchbgc.modelling.equations import Equations, Row
-from torchbgc.modelling.observation import CENSORED, MEASURED
+from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.values import Row
 from torchbgc.solvers.stepping import Solver, attempt, control, integrated_rates, is_sound
-from torchbgc.systems.box.timeline import CLOSES, OPENS
+from torchbgc.systems.box.timeline import CENSORED, CLOSES, MEASURED, OPENS
 
 
 class Block:
     """Holds the states in registers from the first segment to the last."""
 
     def __init__(self, k: Program, equations: Equations, solver: Solver, set_: Node, particle: Node) -> None:
-        self.k, self.equations, self.solver = k, equations, solver
+        self.k = k
+        self.equations = equations
+        self.solver = solver
         count = len(equations.parameters)
         self.p = [k.buffer("parameters")[set_ * count + n] for n in range(count)]
         self.key = [k.buffer("keys", "i64")[set_ * 2 + n].cast("u32") for n in range(2)]
         self.particle = particle.cast("u32")
         self.states = [k.variable(0.0) for _ in equations.states]
+        #: 0 for a sound member, otherwise 1 + segment * states + state of its failure.
         self.failure = k.variable(0, "u32")
 
     def get(self) -> list[Node]:
@@ -37,7 +40,8 @@ class Block:
             state.set(value)
 
     def _forcing(self, segment: Node) -> list[Node]:
-        count, step = len(self.equations.forcing), self.k.buffer("steps", "i64")[segment]
+        count = len(self.equations.forcing)
+        step = self.k.buffer("steps", "i64")[segment]
         return [self.k.buffer("forcing")[step * count + n] for n in range(count)]
 
     def _noise(self, segment: Node, stream: Stream) -> CounterNoise:
@@ -45,9 +49,13 @@ class Block:
         return CounterNoise(self.key, self.particle, step.cast("u32"), stream, self.k.real)
 
     def run(self, begin: Node, end: Node, after_each: Callable[[Node], None] | None = None) -> None:
-        k, equations, p = self.k, self.equations, self.p
+        """Run the segments from `begin` up to `end`."""
+        k = self.k
+        equations = self.equations
+        p = self.p
         with k.range(begin, end) as segment:
-            f, flags = self._forcing(segment), k.buffer("flags", "i64")[segment]
+            f = self._forcing(segment)
+            flags = k.buffer("flags", "i64")[segment]
             with k.when(segment == 0):
                 # Reading the inputs again here keeps this rare work from being hoisted.
                 own = [k.variable(value, wide=value.wide).get() for value in p]
@@ -65,13 +73,17 @@ class Block:
                 after_each(segment)
 
     def _integrate(self, f: Row, dt: Node) -> None:
-        k, equations = self.k, self.equations
+        """Attempt steps until every lane has crossed the interval dt."""
+        k = self.k
+        equations = self.equations
         moving = [self.states[n] for n in equations.integrated]
         rates = integrated_rates(equations, self.get(), self.p, f)
-        elapsed, h = k.variable(torch.where(self.failure.get() == 0, 0.0, dt)), k.variable(dt)
-        attempts, unfinished = k.variable(1, "i64", wide=False), k.variable(True, "bool", wide=False)
+        elapsed = k.variable(torch.where(self.failure.get() == 0, 0.0, dt))  # a failed member has no way to go
+        h = k.variable(dt)
+        attempts = k.variable(1, "i64", wide=False)
+        unfinished = k.variable(True, "bool", wide=False)
 
-        def keep(y: Row, time: Node) -> None:
+        def keep(y: Row, time: Tensor) -> None:
             for state, value in zip([*moving, elapsed], [*y, time], strict=True):
                 state.set(value)
 
@@ -82,6 +94,7 @@ class Block:
             keep(tried.y, tried.elapsed)
             unfinished.set(k.across("any", tried.elapsed < dt))
             with k.when(unfinished.get()):
+                # Passing through variables keeps the controller from being hoisted out of this rare branch.
                 tried = tried._replace(worst=k.variable(tried.worst).get(), elapsed=elapsed.get())
                 steered = control(tried, dt, attempts.get() >= self.solver.max_attempts)
                 keep(steered.y, steered.elapsed)
@@ -90,13 +103,16 @@ class Block:
 
     def _settle(self, segment: Node) -> None:
         """Mark the members that have just failed. The usual path only finds that there are none."""
-        k, x, positive = self.k, self.get(), self.equations.positive
-        fine: Any = abs(sum(x[1:], x[0])) < math.inf
+        k = self.k
+        x = self.get()
+        positive = self.equations.positive
+        fine = abs(sum(x[1:], x[0])) < math.inf
         if any(positive):
             signed = [state for state, wanted in zip(x, positive, strict=True) if wanted]
             fine = fine & (reduce(lambda a, b: k.where(a < b, a, b), signed) >= 0)
         with k.when(k.across("any", ~fine)):
-            x, code = self.get(), k.constant(0, "u32")
+            x = self.get()
+            code = k.constant(0, "u32")
             sound = [is_sound(*pair) for pair in zip(x, positive, strict=True)]
             for n in reversed(range(len(x))):
                 code = k.where(sound[n], code, (segment * len(x) + (n + 1)).cast("u32"))
@@ -104,16 +120,19 @@ class Block:
             self.failure.set(torch.where(earlier == 0, code, earlier))
             self.set([torch.where(reduce(and_, sound) & (earlier == 0), state, math.nan) for state in x])
 
-    def weighed(self, log_weight: Node, row: Node) -> Any:
+    def weighed(self, log_weight: Node, row: Node) -> Tensor:
         """The float64 log-weight after this row of observations."""
-        k, errors = self.k, self.equations.errors
+        k = self.k
+        observations = self.equations.observations
         total = k.variable(log_weight)
-        for column, (name, error) in enumerate(errors.items()):
-            entry = row * len(errors) + column
+        for column, (name, observation) in enumerate(observations.items()):
+            entry = row * len(observations) + column
             kind = k.buffer("kinds", "i64")[entry]
-            for wanted, term in ((MEASURED, error.log_density), (CENSORED, error.log_below)):
+            for wanted in (MEASURED, CENSORED) if observation.has_cdf else (MEASURED,):
                 with k.when(kind == wanted):
-                    state, sd = self.equations.predicted(name, self.get(), self.p)
-                    total.set(total.get() + term(k.buffer("values")[entry], state, sd).cast("f64"))
+                    prediction = self.equations.predict(name, self.get(), self.p)
+                    y = k.buffer("values")[entry]
+                    term = prediction.log_prob(y) if wanted == MEASURED else prediction.log_cdf(y)
+                    total.set(total.get() + k.constant(term).cast("f64"))
         result = total.get()
         return torch.where((result < math.inf) & (self.failure.get() == 0), result, -math.inf)

@@ -1,17 +1,15 @@
 """The `torch` back end: eager tensors on any device. It is the reference for the fused kernels."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbgc.kernels.philox import CounterNoise, Stream
-from torchbgc.modelling.equations import Row
-from torchbgc.modelling.observation import MEASURED
-from torchbgc.solvers.stepping import TORCHDIFFEQ, attempt, control, integrated_rates, is_sound
-from torchbgc.systems.box.propagator import Ensemble, Propagator
-from torchbgc.systems.box.timeline import CLOSES, OPENS
+from torchbgc.modelling.values import Row
+from torchbgc.solvers.stepping import TORCHDIFFEQ, Rates, attempt, control, integrated_rates, is_sound
+from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
+from torchbgc.systems.box.timeline import CLOSES, MEASURED, MISSING, OPENS
 
 
 class EagerPropagator(Propagator):
@@ -21,26 +19,31 @@ class EagerPropagator(Propagator):
         begin: int,
         end: int,
         row: int = -1,
-        record: tuple[Tensor, Tensor] | None = None,
+        record: Recording | None = None,
     ) -> None:
         p = list(ensemble.parameters.T.unsqueeze(-1))
-        slots = record[0].tolist() if record else []
+        slots = record.slots.tolist() if record else []
         for segment in range(begin, end):
             x = self._segment(ensemble, p, segment)
             self._settle(ensemble, x, segment)
             if record and slots[segment] >= 0:
-                record[1][slots[segment]] = ensemble.states.flatten(1)
+                record.out[slots[segment]] = ensemble.states.flatten(1)
         if row >= 0:
             self._weigh(ensemble, p, row)
 
     def _spread(self, values: Row, like: Tensor) -> list[Tensor]:
+        """One value for each member, also where the equations gave one number for all."""
         return [torch.as_tensor(value, device=like.device).to(like.dtype).expand_as(like) for value in values]
 
     def _segment(self, ensemble: Ensemble, p: Row, segment: int) -> list[Tensor]:
-        equations, timeline, like = self.equations, self.timeline, ensemble.states[0]
-        step, flags = int(timeline.steps[segment]), timeline.flags[segment]
+        equations = self.equations
+        timeline = self.timeline
+        like = ensemble.states[0]
+        step = int(timeline.steps[segment])
+        flags = timeline.flags[segment]
         f = list(self.forcing[step])
-        key, particle = list(ensemble.keys.T.unsqueeze(-1)), torch.arange(like.shape[1], device=like.device)
+        key = list(ensemble.keys.T.unsqueeze(-1))
+        particle = torch.arange(like.shape[1], device=like.device)
 
         def noise(stream: Stream) -> CounterNoise:
             return CounterNoise(key, particle, step, stream, like.dtype)
@@ -69,20 +72,24 @@ class EagerPropagator(Propagator):
         self, x: Row, p: Row, f: Row, y: list[Tensor], duration: float, alive: Tensor
     ) -> list[Tensor]:
         dt = h = torch.full_like(y[0], duration)
-        elapsed, rates = torch.where(alive, 0.0, dt), integrated_rates(self.equations, x, p, f)
+        elapsed = torch.where(alive, 0.0, dt)
+        rates = integrated_rates(self.equations, x, p, f)
         for count in range(1, self.solver.max_attempts + 1):
             tried = attempt(self.equations, self.solver, rates, y, elapsed, h, dt)
             if not (tried.elapsed < dt).any():
                 return tried.y
             steered = control(tried._replace(worst=tried.worst.detach()), dt, count >= self.solver.max_attempts)
-            y, elapsed, h = steered.y, steered.elapsed, steered.h
+            y = steered.y
+            elapsed = steered.elapsed
+            h = steered.h
         return y
 
-    def _torchdiffeq(self, rates: Any, y: list[Tensor], duration: float) -> list[Tensor]:
+    def _torchdiffeq(self, rates: Rates, y: list[Tensor], duration: float) -> list[Tensor]:
         """One step size for the whole ensemble, set by its worst member. Failed members stand still."""
         from torchdiffeq import odeint
 
-        start, method = torch.stack(y), self.solver.method.split(":")[1]
+        start = torch.stack(y)
+        method = self.solver.method.removeprefix("torchdiffeq:")
 
         def slopes(point: Tensor) -> Tensor:
             return torch.stack(self._spread(rates(list(point)), y[0]))
@@ -109,10 +116,10 @@ class EagerPropagator(Propagator):
 
     def _weigh(self, ensemble: Ensemble, p: Row, row: int) -> None:
         total = ensemble.log_weights
-        for column, (name, error) in enumerate(self.equations.errors.items()):
-            if kind := self.timeline.kinds[row, column]:
-                term = error.log_density if kind == MEASURED else error.log_below
-                total = total + term(
-                    self.values[row, column], *self.equations.predicted(name, list(ensemble.states), p)
-                )
+        for column, name in enumerate(self.equations.observations):
+            kind = self.timeline.kinds[row, column]
+            if kind != MISSING:
+                prediction = self.equations.predict(name, list(ensemble.states), p)
+                y = self.values[row, column]
+                total = total + (prediction.log_prob(y) if kind == MEASURED else prediction.log_cdf(y))
         ensemble.log_weights = torch.where((total < math.inf) & (ensemble.failures == 0), total, -math.inf)

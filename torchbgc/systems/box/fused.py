@@ -1,8 +1,8 @@
 """The `fused` back end: one kernel launch for any number of days."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,22 +11,23 @@ from torchbgc.kernels.graph import Node
 from torchbgc.kernels.program import Program
 from torchbgc.kernels.target import Kernel
 from torchbgc.systems.box.block import Block
-from torchbgc.systems.box.propagator import Ensemble, Propagator
+from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
 
 #: Member-days below which waking a second thread costs more than it saves.
 WORTH_THREADS = 20_000
+#: From this many particles, a set fills a block's lanes well enough to have blocks of its own.
+_FILLS_A_BLOCK = 16
 
 
 class FusedPropagator(Propagator):
     @cached_property
-    def tables(self) -> dict[str, Any]:
+    def tables(self) -> dict[str, Tensor]:
         """The timeline, as the arguments that a `Block` reads."""
-        timeline, tensor = self.timeline, self.target.tensor
-        tables: dict[str, Any] = {"forcing": self.forcing, "values": self.values}
-        tables["durations"] = tensor(timeline.durations)
-        return tables | {
-            name: tensor(getattr(timeline, name), torch.int64) for name in ("steps", "flags", "kinds", "stops")
-        }
+        tables = {"forcing": self.forcing, "values": self.values}
+        tables["durations"] = self.target.tensor(self.timeline.durations)
+        for name in ("steps", "flags", "kinds", "stops"):
+            tables[name] = self.target.tensor(getattr(self.timeline, name), torch.int64)
+        return tables
 
     @cached_property
     def _kernels(self) -> dict[str, Kernel]:
@@ -43,18 +44,26 @@ class FusedPropagator(Propagator):
         return self.kernel(f"advance {by_set}", lambda k: self._write(k, by_set))
 
     def _write(self, k: Program, by_set: bool) -> None:
-        members, particles, count = k.integer("members"), k.integer("particles"), len(self.equations.states)
-        states, failures = k.buffer("states"), k.buffer("failures", "u32")
+        members = k.integer("members")
+        particles = k.integer("particles")
+        count = len(self.equations.states)
+        states = k.buffer("states")
+        failures = k.buffer("failures", "u32")
         with k.tasks() as task:
+            # The block holds the members from `start`, and `present` of its lanes are in use.
             if by_set:
                 blocks = (particles + (k.lanes - 1)) // k.lanes
-                set_, first = task // blocks, task % blocks * k.lanes
-                start, present, particle = set_ * particles + first, particles - first, first + k.lane
+                set_ = task // blocks
+                first = task % blocks * k.lanes
+                start = set_ * particles + first
+                present = particles - first
+                particle = first + k.lane
             else:
                 start = task * k.lanes
                 present = members - start
                 member = torch.where(k.lane < present, start + k.lane, start)
-                set_, particle = member // particles, member % particles
+                set_ = member // particles
+                particle = member % particles
             block = Block(k, self.equations, self.solver, set_, particle)
             block.set([states.read(n * members + start, present) for n in range(count)])
             block.failure.set(torch.where(k.lane < present, failures.read(start, present), 1))
@@ -80,20 +89,24 @@ class FusedPropagator(Propagator):
         begin: int,
         end: int,
         row: int = -1,
-        record: tuple[Tensor, Tensor] | None = None,
+        record: Recording | None = None,
     ) -> None:
         sets, particles = ensemble.failures.shape
-        by_set = particles >= 16 and not self.target.uses_triton
+        members = sets * particles
+        by_set = particles >= _FILLS_A_BLOCK and not self.target.uses_triton
         kernel = self.advance_kernel(by_set)
-        tasks = sets * -(-particles // kernel.lanes) if by_set else -(-sets * particles // kernel.lanes)
-        slots, out = record or (self.tables["steps"], ensemble.states)
-        arguments = self.tables | vars(ensemble) | {"slots": slots, "out": out, "recording": int(bool(record))}
-        arguments |= {
-            "members": sets * particles,
+        tasks = sets * math.ceil(particles / kernel.lanes) if by_set else math.ceil(members / kernel.lanes)
+        unused = Recording(self.tables["steps"], ensemble.states)  # a kernel needs every buffer, used or not
+        arguments = {
+            **self.tables,
+            **vars(ensemble),
+            **(record or unused)._asdict(),
+            "recording": int(record is not None),
+            "members": members,
             "particles": particles,
             "begin": begin,
             "end": end,
             "row": row,
         }
-        threads = self.target.threads if sets * particles * (end - begin) >= WORTH_THREADS else 1
+        threads = self.target.threads if members * (end - begin) >= WORTH_THREADS else 1
         kernel(tasks, threads, arguments)

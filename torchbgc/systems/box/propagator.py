@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,9 @@ from torchbgc.kernels.target import Target
 from torchbgc.modelling.equations import Equations
 from torchbgc.solvers.stepping import Solver
 from torchbgc.systems.box.timeline import Timeline
+
+#: Paths are held this many times over on their way to a result: as made, by step, and as stored.
+COPIES_OF_PATHS = 3
 
 
 @dataclass
@@ -25,15 +29,28 @@ class Ensemble:
     failures: Tensor  # [sets, particles], int32
 
 
+class Recording(NamedTuple):
+    """The states after segment s go to out[slots[s]], as [states, members]. A slot of -1 records nothing."""
+
+    slots: Tensor
+    out: Tensor
+
+
 class Propagator(ABC):
+    """Carries an ensemble along a timeline."""
+
     def __init__(self, equations: Equations, timeline: Timeline, solver: Solver, target: Target) -> None:
-        self.equations, self.timeline, self.solver, self.target = equations, timeline, solver, target
+        self.equations = equations
+        self.timeline = timeline
+        self.solver = solver
+        self.target = target
         self.forcing = target.tensor(timeline.forcing_table)
         self.values = target.tensor(timeline.values)
 
     def ensemble(self, parameters: Tensor, keys: Tensor, particles: int = 1) -> Ensemble:
         """An ensemble that is ready for segment 0."""
-        target, shape = self.target, (len(parameters), particles)
+        target = self.target
+        shape = (len(parameters), particles)
         return Ensemble(
             target.tensor(parameters),
             target.tensor(keys, torch.int64),
@@ -55,21 +72,22 @@ class Propagator(ABC):
         begin: int,
         end: int,
         row: int = -1,
-        record: tuple[Tensor, Tensor] | None = None,
+        record: Recording | None = None,
     ) -> None:
         """Run the segments from `begin` up to `end`, then weigh the members by a row of observations.
 
-        `record` is (slots, out). The states after segment s go to out[slots[s]], as [states, members].
-        A member that fails holds NaN from then on, and gets zero weight.
+        A row of -1 weighs nothing. A member that fails holds NaN from then on, and gets zero weight.
         """
 
     def run(self, ensemble: Ensemble, slots: Tensor, count: int, begin: int = 0) -> Tensor:
         """Run to the end, and return the `count` recorded states as [count, states, members]."""
         shape = (count, len(self.equations.states), ensemble.failures.numel())
         size = np.prod(shape, dtype=float) * self.target.dtype.itemsize
-        self.target.require_memory(3 * size, f"Storing {shape[2]:,} paths", "Ask for fewer members or days.")
+        self.target.require_memory(
+            COPIES_OF_PATHS * size, f"Storing {shape[2]:,} paths", "Ask for fewer members or days."
+        )
         out = torch.empty(shape, dtype=self.target.dtype, device=self.target.device)
-        self.advance(ensemble, begin, len(self.timeline.times), record=(slots, out))
+        self.advance(ensemble, begin, len(self.timeline.times), record=Recording(slots, out))
         return out
 
     def describe_failure(self, code: int) -> str:

@@ -6,15 +6,17 @@ would leave idle do the differentiation. The torch back end uses plain autograd.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbgc.kernels.derivatives import push_forward
-from torchbgc.modelling.equations import Equations, Row
+from torchbgc.kernels.graph import Node
+from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import Noise
+from torchbgc.modelling.values import Row
 from torchbgc.systems.box.fused import FusedPropagator
 from torchbgc.systems.box.propagator import Propagator
 
@@ -24,31 +26,36 @@ class _WithTangents(Equations):
 
     def __init__(self, equations: Equations) -> None:
         vars(self).update(vars(equations))
-        self.inner, size, self.errors = equations, len(equations.states), {}
+        size = len(equations.states)
+        self.inner = equations
+        self.observations = {}
         self.states = [*equations.states, *(f"d {name}" for name in equations.states)]
         self.parameters = [*equations.parameters, *(f"d {name}" for name in equations.parameters)]
         self.positive = equations.positive + [False] * size
         self.integrated = equations.integrated + [size + n for n in equations.integrated]
 
-    def _both(self, function: Callable[[Row, Row], Row], x: Row, p: Row, f: Row) -> list[Any]:
-        graph, nx, np_ = f[-1].graph, len(x) // 2, len(p) // 2
-        inputs = [graph.copy(value) for value in (*x[:nx], *p[:np_])]
-        outputs = [graph.constant(value) for value in function(inputs[:nx], inputs[nx:])]
-        return outputs + push_forward(inputs, outputs, [*x[nx:], *p[np_:]])
+    def _both(self, function: Callable[[Row, Row], Row], x: Row, p: Row, f: Row) -> list[Tensor]:
+        """The function's outputs, and then their derivatives."""
+        graph = cast(Node, f[-1]).graph
+        states = len(x) // 2
+        parameters = len(p) // 2
+        inputs = [graph.copy(value) for value in (*x[:states], *p[:parameters])]
+        outputs = [graph.constant(value) for value in function(inputs[:states], inputs[states:])]
+        return [*outputs, *push_forward(inputs, outputs, [*x[states:], *p[parameters:]])]
 
-    def initial(self, p: Row, f: Row, noise: Noise) -> list[Any]:
+    def initial(self, p: Row, f: Row, noise: Noise) -> list[Tensor]:
         return self._both(lambda _, p: self.inner.initial(p, f, noise), [], p, f)
 
-    def before_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Any]:
+    def before_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
         return self._both(lambda x, p: self.inner.before_step(x, p, f, noise), x, p, f)
 
-    def rates(self, x: Row, p: Row, f: Row) -> list[Any]:
+    def rates(self, x: Row, p: Row, f: Row) -> list[Tensor]:
         return self._both(lambda x, p: self.inner.rates(x, p, f), x, p, f)
 
-    def after_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Any]:
+    def after_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
         return self._both(lambda x, p: self.inner.after_step(x, p, f, noise), x, p, f)
 
-    def diagnose(self, x: Row, p: Row, f: Row) -> list[Any]:
+    def diagnose(self, x: Row, p: Row, f: Row) -> list[Tensor]:
         return self._both(lambda x, p: self.inner.diagnose(x, p, f), x, p, f)
 
 
@@ -56,7 +63,9 @@ class DifferentiableSolve:
     """Parameters [points, parameters] to the states at some segments, [segments, states, points]."""
 
     def __init__(self, propagator: Propagator, segments: np.ndarray) -> None:
-        self.propagator, self.slots, self.count = propagator, propagator.slots(segments), len(segments)
+        self.propagator = propagator
+        self.slots = propagator.slots(segments)
+        self.count = len(segments)
 
     @cached_property
     def tangents(self) -> Propagator:
@@ -68,18 +77,23 @@ class DifferentiableSolve:
         return propagator.run(propagator.ensemble(parameters, keys), self.slots, self.count)
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        if (
-            parameters.requires_grad
-            and torch.is_grad_enabled()
-            and isinstance(self.propagator, FusedPropagator)
-        ):
+        wants_gradient = parameters.requires_grad and torch.is_grad_enabled()
+        if wants_gradient and isinstance(self.propagator, FusedPropagator):
             return _ThroughTangents.apply(parameters, self)
         return self.run(self.propagator, parameters)
 
 
+class _Saved(Protocol):
+    """What autograd keeps between the two passes."""
+
+    saved_tensors: tuple[Tensor, ...]
+
+    def save_for_backward(self, *tensors: Tensor) -> None: ...
+
+
 class _ThroughTangents(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, parameters: Tensor, solve: DifferentiableSolve) -> Tensor:
+    def forward(ctx: _Saved, parameters: Tensor, solve: DifferentiableSolve) -> Tensor:
         points, size = parameters.shape
         directions = torch.eye(size, dtype=parameters.dtype, device=parameters.device).repeat(points, 1)
         both = solve.run(solve.tangents, torch.cat([parameters.repeat_interleave(size, 0), directions], 1))
@@ -89,5 +103,5 @@ class _ThroughTangents(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: _Saved, gradient: Tensor) -> tuple[Tensor, None]:
         return (gradient[..., None].double() * ctx.saved_tensors[0]).sum((0, 1)), None

@@ -1,94 +1,178 @@
-"""A model with its data, ready to run."""
+"""A state-space model in a well-mixed box, with its timeline."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbgc.compute import Compute
-from torchbgc.likelihoods.particle import ParticleFilter
+from torchbgc.errors import InputError
 from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.noise import CountedNoise, GivenNoise, Noise
 from torchbgc.modelling.space import ParameterSpace
+from torchbgc.modelling.values import Row
+from torchbgc.results.checkpoint import digest
+from torchbgc.results.findings import Findings, Groups
+from torchbgc.results.groups import DrawAxes
 from torchbgc.solvers.stepping import Solver
+from torchbgc.systems.base import Measurement, Paths, Provenance, System, parts_of, where_it_ran
+from torchbgc.systems.box import groups
 from torchbgc.systems.box.backends import make_propagator
-from torchbgc.systems.box.timeline import Timeline
+from torchbgc.systems.box.propagator import Propagator
+from torchbgc.systems.box.timeline import CENSORED, Timeline
+from torchbgc.workers import Workers
 
 
-class Problem:
-    def __init__(
-        self,
-        equations: Equations,
-        timeline: Timeline,
-        compute: Compute,
-        resampling: str = "systematic",
-        threshold: float = 0.5,
-    ) -> None:
-        self.equations, self.timeline, self.compute, self.model = equations, timeline, compute, equations.model
-        self.resampling, self.threshold = resampling, threshold
-        rtol = self.model.rtol if compute.rtol is None else compute.rtol
-        solver = Solver(compute.solver or self.model.solver, rtol, self.model.atol)
+class BoxSystem:
+    """Its steps are the timeline's segments, so an observation within a model's step splits that step.
+
+    Beside `initial`, `step` and `observe`, it offers `propagator`: the same equations over many steps at once,
+    with noise made from keys. The fast likelihoods run on that.
+    """
+
+    continuous = True
+
+    def __init__(self, equations: Equations, timeline: Timeline, compute: Compute) -> None:
+        _require_cdfs(equations, timeline)
+        model = equations.model
+        rtol = model.rtol if compute.rtol is None else compute.rtol
+        solver = Solver(compute.solver or model.solver, rtol, model.atol)
+        self.equations = equations
+        self.timeline = timeline
+        self.compute = compute
         self.propagator = make_propagator(equations, timeline, compute.target(), solver)
+
+        self.name = model.name
         self.target = self.propagator.target
-        self.space = ParameterSpace(self.model.parameters, self.target.device)
+        self.space = ParameterSpace(model.parameters, self.target.device)
+        self.parts: Mapping[str, slice] = parts_of(dict.fromkeys(equations.states, 1))
+        self.steps = len(timeline.times) - 1
+        self.noise_size = max(equations.draws.initial, equations.draws.before_step + equations.draws.after_step)
+        self.provenance = Provenance(timeline.notes, timeline.origin, timeline.from_climatology)
 
-    def __reduce__(self) -> Any:
-        """A worker builds the problem again, for its own device."""
-        return Problem, (self.equations, self.timeline, self.compute, self.resampling, self.threshold)
+    def __reduce__(self) -> tuple[type["BoxSystem"], tuple[Equations, Timeline, Compute]]:
+        """A worker builds the system again, for its own device."""
+        return BoxSystem, (self.equations, self.timeline, self.compute)
 
-    def filter(self, particles: int) -> ParticleFilter:
-        return ParticleFilter(self.propagator, particles, self.resampling, self.threshold)
+    def as_box(self) -> "BoxSystem":
+        return self
 
-    def double(self, values: Any) -> Tensor:
-        return self.target.tensor(values, torch.float64)
+    def initial(self, parameters: Tensor, noise: Tensor) -> Tensor:
+        unset = parameters.new_zeros(len(self.parts), len(parameters))
+        return self.step(unset, parameters, 0, noise)
 
-    def parameters(self, u: Tensor) -> Tensor:
-        return self.space.complete(self.space.constrain(u))
+    def step(self, states: Tensor, parameters: Tensor, number: int, noise: Tensor) -> Tensor:
+        unused_keys = parameters.new_zeros(len(parameters), 2)
+        ensemble = self._with_given_noise.ensemble(torch.cat([parameters, noise.T], 1), unused_keys)
+        ensemble.states = self.target.tensor(states[..., None]).clone()
+        self._with_given_noise.advance(ensemble, number, number + 1)
+        return ensemble.states[..., 0]
 
-    def spread(self, job: Callable[..., Tensor], parameters: Tensor, keys: Tensor, *more: Any) -> Tensor:
-        """`job(problem, parameters, keys, *more)`, with the sets shared among any workers.
+    def observe(self, states: Tensor, parameters: Tensor, number: int) -> list[Measurement]:
+        timeline = self.timeline
+        names = list(self.equations.observations)
+        measurements = []
+        for row in timeline.rows_after(number):
+            for column in np.flatnonzero(timeline.kinds[row]):
+                value = parameters.new_tensor(timeline.values[row, column])
+                censored = bool(timeline.kinds[row, column] == CENSORED)
+                prediction = self.equations.predict(names[column], list(states), list(parameters.T))
+                measurements.append(Measurement(names[column], value, censored, prediction))
+        return measurements
 
-        Sets come last in its result.
-        """
-        if self.compute.scheduler is None:
-            return job(self, parameters, keys, *more)
-        count = min(self.compute.workers, len(keys))
-        shares = zip(parameters.cpu().tensor_split(count), keys.cpu().tensor_split(count), strict=True)
-        parts = self.compute.map(_returned, self, [(job, a.clone(), b.clone(), *more) for a, b in shares])
-        return torch.cat(parts, -1).to(self.target.device)
+    def simulate(self, parameters: Tensor, keys: Tensor, start: Tensor | None = None) -> Tensor:
+        """Free runs as [steps + 1, states, members]. `start` [members, states] replaces the initial states."""
+        ensemble = self.propagator.ensemble(parameters, keys)
+        if start is None:
+            return self.propagator.run(ensemble, self._every_segment, self.steps + 1)
+        ensemble.states = self.target.tensor(start.T[..., None]).clone()
+        paths = self.propagator.run(ensemble, self._every_segment, self.steps + 1, begin=1)
+        paths[0] = start.T
+        return paths
 
-    def log_likelihoods(self, u: Tensor, keys: Tensor, particles: int) -> Tensor:
-        """Three rows: the filter's estimate at each point, its failed members, and its first failure."""
-        return self.spread(_filtered, self.parameters(u), keys, particles)
+    def identity(self) -> Mapping[str, object]:
+        timeline = self.timeline
+        data = digest(timeline.times, timeline.forcing_table, timeline.stops, timeline.values, timeline.kinds)
+        return {"data": data, "equations": _digest_of_equations(self.equations)}
 
-    def simulate(self, parameters: Tensor, keys: Tensor, states: Tensor | None = None) -> Tensor:
-        """Free runs as [segments, states, members], from the start or from [states, members]."""
-        return self.spread(
-            _simulated, parameters if states is None else torch.cat([parameters, states.T], 1), keys
-        )
+    def input_findings(self) -> Findings:
+        return Findings(groups.input_groups(self.equations, self.timeline)) + where_it_ran(self.target)
+
+    def path_groups(self, paths: Paths, seed: int) -> Groups:
+        return groups.path_groups(self.equations, self.timeline, paths, seed)
+
+    def prior_path_groups(self, parameters: Tensor, keys: Tensor, workers: Workers) -> Groups:
+        states = workers.spread(BoxSystem.simulate, self, parameters, keys)
+        return {
+            "prior_states": groups.state_group(self.equations, self.timeline, states, DrawAxes.of(1, len(keys)))
+        }
 
     @cached_property
-    def every_segment(self) -> Tensor:
-        return self.propagator.slots(np.arange(len(self.timeline.times)))
+    def _every_segment(self) -> Tensor:
+        return self.propagator.slots(np.arange(self.steps + 1))
+
+    @cached_property
+    def _with_given_noise(self) -> Propagator:
+        equations = _NoiseAsParameters(self.equations, self.noise_size)
+        return make_propagator(equations, self.timeline, self.target, self.propagator.solver)
 
 
-def _returned(problem: Problem, job: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    return job(problem, *arguments).cpu()
+@runtime_checkable
+class FitsABox(Protocol):
+    """A system that can be written as a box, with the same states and steps, and so run on a box's kernels."""
+
+    def as_box(self) -> BoxSystem: ...
 
 
-def _filtered(problem: Problem, parameters: Tensor, keys: Tensor, particles: int) -> Tensor:
-    found = problem.filter(particles).run(parameters, keys)
-    return torch.stack([found.log_likelihood, found.failed.double(), found.first_failure.double()])
+def as_box(system: System, user: str) -> BoxSystem:
+    if not isinstance(system, FitsABox):
+        raise InputError(f"{user} is for state-space models. For {system.name}, use `fit` or `simulate`.")
+    return system.as_box()
 
 
-def _simulated(problem: Problem, inputs: Tensor, keys: Tensor) -> Tensor:
-    size, count = len(problem.equations.parameters), len(problem.timeline.times)
-    ensemble = problem.propagator.ensemble(inputs[:, :size], keys)
-    if inputs.shape[1] == size:
-        return problem.propagator.run(ensemble, problem.every_segment, count)
-    ensemble.states = problem.target.tensor(inputs[:, size:].T[..., None]).clone()
-    paths = problem.propagator.run(ensemble, problem.every_segment, count, begin=1)
-    paths[0] = inputs[:, size:].T
-    return paths
+class _NoiseAsParameters(Equations):
+    """The same equations, with their draws taken from extra parameters."""
+
+    def __init__(self, equations: Equations, noise_size: int) -> None:
+        vars(self).update(vars(equations))
+        self._first_draw = len(equations.parameters)
+        self.parameters = [*equations.parameters, *(f"draw {n}" for n in range(noise_size))]
+
+    def initial(self, p: Row, f: Row, noise: Noise) -> list[Tensor]:
+        return super().initial(p, f, GivenNoise(p[self._first_draw :]))
+
+    def before_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
+        return super().before_step(x, p, f, GivenNoise(p[self._first_draw :]))
+
+    def after_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
+        return super().after_step(x, p, f, GivenNoise(p[self._first_draw + self.draws.before_step :]))
+
+
+def _require_cdfs(equations: Equations, timeline: Timeline) -> None:
+    for name, observation in equations.observations.items():
+        if timeline.observations[name].censored.any() and not observation.has_cdf:
+            raise InputError(
+                f"Some values of {name} are censored, so its {type(observation).__name__} needs a `log_cdf`."
+            )
+
+
+def _digest_of_equations(equations: Equations) -> str:
+    """Of what they give at one arbitrary point. Stored checkpoints hold it, so that point must not change."""
+    names = (equations.states, equations.parameters, equations.forcing)
+    x, p, f = (
+        list(torch.linspace(0.31 + 0.07 * n, 0.73 - 0.05 * n, len(some), dtype=torch.float64))
+        for n, some in enumerate(names)
+    )
+    noise = CountedNoise(torch.tensor(0.4, dtype=torch.float64))
+    outputs = [
+        *equations.initial(p, f, noise),
+        *equations.before_step(x, p, f, noise),
+        *equations.rates(x, p, f),
+        *equations.after_step(x, p, f, noise),
+        *equations.diagnose(x, p, f),
+        *(equations.predict(name, x, p).log_prob(x[0]) for name in equations.observations),
+    ]
+    return digest(np.nan_to_num([float(value) for value in outputs]))

@@ -6,10 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from torchbgc.data.clock import describe_time
-from torchbgc.modelling.observation import CENSORED, MEASURED
 
 #: Flags of a segment: it opens a step, it closes a step.
 OPENS, CLOSES = 1, 2
+#: What an entry of the table of observations is.
+MISSING, MEASURED, CENSORED = 0, 1, 2
+#: Times this near the grid, in days, lie on it. A tenth of a second is rounding, and not worth a segment.
+_SNAP = 1e-6
 
 
 @dataclass
@@ -55,9 +58,8 @@ class Timeline:
         self._tabulate()
 
     def _snapped(self, times: np.ndarray) -> np.ndarray:
-        """Times within a tenth of a second of the grid lie on it."""
-        nearest = self.grid[np.clip(np.searchsorted(self.grid, times - 1e-6), 0, len(self.grid) - 1)]
-        return np.where(np.abs(nearest - times) <= 1e-6, nearest, times)
+        nearest = self.grid[np.clip(np.searchsorted(self.grid, times - _SNAP), 0, len(self.grid) - 1)]
+        return np.where(np.abs(nearest - times) <= _SNAP, nearest, times)
 
     def _tabulate(self) -> None:
         depth = np.zeros(len(self.times), dtype=int)
@@ -80,6 +82,18 @@ class Timeline:
     def forcing_table(self) -> np.ndarray:
         """[steps + 1, forcing], with the time last."""
         return np.column_stack([*self.forcing.values(), self.grid])
+
+    def first_segment(self, row: int) -> int:
+        """The first segment that runs between the row before and this one."""
+        return int(self.stops[row - 1]) if row else 0
+
+    def rows_after(self, segment: int) -> range:
+        """The rows that are weighed when this segment has run."""
+        return range(*np.searchsorted(self.stops, [segment + 1, segment + 2]))
+
+    @property
+    def row_times(self) -> np.ndarray:
+        return self.times[self.stops - 1]
 
     def describe(self, time: float) -> str:
         return describe_time(time, self.origin)

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 import xarray as xr
 
-from torchbgc.api.commands import Priors, sample, simulate
-from torchbgc.api.loading import ModelLike, configured
-from torchbgc.api.simulating import Design
+from torchbgc.api.loading import ModelLike, Priors, configured
+from torchbgc.api.sample import sample
+from torchbgc.api.simulate import simulate
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
@@ -18,11 +17,13 @@ from torchbgc.modelling.base import Model
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.groups import quantiles, score_group
 from torchbgc.results.run import Run
+from torchbgc.systems.box.design import Design
 
 
 def with_truth(run: Run, synthetic: Run) -> Run:
     """The run, with the true parameters and states of the simulation that it was fitted to."""
-    tree, true_states = run.tree.copy(), synthetic["states"].isel(chain=0, draw=0, drop=True)
+    tree = run.tree.copy()
+    true_states = synthetic["states"].isel(chain=0, draw=0, drop=True)
     tree["truth"] = xr.Dataset(
         {name: float(value) for name, value in synthetic.settings["model"]["fixed"].items()}
     )
@@ -31,9 +32,8 @@ def with_truth(run: Run, synthetic: Run) -> Run:
         rows = {}
         for name, draws in run["states"].data_vars.items():
             low, high = quantiles(draws, [0.025, 0.975])
-            rows[str(name)] = {
-                "truth_inside_95": float(((low <= true_states[name]) & (true_states[name] <= high)).mean())
-            }
+            inside = (low <= true_states[name]) & (true_states[name] <= high)
+            rows[str(name)] = {"truth_inside_95": float(inside.mean())}
         tree["scores"] = score_group(rows)
     return Run(tree, run.model)
 
@@ -64,17 +64,16 @@ def twin(
     The summary gains the columns `truth` and `covered`, and the share of days on which each state's
     95% band holds the true state.
     """
-    model, design = configured(model, params, priors), design or Design()
+    model = configured(model, params, priors)
+    design = design or Design()
     if not isinstance(model, Model):
         raise InputError(
             f"`twin` is for state-space models. For {model.name}, give the result of `simulate` to `fit`."
         )
     model = design.applied_to(model)
     space = ParameterSpace(model.parameters)
-    drawn = dict(
-        zip(space.names, np.asarray(space.draw(random_source(seed, "truth"), 1)[0]).tolist(), strict=True)
-    )
-    true_model = model.with_values(drawn).with_values(truth or {})
+    from_the_prior = space.draw(random_source(seed, "truth"), 1)[0].tolist()
+    true_model = model.with_values(dict(zip(space.names, from_the_prior, strict=True))).with_values(truth or {})
     synthetic = simulate(
         true_model,
         design=design,

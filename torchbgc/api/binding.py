@@ -1,0 +1,67 @@
+"""Read the inputs that a model's class needs, and bind them to it as a system."""
+
+from torchbgc.compute import Compute
+from torchbgc.data.files import Source
+from torchbgc.errors import InputError
+from torchbgc.modelling.base import Configurable, Model
+from torchbgc.modelling.column import ColumnModel
+from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.network import NetworkModel
+from torchbgc.results.progress import Progress
+from torchbgc.results.run import Run
+from torchbgc.systems.base import Provenance
+from torchbgc.systems.box.design import Design
+from torchbgc.systems.box.forecasting import onward_timeline
+from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.box.system import BoxSystem
+from torchbgc.systems.column.inputs import read_column
+from torchbgc.systems.column.system import ColumnSystem
+from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.network.connectivity import Polygons
+from torchbgc.systems.network.inputs import read_network
+from torchbgc.systems.network.system import NetworkSystem
+
+AnySystem = BoxSystem | ColumnSystem | NetworkSystem
+
+
+def bind(
+    model: Configurable,
+    inputs: Inputs,
+    polygons: Polygons,
+    compute: Compute,
+    *,
+    design: Design | None = None,
+    earlier: Run | None = None,
+) -> AnySystem:
+    """With a `design`, the system is for a simulation. With `earlier`, it goes on from the end of that run."""
+    if isinstance(model, NetworkModel):
+        return NetworkSystem(model, read_network(model, inputs, polygons, earlier), compute)
+    for name, given in vars(polygons).items():
+        if given is not None:
+            raise InputError(f"--{name} is for bloom models, and {model.name} is not one.")
+    if isinstance(model, ColumnModel):
+        simulating = design is not None
+        return ColumnSystem(model, read_column(model, inputs, simulating), compute, every_trajectory=simulating)
+    if not isinstance(model, Model):
+        raise InputError(f"{model.name} must derive from Model, ColumnModel or NetworkModel.")
+    equations = Equations(model)
+    if earlier:
+        return BoxSystem(equations, onward_timeline(equations, inputs, earlier), compute)
+    timeline = build_timeline(equations, inputs.obs, inputs.forcing, inputs.start, inputs.end, inputs.reading)
+    return BoxSystem(equations, design.schedule(timeline) if design else timeline, compute)
+
+
+def refuse_a_column(model: Configurable, command: str) -> None:
+    """It has no filter, and no exact likelihood to sample under."""
+    if isinstance(model, ColumnModel):
+        raise InputError(f"`{command}` is for state-space models. For {model.name}, use `fit` or `simulate`.")
+
+
+def announce(provenance: Provenance, progress: Progress) -> None:
+    progress.say("Read " + " | ".join(provenance.read))
+
+
+def needed(obs: Source) -> Source:
+    if obs is None:
+        raise InputError("This command needs observations. Give them with --obs.")
+    return obs

@@ -1,0 +1,120 @@
+"""The likelihoods and the methods by name, and which of them a command takes unasked."""
+
+from collections.abc import Callable, Mapping
+from inspect import isfunction
+from typing import Any, NamedTuple, TypeVar, cast, get_args
+
+from torchbgc.api.binding import AnySystem
+from torchbgc.errors import InputError, unknown
+from torchbgc.likelihoods.abilities import SumOfSquares
+from torchbgc.likelihoods.base import Accuracy, Likelihood
+from torchbgc.likelihoods.deterministic import DeterministicLikelihood
+from torchbgc.likelihoods.enumeration import Enumeration
+from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
+from torchbgc.likelihoods.profiles import ProfileLikelihood
+from torchbgc.likelihoods.unscented import UnscentedFilter
+from torchbgc.methods.base import Effort, Method
+from torchbgc.methods.bloom_variational import BloomVariational
+from torchbgc.methods.dram import dram
+from torchbgc.methods.least_squares import LeastSquares
+from torchbgc.methods.pmmh import pmmh, pmmh_from_ukf
+from torchbgc.methods.smc2 import SMC2
+from torchbgc.methods.variational import Variational
+from torchbgc.systems.base import System
+from torchbgc.systems.column.system import ColumnSystem
+from torchbgc.systems.network.system import NetworkSystem
+
+#: A method, whatever the type of its state.
+AnyMethod = Method[Any]
+MethodMaker = Callable[[Likelihood, Effort], AnyMethod]
+LikelihoodMaker = Callable[[System], Likelihood]
+Kind = TypeVar("Kind")
+
+
+class Sampler(NamedTuple):
+    make: MethodMaker
+    #: The name of the likelihood that it takes unasked.
+    likelihood: str
+
+
+SAMPLERS: Mapping[str, Sampler] = {
+    "pmmh": Sampler(pmmh, "particle"),
+    "pmmh-ukf": Sampler(pmmh_from_ukf, "particle"),
+    "dram": Sampler(dram, "deterministic"),
+    "smc2": Sampler(SMC2, "particle"),
+}
+
+LIKELIHOODS: Mapping[str, Callable[[System, FilterOptions], Likelihood]] = {
+    "particle": ParticleLikelihood,
+    "deterministic": lambda system, _: DeterministicLikelihood(system),
+    "unscented": lambda system, _: UnscentedFilter(system),
+    "profiles": lambda system, _: ProfileLikelihood(require_kind(system, ColumnSystem, "a water column")),
+    "enumeration": lambda system, _: Enumeration(require_kind(system, NetworkSystem, "a bloom model")),
+}
+
+
+def require_kind(system: System, kind: type[Kind], described: str) -> Kind:
+    if not isinstance(system, kind):
+        raise InputError(f"{system.name} is not {described}.")
+    return system
+
+
+def check_choice(what: str, choice: object, table: Mapping[str, object]) -> None:
+    """It is "auto", a name in the table, or something that makes one."""
+    if not callable(choice) and choice not in ["auto", *table]:
+        raise InputError(unknown(f"{what} of `sample`", str(choice), ["auto", *table]))
+
+
+def name_of(choice: str | Callable[..., object]) -> str:
+    """A name that is the same in every process."""
+    if isinstance(choice, str):
+        return choice
+    made_by = getattr(choice, "func", choice)  # what a functools.partial wraps
+    return getattr(made_by, "__name__", type(made_by).__name__)
+
+
+def usual_likelihood(system: System, method: str | MethodMaker) -> str:
+    """The name of the exact or unbiased one that suits the model and the sampler."""
+    if isinstance(method, str) and method != "auto":
+        return SAMPLERS[method].likelihood
+    return "particle" if system.noise_size else "deterministic"
+
+
+def usual_sampler(likelihood: Likelihood) -> str:
+    return "pmmh" if likelihood.noisy else "dram"
+
+
+def make_likelihood(choice: str | LikelihoodMaker, system: System, options: FilterOptions) -> Likelihood:
+    made = LIKELIHOODS[choice](system, options) if isinstance(choice, str) else choice(system)
+    _require_members(
+        made, Likelihood, ("system", "accuracy", "noisy", "differentiable", "identity", "__call__")
+    )
+    if made.accuracy not in get_args(Accuracy):
+        raise InputError(unknown("accuracy of a likelihood", str(made.accuracy), get_args(Accuracy)))
+    return made
+
+
+def make_sampler(choice: str | MethodMaker, likelihood: Likelihood, effort: Effort) -> AnyMethod:
+    made = (SAMPLERS[choice].make if isinstance(choice, str) else choice)(likelihood, effort)
+    _require_members(made, Method, ("name", "state_type", "identity", "init", "step", "status", "finish"))
+    return made
+
+
+def make_fit(system: AnySystem, effort: Effort) -> tuple[Likelihood, AnyMethod]:
+    """What `fit` runs on each kind of system."""
+    if isinstance(system, ColumnSystem):
+        profiles = ProfileLikelihood(system)
+        return profiles, LeastSquares(cast(SumOfSquares, profiles), effort)
+    if isinstance(system, NetworkSystem):
+        enumeration = Enumeration(system)
+        return enumeration, BloomVariational(enumeration, effort)
+    exact = DeterministicLikelihood(system)
+    return exact, Variational(exact, effort)
+
+
+def _require_members(made: object, interface: type, names: tuple[str, ...]) -> None:
+    """A function that it only inherits from the interface does not count, since that one is empty."""
+    for name in names:
+        own = getattr(type(made), name, None)
+        if not hasattr(made, name) or isfunction(own) and own is vars(interface).get(name):
+            raise InputError(f"{type(made).__name__} has no `{name}`, which a {interface.__name__} needs.")

@@ -1,0 +1,78 @@
+"""The command `filter`."""
+
+from dataclasses import asdict, replace
+
+from torchbgc.api.binding import announce, bind, needed, refuse_a_column
+from torchbgc.api.loading import ModelLike, Priors, configured
+from torchbgc.api.recording import Record
+from torchbgc.compute import Compute
+from torchbgc.data.clock import Moment
+from torchbgc.data.files import Source
+from torchbgc.data.options import Reading
+from torchbgc.errors import InputError, require_count, unknown
+from torchbgc.likelihoods.filtering import particle_findings, unscented_findings
+from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
+from torchbgc.likelihoods.unscented import UnscentedFilter
+from torchbgc.results.checkpoint import Checkpoint
+from torchbgc.results.progress import Progress
+from torchbgc.results.run import Run
+from torchbgc.results.storage import PathLike
+from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.network.connectivity import Polygons
+from torchbgc.systems.prior import prior_findings
+
+#: Unasked. One pass with this many takes about a second, and leaves enough ancestors to smooth with.
+_PARTICLES = 16_384
+
+
+def filter(
+    model: ModelLike,
+    obs: Source,
+    *,
+    method: str = "particle",
+    particles: int | None = None,
+    paths: int = 400,
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    forcing: Source = None,
+    params: Source = None,
+    priors: Priors = None,
+    start: Moment = None,
+    end: Moment = None,
+    seed: int = 0,
+    reading: Reading | None = None,
+    polygons: Polygons | None = None,
+    compute: Compute | None = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Run:
+    """The likelihood and the smoothed states at fixed parameters. The method "ukf" estimates them too."""
+    if method not in ("particle", "ukf"):
+        raise InputError(unknown("method of `filter`", method, ["particle", "ukf"]))
+    require_count("paths", paths, 0)
+    model = configured(model, params, priors)
+    refuse_a_column(model, "filter")
+    inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
+    record = Record("filter", model, inputs, polygons or Polygons(), compute or Compute(), seed)
+    checkpoint = Checkpoint(output, overwrite=overwrite)
+
+    with record.compute.running() as workers:
+        system = bind(model, inputs, record.polygons, record.compute)
+        announce(system.provenance, Progress(progress))
+        findings = system.input_findings()
+        settings = {"paths": paths}
+        if method == "ukf":
+            findings += unscented_findings(UnscentedFilter(system), paths, seed)
+            findings += prior_findings(system, paths, seed, workers)
+        else:
+            if particles is None:
+                particles = _PARTICLES if system.noise_size else 1
+            options = FilterOptions(particles, resampling, ess_threshold)
+            findings += particle_findings(system, ParticleLikelihood(system, options), paths, seed)
+            settings |= asdict(options)
+            # The run is of the model at these values, and so is a forecast from it.
+            record = replace(
+                record, model=model.with_values({name: p.typical for name, p in model.parameters.items()})
+            )
+    return record.run(method, settings, system.provenance, findings, checkpoint.output)

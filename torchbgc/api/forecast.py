@@ -1,0 +1,119 @@
+"""The command `forecast`."""
+
+import math
+from dataclasses import replace
+
+from torchbgc.api.binding import announce, bind
+from torchbgc.api.loading import ModelLike, model_of
+from torchbgc.api.recording import Record
+from torchbgc.compute import Compute
+from torchbgc.data.clock import Moment
+from torchbgc.data.files import Source
+from torchbgc.data.options import Reading
+from torchbgc.errors import InputError, require_count
+from torchbgc.likelihoods.adapted import week_ahead
+from torchbgc.methods.bloom_variational import TOO_NARROW
+from torchbgc.modelling.base import Configurable
+from torchbgc.modelling.column import ColumnModel
+from torchbgc.modelling.network import NetworkModel
+from torchbgc.results.checkpoint import Checkpoint
+from torchbgc.results.findings import Findings
+from torchbgc.results.progress import Progress
+from torchbgc.results.run import Run, open_run
+from torchbgc.results.storage import PathLike
+from torchbgc.systems.box.forecasting import forecast_box
+from torchbgc.systems.box.system import as_box
+from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.network.connectivity import Polygons
+from torchbgc.systems.network.forecasting import forecast_network
+from torchbgc.systems.network.system import NetworkSystem
+
+#: A forecast keeps these groups of the run that it came from, so that one file tells the whole story.
+_KEPT = (
+    "posterior",
+    "prior",
+    "states",
+    "observable_states",
+    "prior_states",
+    "truth",
+    "true_states",
+    "observed_data",
+    "constant_data",
+    "probabilities",
+    "sample_stats",
+    "elbo",
+)
+#: So its own groups of those kinds take other names.
+_RENAMED = {
+    "states": "predictions",
+    "observable_states": "observable_predictions",
+    "observed_data": "predictions_observed_data",
+    "constant_data": "predictions_constant_data",
+}
+
+
+def forecast(
+    run: Run | PathLike,
+    until: Moment,
+    *,
+    members: int = 4000,
+    threshold: float | None = None,
+    obs: Source = None,
+    forcing: Source = None,
+    model: ModelLike | None = None,
+    seed: int = 0,
+    reading: Reading | None = None,
+    polygons: Polygons | None = None,
+    compute: Compute | None = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Run:
+    """Carry a run's parameters and final states forward. With `obs`, score the forecast against them."""
+    require_count("members", members)
+    run = open_run(run)
+    if "predictions" in run:
+        raise InputError("This run is a forecast already. Forecast from the run that it came from.")
+    if "states" not in run:
+        raise InputError(
+            "This run holds no states to go on from. Make it again with --paths above 0, "
+            "and a likelihood that gives them."
+        )
+    model = model_of(run, model)
+    _check_model(model, threshold)
+    inputs = Inputs(obs, forcing, None, until, reading or Reading())
+    record = Record("forecast", model, inputs, polygons or Polygons(), compute or Compute(), seed)
+    checkpoint = Checkpoint(output, overwrite=overwrite)
+
+    with record.compute.running() as workers:
+        system = bind(model, inputs, record.polygons, record.compute, earlier=run)
+        announce(system.provenance, Progress(progress))
+        if isinstance(system, NetworkSystem) and threshold is not None:
+            findings = forecast_network(system, run, members, threshold, seed, week_ahead)
+            findings += Findings(notes=[TOO_NARROW] if "elbo" in run else [])
+        else:
+            findings = forecast_box(as_box(system, "`forecast`"), run, members, seed, workers)
+    findings = _with_history(run, findings)
+    return record.run("ensemble", {"members": members}, system.provenance, findings, checkpoint.output)
+
+
+def _check_model(model: Configurable, threshold: float | None) -> None:
+    if isinstance(model, ColumnModel):
+        raise InputError("To run a fitted column under new forcing, use `simulate` with --params RUN.")
+    if isinstance(model, NetworkModel):
+        if threshold is None or not 0 < threshold < math.inf:
+            raise InputError("A bloom forecast needs a positive --threshold, in the units of the counts.")
+    elif threshold is not None:
+        raise InputError(f"--threshold is for bloom models, and this run is of {model.name}.")
+
+
+def _with_history(run: Run, own: Findings) -> Findings:
+    history = Findings(
+        {name: run[name] for name in _KEPT if name in run},
+        problems=[
+            f"In the run that this forecast starts from: {problem}" for problem in run.summary().problems
+        ],
+    )
+    return history + replace(
+        own, groups={_RENAMED.get(name, name): group for name, group in own.groups.items()}
+    )

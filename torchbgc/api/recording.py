@@ -1,0 +1,83 @@
+"""The record of what a command was asked, which its result and its checkpoint keep."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from torchbgc.api.loading import fixed_values, model_settings, prior_texts
+from torchbgc.compute import Compute
+from torchbgc.data.files import describe_source
+from torchbgc.errors import require_count
+from torchbgc.modelling.base import Configurable
+from torchbgc.results.findings import Findings
+from torchbgc.results.run import Run, make_run
+from torchbgc.systems.base import Provenance
+from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.network.connectivity import Polygons
+
+
+@dataclass(frozen=True)
+class Record:
+    """No stage of the work sees it. It only writes things down."""
+
+    command: str
+    model: Configurable
+    inputs: Inputs
+    polygons: Polygons
+    compute: Compute
+    seed: int
+    began: float = field(default_factory=time.perf_counter)
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed, 0)
+
+    def identity(self) -> dict[str, object]:
+        """Its part of what must be unchanged for a checkpoint to be resumed."""
+        return {
+            "command": self.command,
+            "seed": self.seed,
+            "dtype": self.compute.dtype,
+            "solver": [self.compute.solver, self.compute.rtol],
+            "parameters": [fixed_values(self.model), prior_texts(self.model)],
+        }
+
+    def run(
+        self,
+        method: str,
+        settings: Mapping[str, object],
+        provenance: Provenance,
+        findings: Findings,
+        output: Path | None,
+    ) -> Run:
+        """The result, which is also written if an output was named."""
+        if "seconds" not in findings.facts:
+            findings += Findings(facts={"seconds": round(time.perf_counter() - self.began, 3)})
+        run = make_run(self.command, method, self.model, self._settings(settings, provenance), findings)
+        if output:
+            run.save(output, overwrite=True)
+        return run
+
+    def _settings(self, of_the_command: Mapping[str, object], provenance: Provenance) -> dict[str, object]:
+        inputs = self.inputs
+        polygons = {
+            name: given if isinstance(given, float | int) else describe_source(given)
+            for name, given in vars(self.polygons).items()
+            if given is not None
+        }
+        return {
+            "seed": self.seed,
+            "start": inputs.start,
+            "end": inputs.end,
+            "obs": None if inputs.obs is None else describe_source(inputs.obs),
+            "forcing": None if inputs.forcing is None else describe_source(inputs.forcing),
+            **of_the_command,
+            "read": provenance.read,
+            "origin": None if provenance.origin is None else str(provenance.origin),
+            "climatology": provenance.climatology,
+            **provenance.for_forecasts,
+            "model": model_settings(self.model),
+            "reading": asdict(inputs.reading),
+            "compute": asdict(self.compute.local()),
+            "polygons": polygons,
+        }

@@ -1,0 +1,110 @@
+"""The command `sample`."""
+
+from dataclasses import asdict, replace
+
+from torchbgc.api import choices
+from torchbgc.api.binding import announce, bind, needed, refuse_a_column
+from torchbgc.api.choices import LikelihoodMaker, MethodMaker
+from torchbgc.api.inferring import gather, run_method
+from torchbgc.api.loading import ModelLike, Priors, configured
+from torchbgc.api.recording import Record
+from torchbgc.compute import Compute
+from torchbgc.data.clock import Moment
+from torchbgc.data.files import Source
+from torchbgc.data.options import Reading
+from torchbgc.errors import InputError, require_count
+from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.particle import FilterOptions
+from torchbgc.methods.base import Check, Effort, Outcome
+from torchbgc.methods.driver import Driver
+from torchbgc.results.checkpoint import Checkpoint
+from torchbgc.results.progress import Progress
+from torchbgc.results.run import Run
+from torchbgc.results.storage import PathLike
+from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.network.connectivity import Polygons
+
+
+def sample(
+    model: ModelLike,
+    obs: Source,
+    *,
+    method: str | MethodMaker = "auto",
+    likelihood: str | LikelihoodMaker = "auto",
+    particles: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    paths: int = 400,
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    forcing: Source = None,
+    params: Source = None,
+    priors: Priors = None,
+    start: Moment = None,
+    end: Moment = None,
+    seed: int = 0,
+    reading: Reading | None = None,
+    polygons: Polygons | None = None,
+    compute: Compute | None = None,
+    output: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Run:
+    """The posterior, by "pmmh", "pmmh-ukf", "dram" or "smc2". With no `draws`, chains run until they agree.
+
+    `method` can also be a class of your own, made as `method(likelihood, effort)`. So can `likelihood`, made as
+    `likelihood(system)`.
+    """
+    choices.check_choice("method", method, choices.SAMPLERS)
+    choices.check_choice("likelihood", likelihood, choices.LIKELIHOODS)
+    require_count("paths", paths, 0)
+    effort = Effort(chains, warmup, draws)
+    options = FilterOptions(particles, resampling, ess_threshold)
+    inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
+    model = configured(model, params, priors)
+    if likelihood == "auto":
+        refuse_a_column(model, "sample")
+    record = Record("sample", model, inputs, polygons or Polygons(), compute or Compute(), seed)
+    checkpoint = Checkpoint(output, resume, overwrite)
+
+    with record.compute.running() as workers:
+        driver = Driver(seed, checkpoint, workers, Progress(progress))
+        system = bind(model, inputs, record.polygons, record.compute)
+        announce(system.provenance, driver.progress)
+        if not len(system.space):
+            raise InputError(
+                "Every parameter is fixed, so there is nothing to infer. Free one with --prior, "
+                "or use `filter`."
+            )
+        if likelihood == "auto":
+            likelihood = choices.usual_likelihood(system, method)
+        chosen = choices.make_likelihood(likelihood, system, options)
+        if method == "auto":
+            method = choices.usual_sampler(chosen)
+        sampler = choices.make_sampler(method, chosen, effort)
+
+        names = {"method": choices.name_of(method), "likelihood": choices.name_of(likelihood)}
+        identity = {
+            **record.identity(),
+            **names,
+            "particles": particles,
+            "resampling": [resampling, ess_threshold],
+        }
+        outcome = _doubting_approximations(chosen, run_method(sampler, chosen, driver, identity))
+        findings = gather(system, chosen, outcome, paths, driver)
+
+    settings = {**names, **asdict(options), "chains": chains, "warmup": warmup, "draws": draws, "paths": paths}
+    settings |= outcome.settings
+    return record.run(sampler.name, settings, system.provenance, findings, checkpoint.output)
+
+
+def _doubting_approximations(likelihood: Likelihood, outcome: Outcome) -> Outcome:
+    """A sampler's checks show that it has found the posterior under its likelihood, and no more."""
+    check = Check(
+        "likelihood",
+        likelihood.accuracy != "approximate",
+        "The likelihood is an approximation, and nothing has measured how far that moves the posterior.",
+    )
+    return replace(outcome, checks=[*outcome.checks, check])

@@ -1,0 +1,111 @@
+"""What one pass of a filter finds: the likelihood, the states, and how well each observation was foreseen."""
+
+import math
+import time
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbgc.errors import InputError
+from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.likelihoods.base import Failures
+from torchbgc.likelihoods.particle import ParticleLikelihood
+from torchbgc.likelihoods.predictive import OneStepAhead
+from torchbgc.likelihoods.smoothing import smooth
+from torchbgc.likelihoods.unscented import Filtered, UnscentedFilter
+from torchbgc.results.findings import Findings, Groups
+from torchbgc.results.groups import DrawAxes, parameter_group, score_group
+from torchbgc.systems.base import Paths, RecordedSystem, where_it_ran
+from torchbgc.systems.box.groups import observation_group
+from torchbgc.systems.box.system import BoxSystem
+
+#: Below this effective sample size, one particle stands for the whole filter.
+_DEGENERATE = 2
+
+
+def particle_findings(
+    system: RecordedSystem, likelihood: ParticleLikelihood, paths: int, seed: int
+) -> Findings:
+    """At the parameters' typical values."""
+    box = likelihood.system
+    parameters = box.space.complete(box.space.typical()[None])
+    keys = draw_keys(random_source(seed, "filter"), 1)
+    began = time.perf_counter()
+    found = likelihood.filter.run(parameters, keys)
+    log_likelihood = float(found.log_likelihood)
+    least_ess = float(found.ess.min())
+    facts = {
+        "log_likelihood": log_likelihood,
+        "particles": likelihood.particles,
+        "least_ess": least_ess,
+        "failed_members": int(found.failed),
+        "seconds": round(time.perf_counter() - began, 4),
+    }
+
+    problems = []
+    if log_likelihood == -math.inf:
+        problems.append(likelihood.explain_zero(parameters, keys))
+    elif least_ess < _DEGENERATE and box.noise_size:
+        when = box.timeline.describe(box.timeline.row_times[int(found.ess.argmin())])
+        problems.append(
+            f"One particle carried nearly all the weight at {when}, so the likelihood is noisy and the bands "
+            "are too narrow. Use more --particles, or parameters that fit better, "
+            "such as --params from `sample`."
+        )
+
+    groups = {"filter": likelihood.filter_group(found)}
+    if paths and log_likelihood > -math.inf:
+        watcher = OneStepAhead(box.propagator)
+        states = smooth(likelihood.filter, parameters, keys, paths, watcher)
+        groups |= system.path_groups(Paths(states, parameters, DrawAxes.of(1, paths)), seed)
+        if box is system:  # a system that was only written as a box has other names for its observations
+            groups |= _one_step_groups(box, watcher)
+    notes = likelihood.failure_notes(Failures(found.failed, found.first_failure))
+    return Findings(groups, facts, problems, notes) + where_it_ran(box.target)
+
+
+def _one_step_groups(box: BoxSystem, watcher: OneStepAhead) -> Groups:
+    timeline = box.timeline
+    probabilities = {}
+    scores = {}
+    for column, (name, series) in enumerate(timeline.observations.items()):
+        probabilities[name] = watcher.probabilities[timeline.rows[name], column]
+        measured = probabilities[name][~series.censored]
+        if measured.size and box.equations.observations[name].has_cdf:
+            inside = np.abs(measured - 0.5) <= 0.9 / 2
+            scores[name] = {"count": measured.size, "one_step_coverage_90": inside.mean()}
+    group = observation_group(box.equations, timeline, probabilities)
+    for variable in group.data_vars.values():
+        variable.attrs = {
+            "units": "1",
+            "long_name": "predicted probability of a value at or below the observed one",
+        }
+    return {"one_step_ahead": group, "scores": score_group(scores)}
+
+
+def unscented_findings(ukf: UnscentedFilter, paths: int, seed: int) -> Findings:
+    """From the parameters' prior, so it estimates them too."""
+    found = ukf.run(ukf.prior())
+    if not found.covariance.isfinite().all():
+        raise InputError("The unscented Kalman filter diverged. Use the particle filter, or narrower priors.")
+    count = max(paths, 1)
+    points = _gaussian_draws(found, count, random_source(seed, "ukf"))
+    values = ukf.space.constrain(points[-1, :, ukf.size :])
+    states = ukf.natural(points[..., : ukf.size]).mT
+    groups = ukf.system.path_groups(Paths(states, ukf.space.complete(values), DrawAxes.of(1, count)), seed)
+    groups["posterior"] = parameter_group(ukf.space.free, values[None])
+    note = "The UKF is a Gaussian approximation, and its states use only the observations up to each time."
+    return Findings(groups, {"log_likelihood": float(found.log_likelihood)}, notes=[note])
+
+
+def _gaussian_draws(found: Filtered, count: int, source: np.random.Generator) -> Tensor:
+    """[steps + 1, count, size]. They are joint at the end, so that a forecast can start there.
+
+    At earlier times each keeps its final departure from the mean, in SDs.
+    """
+    z = found.means.new_tensor(source.standard_normal((count, found.means.shape[2])))
+    spectrum, axes = torch.linalg.eigh(found.covariance[0])
+    final = z @ (axes * spectrum.clamp_min(0).sqrt()).T
+    in_sds = final / found.variances[-1].sqrt().clamp_min(1e-150)
+    return found.means + in_sds * found.variances.sqrt()

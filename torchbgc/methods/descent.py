@@ -1,0 +1,148 @@
+"""One bounded descent of a sum of squares, an iteration at a time, with Jacobians by forward-mode autograd.
+
+SciPy's trust-region reflective method cannot be paused. So a descent keeps every answer that SciPy has been
+given. To go on, SciPy starts over, is served from that record at almost no cost, and is stopped once it has had
+one new Jacobian. The path is that of an unbroken descent.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchbgc.likelihoods.abilities import SumOfSquares
+from torchbgc.modelling.space import ParameterSpace
+from torchbgc.results.groups import Array, as_array
+
+#: An unbounded prior gives the range between this quantile and its mirror.
+_TAIL = 0.001
+#: A descent starts this far inside the box, since on a bound SciPy's first step would be tiny.
+_INSIDE = 1e-3
+#: It has converged when a step lowers the cost, or moves the point, by less than these shares. Finer changes
+#: are far within the standard errors, and near float32's rounding.
+_COST_TOLERANCE, _STEP_TOLERANCE = 1e-4, 1e-5
+#: What stands in for a residual that is not finite: enough to turn the step back.
+_HUGE_RESIDUAL = 1e3
+
+
+class UnitBox:
+    """Each parameter's range as [0, 1], on the log scale where the range is positive."""
+
+    def __init__(self, space: ParameterSpace) -> None:
+        tails = torch.tensor([_TAIL, 1 - _TAIL], dtype=torch.float64)
+        ranges = []
+        for parameter in space.free.values():
+            bounded = all(map(math.isfinite, parameter.bounds))
+            ranges.append(parameter.bounds if bounded else parameter.quantile(tails).tolist())
+        ends = torch.tensor(ranges, dtype=torch.float64, device=space.device).T
+        self.space = space
+        self.logarithmic = ends[0] > 0
+        self.low, self.high = torch.where(self.logarithmic, ends.log(), ends)
+
+    def values(self, unit: Array) -> Tensor:
+        scaled = self.low + torch.as_tensor(unit, device=self.low.device) * (self.high - self.low)
+        return torch.where(self.logarithmic, torch.exp(scaled * self.logarithmic), scaled)
+
+    def slopes(self, unit: np.ndarray) -> np.ndarray:
+        """The derivative of `values`."""
+        return as_array((self.high - self.low) * torch.where(self.logarithmic, self.values(unit), 1.0))
+
+    def unit(self, values: Tensor) -> np.ndarray:
+        scaled = torch.where(self.logarithmic, values.log(), values)
+        return as_array((scaled - self.low) / (self.high - self.low))
+
+
+def residuals_at(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> np.ndarray:
+    return as_array(likelihood.residuals(box.space.complete(box.values(unit)[None]))[0])
+
+
+def jacobian_at(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> np.ndarray:
+    """Every column in one batched pass."""
+    eye = torch.eye(len(unit), dtype=torch.float64, device=box.low.device)
+    with forward_ad.dual_level():
+        points = forward_ad.make_dual(eye.new_tensor(unit).expand_as(eye).clone(), eye)
+        residuals = likelihood.residuals(box.space.complete(box.values(points)))
+        return as_array(forward_ad.unpack_dual(residuals).tangent.T)
+
+
+class Answer(NamedTuple):
+    """The residuals at a point of the unit box, or their Jacobian."""
+
+    point: np.ndarray
+    value: np.ndarray
+
+
+class Descent(NamedTuple):
+    start: np.ndarray
+    #: The best point so far, and its mean squared residual.
+    best: np.ndarray
+    cost: float
+    converged: bool
+    #: If it has run out of evaluations, how many it was allowed.
+    exhausted: int | None
+    #: All that SciPy has been told.
+    residuals: list[Answer]
+    jacobians: list[Answer]
+
+    @classmethod
+    def starting_at(cls, point: np.ndarray) -> "Descent":
+        return cls(point, point, math.inf, converged=False, exhausted=None, residuals=[], jacobians=[])
+
+    @property
+    def ended(self) -> bool:
+        return self.converged or self.exhausted is not None
+
+
+class _Pause(Exception):
+    pass
+
+
+def iterate(likelihood: SumOfSquares, descent: Descent, most_evaluations: int) -> Descent:
+    """The descent after one more iteration."""
+    from scipy.optimize import least_squares
+
+    box = UnitBox(likelihood.system.space)
+    residuals = {answer.point.tobytes(): answer for answer in descent.residuals}
+    jacobians = {answer.point.tobytes(): answer for answer in descent.jacobians}
+
+    def residual(unit: np.ndarray) -> np.ndarray:
+        if unit.tobytes() not in residuals:
+            found = residuals_at(likelihood, box, unit)
+            finite = np.nan_to_num(found, nan=_HUGE_RESIDUAL, posinf=_HUGE_RESIDUAL, neginf=-_HUGE_RESIDUAL)
+            residuals[unit.tobytes()] = Answer(unit.copy(), finite)
+        return residuals[unit.tobytes()].value.copy()
+
+    def jacobian(unit: np.ndarray) -> np.ndarray:
+        if unit.tobytes() not in jacobians:
+            if len(jacobians) > len(descent.jacobians):
+                raise _Pause
+            found = np.nan_to_num(jacobian_at(likelihood, box, unit))
+            jacobians[unit.tobytes()] = Answer(unit.copy(), found)
+        return jacobians[unit.tobytes()].value.copy()
+
+    start = descent.start.clip(_INSIDE, 1 - _INSIDE)
+    try:
+        result = least_squares(
+            residual,
+            start,
+            jacobian,
+            (0, 1),
+            ftol=_COST_TOLERANCE,
+            xtol=_STEP_TOLERANCE,
+            max_nfev=most_evaluations,
+        )
+    except _Pause:
+        result = None
+    if result is not None and result.success:
+        return Descent.starting_at(result.x)._replace(cost=float(np.mean(result.fun**2)), converged=True)
+    best = min(residuals.values(), key=lambda answer: np.mean(answer.value**2))
+    return descent._replace(
+        best=best.point,
+        cost=float(np.mean(best.value**2)),
+        exhausted=None if result is None else most_evaluations,
+        residuals=list(residuals.values()),
+        jacobians=list(jacobians.values()),
+    )

@@ -1,0 +1,121 @@
+"""Checkpoints of format 1, as today's states. That format was a flat table, with names of each method's own."""
+
+from typing import cast, get_origin
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbgc.errors import InputError
+from torchbgc.likelihoods.base import Failures
+from torchbgc.methods.adaptation import Adaptive
+from torchbgc.methods.ascent import Ascent, Momentum
+from torchbgc.methods.base import Method, State
+from torchbgc.methods.bloom_guide import Anchor
+from torchbgc.methods.bloom_variational import BloomState, Restart
+from torchbgc.methods.chains import ChainsState, Draw
+from torchbgc.methods.descent import Descent
+from torchbgc.methods.dram import DRAMState
+from torchbgc.methods.least_squares import LeastSquaresState
+from torchbgc.methods.pmmh import PMMHState, Position
+from torchbgc.methods.proposals import Gaussian, Mixture
+from torchbgc.methods.smc2 import Population, SMC2State
+from torchbgc.methods.variational import VariationalState
+from torchbgc.results.checkpoint import Entries
+
+Tensors = dict[str, Tensor]
+
+
+def from_format_1(method: Method[State], entries: Entries, device: torch.device) -> tuple[State, int]:
+    """The state, and the steps that it has taken. Only chains draw by that count, so for the rest it is 1."""
+    tensors = {name: torch.from_numpy(array).to(device) for name, array in entries.items()}
+    state: object
+    steps = 1
+    if "history values" in entries:
+        kernel = (
+            _pmmh(tensors)
+            if "keys" in entries
+            else DRAMState(tensors["u"], tensors["terms"], _adaptive(tensors))
+        )
+        state = ChainsState(kernel, tensors["start"], _history(entries))
+        steps = len(entries["history values"])
+    elif "evidence" in entries:
+        state = _smc2(tensors)
+    elif "runs" in entries:
+        state = _least_squares(entries["runs"])
+    elif "elbo" in entries:
+        state = VariationalState(None, _ascent(tensors, places=(0, 1)))
+    else:
+        state = _blooms(tensors)
+    if type(state) is not (get_origin(method.state_type) or method.state_type):
+        raise InputError(
+            f"The checkpoint was not made by the method {method.name}. Start again with --overwrite."
+        )
+    return cast(State, state), steps
+
+
+def _history(entries: Entries) -> list[Draw]:
+    columns = [entries[f"history {name}"] for name in ("values", "log_likelihood", "log_prior", "acceptance")]
+    keys = entries.get("history keys", [None] * len(columns[0]))
+    return [Draw(*row) for row in zip(*columns, keys, strict=True)]
+
+
+def _adaptive(old: Tensors) -> Adaptive:
+    fit = Gaussian(old["mean"], old["covariance"])
+    mixture = Mixture(old["shares"], old["means"], old["roots"])
+    return Adaptive(fit, old["scale"], mixture, old["recent"], int(old["adaptations"]))
+
+
+def _pmmh(old: Tensors) -> PMMHState:
+    return PMMHState(
+        position=Position(old["u"], old["log_likelihood"], old["log_prior"], old["keys"]),
+        proposal=_adaptive(old),
+        independent=int(old["independent"]),
+        travel=old["travel"],
+        particles=int(old["particles"]),
+        first_particles=int(old["first_particles"]),
+        variance=float(old["variance"]),
+        failures=Failures(old["failed"].long(), old["first_failure"].long()),
+    )
+
+
+def _smc2(old: Tensors) -> SMC2State:
+    carried = (old["states"], old["log_weights"], old["failures"])
+    population = Population(old["u"], old["keys"], old["log_likelihood"], carried)
+    return SMC2State(population, old["weights"], int(old["row"]), float(old["evidence"]))
+
+
+def _least_squares(runs: np.ndarray) -> LeastSquaresState:
+    """A row was a point, its cost, and 0 for unfinished, 1 for converged or 2 for out of steps."""
+    descents = []
+    for *point, cost, status in runs:
+        descent = Descent.starting_at(np.array(point))
+        descents.append(
+            descent._replace(
+                cost=float(cost), converged=bool(status == 1), exhausted=0 if status == 2 else None
+            )
+        )
+    final = descents.pop()
+    return LeastSquaresState(tuple(descents), final if np.isfinite(final.cost) else None)
+
+
+def _ascent(old: Tensors, places: tuple[int, ...]) -> Ascent:
+    """`places` are the numbers that the tensors which Adam moves had among a guide's tensors."""
+    momenta = []
+    for n in places:
+        moved = f"{n} step" in old
+        momenta.append(
+            Momentum(int(old[f"{n} step"]), old[f"{n} exp_avg"], old[f"{n} exp_avg_sq"]) if moved else None
+        )
+    values = tuple(old[f"{n} value"] for n in places)
+    return Ascent(values, tuple(momenta), old["elbo"].cpu().numpy(), int(old["cuts"]))
+
+
+def _blooms(old: Tensors) -> BloomState:
+    """Each restart's entries began with its number and a colon."""
+    restarts: list[Restart | None] = []
+    while f"{len(restarts)}:elbo" in old:
+        prefix = f"{len(restarts)}:"
+        own = {name.removeprefix(prefix): entry for name, entry in old.items() if name.startswith(prefix)}
+        restarts.append(Restart(Anchor(own["2 value"], own["3 value"]), _ascent(own, places=(0, 1, 4, 5, 6))))
+    return BloomState(tuple(restarts))

@@ -1,0 +1,71 @@
+"""The checks that all methods share.
+
+They need only a run's stored groups, so they run whenever it is opened.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchbgc.results.diagnostics import longest_stay
+
+#: Beyond these, chains give intervals that are wrong, and not merely rough. Sampling aims well inside them.
+TRUSTED_R_HAT, TRUSTED_ESS = 1.05, 100
+#: Under a flat prior, draws this many times their start are taken to have no limit.
+_RUNAWAY = 1000
+#: A chain is stuck if it stays put for this many draws, and for this share of them all.
+_STUCK_DRAWS, _STUCK_SHARE = 20, 0.1
+#: With a log-likelihood noisier than this SD, a chain hardly ever leaves a lucky estimate.
+_NOISIEST = 3
+#: The remedies multiply draws or particles by this, which halves a Monte Carlo error.
+_MORE = 4
+_FEWEST_ADVISED = 500
+
+
+def runaways(posterior: xr.Dataset) -> list[str]:
+    """The parameters with an improper prior that ran far past where they started."""
+    lost = []
+    for name, draws in posterior.data_vars.items():
+        if "improper_start" in draws.attrs:
+            limit = _RUNAWAY * max(abs(draws.attrs["improper_start"]), 1)
+            if not np.quantile(np.abs(draws.values), 0.975) < limit:
+                lost.append(str(name))
+    return lost
+
+
+def chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: Mapping[str, float]) -> list[str]:
+    """`table` has each parameter's R-hat and bulk ESS."""
+    draws = tree["posterior"].sizes["draw"]
+    run_longer = f"Run longer, with --resume --draws {max(_MORE * draws, _FEWEST_ADVISED)}."
+    less_noise = "Make the likelihood less noisy."
+    if "particles" in facts:
+        less_noise = f"Use more particles, such as --particles {_MORE * facts['particles']}."
+    problems = []
+
+    apart = ", ".join(table.index[~(table["r_hat"] <= TRUSTED_R_HAT)])
+    if apart:
+        problems.append(
+            f"The chains do not agree on {apart} (R-hat is not under {TRUSTED_R_HAT}). {run_longer}"
+        )
+    few = ", ".join(table.index[~(table["ess_bulk"] >= TRUSTED_ESS)])
+    if few:
+        problems.append(f"There are fewer than {TRUSTED_ESS} effective draws of {few}. {run_longer}")
+
+    chain, stay = longest_stay(_trace(tree))
+    if stay >= max(_STUCK_DRAWS, _STUCK_SHARE * draws):
+        noisy = "log_likelihood_sd" in facts
+        cause = f"after a lucky likelihood. {less_noise}" if noisy else "in a row. Use a longer --warmup."
+        problems.append(f"Chain {chain} stuck for {stay} of {draws} draws {cause}")
+    noise = facts.get("log_likelihood_sd", 0)
+    if noise > _NOISIEST:
+        problems.append(f"The log-likelihood's noise has an SD of {noise:.1f}; near 1 is right. {less_noise}")
+    return problems
+
+
+def _trace(tree: xr.DataTree) -> np.ndarray:
+    """Something that changes whenever a chain moves, as [chains, draws]."""
+    if "sample_stats" in tree.children and "log_likelihood_estimate" in tree["sample_stats"].data_vars:
+        return tree["sample_stats"].dataset["log_likelihood_estimate"].values
+    return np.sum([draws.values for draws in tree["posterior"].data_vars.values()], axis=0)

@@ -1,0 +1,111 @@
+"""Carry a run's joint posterior of parameters and final states forward, and score it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from torchbgc.data.dates import to_days
+from torchbgc.errors import InputError
+from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.modelling.equations import Equations
+from torchbgc.results.diagnostics import crps
+from torchbgc.results.findings import Findings
+from torchbgc.results.groups import DrawAxes, as_array, score_group
+from torchbgc.results.run import Run, values_of_paths
+from torchbgc.systems.base import Paths
+from torchbgc.systems.box.groups import at_observations, state_group
+from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.box.system import BoxSystem
+from torchbgc.systems.box.timeline import Timeline
+from torchbgc.systems.inputs import Inputs
+from torchbgc.workers import Workers
+
+
+def onward_timeline(equations: Equations, inputs: Inputs, run: Run) -> Timeline:
+    """From the run's last time to `inputs.end`, on the run's own axis."""
+    last = run["states"]["time"].values[-1]
+    dated = last.dtype.kind == "M"
+    reading = inputs.reading
+    if dated:
+        origin = reading.origin or run.settings["origin"]
+        reading = replace(reading, origin=origin)
+        last = to_days(last) - to_days(np.datetime64(origin))
+    start = float(last)
+    timeline = build_timeline(
+        equations, inputs.obs, inputs.forcing, start, inputs.end, reading, keep_start=False
+    )
+    if len(timeline.grid) < 2:
+        raise InputError(f"--until must be after the end of the run, which is {timeline.describe(start)}.")
+    if inputs.forcing is None and timeline.from_climatology and not run.settings["climatology"]:
+        raise InputError(
+            "The run used forcing from a file, so its forecast needs --forcing that reaches --until."
+        )
+    if timeline.origin is not None and not dated and reading.origin is None:
+        raise InputError(
+            "The new files have dates, but the run counts plain days. Give the date of day 0 with --origin."
+        )
+    return timeline
+
+
+def forecast_box(system: BoxSystem, run: Run, members: int, seed: int, workers: Workers) -> Findings:
+    """Each of the run's paths goes on equally often. Those from its prior go on too, as a baseline."""
+    equations = system.equations
+    timeline = system.timeline
+    repeats = math.ceil(members / (run["states"].sizes["chain"] * run["states"].sizes["draw"]))
+
+    def carried(parameter_group: str, path_group: str) -> Paths:
+        last = run[path_group].isel(time=-1)
+        start = _final_states(system, last).repeat(repeats, 1)
+        values = values_of_paths(run, parameter_group, last, system.space.names)
+        parameters = system.space.complete(system.target.tensor(values, torch.float64)).repeat(repeats, 1)
+        keys = draw_keys(random_source(seed, "forecast", parameter_group), len(parameters))
+        states = workers.spread(BoxSystem.simulate, system, parameters, keys, start)
+        return Paths(states, parameters, DrawAxes.of(1, len(parameters)))
+
+    source = random_source(seed, "score")
+    paths = carried("posterior" if "posterior" in run else "prior", "states")
+    groups = system.path_groups(paths, seed)
+    forecasts = {"": at_observations(equations, timeline, paths, source)}
+    if "prior_states" in run:
+        baseline = carried("prior", "prior_states")
+        groups["prior_predictions"] = state_group(equations, timeline, baseline.states, baseline.axes)
+        forecasts["prior_"] = at_observations(equations, timeline, baseline, source)
+    groups["scores"] = _scores(timeline, forecasts)
+
+    failed = int(paths.states[-1, 0].isnan().sum())
+    facts = {"members": len(paths.parameters), "failed_members": failed}
+    notes = [f"The solve failed for {failed:,} members, which the bands leave out."] if failed else []
+    return Findings(groups, facts, notes=notes) + system.input_findings()
+
+
+def _final_states(system: BoxSystem, last: xr.Dataset) -> Tensor:
+    """As [paths, states]."""
+    for name in system.parts:
+        if name not in last:
+            raise InputError(f"The run holds no state {name}, so it was made with another model.")
+    return system.target.tensor(
+        np.stack([last[name].values.ravel() for name in system.parts], 1), torch.float64
+    )
+
+
+def _scores(timeline: Timeline, forecasts: Mapping[str, Mapping[str, Tensor]]) -> xr.Dataset:
+    """A row for each variable. The keys of `forecasts` are the prefixes of their columns."""
+    rows = {}
+    for name, series in timeline.observations.items():
+        measured = ~series.censored
+        if not measured.any():
+            continue
+        y = series.values[measured]
+        row = {"count": measured.sum()}
+        for prefix, drawn in forecasts.items():
+            members = as_array(drawn[name])[measured].T
+            low, high = np.nanquantile(members, [0.025, 0.975], axis=0)
+            row[f"{prefix}inside_95"] = ((low <= y) & (y <= high)).sum()
+            row[f"{prefix}crps"] = crps(members, y).mean()
+        rows[name] = row
+    return score_group(rows)
