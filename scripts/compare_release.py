@@ -1,0 +1,102 @@
+"""This tree against a release: its values, its posteriors and its times. RELEASE names another commit."""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from common import DATA, data, interleaved, run_parts
+from store_release import ROOT, git
+
+import torchbgc
+
+RELEASE = os.environ.get("RELEASE", "50d54a8")
+ROUNDS = 5
+
+
+@contextmanager
+def trees() -> Iterator[dict[str, Path]]:
+    """For each side, a folder that holds its package."""
+    with tempfile.TemporaryDirectory() as work:
+        archive = Path(work, "release.zip")
+        archive.write_bytes(git("archive", "--format=zip", RELEASE, "torchbgc"))
+        shutil.unpack_archive(archive, Path(work, "then"))
+        shutil.copytree(ROOT / "torchbgc", Path(work, "now", "torchbgc"))
+        yield {side: Path(work, side) for side in ("then", "now")}
+
+
+def python_in(tree: Path, *arguments: str) -> str:
+    environment = os.environ | {"PYTHONPATH": str(tree), "TORCHBGC_DATA": str(DATA)}
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=tree, env=environment, capture_output=True, text=True
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
+
+
+def command_in(tree: Path, line: str) -> None:
+    python_in(tree, "-m", "torchbgc", *shlex.split(line), "--overwrite", "--quiet")
+
+
+def values() -> None:
+    """Likelihoods, costs and ELBOs at fixed parameters and keys, with the largest relative difference."""
+    with trees() as folders:
+        found = {
+            side: json.loads(python_in(tree, str(ROOT / "scripts/release_probe.py")))
+            for side, tree in folders.items()
+        }
+        for side, tree in folders.items():
+            assert Path(found[side].pop("package")).is_relative_to(tree)
+    for name, then in found["then"].items():
+        difference = np.abs(np.subtract(found["now"][name], then)).max() / np.abs(then).max()
+        print(f"{name}: {then[0]:.8g}, differs by {difference:.1e}")
+
+
+def runs() -> None:
+    """Whole commands with their defaults: the best times, and how far the results lie apart."""
+    forcing, bottles = (shlex.quote(str(data(f"hot/{name}"))) for name in ("forcing.nc", "observations.csv"))
+    jobs = {
+        "sample npzd": "--obs osp --forcing osp --end 1460",
+        "sample algae": "--obs algae",
+        "filter npz": "--obs chlorophyll.nc --drift g=0.02",
+        "fit column": f"--forcing {forcing} --obs {bottles}",
+        "fit hab": "--obs counts.nc",
+    }
+    with trees() as folders:
+        for tree in folders.values():
+            command_in(tree, "simulate npz --drift g=0.02 --end 730 -o chlorophyll.nc")
+            command_in(tree, "simulate hab -o counts.nc")
+        for job, arguments in jobs.items():
+            calls = {
+                side: partial(command_in, tree, f"{job} {arguments} -o run.nc")
+                for side, tree in folders.items()
+            }
+            seconds = interleaved(calls, ROUNDS)
+            then, now = (torchbgc.open_run(tree / "run.nc") for tree in folders.values())
+            print(
+                f"{job}: {seconds['then']:.1f} s then, {seconds['now']:.1f} s now, "
+                f"ratio {seconds['now'] / seconds['then']:.2f}; {_apart(then, now)}"
+            )
+
+
+def _apart(then: torchbgc.Run, now: torchbgc.Run) -> str:
+    group = "posterior" if "posterior" in then else "states"
+    old, new = (run[group].to_dataarray() for run in (then, now))
+    draws = ("chain", "draw")
+    sd = old.std(draws).where(lambda sd: sd > 0)
+    means = float((abs(new.mean(draws) - old.mean(draws)) / sd).max())
+    sds = float(abs(new.std(draws) / sd - 1).max())
+    return f"in the {group}, means differ by up to {means:.1e} SD, and SDs by {sds:.1e} of themselves"
+
+
+if __name__ == "__main__":
+    run_parts(values, runs)
