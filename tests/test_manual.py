@@ -23,7 +23,12 @@ def small(monkeypatch):
     def capped(function, **caps):
         return lambda *arguments, **options: function(*arguments, **options | caps)
 
-    sample = capped(torchbgc.sample, warmup=2, draws=8, particles=32, chains=4, paths=16)
+    short = capped(torchbgc.sample, warmup=2, draws=8, chains=4, paths=16)
+
+    def sample(*arguments, likelihood="auto", **options):
+        particles = 32 if likelihood == "auto" else None
+        return short(*arguments, likelihood=likelihood, **options | {"particles": particles})
+
     monkeypatch.setattr(twin, "sample", sample)
     cut = {
         "sample": sample,

@@ -56,11 +56,11 @@ def test_the_draws_are_the_same_even_if_a_worker_dies(monkeypatch):
     alone, move, killed = JOBS["pmmh"](), PMMH.move, []
     with local_cluster() as cluster, distributed.Client(cluster, set_as_default=False) as client:
 
-        def killing(self, state, context, warmed):
-            if warmed is None and not killed:  # it dies a moment later, while the next tasks run
+        def killing(self, state, context, warming):
+            if warming is None and not killed:  # it dies a moment later, while the next tasks run
                 killed.append(next(iter(client.nthreads())))
                 client.run(lambda: __import__("threading").Timer(0.02, os._exit, [1]).start(), workers=killed)
-            return move(self, state, context, warmed)
+            return move(self, state, context, warming)
 
         monkeypatch.setattr(PMMH, "move", killing)
         spread = JOBS["pmmh"](compute=torchbgc.Compute(scheduler=cluster.scheduler_address))

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.methods.jobs import JOBS, assert_same_run, column
+from tests.methods.jobs import JOBS, assert_same_run, blooms, column
 from tests.support import ROOT
-from torchbgc import fit
+from torchbgc import InputError, fit
 from torchbgc.methods.driver import Driver
 from torchbgc.results.checkpoint import Checkpoint
 
@@ -57,10 +57,17 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_result(name, calls, mon
     assert_same_run(JOBS[name](output="stopped.nc", resume=True), unbroken)
 
 
-def test_a_descent_that_ran_out_of_steps_goes_on_with_more():
-    short = fit(*column(), restarts=1, steps=2, output="run.nc")
+def test_descents_that_ran_out_of_steps_go_on_with_more():
+    short = fit(*column(), restarts=2, steps=2, output="run.nc")
     assert "did not converge" in short.summary().problems[0]
-    assert_same_run(fit(*column(), restarts=1, steps=2, output="run.nc", resume=True), short)
-    longer = fit(*column(), restarts=1, steps=200, output="run.nc", resume=True)
+    assert_same_run(fit(*column(), restarts=2, steps=2, output="run.nc", resume=True), short)
+    longer = fit(*column(), restarts=2, steps=12, output="run.nc", resume=True)
     assert longer.facts["cost"] < short.facts["cost"]
-    assert not any("did not converge" in problem for problem in longer.summary().problems)
+    assert_same_run(longer, fit(*column(), restarts=2, steps=12))
+
+
+def test_a_bloom_fit_is_not_resumed_under_other_equations():
+    model, counts = blooms()
+    fit(model, counts, restarts=1, steps=1, output="run.nc")
+    with pytest.raises(InputError, match="these differ: dynamics"):
+        fit(model._with(initiation=lambda v: v.mu0 + 0 * v.logit_R), counts, output="run.nc", resume=True)

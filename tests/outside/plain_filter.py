@@ -14,7 +14,7 @@ class PlainFilter(Likelihood):
     def __init__(self, system, particles=32):
         self.system = system
         self.particles = particles
-        self.identity = {"own particles": particles}
+        self.identity = {"particles": particles}
 
     def __call__(self, parameters, keys):
         system = self.system

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import shutil
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
-from torch.distributions import InverseGamma
+from torch.distributions import InverseGamma, Poisson
 
 import torchbgc
 from tests.outside.importance import Importance, Weighed
@@ -19,6 +20,7 @@ from tests.outside.plain_filter import PlainFilter
 from tests.released.user_models import Relaxing
 from tests.support import OBS, ROOT, Linear, assert_normal_draws, exact_log_likelihood, exact_states
 from torchbgc import InputError, ModelError
+from torchbgc.likelihoods import Likelihood
 from torchbgc.methods import Method, Outcome
 
 HERE = Path(__file__).parent
@@ -168,6 +170,12 @@ def test_a_variance_that_another_observation_reads_is_not_drawn_as_conjugate():
     assert_normal_draws(np.log(run["posterior"]["sigma"].values.ravel()), mean, sd, 500)
 
 
+class Unconstrained(Importance):
+    def finish(self, state, context):
+        outcome = super().finish(state, context)
+        return replace(outcome, draws=self.space.unconstrain(outcome.draws))
+
+
 class Unchecked(Importance):
     def finish(self, state, context):
         return replace(super().finish(state, context), checks=[])
@@ -177,6 +185,7 @@ class Unchecked(Importance):
     "options, words",
     [
         ({"method": Unchecked}, "has no checks"),
+        ({"method": Unconstrained, "priors": {"level": "HalfNormal(2)"}}, "level are NaN, or lie beyond"),
         ({"method": Importance, "draws": 200}, "draws count. Take more"),
         ({"method": Importance, "likelihood": "unscented"}, "likelihood is an approximation"),
     ],
@@ -203,6 +212,19 @@ class Flat(Importance):
         return Outcome(state.values[0])
 
 
+class OnlyFree(Importance):
+    def step(self, state, context):
+        context.evaluate(self.likelihood, self.space.draw(context.source, 5))
+
+
+class Overconfident(PlainFilter):
+    accuracy = "exact"
+
+
+class Empty(Likelihood):
+    pass
+
+
 class Bare(PlainFilter):
     def __call__(self, parameters, keys):
         return super().__call__(parameters, keys).log_likelihood
@@ -214,6 +236,11 @@ class Bare(PlainFilter):
         ({"method": Unfinished}, "Unfinished has no `init`"),
         ({"method": Untyped}, "A state is a NamedTuple"),
         ({"method": Flat, "draws": 1}, r"must be \[chains, draws, 1 free parameters\]"),
+        ({"method": OnlyFree}, r"must be \[sets, 2\], with the fixed ones too"),
+        ({"likelihood": Overconfident}, "gave two values for the same parameters"),
+        ({"likelihood": Empty}, "Empty has no `__init__`"),
+        ({"likelihood": PlainFilter(None)}, "Give the class PlainFilter"),
+        ({"likelihood": PlainFilter, "particles": 5}, "are for the likelihood `particle`"),
         ({"likelihood": Bare}, "Bare must return an Evaluation"),
         ({"likelihood": "particel"}, "Did you mean 'particle'"),
         ({"likelihood": "profiles"}, "Linear is not a water column"),
@@ -231,7 +258,61 @@ def test_a_run_is_extended_but_not_under_another_likelihood():
     run(likelihood=PlainFilter, draws=400, output="run.nc")
     with pytest.raises(InputError, match=r"likelihood \(PlainFilter then, particle now\)"):
         run(draws=800, output="run.nc", resume=True)
-    with pytest.raises(InputError, match=r"own particles \(32 then, 8 now\)"):
+    with pytest.raises(InputError, match=r"likelihood's particles \(32 then, 8 now\)"):
         run(likelihood=partial(PlainFilter, particles=8), draws=800, output="run.nc", resume=True)
     longer = run(likelihood=PlainFilter, draws=800, output="run.nc", resume=True)
     xr.testing.assert_equal(longer["posterior"], run(likelihood=PlainFilter, draws=800)["posterior"])
+
+
+def test_a_released_checkpoint_is_not_resumed_under_another_likelihood():
+    for path in (ROOT / "tests" / "stored").glob("format-1.nc*"):
+        shutil.copy(path, ".")
+    with np.load("format-1.nc.checkpoint") as archive:
+        entries = dict(archive)
+    entries["header"] = str(entries["header"]).replace('"particles": 20', '"particles": null')
+    with open("format-1.nc.checkpoint", "wb") as file:
+        np.savez(file, **entries)
+    with pytest.raises(InputError, match="particle then, PlainFilter now"):
+        torchbgc.sample(Linear, OBS, likelihood=PlainFilter, warmup=4, output="format-1.nc", resume=True)
+
+
+def test_a_run_is_not_resumed_under_an_edited_density():
+    """The two agree where the measurement equals the state."""
+
+    class Wider(LogisticError):
+        def log_prob(self, y, state, v):
+            return super().log_prob((y + state) / 2, state, v)
+
+    run = partial(torchbgc.sample, obs=OBS, method=Importance, draws=1, paths=0, output="run.nc")
+    run(Heavy)
+    with pytest.raises(InputError, match="these differ: observations"):
+        run(Heavy()._with(observed={"x": Wider("sigma")}), resume=True)
+
+
+def test_an_observation_on_torch_distributions_is_told_not_to_validate():
+    class Validating(Counts):
+        validate = True
+
+        def log_prob(self, y, state, v):
+            return Poisson(state.exp(), validate_args=self.validate).log_prob(y)
+
+    model = Counted()._with(observed={"x": Validating()})
+    run = partial(torchbgc.sample, model, {"time": [0, 3], "x": [2, 5]}, method=Importance, paths=0)
+    with pytest.raises(ModelError, match="validate_args=False"):
+        run()
+    Validating.validate = False
+    with pytest.warns(torchbgc.TorchbgcWarning, match="slower torch back end"):
+        assert run().summary().trusted
+
+
+def test_an_observation_is_never_passed_over_in_silence():
+    class Replaced(torchbgc.NormalError):
+        log_prob = LogisticError.log_prob
+        scale = "sigma"
+
+    with pytest.raises(InputError, match="needs Gaussian errors"):
+        torchbgc.filter(Linear()._with(observed={"x": Replaced(1.0)}), OBS, method="ukf")
+    with pytest.raises(ModelError, match="must be a Profile"):
+        torchbgc.simulate(torchbgc.load_model("column")._with(observed={"N": Counts()}))
+    with pytest.warns(torchbgc.TorchbgcWarning, match="`observed` table of hab is not used"):
+        torchbgc.simulate(torchbgc.load_model("hab", weeks=2)._with(observed={"density": Counts()}))

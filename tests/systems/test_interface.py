@@ -138,3 +138,36 @@ def test_pointwise_terms_are_each_observations_own():
     profiles = ProfileLikelihood(column(DECAY, BOTTLES, STILL, end=8))
     cost = torchbgc.profile_cost(DECAY, BOTTLES, forcing=STILL, end=8)(double([0.1]))
     assert float(profiles.pointwise(double([[0.1]]), keys(1)).mean()) == pytest.approx(-float(cost) / 2)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(box, Linear, OBS),
+        partial(column, DECAY, BOTTLES, STILL, 8),
+        partial(network, MODEL, COUNTS, WARMTH, POLYGONS),
+    ],
+    ids=["box", "column", "network"],
+)
+def test_wrong_shapes_and_steps_never_reach_a_kernel(make):
+    system = make()
+    parameters = typical(system, 7)
+    noise = torch.zeros(system.noise_size, 7, dtype=torch.float64)
+    right = {"states": system.initial(parameters, noise), "parameters": parameters, "number": 1, "noise": noise}
+    for name, wrong, words in [
+        ("states", right["states"][:, :2], "`states` must be"),
+        ("states", right["states"].T, "`states` must be"),
+        ("parameters", parameters[:, 1:], "`parameters` must be"),
+        ("noise", torch.zeros(system.noise_size + 1, 7), "`noise` must be"),
+        ("number", 0, "numbered from 1"),
+        ("number", system.steps + 1, "no step"),
+    ]:
+        with pytest.raises(torchbgc.InputError, match=words):
+            system.step(**right | {name: wrong})
+
+
+def test_a_filter_refuses_too_few_parameters_or_keys():
+    system = box(Linear, OBS)
+    for parameters, count in ((typical(system, 3)[:, :1], 3), (typical(system, 3), 2)):
+        with pytest.raises(torchbgc.InputError, match="must be"):
+            ParticleLikelihood(system)(parameters, keys(count))

@@ -52,7 +52,7 @@ def bind(
 
 
 def refuse_a_column(model: Configurable, command: str) -> None:
-    """It has no filter, and no exact likelihood to sample under."""
+    """No built-in filter runs on it, and its only built-in likelihood is a weighting of the bottles."""
     if isinstance(model, ColumnModel):
         raise InputError(f"`{command}` is for state-space models. For {model.name}, use `fit` or `simulate`.")
 

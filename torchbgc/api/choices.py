@@ -4,8 +4,11 @@ from collections.abc import Callable, Mapping
 from inspect import isfunction
 from typing import Any, NamedTuple, TypeVar, cast, get_args
 
+import torch
+
 from torchbgc.api.binding import AnySystem
 from torchbgc.errors import InputError, unknown
+from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.abilities import SumOfSquares
 from torchbgc.likelihoods.base import Accuracy, Likelihood
 from torchbgc.likelihoods.deterministic import DeterministicLikelihood
@@ -13,7 +16,7 @@ from torchbgc.likelihoods.enumeration import Enumeration
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.profiles import ProfileLikelihood
 from torchbgc.likelihoods.unscented import UnscentedFilter
-from torchbgc.methods.base import Effort, Method
+from torchbgc.methods.base import Context, Effort, Method
 from torchbgc.methods.bloom_variational import BloomVariational
 from torchbgc.methods.dram import dram
 from torchbgc.methods.least_squares import LeastSquares
@@ -23,6 +26,7 @@ from torchbgc.methods.variational import Variational
 from torchbgc.systems.base import System
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.network.system import NetworkSystem
+from torchbgc.workers import Workers
 
 #: A method, whatever the type of its state.
 AnyMethod = Method[Any]
@@ -61,8 +65,14 @@ def require_kind(system: System, kind: type[Kind], described: str) -> Kind:
 
 def check_choice(what: str, choice: object, table: Mapping[str, object]) -> None:
     """It is "auto", a name in the table, or something that makes one."""
+    if isinstance(choice, Likelihood | Method) and not isinstance(choice, type):
+        raise InputError(f"Give the class {type(choice).__name__} as the {what}, and not an object of it.")
     if not callable(choice) and choice not in ["auto", *table]:
         raise InputError(unknown(f"{what} of `sample`", str(choice), ["auto", *table]))
+    if isinstance(choice, type):
+        own_classes = [base for base in choice.__mro__ if base not in Likelihood.__mro__ + Method.__mro__]
+        if not any("__init__" in vars(base) for base in own_classes):
+            raise InputError(f"{choice.__name__} has no `__init__`, which a {what} needs.")
 
 
 def name_of(choice: str | Callable[..., object]) -> str:
@@ -85,13 +95,28 @@ def usual_sampler(likelihood: Likelihood) -> str:
 
 
 def make_likelihood(choice: str | LikelihoodMaker, system: System, options: FilterOptions) -> Likelihood:
-    made = LIKELIHOODS[choice](system, options) if isinstance(choice, str) else choice(system)
+    if isinstance(choice, str):
+        return LIKELIHOODS[choice](system, options)
+    made = choice(system)
     _require_members(
         made, Likelihood, ("system", "accuracy", "noisy", "differentiable", "identity", "__call__")
     )
     if made.accuracy not in get_args(Accuracy):
         raise InputError(unknown("accuracy of a likelihood", str(made.accuracy), get_args(Accuracy)))
+    if not made.noisy and _depends_on_keys(made):
+        raise InputError(
+            f"{type(made).__name__} gave two values for the same parameters. If it is a random estimate, "
+            "declare "
+            'accuracy = "unbiased", or noisy = True.'
+        )
     return made
+
+
+def _depends_on_keys(likelihood: Likelihood) -> bool:
+    space = likelihood.system.space
+    twice = space.complete(space.typical()).repeat(2, 1)
+    first, second = Context(random_source(0), 0, Workers()).evaluate(likelihood, twice).log_likelihood
+    return not torch.isclose(first, second)
 
 
 def make_sampler(choice: str | MethodMaker, likelihood: Likelihood, effort: Effort) -> AnyMethod:
@@ -116,5 +141,6 @@ def _require_members(made: object, interface: type, names: tuple[str, ...]) -> N
     """A function that it only inherits from the interface does not count, since that one is empty."""
     for name in names:
         own = getattr(type(made), name, None)
-        if not hasattr(made, name) or isfunction(own) and own is vars(interface).get(name):
+        is_empty = isfunction(own) and own is vars(interface).get(name)
+        if is_empty or not hasattr(made, name):
             raise InputError(f"{type(made).__name__} has no `{name}`, which a {interface.__name__} needs.")

@@ -49,7 +49,7 @@ def filter(
 ) -> Run:
     """The likelihood and the smoothed states at fixed parameters. The method "ukf" estimates them too."""
     if method not in ("particle", "ukf"):
-        raise InputError(unknown("method of `filter`", method, ["particle", "ukf"]))
+        raise InputError(unknown("method of `filter`", str(method), ["particle", "ukf"]))
     require_count("paths", paths, 0)
     model = configured(model, params, priors)
     refuse_a_column(model, "filter")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,13 @@ from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.likelihoods.abilities import Explains, GivesPaths, Reports
 from torchbgc.likelihoods.base import Likelihood, no_keys
-from torchbgc.methods.base import Outcome
-from torchbgc.methods.driver import Driver
+from torchbgc.methods.base import Check, Outcome
+from torchbgc.methods.driver import Driver, joined
 from torchbgc.methods.search import NoStartError
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, parameter_group
-from torchbgc.systems.base import Paths, RecordedSystem, where_it_ran
+from torchbgc.systems.base import Paths, RecordedSystem, state_size, where_it_ran
 from torchbgc.systems.prior import prior_findings
 
 
@@ -35,23 +36,31 @@ def run_method(
     method: AnyMethod, likelihood: Likelihood, driver: Driver, identity: Mapping[str, object]
 ) -> Outcome:
     system = likelihood.system
+    identity = joined({**identity, **system.identity()}, likelihood.identity, "likelihood")
     try:
-        outcome = driver.run(
-            method, {**identity, **system.identity(), **likelihood.identity}, system.target.device
-        )
+        outcome = driver.run(method, identity, system.target.device)
     except NoStartError as error:
         if not isinstance(likelihood, Explains):
             raise
         typical = system.space.complete(system.space.typical()[None])
         cause = likelihood.explain_zero(typical, draw_keys(random_source(driver.seed), 1))
         raise InputError(f"{error} At the prior medians: {cause}") from None
-    shape = tuple(np.shape(outcome.draws))
-    if len(shape) != 3 or shape[2] != len(system.space):
+    return _with_possible_draws(method.name, outcome, system.space)
+
+
+def _with_possible_draws(name: str, outcome: Outcome, space: ParameterSpace) -> Outcome:
+    """Whatever a method checks, its draws must have the right shape, and lie where the prior allows."""
+    draws = as_array(outcome.draws)
+    if draws.ndim != 3 or draws.shape[2] != len(space):
         raise InputError(
-            f"The draws of {method.name} must be [chains, draws, {len(system.space)} free parameters], "
-            f"not {list(shape)}."
+            f"The draws of {name} must be [chains, draws, {len(space)} free parameters], "
+            f"not {list(draws.shape)}."
         )
-    return outcome
+    if outcome.keys is not None and outcome.keys.shape != (*draws.shape[:2], 2):
+        raise InputError(f"The keys of {name} must be [chains, draws, 2], not {list(outcome.keys.shape)}.")
+    outside = ", ".join(space.outside(draws))
+    problem = f"Some draws of {outside} are NaN, or lie beyond the limits. Are they in their own units?"
+    return replace(outcome, checks=[*outcome.checks, Check("limits", not outside, problem)])
 
 
 def gather(
@@ -96,7 +105,11 @@ def _states(
 
 def _paths(likelihood: GivesPaths, parameters: Tensor, keys: Tensor) -> Tensor:
     device = likelihood.system.target.device
-    return likelihood.paths(parameters.to(device), keys.to(device))
+    paths = likelihood.paths(parameters.to(device), keys.to(device))
+    wanted = [likelihood.system.steps + 1, state_size(likelihood.system), len(keys)]
+    if list(paths.shape) != wanted:
+        raise InputError(f"The paths of {type(likelihood).__name__} must be {wanted}, not {list(paths.shape)}.")
+    return paths
 
 
 def _thinned(space: ParameterSpace, outcome: Outcome, count: int, seed: int) -> _Shown:
@@ -106,7 +119,8 @@ def _thinned(space: ParameterSpace, outcome: Outcome, count: int, seed: int) -> 
         return _Shown(parameters, no_keys(parameters), DrawAxes.of(1, 1))
     draws = as_array(outcome.draws)
     chains, length = draws.shape[:2]
-    kept = np.unique(np.linspace(length - 1, 0, min(length, math.ceil(count / chains))).round().astype(int))
+    per_chain = min(length, math.ceil(count / chains))
+    kept = np.unique(np.linspace(length - 1, 0, per_chain).round().astype(int))
     values = torch.tensor(draws[:, kept], dtype=torch.float64, device=space.device).flatten(0, 1)
     if outcome.keys is None:
         keys = draw_keys(random_source(seed, "paths"), len(values))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from torchbgc.api.loading import fixed_values, model_settings, prior_texts
@@ -19,7 +19,7 @@ from torchbgc.systems.network.connectivity import Polygons
 
 @dataclass(frozen=True)
 class Record:
-    """No stage of the work sees it. It only writes things down."""
+    """It stays with the command. No system, likelihood or method is given it."""
 
     command: str
     model: Configurable
@@ -51,8 +51,10 @@ class Record:
         output: Path | None,
     ) -> Run:
         """The result, which is also written if an output was named."""
-        if "seconds" not in findings.facts:
-            findings += Findings(facts={"seconds": round(time.perf_counter() - self.began, 3)})
+        facts = {"seconds": round(time.perf_counter() - self.began, 3), **findings.facts}
+        for name in ("backend", "device", "seconds"):  # these are of least interest, so they are shown last
+            facts[name] = facts.pop(name)
+        findings = replace(findings, facts=facts)
         run = make_run(self.command, method, self.model, self._settings(settings, provenance), findings)
         if output:
             run.save(output, overwrite=True)

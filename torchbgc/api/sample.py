@@ -62,6 +62,8 @@ def sample(
     require_count("paths", paths, 0)
     effort = Effort(chains, warmup, draws)
     options = FilterOptions(particles, resampling, ess_threshold)
+    if likelihood not in ("auto", "particle") and options != FilterOptions():
+        raise InputError("--particles, --resampling and --ess-threshold are for the likelihood `particle`.")
     inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
     model = configured(model, params, priors)
     if likelihood == "auto":

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import xarray as xr
 
+from torchbgc.api.choices import LikelihoodMaker, MethodMaker
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.sample import sample
 from torchbgc.api.simulate import simulate
@@ -43,7 +44,8 @@ def twin(
     truth: Mapping[str, float] | None = None,
     design: Design | None = None,
     *,
-    method: str = "auto",
+    method: str | MethodMaker = "auto",
+    likelihood: str | LikelihoodMaker = "auto",
     particles: int | None = None,
     chains: int | None = None,
     warmup: int | None = None,
@@ -92,6 +94,7 @@ def twin(
         model,
         synthetic,
         method=method,
+        likelihood=likelihood,
         particles=particles,
         chains=chains,
         warmup=warmup,

@@ -27,7 +27,7 @@ class GivesPaths(Likelihood, Protocol):
 @runtime_checkable
 class Pointwise(Likelihood, Protocol):
     def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
-        """Terms [sets, count] that sum to the log-likelihood. Each is conditional on the data before it."""
+        """Terms [sets, count] that sum to the log-likelihood. In a filter, each is given the earlier data."""
         ...
 
 

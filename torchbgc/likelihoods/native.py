@@ -53,6 +53,7 @@ def filter_kernel(propagator: FusedPropagator) -> Kernel:
 def run_native(
     propagator: FusedPropagator, parameters: Tensor, keys: Tensor, particles: int, threshold: float
 ) -> Pass:
+    propagator.check_batch(parameters, keys)
     kernel = filter_kernel(propagator)
     target = propagator.target
     sets = len(parameters)

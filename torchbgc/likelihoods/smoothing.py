@@ -35,6 +35,7 @@ class _Genealogy(NamedTuple):
 
 def draw_paths(filter_: ParticleFilter, parameters: Tensor, keys: Tensor) -> Tensor:
     """One whole path from each set's filter, as [segments, states, sets]."""
+    _require_room(filter_)
     size = filter_.sets_at_once(_genealogy_bytes(filter_))
     paths = []
     for some, their_keys in zip(parameters.split(size), keys.split(size), strict=True):
@@ -51,16 +52,19 @@ def smooth(
     Each time looks as far ahead as it can before its ancestors run thin, so long series do not collapse.
     The draws are right at each time, but are not joined up into paths.
     """
-    _genealogy_bytes(filter_)
+    _require_room(filter_)
     genealogy = _first_pass(filter_, parameters, keys, draws, watch)
     return _replay(filter_, parameters, keys, _lagged_lineages(genealogy))
 
 
 def _genealogy_bytes(filter_: ParticleFilter) -> int:
-    """For one set. It refuses what cannot fit."""
-    size = torch.int32.itemsize * filter_.particles * len(filter_.propagator.timeline.stops)
-    filter_.propagator.target.require_memory(size, "Smoothing", "Use fewer --particles, or a shorter run.")
-    return size
+    """For one set."""
+    return torch.int32.itemsize * filter_.particles * len(filter_.propagator.timeline.stops)
+
+
+def _require_room(filter_: ParticleFilter) -> None:
+    advice = "Use fewer --particles, or a shorter run."
+    filter_.propagator.target.require_memory(_genealogy_bytes(filter_), "Smoothing", advice)
 
 
 def _first_pass(

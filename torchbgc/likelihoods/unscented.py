@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
-from torchbgc.modelling.observation import NormalError
+from torchbgc.modelling.observation import NormalError, works_by_sd
 from torchbgc.systems.base import Measurement, System
 from torchbgc.systems.box.system import BoxSystem, as_box
 
@@ -57,7 +57,7 @@ class UnscentedFilter(Likelihood):
                     "The unscented Kalman filter cannot use censored values. Use the particle filter."
                 )
             observation = self.system.equations.observations[name]
-            if len(series.times) and not isinstance(observation, NormalError):
+            if len(series.times) and not works_by_sd(observation):
                 raise InputError(
                     f"The unscented Kalman filter needs Gaussian errors, and {name} has another kind. Use the "
                     "particle filter."

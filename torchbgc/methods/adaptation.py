@@ -56,8 +56,8 @@ class Adaptive(NamedTuple):
         mixture = self.mixture
         if batches < _REFIT_EVERY:
             mixture = fit.mixture()
-        elif batches % _REFIT_EVERY == 0 and len(recent.unique(dim=0)) > _DISTINCT_FOR_A_PARAMETER * len(
-            fit.mean
-        ):
-            mixture = Mixture.fit(recent, source)
+        elif batches % _REFIT_EVERY == 0:
+            distinct = len(recent.unique(dim=0))
+            if distinct > _DISTINCT_FOR_A_PARAMETER * len(fit.mean):
+                mixture = Mixture.fit(recent, source)
         return Adaptive(fit, scale, mixture, recent, batches)

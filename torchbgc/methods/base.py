@@ -55,6 +55,7 @@ class Context:
 
         With no keys, new ones are drawn.
         """
+        likelihood.system.space.check_complete(parameters)
         keys = self.draw_keys(parameters) if keys is None else keys
         log_likelihood, count, first = self.workers.spread(_as_rows, likelihood, parameters, keys)
         return Evaluation(log_likelihood, Failures(count.long(), first.long()))
@@ -119,6 +120,12 @@ class Outcome:
     estimate: Tensor | None = None
     #: The paths, if the method has drawn them itself.
     paths: Paths | None = None
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(check, Check) for check in self.checks) or isinstance(self.notes, str):
+            raise InputError(
+                "An Outcome's `checks` must be a list of Check, and its `notes` a list of strings."
+            )
 
 
 @runtime_checkable

@@ -31,6 +31,17 @@ class Draw(NamedTuple):
     keys: np.ndarray | None
 
 
+class Warming(NamedTuple):
+    """Which draw of the warm-up this is, from 1."""
+
+    draw: int
+    total: int
+
+    @property
+    def halfway(self) -> bool:
+        return self.draw == (self.total + 1) // 2
+
+
 class Plan(NamedTuple):
     """What a kernel does unasked."""
 
@@ -53,8 +64,8 @@ class Kernel(Protocol[KernelState]):
         """The first state, and its parameters as [chains, free]."""
         ...
 
-    def move(self, state: KernelState, context: Context, warmed: float | None) -> tuple[KernelState, Draw]:
-        """`warmed` is the share of warm-up that is done after this draw, or None once the proposal is fixed."""
+    def move(self, state: KernelState, context: Context, warming: Warming | None) -> tuple[KernelState, Draw]:
+        """`warming` is None once the proposal is fixed."""
         ...
 
     def conclude(self, state: KernelState, outcome: Outcome) -> Outcome:
@@ -84,8 +95,8 @@ class Chains(Method[ChainsState[KernelState]]):
     def step(self, state: ChainsState[KernelState], context: Context) -> ChainsState[KernelState]:
         taken = len(state.history)
         warmup = self._warmup(state)
-        warmed = (taken + 1) / warmup if taken < warmup else None
-        kernel_state, draw = self.kernel.move(state.kernel, context, warmed)
+        warming = Warming(taken + 1, warmup) if taken < warmup else None
+        kernel_state, draw = self.kernel.move(state.kernel, context, warming)
         state.history.append(draw)
         return state._replace(kernel=kernel_state)
 
@@ -97,9 +108,9 @@ class Chains(Method[ChainsState[KernelState]]):
             return Status("Warming up", len(state.history), warmup, finished=lost)
         if self.effort.draws is not None:
             return Status("Sampling", drawn, self.effort.draws, finished=lost or drawn >= self.effort.draws)
-        judged_now = drawn == self._next_judgement(drawn)
         finished = lost or drawn >= self.kernel.plan(state.kernel).most_draws
-        finished = finished or judged_now and _converged(state.history[warmup:])
+        if not finished and drawn == self._next_judgement(drawn):
+            finished = _converged(state.history[warmup:])
         return Status("Sampling until the chains agree", drawn, self._next_judgement(drawn + 1), finished)
 
     def finish(self, state: ChainsState[KernelState], context: Context) -> Outcome:

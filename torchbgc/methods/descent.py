@@ -91,9 +91,8 @@ class Descent(NamedTuple):
     def starting_at(cls, point: np.ndarray) -> "Descent":
         return cls(point, point, math.inf, converged=False, exhausted=None, residuals=[], jacobians=[])
 
-    @property
-    def ended(self) -> bool:
-        return self.converged or self.exhausted is not None
+    def ended(self, most_evaluations: int) -> bool:
+        return self.converged or (self.exhausted or 0) >= most_evaluations
 
 
 class _Pause(Exception):

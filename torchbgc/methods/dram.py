@@ -23,7 +23,7 @@ from torchbgc.likelihoods.abilities import SeparatesVariances
 from torchbgc.likelihoods.base import Likelihood, impossible_if_nan, no_keys
 from torchbgc.methods.adaptation import Adaptive
 from torchbgc.methods.base import Context, Effort, Outcome
-from torchbgc.methods.chains import Chains, Draw, Plan
+from torchbgc.methods.chains import Chains, Draw, Plan, Warming
 from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms, normals
 from torchbgc.methods.search import search
 from torchbgc.modelling.space import ParameterSpace
@@ -101,6 +101,7 @@ class DRAM:
         if likelihood.noisy:
             raise InputError("DRAM needs a likelihood with no noise, and this one is an estimate. Use PMMH.")
         self.likelihood = likelihood
+        self.separating = likelihood if isinstance(likelihood, SeparatesVariances) else None
         self.chains = chains
         self.space = likelihood.system.space
         self.target = likelihood.system.target
@@ -109,7 +110,7 @@ class DRAM:
         self.variances = []
         shapes = []
         rates = []
-        for name, errors in likelihood.variances() if isinstance(likelihood, SeparatesVariances) else []:
+        for name, errors in self.separating.variances() if self.separating else []:
             parameter = self.space.free.get(name)
             if parameter and isinstance(parameter.density, InverseGamma) and parameter.bounds == (0, math.inf):
                 self.variances.append(name)
@@ -140,7 +141,7 @@ class DRAM:
         values = self._values(u, self._conditional_rates(terms) / self.shapes)
         return DRAMState(u, terms, Adaptive.starting_from(found.fit)), values
 
-    def move(self, state: DRAMState, context: Context, warmed: float | None) -> tuple[DRAMState, Draw]:
+    def move(self, state: DRAMState, context: Context, warming: Warming | None) -> tuple[DRAMState, Draw]:
         source = context.source
         u, terms = self._jump(state, context)
         z = normals(source, u, WALKS, 2, *u.shape)
@@ -159,7 +160,7 @@ class DRAM:
             tries.append(taken)
 
         proposal = state.proposal
-        if warmed is not None:
+        if warming is not None:
             first_tries = (torch.stack(tries) == 1).double().mean()
             proposal = proposal.adapted(torch.stack(visited), first_tries, _GOAL_ACCEPTANCE, source)
         acceptance = (torch.stack(tries) > 0).double().mean(0)
@@ -172,10 +173,8 @@ class DRAM:
         """[points, 1 + variances]"""
         values = self.walking.constrain(u)
         parameters = self.walking.complete(values)
-        if isinstance(
-            self.likelihood, SeparatesVariances
-        ):  # one solve, which takes less than a trip to a worker
-            terms = self.likelihood.separated(parameters, self.variances)
+        if self.separating:  # one solve, which takes less than a trip to a worker
+            terms = self.separating.separated(parameters, self.variances)
         else:
             terms = context.evaluate(self.likelihood, parameters, no_keys(u)).log_likelihood[:, None]
         terms[:, 0] += self.walking.log_prior(u, values)

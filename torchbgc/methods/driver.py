@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
-from torchbgc.methods.base import Check, Context, Method, Outcome, State
+from torchbgc.methods.base import Check, Context, Method, Outcome, State, Status
 from torchbgc.methods.migrations import from_format_1
 from torchbgc.methods.packing import pack, require_storable, unpack
 from torchbgc.results.checkpoint import Checkpoint
@@ -38,7 +39,7 @@ class Driver:
 
         A checkpoint is resumed only if it was made under the same `identity`. Its tensors go to `device`.
         """
-        identity = {**identity, **method.identity}
+        identity = joined(identity, method.identity, "method")
         require_storable(method.state_type)
         with self.progress.bar() as show:
             resumed = self._load(method, identity, device)
@@ -48,14 +49,14 @@ class Driver:
             state, steps = resumed
 
             with _listening(can_save=self.checkpoint.path is not None) as stop:
-                status = method.status(state)
+                status = _status(method, state)
                 while not status.finished and not (stop.is_set() and steps > 0):
                     show(status.stage, status.done, status.total)
                     state = method.step(state, self._context("step", steps))
                     steps += 1
                     if self.checkpoint.due:
                         self._save(method, identity, state, steps)
-                    status = method.status(state)
+                    status = _status(method, state)
                 self._save(method, identity, state, steps)
         outcome = _requiring_checks(method.name, method.finish(state, self._context("draws")))
         if status.finished:
@@ -78,11 +79,25 @@ class Driver:
         if stored is None:
             return None
         if stored.format == 1:
-            return from_format_1(method, stored.entries, device)
+            return from_format_1(method, stored.entries, identity, device)
         return unpack(stored.entries, method.state_type, device), int(stored.entries[_STEPS])
 
 
+def joined(identity: Mapping[str, object], more: Mapping[str, object], owner: str) -> dict[str, object]:
+    """Both identities. A name that is taken gets its owner's name before it, so that no setting is hidden."""
+    return {**identity, **{f"{owner}'s {name}" if name in identity else name: more[name] for name in more}}
+
+
+def _status(method: Method[State], state: State) -> Status:
+    status = method.status(state)
+    if not isinstance(status, Status):
+        raise InputError(f"`status` of {method.name} must return a Status, not a {type(status).__name__}.")
+    return status
+
+
 def _requiring_checks(name: str, outcome: Outcome) -> Outcome:
+    if not isinstance(outcome, Outcome):
+        raise InputError(f"`finish` of {name} must return an Outcome, not a {type(outcome).__name__}.")
     if outcome.checks or outcome.markov_chains:
         return outcome
     problem = f"The method {name} has no checks, so nothing shows that its result is right."

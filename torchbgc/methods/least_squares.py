@@ -70,7 +70,7 @@ class LeastSquares(Method[LeastSquaresState]):
 
     def step(self, state: LeastSquaresState, context: Context) -> LeastSquaresState:
         """One iteration: of as many starts as there are workers, or else of the final descent."""
-        numbers = _unfinished(state)[: context.workers.count]
+        numbers = self._unfinished(state)[: context.workers.count]
         if not numbers:
             final = state.final or Descent.starting_at(_best(state).best)
             return state._replace(final=iterate(self.likelihood, final, self.evaluations))
@@ -78,15 +78,14 @@ class LeastSquares(Method[LeastSquaresState]):
         tasks = [(starts[number], self.evaluations) for number in numbers]
         for number, descent in zip(numbers, context.workers.map(iterate, self.rough, tasks), strict=True):
             starts[number] = descent
-        return state._replace(starts=tuple(starts))
+        return LeastSquaresState(tuple(starts), final=None)  # the best start may have changed
 
     def status(self, state: LeastSquaresState) -> Status:
-        unfinished = _unfinished(state)
+        unfinished = self._unfinished(state)
         if unfinished:
             stage = f"Descending from start {unfinished[0] + 1} of {self.restarts}"
             return Status(stage, unfinished[0], self.restarts + 1, finished=False)
-        final = state.final
-        finished = final is not None and (final.converged or (final.exhausted or 0) >= self.evaluations)
+        finished = state.final is not None and state.final.ended(self.evaluations)
         return Status("Refining the best", self.restarts, self.restarts + 1, finished)
 
     def finish(self, state: LeastSquaresState, context: Context) -> Outcome:
@@ -111,6 +110,9 @@ class LeastSquares(Method[LeastSquaresState]):
             settings={"restarts": self.restarts, "steps": self.evaluations},
             estimate=self.box.values(descent.best),
         )
+
+    def _unfinished(self, state: LeastSquaresState) -> list[int]:
+        return [number for number, descent in enumerate(state.starts) if not descent.ended(self.evaluations)]
 
     def _checks(self, descent: Descent, covariance: np.ndarray) -> list[Check]:
         names = np.array(self.space.names)
@@ -144,10 +146,6 @@ class LeastSquares(Method[LeastSquaresState]):
             "cost_of_start": ("start", costs),
         }
         return xr.Dataset(variables, {"parameter": self.space.names, "other": self.space.names})
-
-
-def _unfinished(state: LeastSquaresState) -> list[int]:
-    return [number for number, descent in enumerate(state.starts) if not descent.ended]
 
 
 def _best(state: LeastSquaresState) -> Descent:

@@ -1,5 +1,7 @@
 """Checkpoints of format 1, as today's states. That format was a flat table, with names of each method's own."""
 
+import sys
+from collections.abc import Mapping
 from typing import cast, get_origin
 
 import numpy as np
@@ -26,17 +28,20 @@ from torchbgc.results.checkpoint import Entries
 Tensors = dict[str, Tensor]
 
 
-def from_format_1(method: Method[State], entries: Entries, device: torch.device) -> tuple[State, int]:
+def from_format_1(
+    method: Method[State], entries: Entries, identity: Mapping[str, object], device: torch.device
+) -> tuple[State, int]:
     """The state, and the steps that it has taken. Only chains draw by that count, so for the rest it is 1."""
+    implied = "deterministic" if "terms" in entries else "particle"  # `sample` had no choice of likelihood then
+    if identity.get("likelihood", implied) != implied:
+        raise InputError(
+            f"Cannot resume, because the likelihood differs: {implied} then, {identity['likelihood']} now."
+        )
     tensors = {name: torch.from_numpy(array).to(device) for name, array in entries.items()}
     state: object
     steps = 1
     if "history values" in entries:
-        kernel = (
-            _pmmh(tensors)
-            if "keys" in entries
-            else DRAMState(tensors["u"], tensors["terms"], _adaptive(tensors))
-        )
+        kernel = _dram(tensors) if "terms" in entries else _pmmh(tensors)
         state = ChainsState(kernel, tensors["start"], _history(entries))
         steps = len(entries["history values"])
     elif "evidence" in entries:
@@ -66,6 +71,10 @@ def _adaptive(old: Tensors) -> Adaptive:
     return Adaptive(fit, old["scale"], mixture, old["recent"], int(old["adaptations"]))
 
 
+def _dram(old: Tensors) -> DRAMState:
+    return DRAMState(old["u"], old["terms"], _adaptive(old))
+
+
 def _pmmh(old: Tensors) -> PMMHState:
     return PMMHState(
         position=Position(old["u"], old["log_likelihood"], old["log_prior"], old["keys"]),
@@ -86,16 +95,16 @@ def _smc2(old: Tensors) -> SMC2State:
 
 
 def _least_squares(runs: np.ndarray) -> LeastSquaresState:
-    """A row was a point, its cost, and 0 for unfinished, 1 for converged or 2 for out of steps."""
+    """A row was a point, its cost, and 0 for unfinished, 1 for converged or 2 for out of steps.
+
+    As then, a start that ran out of steps stays where it ended, and the final descent goes on from its point.
+    """
     descents = []
     for *point, cost, status in runs:
+        exhausted = sys.maxsize if status == 2 else None
         descent = Descent.starting_at(np.array(point))
-        descents.append(
-            descent._replace(
-                cost=float(cost), converged=bool(status == 1), exhausted=0 if status == 2 else None
-            )
-        )
-    final = descents.pop()
+        descents.append(descent._replace(cost=float(cost), converged=bool(status == 1), exhausted=exhausted))
+    final = descents.pop()._replace(exhausted=None)
     return LeastSquaresState(tuple(descents), final if np.isfinite(final.cost) else None)
 
 

@@ -17,10 +17,11 @@ from torch import Tensor
 
 from torchbgc.likelihoods.abilities import Explains, UsesParticles
 from torchbgc.likelihoods.base import Failures, Likelihood
+from torchbgc.likelihoods.particle import FIRST_PARTICLES
 from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.methods.adaptation import Adaptive
 from torchbgc.methods.base import Context, Effort, Outcome
-from torchbgc.methods.chains import Chains, Draw, Plan
+from torchbgc.methods.chains import Chains, Draw, Plan, Warming
 from torchbgc.methods.proposals import Gaussian, held_entries, independent_steps, log_uniforms, normals
 from torchbgc.methods.search import Found, search
 from torchbgc.methods.tuning import choose_particles, likelihood_variance
@@ -131,7 +132,7 @@ class PMMH:
             particles = choose_particles(
                 self.filter, points, self.filter.particles, self.most_particles, context
             )
-            if particles > 2 * self.filter.particles:
+            if particles > 2 * FIRST_PARTICLES:  # the first search saw mostly noise
                 found = self._search(self._with(particles), context, _SECOND_SEARCH_ROUNDS, found.fit)
 
         u = found.starts(context.source, self.chains)
@@ -148,15 +149,15 @@ class PMMH:
         )
         return state, self.space.constrain(u)
 
-    def move(self, state: PMMHState, context: Context, warmed: float | None) -> tuple[PMMHState, Draw]:
+    def move(self, state: PMMHState, context: Context, warming: Warming | None) -> tuple[PMMHState, Draw]:
         likelihood = self._with(state.particles)
         before = state.position.u
         state, jumps = self._jump(likelihood, state, context)
         state, walk = self._walk(likelihood, state, context)
         moves = _Moves(torch.cat([jumps.visited, walk.visited]), torch.cat([jumps.accepted, walk.accepted]))
-        if warmed is not None:
+        if warming is not None:
             state = self._adapt(state, before, moves, context)
-            state = self._retune(state, warmed, context)
+            state = self._retune(state, warming, context)
         u, log_likelihood, log_prior, keys = state.position
         recorded = (self.space.constrain(u), log_likelihood, log_prior, moves.accepted.double().mean(0), keys)
         return state, Draw(*map(as_array, recorded))
@@ -257,17 +258,16 @@ class PMMH:
             split = int(share.round().clamp(_FEWEST_OF_A_KIND, SWEEP - _FEWEST_OF_A_KIND))
         return state._replace(proposal=proposal, travel=travel, independent=split)
 
-    def _retune(self, state: PMMHState, warmed: float, context: Context) -> PMMHState:
+    def _retune(self, state: PMMHState, warming: Warming, context: Context) -> PMMHState:
         """Halfway through warm-up, choose the particles again. At its end, measure the noise."""
         points = state.position.u[:_NOISE_POINTS]
-        previous = warmed - warmed / state.proposal.batches
-        if previous < 0.5 - 1e-9 <= warmed:
+        if warming.halfway:
             if self.filter and self.filter.adjustable and state.particles:
                 particles = choose_particles(self.filter, points, state.particles, self.most_particles, context)
                 state = state._replace(particles=particles)
             # A fresh estimate frees any chain that is held by a lucky one.
             position, failures = self._evaluate(self._with(state.particles), state.position.u, context)
             state = state._replace(position=position, failures=state.failures.including(failures))
-        if warmed == 1:
+        if warming.draw == warming.total:
             state = state._replace(variance=likelihood_variance(self._with(state.particles), points, context))
         return state

@@ -156,9 +156,8 @@ class SMC2(Method[SMC2State]):
         moved = torch.zeros_like(weights, dtype=torch.bool)
         for _ in range(_MOST_MOVES):
             proposed = self._filtered(proposal.draw(source, self.members), rows, source)
-            accepted = log_uniforms(source, weights, self.members) < log_weight(proposed) - log_weight(
-                population
-            )
+            log_ratio = log_weight(proposed) - log_weight(population)
+            accepted = log_uniforms(source, weights, self.members) < log_ratio
             population = population.replaced(accepted, by=proposed)
             moved |= accepted
             if moved.double().mean() >= _MOVED:

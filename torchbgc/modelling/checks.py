@@ -121,6 +121,14 @@ def check_observation(observation: Observation, v: Values) -> None:
     _check_one_each(observation.sample, state, v, CountedNoise(probe_value()))
     if observation.has_cdf:
         _check_one_each(observation.log_cdf, y, state, v)
+    try:
+        observation.log_prob(y, state * torch.nan, v)
+    except ValueError as error:
+        raise ModelError(
+            f"{place_of(observation.log_prob)}\nIt must accept a state of NaN, "
+            "which is what a failed member holds. "
+            "If it uses torch.distributions, pass validate_args=False."
+        ) from error
 
 
 def _check_one_each(method: Callable[..., torch.Tensor], *args: object) -> None:

@@ -169,7 +169,7 @@ class Equations:
             if not isinstance(observation, Observation):
                 raise ModelError(
                     f"{place}\nobserved['{name}'] must be a NormalError, a LogNormalError or another "
-                    "Observation."
+                    "Observation, made by calling its class."
                 )
             if name not in self.states:
                 raise ModelError(f"{place}\nIn `observed`: {unknown('state', name, self.states)}")

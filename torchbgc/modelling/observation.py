@@ -123,10 +123,14 @@ class LogNormalError(NormalError):
         return torch.where(state == 0, 0.0, super().log_below(limit, state, sd))
 
 
+def works_by_sd(observation: Observation) -> bool:
+    """Whether its density goes through `log_density`, which a Kalman filter can call with its own SD."""
+    return type(observation).log_prob is NormalError.log_prob
+
+
 def as_gaussian(observation: Observation) -> NormalError | None:
     """The observation, if its density is Gaussian on some scale. A subclass may have replaced that density."""
-    kind = type(observation)
-    if not isinstance(observation, NormalError) or kind.log_prob is not NormalError.log_prob:
+    if not isinstance(observation, NormalError) or not works_by_sd(observation):
         return None
     known = (NormalError.log_density, LogNormalError.log_density)
     return observation if type(observation).log_density in known else None

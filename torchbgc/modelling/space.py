@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchbgc.errors import InputError
 from torchbgc.modelling.priors import Parameter, build_prior, family_of
 
 #: A draw this many times its start is lost: under a flat prior, nothing will bring it back.
@@ -84,6 +85,23 @@ class ParameterSpace:
     def complete(self, values: Tensor) -> Tensor:
         """All of the model's parameters in order, the fixed ones too."""
         return self._template.expand(*values.shape[:-1], -1).index_copy(-1, self._columns, values)
+
+    def check_complete(self, parameters: Tensor) -> None:
+        if parameters.dim() != 2 or parameters.shape[1] != len(self.parameters):
+            raise InputError(
+                f"`parameters` must be [sets, {len(self.parameters)}], with the fixed ones too, not "
+                f"{list(parameters.shape)}. Make them with `space.complete(values)` or "
+                "`space.parameters_at(u)`."
+            )
+
+    def outside(self, values: np.ndarray) -> list[str]:
+        """The parameters of which any of these values [..., free] is NaN, or lies beyond a limit."""
+        names = []
+        for column, (name, parameter) in enumerate(self.free.items()):
+            nearest = values[..., column].clip(*parameter.bounds)
+            if not np.isclose(values[..., column], nearest, atol=0).all():  # rounding may pass a limit
+                names.append(name)
+        return names
 
     def free_part(self, parameters: Tensor) -> Tensor:
         """The reverse of `complete`."""

@@ -25,7 +25,7 @@ SECONDS_BETWEEN = 5.0
 #: A large checkpoint waits this many times as long as it took to write, so that saving costs at most 5%.
 _WORK_FOR_A_SAVE = 20
 #: These entries of an identity are digests or tables, which would tell a user nothing.
-_NOT_SHOWN = ("data", "equations", "parameters")
+_NOT_SHOWN = ("data", "equations", "observations", "dynamics", "parameters")
 
 Entries = dict[str, np.ndarray]
 

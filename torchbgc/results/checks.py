@@ -22,6 +22,7 @@ _NOISIEST = 3
 #: The remedies multiply draws or particles by this, which halves a Monte Carlo error.
 _MORE = 4
 _FEWEST_ADVISED = 500
+_IN_A_ROW = "in a row. Use a longer --warmup. If the likelihood is a random estimate, make it less noisy."
 
 
 def runaways(posterior: xr.Dataset) -> list[str]:
@@ -55,8 +56,8 @@ def chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: Mapping[str, f
 
     chain, stay = longest_stay(_trace(tree))
     if stay >= max(_STUCK_DRAWS, _STUCK_SHARE * draws):
-        noisy = "log_likelihood_sd" in facts
-        cause = f"after a lucky likelihood. {less_noise}" if noisy else "in a row. Use a longer --warmup."
+        noisy = "log_likelihood_sd" in facts or "particles" in facts
+        cause = f"after a lucky likelihood. {less_noise}" if noisy else _IN_A_ROW
         problems.append(f"Chain {chain} stuck for {stay} of {draws} draws {cause}")
     noise = facts.get("log_likelihood_sd", 0)
     if noise > _NOISIEST:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
+from torchbgc.errors import InputError
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.observation import Prediction
 from torchbgc.modelling.space import ParameterSpace
@@ -105,6 +106,35 @@ class RecordedSystem(System, Protocol):
     def prior_path_groups(self, parameters: Tensor, keys: Tensor, workers: Workers) -> Groups:
         """Free runs under these draws from the prior, where a system's figures show them."""
         ...
+
+
+def state_size(system: System) -> int:
+    return max(part.stop for part in system.parts.values())
+
+
+def check_members(
+    system: System,
+    parameters: Tensor,
+    number: int = 0,
+    states: Tensor | None = None,
+    noise: Tensor | None = None,
+) -> None:
+    """A kernel trusts the shapes that it is given, so those from a caller are checked first."""
+    system.space.check_complete(parameters)
+    if not 0 <= number <= system.steps:
+        raise InputError(f"{system.name} has the steps 1 to {system.steps} here, and no step {number}.")
+    for name, given, rows in (("states", states, state_size(system)), ("noise", noise, system.noise_size)):
+        if given is not None and given.shape != (rows, len(parameters)):
+            raise InputError(
+                f"`{name}` must be [{rows}, {len(parameters)}], with a column for each row of `parameters`, "
+                f"not {list(given.shape)}."
+            )
+
+
+def check_step(system: System, states: Tensor, parameters: Tensor, number: int, noise: Tensor) -> None:
+    if number == 0:
+        raise InputError("Steps are numbered from 1. The states at 0 come from `initial`.")
+    check_members(system, parameters, number, states, noise)
 
 
 def where_it_ran(target: Target) -> Findings:

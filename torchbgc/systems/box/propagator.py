@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.errors import InputError
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.equations import Equations
 from torchbgc.solvers.stepping import Solver
@@ -49,6 +50,7 @@ class Propagator(ABC):
 
     def ensemble(self, parameters: Tensor, keys: Tensor, particles: int = 1) -> Ensemble:
         """An ensemble that is ready for segment 0."""
+        self.check_batch(parameters, keys)
         target = self.target
         shape = (len(parameters), particles)
         return Ensemble(
@@ -58,6 +60,14 @@ class Propagator(ABC):
             torch.zeros(shape, dtype=torch.float64, device=target.device),
             torch.zeros(shape, dtype=torch.int32, device=target.device),
         )
+
+    def check_batch(self, parameters: Tensor, keys: Tensor) -> None:
+        wanted = [[len(keys), len(self.equations.parameters)], [len(keys), 2]]
+        given = [list(parameters.shape), list(keys.shape)]
+        if given != wanted:  # a kernel would read past their ends
+            raise InputError(
+                f"The parameters, fixed ones included, and their keys must be {wanted}, not {given}."
+            )
 
     def slots(self, segments: np.ndarray) -> Tensor:
         """For `advance`: where to record each of these distinct segments, and -1 for the others."""

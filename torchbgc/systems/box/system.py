@@ -12,13 +12,23 @@ from torchbgc.compute import Compute
 from torchbgc.errors import InputError
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import CountedNoise, GivenNoise, Noise
+from torchbgc.modelling.observation import NormalError
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.modelling.values import Row
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.findings import Findings, Groups
 from torchbgc.results.groups import DrawAxes
 from torchbgc.solvers.stepping import Solver
-from torchbgc.systems.base import Measurement, Paths, Provenance, System, parts_of, where_it_ran
+from torchbgc.systems.base import (
+    Measurement,
+    Paths,
+    Provenance,
+    System,
+    check_members,
+    check_step,
+    parts_of,
+    where_it_ran,
+)
 from torchbgc.systems.box import groups
 from torchbgc.systems.box.backends import make_propagator
 from torchbgc.systems.box.propagator import Propagator
@@ -61,10 +71,15 @@ class BoxSystem:
         return self
 
     def initial(self, parameters: Tensor, noise: Tensor) -> Tensor:
+        check_members(self, parameters, noise=noise)
         unset = parameters.new_zeros(len(self.parts), len(parameters))
-        return self.step(unset, parameters, 0, noise)
+        return self._segment(unset, parameters, 0, noise)
 
     def step(self, states: Tensor, parameters: Tensor, number: int, noise: Tensor) -> Tensor:
+        check_step(self, states, parameters, number, noise)
+        return self._segment(states, parameters, number, noise)
+
+    def _segment(self, states: Tensor, parameters: Tensor, number: int, noise: Tensor) -> Tensor:
         unused_keys = parameters.new_zeros(len(parameters), 2)
         ensemble = self._with_given_noise.ensemble(torch.cat([parameters, noise.T], 1), unused_keys)
         ensemble.states = self.target.tensor(states[..., None]).clone()
@@ -72,6 +87,7 @@ class BoxSystem:
         return ensemble.states[..., 0]
 
     def observe(self, states: Tensor, parameters: Tensor, number: int) -> list[Measurement]:
+        check_members(self, parameters, number, states)
         timeline = self.timeline
         names = list(self.equations.observations)
         measurements = []
@@ -96,7 +112,7 @@ class BoxSystem:
     def identity(self) -> Mapping[str, object]:
         timeline = self.timeline
         data = digest(timeline.times, timeline.forcing_table, timeline.stops, timeline.values, timeline.kinds)
-        return {"data": data, "equations": _digest_of_equations(self.equations)}
+        return {"data": data, **_digests_of_equations(self.equations)}
 
     def input_findings(self) -> Findings:
         return Findings(groups.input_groups(self.equations, self.timeline)) + where_it_ran(self.target)
@@ -159,7 +175,7 @@ def _require_cdfs(equations: Equations, timeline: Timeline) -> None:
             )
 
 
-def _digest_of_equations(equations: Equations) -> str:
+def _digests_of_equations(equations: Equations) -> dict[str, str]:
     """Of what they give at one arbitrary point. Stored checkpoints hold it, so that point must not change."""
     names = (equations.states, equations.parameters, equations.forcing)
     x, p, f = (
@@ -173,6 +189,17 @@ def _digest_of_equations(equations: Equations) -> str:
         *equations.rates(x, p, f),
         *equations.after_step(x, p, f, noise),
         *equations.diagnose(x, p, f),
-        *(equations.predict(name, x, p).log_prob(x[0]) for name in equations.observations),
     ]
-    return digest(np.nan_to_num([float(value) for value in outputs]))
+    densities = []
+    one = torch.ones_like(x[0])  # a value that a count and a share can both take, and that no state has
+    for name, observation in equations.observations.items():
+        prediction = equations.predict(name, x, p)
+        densities.append(prediction.log_prob(one))
+        if observation.has_cdf:
+            densities.append(prediction.log_cdf(one))
+        if isinstance(observation, NormalError):
+            outputs.append(prediction.log_prob(x[0]))
+    return {
+        "equations": digest(np.nan_to_num([float(value) for value in outputs])),
+        "observations": digest(np.nan_to_num([float(value) for value in densities])),
+    }

@@ -8,8 +8,9 @@ import pandas as pd
 from torchbgc.data.clock import Clock, common_clock
 from torchbgc.data.files import describe_source
 from torchbgc.data.variables import check_names
-from torchbgc.errors import InputError
-from torchbgc.modelling.column import ColumnModel
+from torchbgc.errors import InputError, ModelError
+from torchbgc.modelling.checks import place_of
+from torchbgc.modelling.column import ColumnModel, Profile
 from torchbgc.systems.base import Provenance
 from torchbgc.systems.column.bottles import Matched, bottle_table, match, read_bottles
 from torchbgc.systems.column.forcing import FIELDS, ColumnForcing, column_forcing, read_sections
@@ -31,6 +32,9 @@ class ColumnData(NamedTuple):
 
 def read_column(model: ColumnModel, inputs: Inputs, simulating: bool = False) -> ColumnData:
     """With no forcing, a simulation takes the built-in trajectories, and a fit looks in `obs`."""
+    for name, profile in model.observed.items():
+        if not isinstance(profile, Profile):
+            raise ModelError(f"{place_of(type(model))}\nIn a column, observed['{name}'] must be a Profile.")
     reading = inputs.reading
     check_names(reading, [*model.observed, *FIELDS])
     observed, note = ({}, "") if inputs.obs is None else read_bottles(model, inputs.obs, reading)

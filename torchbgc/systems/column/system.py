@@ -17,7 +17,7 @@ from torchbgc.modelling.space import ParameterSpace
 from torchbgc.modelling.values import Values
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.findings import Findings, Groups
-from torchbgc.systems.base import Measurement, Paths, parts_of, where_it_ran
+from torchbgc.systems.base import Measurement, Paths, check_members, check_step, parts_of, where_it_ran
 from torchbgc.systems.column.biology import Biology
 from torchbgc.systems.column.bottles import Matched
 from torchbgc.systems.column.eager import EagerColumn
@@ -41,6 +41,7 @@ def make_solver(model: ColumnModel, forcing: ColumnForcing, target: Target) -> C
 class ColumnSystem:
     """A step is a day, and those of any spin-up come first. Each part is [trajectories, layers], flattened.
 
+    The parts are the tracers, and the trend in attenuation from which a step extrapolates its light.
     Unless `every_trajectory` is asked for, only those that pass a bottle are run.
     """
 
@@ -86,20 +87,24 @@ class ColumnSystem:
         return BottleSampler(self.solver, self.bottles, self.trajectories)
 
     def initial(self, parameters: Tensor, noise: Tensor) -> Tensor:
+        check_members(self, parameters, noise=noise)
         return _flattened(with_no_trend(self.solver.initial(self.solver.setting(parameters))))
 
     def step(self, states: Tensor, parameters: Tensor, number: int, noise: Tensor) -> Tensor:
+        check_step(self, states, parameters, number, noise)
         day = number - self.data.forcing.spin_up_days
         setting = self.solver.setting(parameters)
-        return _flattened(self.solver.advance(setting, self._profiles(states), range(day, day + 1), [day])[0])
+        (after,) = self.solver.advance(setting, self._profiles(states), range(day, day + 1), wanted=[day])
+        return _flattened(after)
 
     def observe(self, states: Tensor, parameters: Tensor, number: int) -> list[Measurement]:
         """Each bottle has the error that its `Profile` declares."""
+        check_members(self, parameters, number, states)
         table = self.bottles.table
         today = np.flatnonzero(self.bottles.days[table["event"]] == number - self.data.forcing.spin_up_days)
         if not len(today):
             return []
-        fields = self.solver.observable(self._profiles(states)[None, :-1], parameters)
+        fields = self.solver.observable(self._tracers(states)[None], parameters)
         on_every_day = {
             name: field.expand(len(self.sampler.days), -1, -1, -1) for name, field in fields.items()
         }
@@ -152,12 +157,15 @@ class ColumnSystem:
 
     def path_groups(self, paths: Paths, seed: int) -> Groups:
         after_spin_up = paths.states[self.data.forcing.spin_up_days :]
-        tracers = torch.stack([self._profiles(states)[:-1] for states in after_spin_up])
+        tracers = torch.stack([self._tracers(states) for states in after_spin_up])
         fields = self.solver.observable(tracers, paths.parameters)
         return {"states": state_group(self.solver, fields, self.trajectories, paths.axes)}
 
     def prior_path_groups(self, parameters: Tensor, keys: Tensor, workers: Workers) -> Groups:
         return {}
+
+    def _tracers(self, states: Tensor) -> Tensor:
+        return self._profiles(states)[: len(self.model.tracers)]
 
     def _profiles(self, states: Tensor) -> Tensor:
         """From [size, members] to the solver's [tracers + 1, members, trajectories, layers]."""

@@ -1,4 +1,7 @@
-"""How blooms start, grow and move in a week. Every simulator, filter and fit of a network goes through here.
+"""How blooms start, grow and move in a week.
+
+The simulator and the kernel take all of it. The fits take `favourable_chance` and `carried`, and sum
+over the rest.
 
 The functions work on a list of places. In tensors there is one place, whose values have an axis of polygons.
 In a kernel each polygon is a place of its own. So the same lines serve both.

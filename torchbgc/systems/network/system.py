@@ -1,5 +1,6 @@
 """A bloom model, with its network and its counts."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.compute import Compute
+from torchbgc.errors import TorchbgcWarning
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import GivenNoise
@@ -17,7 +19,8 @@ from torchbgc.modelling.space import ParameterSpace
 from torchbgc.modelling.values import Values
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.findings import Findings, Groups
-from torchbgc.systems.base import Measurement, Paths, parts_of, where_it_ran
+from torchbgc.results.groups import as_array
+from torchbgc.systems.base import Measurement, Paths, check_members, check_step, parts_of, where_it_ran
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.network.dynamics import DRAWS_FOR_A_PLACE
 from torchbgc.systems.network.groups import input_groups, state_groups
@@ -36,6 +39,9 @@ class NetworkSystem:
     continuous = False
 
     def __init__(self, model: NetworkModel, data: NetworkData, compute: Compute) -> None:
+        if getattr(model, "observed", None):
+            message = f"The `observed` table of {model.name} is not used: a network's counts are log-normal."
+            warnings.warn(message, TorchbgcWarning, stacklevel=2)
         self.model = model
         self.data = data
         self.compute = compute
@@ -66,15 +72,19 @@ class NetworkSystem:
         return BoxSystem(Equations(unrolled), unrolled.timeline(), self.compute)
 
     def initial(self, parameters: Tensor, noise: Tensor) -> Tensor:
+        check_members(self, parameters, noise=noise)
         return self.flattened(self.solver.first_week(self.solver.named(parameters), GivenNoise([noise[:1].T])))
 
     def step(self, states: Tensor, parameters: Tensor, number: int, noise: Tensor) -> Tensor:
+        """The first row of noise decides the epoch. The rest come in blocks, with a row for each polygon."""
+        check_step(self, states, parameters, number, noise)
         shared = GivenNoise([noise[:1].T])
         local = GivenNoise([draws.T for draws in noise[1:].split(self.polygons)])
         after = self.solver.next_week(self.solver.named(parameters), self.blooms(states), number, shared, local)
         return self.flattened(after)
 
     def observe(self, states: Tensor, parameters: Tensor, number: int) -> list[Measurement]:
+        check_members(self, parameters, number, states)
         counts = self.network.counts
         density = states[self.parts["density"]]
         v = Values(dict(zip(self.model.parameters, parameters.T, strict=True)))
@@ -102,7 +112,19 @@ class NetworkSystem:
     def identity(self) -> Mapping[str, object]:
         network = self.network
         arrays = [np.asarray(network.counts), network.shares, network.in_season, network.waterways.volumes]
-        return {"data": digest(*arrays, *network.drivers.values()), "equations": self.name}
+        data = digest(*arrays, *network.drivers.values())
+        return {"data": data, "equations": self.name, "dynamics": self._digest_of_dynamics()}
+
+    def _digest_of_dynamics(self) -> str:
+        """Of what the model's methods give at one point.
+
+        It is off the typical one, where many effects are 0.
+        """
+        p = self.solver.named(self.space.parameters_at(self.space.unconstrain(self.space.typical()) + 0.1))
+        linear = self.solver.linear_form(p)
+        chances = self.solver.epoch_log_probabilities(p, self.solver.tensor([0, 1]), slice(None)).exp()
+        means = [linear.factors.mean((1, 2)), linear.initiation.mean(), chances.mean(0)]
+        return digest(*map(as_array, means))
 
     def input_findings(self) -> Findings:
         facts = {"polygons": self.polygons, "weeks": self.steps}
