@@ -3,6 +3,10 @@
 SciPy's trust-region reflective method cannot be paused. So a descent keeps every answer that SciPy has been
 given. To go on, SciPy starts over, is served from that record at almost no cost, and is stopped once it has had
 one new Jacobian. The path is that of an unbroken descent.
+
+To keep that record small and its replay quick, SciPy sees each point's residuals rotated, by the Q of a QR
+factorisation. They become their length and a zero for each parameter, and the Jacobian shrinks likewise. A
+rotation changes no sum of squares, and so no step.
 """
 
 import math
@@ -59,17 +63,36 @@ def residuals_at(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> np
     return as_array(likelihood.residuals(box.space.complete(box.values(unit)[None]))[0])
 
 
-def jacobian_at(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> np.ndarray:
-    """Every column in one batched pass."""
+def linearised(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals and their Jacobian, with every column from one batched pass."""
     eye = torch.eye(len(unit), dtype=torch.float64, device=box.low.device)
     with forward_ad.dual_level():
         points = forward_ad.make_dual(eye.new_tensor(unit).expand_as(eye).clone(), eye)
-        residuals = likelihood.residuals(box.space.complete(box.values(points)))
-        return as_array(forward_ad.unpack_dual(residuals).tangent.T)
+        residuals, tangents = forward_ad.unpack_dual(
+            likelihood.residuals(box.space.complete(box.values(points)))
+        )
+        return as_array(residuals[0]), as_array(tangents.T)
+
+
+def _finite(residuals: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(residuals, nan=_HUGE_RESIDUAL, posinf=_HUGE_RESIDUAL, neginf=-_HUGE_RESIDUAL)
+
+
+def _rotated_residuals(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> np.ndarray:
+    length = math.sqrt(np.sum(_finite(residuals_at(likelihood, box, unit)) ** 2))
+    return np.r_[length, np.zeros_like(unit)]
+
+
+def _rotated_jacobian(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> np.ndarray:
+    residuals, jacobian = linearised(likelihood, box, unit)
+    both = np.column_stack([_finite(residuals), np.nan_to_num(jacobian)])
+    # Torch's QR keeps to the threads that a run allows it, and so leaves the cores to the kernels.
+    R = torch.linalg.qr(torch.from_numpy(both), mode="r").R.numpy()
+    return math.copysign(1, R[0, 0]) * R[:, 1:]
 
 
 class Answer(NamedTuple):
-    """The residuals at a point of the unit box, or their Jacobian."""
+    """The rotated residuals at a point of the unit box, or their Jacobian."""
 
     point: np.ndarray
     value: np.ndarray
@@ -109,17 +132,14 @@ def iterate(likelihood: SumOfSquares, descent: Descent, most_evaluations: int) -
 
     def residual(unit: np.ndarray) -> np.ndarray:
         if unit.tobytes() not in residuals:
-            found = residuals_at(likelihood, box, unit)
-            finite = np.nan_to_num(found, nan=_HUGE_RESIDUAL, posinf=_HUGE_RESIDUAL, neginf=-_HUGE_RESIDUAL)
-            residuals[unit.tobytes()] = Answer(unit.copy(), finite)
+            residuals[unit.tobytes()] = Answer(unit.copy(), _rotated_residuals(likelihood, box, unit))
         return residuals[unit.tobytes()].value.copy()
 
     def jacobian(unit: np.ndarray) -> np.ndarray:
         if unit.tobytes() not in jacobians:
             if len(jacobians) > len(descent.jacobians):
                 raise _Pause
-            found = np.nan_to_num(jacobian_at(likelihood, box, unit))
-            jacobians[unit.tobytes()] = Answer(unit.copy(), found)
+            jacobians[unit.tobytes()] = Answer(unit.copy(), _rotated_jacobian(likelihood, box, unit))
         return jacobians[unit.tobytes()].value.copy()
 
     start = descent.start.clip(_INSIDE, 1 - _INSIDE)
@@ -135,13 +155,13 @@ def iterate(likelihood: SumOfSquares, descent: Descent, most_evaluations: int) -
         )
     except _Pause:
         result = None
-    if result is not None and result.success:
-        return Descent.starting_at(result.x)._replace(cost=float(np.mean(result.fun**2)), converged=True)
-    best = min(residuals.values(), key=lambda answer: np.mean(answer.value**2))
+    best = min(residuals.values(), key=lambda answer: answer.value[0])
+    cost = float(best.value[0] ** 2 / len(likelihood.events))
     return descent._replace(
         best=best.point,
-        cost=float(np.mean(best.value**2)),
-        exhausted=None if result is None else most_evaluations,
+        cost=cost,
+        converged=result is not None and bool(result.success),
+        exhausted=None if result is None or result.success else most_evaluations,
         residuals=list(residuals.values()),
         jacobians=list(jacobians.values()),
     )

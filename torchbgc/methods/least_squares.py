@@ -13,7 +13,7 @@ from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.abilities import SumOfSquares
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
-from torchbgc.methods.descent import Descent, UnitBox, iterate, jacobian_at, residuals_at
+from torchbgc.methods.descent import Descent, UnitBox, iterate, linearised
 from torchbgc.results.groups import as_array
 
 #: Unasked: enough starts to show a second minimum, and more evaluations than a descent that converges takes.
@@ -90,13 +90,13 @@ class LeastSquares(Method[LeastSquaresState]):
 
     def finish(self, state: LeastSquaresState, context: Context) -> Outcome:
         descent = state.final or _best(state)
-        residuals = residuals_at(self.likelihood, self.box, descent.best)
+        residuals, jacobian = linearised(self.likelihood, self.box, descent.best)
         if not np.isfinite(residuals).all():
             raise InputError(
                 "The model gives values that are not finite from every start. "
                 "Check the parameters and the forcing."
             )
-        covariance = _sandwich(self.likelihood, jacobian_at(self.likelihood, self.box, descent.best), residuals)
+        covariance = _sandwich(self.likelihood, jacobian, residuals)
         draws = context.source.multivariate_normal(
             descent.best, covariance, _STORED_DRAWS, check_valid="ignore"
         )

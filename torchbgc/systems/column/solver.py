@@ -28,8 +28,12 @@ class Setting(NamedTuple):
 
     @property
     def row(self) -> list[Tensor]:
-        """The table's columns, shaped to meet [sets, trajectories, layers]."""
-        return list(self.table.T[..., None, None])
+        return _as_row(self.table)
+
+
+def _as_row(table: Tensor) -> list[Tensor]:
+    """Its columns, shaped to meet [sets, trajectories, layers]."""
+    return list(table.T[..., None, None])
 
 
 class ColumnSolver(ABC):
@@ -63,11 +67,15 @@ class ColumnSolver(ABC):
         model = self.model
         named = dict(zip(model.parameters, parameters.T, strict=True))
         zero = 0 * parameters[:, 0]
-        constants = [value + zero for value in model.constants(Values(named)).values()]
         speeds = [named[model.sinking[name]] if name in model.sinking else zero for name in model.tracers]
         half = transport.sinking(torch.stack(speeds), self.widths, self.biology.dt / 2)
-        table = torch.stack([*named.values(), *constants], 1)
-        return Setting(self.target.tensor(table), self.target.tensor(half), self.target.tensor(half @ half))
+        return Setting(self._table(parameters), self.target.tensor(half), self.target.tensor(half @ half))
+
+    def _table(self, parameters: Tensor) -> Tensor:
+        named = dict(zip(self.model.parameters, parameters.T, strict=True))
+        zero = 0 * parameters[:, 0]
+        constants = [value + zero for value in self.model.constants(Values(named)).values()]
+        return self.target.tensor(torch.stack([*named.values(), *constants], 1))
 
     def initial(self, setting: Setting) -> Tensor:
         """The tracers at the start, as [tracers, sets, trajectories, layers]."""
@@ -96,7 +104,7 @@ class ColumnSolver(ABC):
     def observable(self, states: Tensor, parameters: Tensor) -> dict[str, Tensor]:
         """The tracers and observed quantities of a `run`, each [days, sets, trajectories, layers]."""
         x = list(states.unbind(1))
-        diagnosed = self.model.diagnose(self.biology.values(x, self.setting(parameters).row))
+        diagnosed = self.model.diagnose(self.biology.values(x, _as_row(self._table(parameters))))
         fields = dict(zip(self.model.tracers, x, strict=True))
         return fields | {name: torch.as_tensor(value) for name, value in diagnosed.items()}
 
