@@ -42,7 +42,7 @@ def keys(count, seed=0):
 
 
 def typical(one, count=1):
-    return one.space.complete(one.space.typical()).expand(count, -1).clone()
+    return one.space.typical_parameters().expand(count, -1).clone()
 
 
 def from_prior(one, count):

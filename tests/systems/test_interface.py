@@ -15,6 +15,7 @@ from tests.outside.importance import Importance
 from tests.outside.plain_filter import PlainFilter
 from tests.released.user_models import Relaxing
 from tests.support import OBS, Linear, assert_normal_draws, double, exact_log_likelihood, joint
+from torchbgc.likelihoods.abilities import Pointwise
 from torchbgc.likelihoods.deterministic import DeterministicLikelihood
 from torchbgc.likelihoods.enumeration import Enumeration
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
@@ -134,6 +135,7 @@ def test_pointwise_terms_are_each_observations_own():
     system = box(Relaxing().with_values({"level": 2}), OBS)
     wanted = stats.norm(2 * (1 - np.exp(-0.3 * OBS["time"])), 0.6).logpdf(OBS["x"])
     for likelihood in (DeterministicLikelihood(system), ParticleLikelihood(system)):
+        assert isinstance(likelihood, Pointwise)
         np.testing.assert_allclose(likelihood.pointwise(typical(system), keys(1))[0], wanted, atol=1e-4)
     profiles = ProfileLikelihood(column(DECAY, BOTTLES, STILL, end=8))
     cost = torchbgc.profile_cost(DECAY, BOTTLES, forcing=STILL, end=8)(double([0.1]))

@@ -13,7 +13,7 @@ from torchbgc.systems.base import Provenance
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.forecasting import onward_timeline
 from torchbgc.systems.box.inputs import build_timeline
-from torchbgc.systems.box.system import BoxSystem
+from torchbgc.systems.box.system import BoxSystem, not_state_space
 from torchbgc.systems.column.inputs import read_column
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.inputs import Inputs
@@ -54,7 +54,7 @@ def bind(
 def refuse_a_column(model: Configurable, command: str) -> None:
     """No built-in filter runs on it, and its only built-in likelihood is a weighting of the bottles."""
     if isinstance(model, ColumnModel):
-        raise InputError(f"`{command}` is for state-space models. For {model.name}, use `fit` or `simulate`.")
+        raise not_state_space(f"`{command}`", model.name)
 
 
 def announce(provenance: Provenance, progress: Progress) -> None:

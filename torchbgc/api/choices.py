@@ -106,15 +106,13 @@ def make_likelihood(choice: str | LikelihoodMaker, system: System, options: Filt
     if not made.noisy and _depends_on_keys(made):
         raise InputError(
             f"{type(made).__name__} gave two values for the same parameters. If it is a random estimate, "
-            "declare "
-            'accuracy = "unbiased", or noisy = True.'
+            'declare accuracy = "unbiased", or noisy = True.'
         )
     return made
 
 
 def _depends_on_keys(likelihood: Likelihood) -> bool:
-    space = likelihood.system.space
-    twice = space.complete(space.typical()).repeat(2, 1)
+    twice = likelihood.system.space.typical_parameters().repeat(2, 1)
     first, second = Context(random_source(0), 0, Workers()).evaluate(likelihood, twice).log_likelihood
     return not torch.isclose(first, second)
 

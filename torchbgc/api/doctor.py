@@ -75,7 +75,7 @@ def _system(compute: Compute) -> BoxSystem:
 
 
 def _paths(system: BoxSystem) -> Tensor:
-    parameters = system.space.complete(system.space.typical()).expand(_MEMBERS, -1)
+    parameters = system.space.typical_parameters().expand(_MEMBERS, -1)
     return system.simulate(parameters, draw_keys(random_source(0), _MEMBERS)).double().cpu()
 
 
@@ -84,7 +84,7 @@ def _nanoseconds(system: BoxSystem) -> float:
     particles = _INTERPRETED if system.target.uses_triton else _ON_A_CPU
     if system.target.device.type == "cuda":
         particles = _ON_A_GPU
-    parameters = system.space.complete(system.space.typical())[None]
+    parameters = system.space.typical_parameters()
     keys = draw_keys(random_source(0), 1)
     seconds = []
     for _ in range(_PASSES):

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchbgc.api.choices import AnyMethod
 from torchbgc.errors import InputError
-from torchbgc.kernels.philox import draw_keys, random_source
-from torchbgc.likelihoods.abilities import Explains, GivesPaths, Reports
-from torchbgc.likelihoods.base import Likelihood, no_keys
+from torchbgc.kernels.philox import draw_keys, no_keys, random_source
+from torchbgc.likelihoods.abilities import ExplainsZero, GivesPaths, Reports
+from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.base import Check, Outcome
 from torchbgc.methods.driver import Driver, joined
 from torchbgc.methods.search import NoStartError
@@ -40,9 +40,9 @@ def run_method(
     try:
         outcome = driver.run(method, identity, system.target.device)
     except NoStartError as error:
-        if not isinstance(likelihood, Explains):
+        if not isinstance(likelihood, ExplainsZero):
             raise
-        typical = system.space.complete(system.space.typical()[None])
+        typical = system.space.typical_parameters()
         cause = likelihood.explain_zero(typical, draw_keys(random_source(driver.seed), 1))
         raise InputError(f"{error} At the prior medians: {cause}") from None
     return _with_possible_draws(method.name, outcome, system.space)
@@ -76,8 +76,7 @@ def gather(
         markov_chains=outcome.markov_chains,
     )
     findings += system.input_findings()
-    if likelihood.system is not system:  # it ran on another form of the system, with a back end of its own
-        findings += where_it_ran(likelihood.system.target)
+    findings += where_it_ran(likelihood.system.target)  # a network written as a box has a back end of its own
     findings += prior_findings(system, paths, driver.seed, driver.workers)
     if paths:
         driver.progress.say("Drawing state paths ...")

@@ -19,6 +19,7 @@ from torchbgc.likelihoods.standardise import standardisers
 from torchbgc.methods.posterior import LogPosterior
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.column import ColumnModel
+from torchbgc.systems.box.system import not_state_space
 from torchbgc.systems.column.bottles import bottle_table, read_bottles
 from torchbgc.systems.column.inputs import read_column
 from torchbgc.systems.column.system import ColumnSystem
@@ -44,9 +45,7 @@ def log_posterior(
     """The differentiable log posterior of a deterministic model. Its `pyro_model` suits SVI and NUTS."""
     loaded = load_model(model)
     if not isinstance(loaded, Model):
-        raise InputError(
-            f"`log_posterior` is for state-space models. For {loaded.name}, use `fit` or `simulate`."
-        )
+        raise not_state_space("`log_posterior`", loaded.name)
     inputs = Inputs(obs, forcing, start, end, reading or Reading())
     return LogPosterior(DeterministicLikelihood(bind(loaded, inputs, Polygons(), compute or Compute())))
 

@@ -128,3 +128,8 @@ def random_source(seed: int, *purpose: int | str) -> np.random.Generator:
 def draw_keys(source: np.random.Generator, count: int) -> torch.Tensor:
     """Keys for `count` filters or members, as [count, 2]."""
     return torch.from_numpy(source.integers(0, 2**32, (count, 2), dtype=np.int64))
+
+
+def no_keys(like: torch.Tensor) -> torch.Tensor:
+    """A key for each row, where nothing will be drawn from them."""
+    return torch.zeros(len(like), 2, dtype=torch.int64, device=like.device)

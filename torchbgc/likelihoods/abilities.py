@@ -39,11 +39,14 @@ class Reports(Likelihood, Protocol):
 
 
 @runtime_checkable
-class Explains(Likelihood, Protocol):
+class ExplainsZero(Likelihood, Protocol):
     def explain_zero(self, parameters: Tensor, keys: Tensor) -> str:
         """Why the likelihood of one set is 0."""
         ...
 
+
+@runtime_checkable
+class ExplainsFailures(Likelihood, Protocol):
     def failure_notes(self, failures: Failures) -> list[str]:
         """What to tell the user of these totals."""
         ...

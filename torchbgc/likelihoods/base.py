@@ -65,10 +65,5 @@ class Likelihood(Protocol):
         ...
 
 
-def no_keys(parameters: Tensor) -> Tensor:
-    """For a likelihood that is not noisy."""
-    return torch.zeros(len(parameters), 2, dtype=torch.int64, device=parameters.device)
-
-
 def impossible_if_nan(log_density: Tensor) -> Tensor:
     return log_density.nan_to_num(-math.inf, neginf=-math.inf)

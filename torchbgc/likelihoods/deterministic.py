@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.abilities import ErrorVariance
-from torchbgc.likelihoods.base import Accuracy, Evaluation, Failures, Likelihood
+from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood
 from torchbgc.likelihoods.particle import ParticleLikelihood
 from torchbgc.modelling.observation import as_gaussian
 from torchbgc.systems.base import System
@@ -84,9 +84,6 @@ class DeterministicLikelihood(Likelihood):
 
     def explain_zero(self, parameters: Tensor, keys: Tensor) -> str:
         return ParticleLikelihood(self.system).explain_zero(parameters, keys)
-
-    def failure_notes(self, failures: Failures) -> list[str]:
-        return []
 
     def _terms(self, name: str, states: Tensor, parameters: Tensor) -> Tensor:
         """From states [times, states, sets], one variable's log densities as [values, sets]."""

@@ -29,7 +29,7 @@ def particle_findings(
 ) -> Findings:
     """At the parameters' typical values."""
     box = likelihood.system
-    parameters = box.space.complete(box.space.typical()[None])
+    parameters = box.space.typical_parameters()
     keys = draw_keys(random_source(seed, "filter"), 1)
     began = time.perf_counter()
     found = likelihood.filter.run(parameters, keys)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.likelihoods.base import impossible_if_nan
 from torchbgc.modelling.observation import Prediction
 from torchbgc.systems.box.propagator import Ensemble, Propagator
 from torchbgc.systems.box.timeline import MEASURED
@@ -55,7 +56,7 @@ class OneStepAhead:
             prediction = predictions[column]
             measured = timeline.kinds[row, column] == MEASURED
             terms = prediction.log_prob(values[column]) if measured else prediction.log_cdf(values[column])
-            return float(terms[sound].nan_to_num(-math.inf, neginf=-math.inf).max())
+            return float(impossible_if_nan(terms[sound]).max())
 
         worst = min(predictions, key=best_fit)
         name = list(self.propagator.equations.observations)[worst]

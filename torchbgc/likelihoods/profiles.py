@@ -66,7 +66,7 @@ class ProfileLikelihood(Likelihood):
         """The profiles and the residuals at the medians of these sets, against those at the starting values."""
         system = self.system
         best = parameters.median(0, keepdim=True).values
-        predicted = system.at_bottles(torch.cat([best, system.space.complete(system.space.typical()[None])]))
+        predicted = system.at_bottles(torch.cat([best, system.space.typical_parameters()]))
         residuals, at_start = as_array(self._standardised(predicted) - self._observed)
 
         scores = {}

@@ -7,7 +7,6 @@ each step is part of the sigma points, so it may enter the equations in any way.
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -94,14 +93,12 @@ class UnscentedFilter(Likelihood):
         pad = torch.nn.functional.pad
         belief = Moments(pad(parameters.mean, (self.size, 0)), pad(parameters.covariance, (self.size, 0) * 2))
         log_likelihood = belief.mean.new_zeros(len(belief.mean))
-        timeline = self.system.timeline
         means = []
         variances = []
         for number in range(self.system.steps + 1):
             belief = self._predict(belief, number)
-            measured = np.count_nonzero(timeline.kinds[timeline.rows_after(number)])
-            for which in range(measured):
-                belief, log_density = self._correct(belief, number, which)
+            for measurement in self._measurements(belief, number):
+                belief, log_density = self._correct(belief, measurement.name, measurement.value)
                 log_likelihood = log_likelihood + log_density
             means.append(belief.mean)
             variances.append(belief.covariance.diagonal(dim1=1, dim2=2).clamp_min(0))
@@ -123,11 +120,17 @@ class UnscentedFilter(Likelihood):
         moved = torch.where(self._positive, moved.clamp_min(_LEAST_STATE).log(), moved)
         return _moments(torch.cat([moved, points[..., self.size :]], 2))
 
-    def _correct(self, belief: Moments, number: int, which: int) -> tuple[Moments, Tensor]:
-        """Take in one of this step's measurements. Returns its log density too."""
+    def _measurements(self, belief: Moments, number: int) -> list[Measurement]:
+        """Only their names and values are used, since each correction moves the predictions of the rest."""
+        if not self.system.timeline.rows_after(number):
+            return []
+        return self.system.observe(*self._members(belief.mean[:, None]), number)
+
+    def _correct(self, belief: Moments, name: str, y: Tensor) -> tuple[Moments, Tensor]:
+        """Take in one measurement. Returns its log density too."""
         points, _ = _sigma_points(belief, 0)
-        measurement: Measurement = self.system.observe(*self._members(points), number)[which]
-        error, state, v = measurement.prediction
+        states, parameters = self._members(points)
+        error, state, v = self.system.equations.predict(name, list(states), list(parameters.T))
         assert isinstance(error, NormalError)
         sd = error.spread(v, state).view(points.shape[:2])[:, 0]  # at the central point
         predicted = error.to_normal(state).view(*points.shape[:2], 1)
@@ -136,10 +139,10 @@ class UnscentedFilter(Likelihood):
         expected = joint.mean[:, -1]
         variance = joint.covariance[:, -1, -1] + sd**2
         gain = joint.covariance[:, :-1, -1] / variance[:, None]
-        surprise = error.to_normal(measurement.value) - expected
+        surprise = error.to_normal(y) - expected
         mean = belief.mean + gain * surprise[:, None]
         covariance = belief.covariance - variance[:, None, None] * gain[:, None] * gain[..., None]
-        log_density = error.log_density(measurement.value, error.from_normal(expected), variance.sqrt())
+        log_density = error.log_density(y, error.from_normal(expected), variance.sqrt())
         return Moments(mean, covariance), log_density
 
 

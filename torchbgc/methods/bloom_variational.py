@@ -17,7 +17,7 @@ from torchbgc.methods.bloom_starts import guessed_start
 from torchbgc.methods.seeding import seeded_path
 from torchbgc.results.groups import DrawAxes
 from torchbgc.systems.base import Paths
-from torchbgc.systems.network.network import Network
+from torchbgc.systems.network.network import THIN_SHARE, Network
 from torchbgc.systems.network.solver import Blooms
 
 #: Unasked. The ELBO has local maxima, and three starts show whether they matter.
@@ -45,9 +45,9 @@ TOO_NARROW = (
     "for alpha, b and the sigmas, and a 25th of it for gamma, which those data left open."
 )
 _THIN = (
-    "Under 15% of the polygon-weeks have a count, so the fit depends on its start. On simulated data this "
-    "thin, gamma and the sigmas came out 45-75% too high, far outside their intervals. Take the estimates "
-    "as rough. More --restarts may find a higher ELBO."
+    f"Under {THIN_SHARE:.0%} of the polygon-weeks have a count, so the fit depends on its start. "
+    "On simulated data this thin, gamma and the sigmas came out 45-75% too high, far outside their intervals. "
+    "Take the estimates as rough. More --restarts may find a higher ELBO."
 )
 
 

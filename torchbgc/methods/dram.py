@@ -19,13 +19,14 @@ from torch import Tensor
 from torch.distributions import InverseGamma
 
 from torchbgc.errors import InputError
+from torchbgc.kernels.philox import no_keys
 from torchbgc.likelihoods.abilities import SeparatesVariances
-from torchbgc.likelihoods.base import Likelihood, impossible_if_nan, no_keys
+from torchbgc.likelihoods.base import Likelihood, impossible_if_nan
 from torchbgc.methods.adaptation import Adaptive
 from torchbgc.methods.base import Context, Effort, Outcome
 from torchbgc.methods.chains import Chains, Draw, Plan, Warming
 from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms, normals
-from torchbgc.methods.search import search
+from torchbgc.methods.search import CHEAP_POINTS, CHEAP_ROUNDS, search
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.groups import as_array
 
@@ -40,8 +41,8 @@ _GOAL_ACCEPTANCE = 0.12
 _CHAINS = 64
 #: Unasked: enough warm-up for four fits of the mixture, and draws after which more would seldom help.
 _PLAN = Plan(warmup=160, most_draws=3000)
-#: The points in a round of the search, with compiled kernels and without; and its most rounds.
-_SEARCH_POINTS, _SLOW_SEARCH_POINTS, _SEARCH_ROUNDS = 4096, 256, 40
+#: The points in a round of the search where a solve is not cheap: on a CPU with no compiled kernels.
+_SLOW_SEARCH_POINTS = 256
 
 
 class DRAMState(NamedTuple):
@@ -134,8 +135,8 @@ class DRAM:
             return self.marginal(self.terms(u, context)) - self.walking.log_prior(u)
 
         compiled = self.target.backend == "fused" and not self.target.uses_triton
-        count = _SEARCH_POINTS if compiled or self.target.device.type == "cuda" else _SLOW_SEARCH_POINTS
-        found = search(self.walking, log_likelihood, context.source, count, _SEARCH_ROUNDS)
+        count = CHEAP_POINTS if compiled or self.target.device.type == "cuda" else _SLOW_SEARCH_POINTS
+        found = search(self.walking, log_likelihood, context.source, count, CHEAP_ROUNDS)
         u = found.starts(context.source, self.chains)
         terms = self.terms(u, context)
         values = self._values(u, self._conditional_rates(terms) / self.shapes)

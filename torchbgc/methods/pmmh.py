@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.likelihoods.abilities import Explains, UsesParticles
+from torchbgc.likelihoods.abilities import ExplainsFailures, UsesParticles
 from torchbgc.likelihoods.base import Failures, Likelihood
 from torchbgc.likelihoods.particle import FIRST_PARTICLES
 from torchbgc.likelihoods.unscented import UnscentedFilter
@@ -168,7 +168,9 @@ class PMMH:
             facts["particles"] = state.particles
         if self.likelihood.noisy:
             facts["log_likelihood_sd"] = round(math.sqrt(state.variance), 2)
-        notes = self.likelihood.failure_notes(state.failures) if isinstance(self.likelihood, Explains) else []
+        notes = []
+        if isinstance(self.likelihood, ExplainsFailures):
+            notes += self.likelihood.failure_notes(state.failures)
         if self.filter and self.filter.adjustable and state.particles == self.most_particles:
             notes.append(
                 "The particles were capped so that the run would end in minutes. Raise --particles and "

@@ -3,13 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchbgc.kernels.philox import random_source
-from torchbgc.likelihoods.base import Likelihood, no_keys
+from torchbgc.kernels.philox import no_keys, random_source
+from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.proposals import Gaussian
-from torchbgc.methods.search import search
-
-#: One solve is cheap, so a round of the search can take this many points. It has at most this many rounds.
-_SEARCH_POINTS, _SEARCH_ROUNDS = 4096, 40
+from torchbgc.methods.search import CHEAP_POINTS, CHEAP_ROUNDS, search
 
 
 class LogPosterior:
@@ -39,7 +36,7 @@ class LogPosterior:
 
         with torch.no_grad():
             return search(
-                self._space, log_likelihood, random_source(seed, "start"), _SEARCH_POINTS, _SEARCH_ROUNDS
+                self._space, log_likelihood, random_source(seed, "start"), CHEAP_POINTS, CHEAP_ROUNDS
             ).fit
 
     def pyro_model(self) -> None:

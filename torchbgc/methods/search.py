@@ -13,6 +13,8 @@ from torchbgc.likelihoods.base import impossible_if_nan
 from torchbgc.methods.proposals import Gaussian
 from torchbgc.modelling.space import ParameterSpace
 
+#: For a likelihood that takes one solve, and so is cheap: the points in a round, and the most rounds.
+CHEAP_POINTS, CHEAP_ROUNDS = 4096, 40
 #: A round's weights are tempered until this share of its points counts, and this many for each parameter.
 _EFFECTIVE_SHARE, _EFFECTIVE_FOR_A_PARAMETER = 1 / 8, 3
 #: While the weights are tempered, the fit keeps at least this much of its old spread, lest it close

@@ -111,6 +111,10 @@ class ParameterSpace:
         """All of the model's parameters at unconstrained points, which is what a likelihood takes."""
         return self.complete(self.constrain(u))
 
+    def typical_parameters(self) -> Tensor:
+        """All of the model's parameters at their typical values, as a batch of one."""
+        return self.complete(self.typical()[None])
+
     def draw(self, source: np.random.Generator, count: int) -> Tensor:
         """Values from the prior, as [count, free]."""
         probabilities = torch.from_numpy(source.random((count, len(self))))

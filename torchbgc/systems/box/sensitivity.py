@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchbgc.kernels.derivatives import push_forward
 from torchbgc.kernels.graph import Node
+from torchbgc.kernels.philox import no_keys
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.values import Row
@@ -73,8 +74,7 @@ class DifferentiableSolve:
         return FusedPropagator(_WithTangents(plain.equations), plain.timeline, plain.solver, plain.target)
 
     def run(self, propagator: Propagator, parameters: Tensor) -> Tensor:
-        keys = torch.zeros(len(parameters), 2, dtype=torch.int64, device=parameters.device)
-        return propagator.run(propagator.ensemble(parameters, keys), self.slots, self.count)
+        return propagator.run(propagator.ensemble(parameters, no_keys(parameters)), self.slots, self.count)
 
     def __call__(self, parameters: Tensor) -> Tensor:
         wants_gradient = parameters.requires_grad and torch.is_grad_enabled()

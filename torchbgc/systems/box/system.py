@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbgc.compute import Compute
 from torchbgc.errors import InputError
+from torchbgc.kernels.philox import no_keys
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import CountedNoise, GivenNoise, Noise
 from torchbgc.modelling.observation import NormalError
@@ -80,8 +81,7 @@ class BoxSystem:
         return self._segment(states, parameters, number, noise)
 
     def _segment(self, states: Tensor, parameters: Tensor, number: int, noise: Tensor) -> Tensor:
-        unused_keys = parameters.new_zeros(len(parameters), 2)
-        ensemble = self._with_given_noise.ensemble(torch.cat([parameters, noise.T], 1), unused_keys)
+        ensemble = self._with_given_noise.ensemble(torch.cat([parameters, noise.T], 1), no_keys(parameters))
         ensemble.states = self.target.tensor(states[..., None]).clone()
         self._with_given_noise.advance(ensemble, number, number + 1)
         return ensemble.states[..., 0]
@@ -145,8 +145,12 @@ class FitsABox(Protocol):
 
 def as_box(system: System, user: str) -> BoxSystem:
     if not isinstance(system, FitsABox):
-        raise InputError(f"{user} is for state-space models. For {system.name}, use `fit` or `simulate`.")
+        raise not_state_space(user, system.name)
     return system.as_box()
+
+
+def not_state_space(user: str, model_name: str) -> InputError:
+    return InputError(f"{user} is for state-space models. For {model_name}, use `fit` or `simulate`.")
 
 
 class _NoiseAsParameters(Equations):

@@ -137,8 +137,7 @@ class ColumnSystem:
         bottles = self.bottles
         forcing = self.data.forcing
         sampled = (bottles.table["value"], bottles.table["depth"], bottles.days, bottles.trajectories)
-        typical = self.space.complete(self.space.typical()[None])
-        first_day = self.solver.run(typical, [1 - forcing.spin_up_days])
+        first_day = self.solver.run(self.space.typical_parameters(), [1 - forcing.spin_up_days])
         return {
             "data": digest(*sampled, forcing.temperature, forcing.par, forcing.diffusivity),
             "equations": digest(first_day.mean((2, 3, 4)).cpu().numpy().round(3)),  # as on any back end

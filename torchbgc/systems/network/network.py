@@ -26,7 +26,7 @@ _WEEK_TOLERANCE = 1e-9
 #: Residency can be exactly 0 or 1, so it is kept this far from both under its logit.
 RESIDENCY_CLIP = 1e-3
 #: With counts in under this share of polygon-weeks, blooms tend to be first counted weeks after they begin.
-_THIN_SHARE = 0.15
+THIN_SHARE = 0.15
 
 
 def week_of(days: np.ndarray, clock: Clock) -> np.ndarray:
@@ -154,7 +154,7 @@ class Network:
         """Whether only a small share of the polygon-weeks have a count."""
         sampled = len(self.counts.drop_duplicates(["row", "polygon"]))
         weeks = len(self.weeks) - 1
-        return sampled < _THIN_SHARE * weeks * len(self.waterways.names)
+        return sampled < THIN_SHARE * weeks * len(self.waterways.names)
 
     @cached_property
     def shares(self) -> np.ndarray:
