@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -27,6 +27,8 @@ class Compute:
     rtol: float | None = None
     #: A Dask client, or a scheduler's address. Nothing starts or connects without it.
     scheduler: "Client | str | None" = None
+    #: One absolute tolerance for every state. Without it, each state's follows its own size.
+    atol: float | None = None
 
     def target(self) -> Target:
         return choose_target(self.backend, self.device, self.dtype, self.threads)
@@ -36,7 +38,7 @@ class Compute:
 
     def __reduce__(self) -> tuple[type["Compute"], tuple[object, ...]]:
         """A worker gets these settings without the cluster."""
-        return Compute, (self.backend, self.device, self.dtype, self.threads, self.solver, self.rtol)
+        return Compute, astuple(self.local())
 
     @contextmanager
     def running(self) -> Iterator[Workers]:

@@ -1,7 +1,12 @@
 """The errors and warnings that users see."""
 
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_WARNED: ContextVar[list[str] | None] = ContextVar("warned", default=None)
 
 
 class InputError(ValueError):
@@ -14,6 +19,30 @@ class ModelError(InputError):
 
 class TorchbgcWarning(UserWarning):
     """The run goes on, but the user should know this."""
+
+
+def warn(message: str) -> None:
+    """Tell the user now. The result of the command that is running keeps the message too."""
+    warned = _WARNED.get()
+    if warned is not None:
+        if message in warned:
+            return
+        warned.append(message)
+    warnings.warn(message, TorchbgcWarning, stacklevel=3)
+
+
+@contextmanager
+def remembering_warnings() -> Iterator[None]:
+    """Around a command, in this thread alone. It serves as a decorator too."""
+    token = _WARNED.set([])
+    try:
+        yield
+    finally:
+        _WARNED.reset(token)
+
+
+def warnings_so_far() -> list[str]:
+    return list(_WARNED.get() or ())
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
-from torchbgc.errors import InputError, require_count, unknown
+from torchbgc.errors import InputError, remembering_warnings, require_count, unknown
 from torchbgc.likelihoods.filtering import particle_findings, unscented_findings
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.unscented import UnscentedFilter
@@ -25,6 +25,7 @@ from torchbgc.systems.prior import prior_findings
 _PARTICLES = 16_384
 
 
+@remembering_warnings()
 def filter(
     model: ModelLike,
     obs: Source,

@@ -9,7 +9,7 @@ from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
-from torchbgc.errors import InputError
+from torchbgc.errors import InputError, remembering_warnings
 from torchbgc.methods.base import Effort
 from torchbgc.methods.driver import Driver
 from torchbgc.results.checkpoint import Checkpoint
@@ -23,6 +23,7 @@ from torchbgc.systems.network.connectivity import Polygons
 _PATHS = 400
 
 
+@remembering_warnings()
 def fit(
     model: ModelLike,
     obs: Source,

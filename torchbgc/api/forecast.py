@@ -10,7 +10,7 @@ from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
-from torchbgc.errors import InputError, require_count
+from torchbgc.errors import InputError, remembering_warnings, require_count
 from torchbgc.likelihoods.adapted import week_ahead
 from torchbgc.methods.bloom_variational import TOO_NARROW
 from torchbgc.modelling.base import Configurable
@@ -52,6 +52,7 @@ _RENAMED = {
 }
 
 
+@remembering_warnings()
 def forecast(
     run: Run | PathLike,
     until: Moment,

@@ -39,6 +39,7 @@ class Record:
             "seed": self.seed,
             "dtype": self.compute.dtype,
             "solver": [self.compute.solver, self.compute.rtol],
+            "atol": self.compute.atol,
             "parameters": [fixed_values(self.model), prior_texts(self.model)],
         }
 

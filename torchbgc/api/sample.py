@@ -12,7 +12,7 @@ from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
-from torchbgc.errors import InputError, require_count
+from torchbgc.errors import InputError, remembering_warnings, require_count
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.particle import FilterOptions
 from torchbgc.methods.base import Check, Effort, Outcome
@@ -25,6 +25,7 @@ from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 
 
+@remembering_warnings()
 def sample(
     model: ModelLike,
     obs: Source,

@@ -7,7 +7,7 @@ from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
-from torchbgc.errors import InputError, require_count
+from torchbgc.errors import InputError, remembering_warnings, require_count
 from torchbgc.modelling.base import Model
 from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.results.progress import Progress
@@ -23,6 +23,7 @@ from torchbgc.systems.network.simulating import simulate_network
 from torchbgc.systems.network.system import NetworkSystem
 
 
+@remembering_warnings()
 def simulate(
     model: ModelLike,
     *,

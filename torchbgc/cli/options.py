@@ -189,13 +189,16 @@ def compute(
         Text, option("rk43, bosh3, dopri5, or torchdiffeq:dopri5 and its kin.", panel="Running")
     ] = None,
     rtol: Annotated[Number, option("The solver's relative tolerance.", panel="Running")] = None,
+    atol: Annotated[
+        Number, option("An absolute tolerance. Unasked, each state's follows its own size.", panel="Running")
+    ] = None,
     scheduler: Annotated[
         Text, option("Spread the work over this Dask cluster.", panel="Running", metavar="ADDRESS")
     ] = None,
     overwrite: Annotated[bool, option("Replace the output if it exists.", "--overwrite")] = False,
     quiet: Annotated[bool, option("Show no progress.", "--quiet")] = False,
 ) -> Arguments:
-    chosen = torchbgc.Compute(backend, device, dtype, threads, solver, rtol, scheduler)
+    chosen = torchbgc.Compute(backend, device, dtype, threads, solver, rtol, scheduler, atol)
     return {"seed": seed, "compute": chosen, "overwrite": overwrite, "progress": not quiet}
 
 

@@ -1,6 +1,5 @@
 """Match a model's names to columns, and take their values in the model's units."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from torchbgc.data.options import Reading
 from torchbgc.data.table import Column, Table, plain
 from torchbgc.data.times import require_times
 from torchbgc.data.units import UnitError, convert
-from torchbgc.errors import InputError, TorchbgcWarning, unknown
+from torchbgc.errors import InputError, unknown, warn
 
 #: The columns that say where a value was taken, and what files call them. (WOCE's DEPTH is the sea bed's.)
 PLACES = {
@@ -123,12 +122,10 @@ def in_model_units(
     if given is None:
         middle = np.nanmedian(values) if np.isfinite(values).any() else None
         if wanted.plausible and middle is not None and not wanted.plausible[0] <= middle <= wanted.plausible[1]:
-            warnings.warn(
+            warn(
                 f"{table.source}: '{column.name}' states no units, and its median of {middle:.3g} is unusual "
                 "for "
-                f"{wanted.name} in {wanted.units}. State them with --units {wanted.name}=UNITS.",
-                TorchbgcWarning,
-                stacklevel=2,
+                f"{wanted.name} in {wanted.units}. State them with --units {wanted.name}=UNITS."
             )
         return values, f"assumed {wanted.units}"
     try:
@@ -156,9 +153,7 @@ def _places(table: Table, wanted: Wanted, reading: Reading, keep: np.ndarray) ->
             count = len(set(column.as_labels()[keep]))
             if count > 1 and column.name not in reading.where:
                 message = f"{table.source}: '{column.name}' takes {count} values, and all count as one place."
-                warnings.warn(
-                    f"{message} Select rows with --where '{column.name}=...'.", TorchbgcWarning, stacklevel=2
-                )
+                warn(f"{message} Select rows with --where '{column.name}=...'.")
     return found
 
 
@@ -172,11 +167,7 @@ def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variab
         keep = np.isfinite(values)
         if (timeless := keep & ~np.isfinite(times.days)).any():
             place = table.place(int(timeless.argmax()), column)
-            warnings.warn(
-                f"Skipped {timeless.sum()} values that have no time, first at {place}.",
-                TorchbgcWarning,
-                stacklevel=2,
-            )
+            warn(f"Skipped {timeless.sum()} values that have no time, first at {place}.")
             keep = keep & ~timeless
         values, units = in_model_units(values, table, column, wanted, reading)
         frame = {"time": times.days, "value": values, "censored": censored, "row": table.rows}

@@ -1,6 +1,5 @@
 """Where and how the work runs: back end, device, precision and threads."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -8,7 +7,7 @@ from functools import cache
 import torch
 from numpy.typing import ArrayLike
 
-from torchbgc.errors import InputError, TorchbgcWarning, require_count, unknown
+from torchbgc.errors import InputError, require_count, unknown, warn
 from torchbgc.kernels import cpu, triton
 from torchbgc.kernels.graph import UntraceableError
 from torchbgc.kernels.program import Program
@@ -54,7 +53,7 @@ class Target:
 
     def fall_back(self, reason: str) -> "Target":
         message = f"Running on the slower torch back end on {self.device}, because {reason}."
-        warnings.warn(message, TorchbgcWarning, stacklevel=2)
+        warn(message)
         return replace(self, backend="torch", uses_triton=False)
 
     def free_memory(self) -> int:

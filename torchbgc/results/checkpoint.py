@@ -8,7 +8,6 @@ import hashlib
 import json
 import os
 import time
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchbgc.errors import InputError, TorchbgcWarning
+from torchbgc.errors import InputError, warn
 from torchbgc.results.storage import PathLike, check_output, replacing
 
 CHECKPOINT_FORMAT = 2
@@ -76,7 +75,7 @@ class Checkpoint:
                 raise InputError(f"{path} was written by a newer torchbgc. Upgrade to resume it.")
             _require_same(header["identity"], json.loads(json.dumps(identity, default=str)), path)
             if damaged:
-                warnings.warn(f"{damaged[0]} is damaged. Going on from {path}.", TorchbgcWarning, stacklevel=2)
+                warn(f"{damaged[0]} is damaged. Going on from {path}.")
                 os.replace(path, damaged[0])
             return Stored(header["format"], entries)
         if damaged:

@@ -1,6 +1,5 @@
 """From files to the timeline of a state-space model."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
 from torchbgc.data.times import require_times
 from torchbgc.data.variables import Variable, Wanted, check_names, require_positive
-from torchbgc.errors import InputError, TorchbgcWarning
+from torchbgc.errors import InputError, warn
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.equations import Equations
 from torchbgc.systems.box.forcing import gridded_forcing, read_forcing
@@ -76,7 +75,7 @@ def build_timeline(
     built_in_climatology = bool(model.forcing) and not forced.variables
     if built_in_climatology and obs is not None and keep_start:
         message = f"No --forcing was given, so {model.name} runs on its built-in climatology."
-        warnings.warn(message, TorchbgcWarning, stacklevel=2)
+        warn(message)
 
     clock = common_clock([*observed.variables.values(), *forced.variables.values()], reading, start)
     first = _start_of_inputs(observed, forced, clock, reading)

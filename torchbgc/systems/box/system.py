@@ -50,7 +50,8 @@ class BoxSystem:
         _require_cdfs(equations, timeline)
         model = equations.model
         rtol = model.rtol if compute.rtol is None else compute.rtol
-        solver = Solver(compute.solver or model.solver, rtol, model.atol)
+        atol = model.atol if compute.atol is None else compute.atol
+        solver = Solver(compute.solver or model.solver, rtol, atol)
         self.equations = equations
         self.timeline = timeline
         self.compute = compute

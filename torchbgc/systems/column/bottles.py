@@ -1,6 +1,5 @@
 """Bottle samples, their sampling events, and the trajectories that lead to each."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from torchbgc.data.files import Source, describe_source, read_tables
 from torchbgc.data.observed import read_observed, reading_note
 from torchbgc.data.options import Reading
 from torchbgc.data.variables import Variable, Wanted, refuse, require_positive
-from torchbgc.errors import InputError, TorchbgcWarning
+from torchbgc.errors import InputError, warn
 from torchbgc.modelling.column import ColumnModel, Profile
 from torchbgc.systems.column.events import WITHIN_KM, Events, locate_events, number_events
 from torchbgc.systems.column.forcing import ColumnForcing
@@ -91,7 +90,7 @@ def match(table: pd.DataFrame, forcing: ColumnForcing, depth: float, clock: Cloc
     if not events.reached.all():
         note = _unreached_note(events, clock.span(forcing.grid[0], forcing.grid[-1]))
         notes.append(note)
-        warnings.warn(f"{note}.", TorchbgcWarning, stacklevel=2)
+        warn(f"{note}.")
 
     keep = events.reached[events.of_bottle] & in_column
     if not keep.any():

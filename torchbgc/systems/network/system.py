@@ -1,6 +1,5 @@
 """A bloom model, with its network and its counts."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.compute import Compute
-from torchbgc.errors import TorchbgcWarning
+from torchbgc.errors import warn
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import GivenNoise
@@ -41,7 +40,7 @@ class NetworkSystem:
     def __init__(self, model: NetworkModel, data: NetworkData, compute: Compute) -> None:
         if getattr(model, "observed", None):
             message = f"The `observed` table of {model.name} is not used: a network's counts are log-normal."
-            warnings.warn(message, TorchbgcWarning, stacklevel=2)
+            warn(message)
         self.model = model
         self.data = data
         self.compute = compute
