@@ -100,6 +100,4 @@ def test_slopes_are_those_of_autograd(name):
     function, _ = FUNCTIONS[name]
     x = torch.tensor(POINTS, requires_grad=True)
     (wanted,) = torch.autograd.grad(function(x).sum(), x)
-    if name == "abs":  # at its kink a kernel takes the slope to the right, where torch takes 0
-        wanted[x == 0] = 1.0
     np.testing.assert_allclose(slopes_in_a_kernel(function), wanted, rtol=1e-9, atol=1e-12)

@@ -6,13 +6,13 @@ from scipy.integrate import solve_ivp
 import torchbgc
 from tests.internals import box, from_prior, keys, typical
 from tests.support import double
-from torchbgc.solvers.stepping import runge_kutta
+from torchbgc.solvers.runge_kutta import runge_kutta
 from torchbgc.solvers.tableaus import TABLEAUS
 
 
 @pytest.mark.parametrize("name, order", [("bosh3", 3), ("rk43", 4), ("dopri5", 5)])
 def test_order_of_convergence(name, order):
-    def rates(y):
+    def rates(y, _=None):
         return [y[0] * (1 - y[1]), y[1] * (y[0] - 0.7)]
 
     exact, errors = (
@@ -22,8 +22,9 @@ def test_order_of_convergence(name, order):
     for steps in (64, 128):
         y = [2.0, 0.5]
         for _ in range(steps):
-            y, estimate = runge_kutta(TABLEAUS[name], rates, y, 2 / steps)
-        errors.append([np.linalg.norm(y - exact), np.linalg.norm(estimate)])
+            trial = runge_kutta(TABLEAUS[name], rates, y, 2 / steps)
+            y = np.add(y, trial.change)
+        errors.append([np.linalg.norm(y - exact), np.linalg.norm(trial.error)])
     np.testing.assert_allclose(np.log2(np.divide(*errors)), order, atol=0.25)
 
 

@@ -2,7 +2,7 @@
 
 from torchbgc.compute import Compute
 from torchbgc.data.files import Source
-from torchbgc.errors import InputError
+from torchbgc.errors import InputError, warn
 from torchbgc.modelling.base import Configurable, Model
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.equations import Equations
@@ -45,6 +45,12 @@ def bind(
     if not isinstance(model, Model):
         raise InputError(f"{model.name} must derive from Model, ColumnModel or NetworkModel.")
     equations = Equations(model)
+    if equations.rates_read("time"):
+        warn(
+            f"The rates of {model.name} read v.time, which stands still at the end of each step. "
+            "For the time as it "
+            "runs within the step, as daylight and tides need, read v.now."
+        )
     if earlier:
         return BoxSystem(equations, onward_timeline(equations, inputs, earlier), compute)
     timeline = build_timeline(equations, inputs.obs, inputs.forcing, inputs.start, inputs.end, inputs.reading)

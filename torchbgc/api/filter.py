@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, replace
 
-from torchbgc.api.binding import announce, bind, needed, refuse_a_column
+from torchbgc.api.binding import AnySystem, announce, bind, needed, refuse_a_column
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
 from torchbgc.compute import Compute
@@ -10,19 +10,25 @@ from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError, remembering_warnings, require_count, unknown
+from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.likelihoods.filtering import particle_findings, unscented_findings
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.results.checkpoint import Checkpoint
+from torchbgc.results.findings import Findings
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
+from torchbgc.systems.box.accuracy import solver_findings
+from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.systems.prior import prior_findings
 
 #: Unasked. One pass with this many takes about a second, and leaves enough ancestors to smooth with.
 _PARTICLES = 16_384
+#: The free runs on which a stochastic model's solver is checked. They fill a few blocks of lanes.
+_RUNS_CHECKED = 64
 
 
 @remembering_warnings()
@@ -62,6 +68,7 @@ def filter(
         system = bind(model, inputs, record.polygons, record.compute)
         announce(system.provenance, Progress(progress))
         findings = system.input_findings()
+        findings += _solver_findings(system, paths, seed)
         settings = {"paths": paths}
         if method == "ukf":
             findings += unscented_findings(UnscentedFilter(system), paths, seed)
@@ -77,3 +84,15 @@ def filter(
                 record, model=model.with_values({name: p.typical for name, p in model.parameters.items()})
             )
     return record.run(method, settings, system.provenance, findings, checkpoint.output)
+
+
+def _solver_findings(system: AnySystem, paths: int, seed: int) -> Findings:
+    """With no paths, a stochastic model is left unchecked.
+
+    That is for loops, whose cost the check would multiply.
+    """
+    if not isinstance(system, BoxSystem) or (system.noise_size and not paths):
+        return Findings()
+    runs = _RUNS_CHECKED if system.noise_size else 1
+    parameters = system.space.typical_parameters().repeat(runs, 1)
+    return solver_findings(system, parameters, draw_keys(random_source(seed, "solver"), runs), with_data=True)

@@ -21,7 +21,12 @@ from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, parameter_group
 from torchbgc.systems.base import Paths, RecordedSystem, state_size, where_it_ran
+from torchbgc.systems.box.accuracy import solver_findings
+from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.prior import prior_findings
+
+#: The solver is checked at this many draws, which span the posterior and fill a few blocks of lanes.
+_DRAWS_CHECKED = 64
 
 
 class _Shown(NamedTuple):
@@ -78,6 +83,9 @@ def gather(
     findings += system.input_findings()
     findings += where_it_ran(likelihood.system.target)  # a network written as a box has a back end of its own
     findings += prior_findings(system, paths, driver.seed, driver.workers)
+    if isinstance(system, BoxSystem):
+        checked = _thinned(system.space, outcome, _DRAWS_CHECKED, driver.seed)
+        findings += solver_findings(system, checked.parameters, checked.keys, with_data=True)
     if paths:
         driver.progress.say("Drawing state paths ...")
         findings += _states(system, outcome.likelihood or likelihood, outcome, paths, driver)

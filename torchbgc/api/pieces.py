@@ -16,6 +16,7 @@ from torchbgc.errors import InputError
 from torchbgc.likelihoods.deterministic import DeterministicLikelihood
 from torchbgc.likelihoods.profiles import ProfileCost, ProfileLikelihood
 from torchbgc.likelihoods.standardise import standardisers
+from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.methods.posterior import LogPosterior
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.column import ColumnModel
@@ -47,7 +48,9 @@ def log_posterior(
     if not isinstance(loaded, Model):
         raise not_state_space("`log_posterior`", loaded.name)
     inputs = Inputs(obs, forcing, start, end, reading or Reading())
-    return LogPosterior(DeterministicLikelihood(bind(loaded, inputs, Polygons(), compute or Compute())))
+    likelihood = DeterministicLikelihood(bind(loaded, inputs, Polygons(), compute or Compute()))
+    warn_of_conditions(likelihood)
+    return LogPosterior(likelihood)
 
 
 def _column(model: ModelLike) -> ColumnModel:

@@ -87,8 +87,8 @@ def twin(
         compute=compute,
         progress=False,
     )
-    if problems := synthetic.summary().problems:
-        raise InputError(f"The truth cannot be simulated. {problems[0]}")
+    if synthetic.facts["failed_members"]:
+        raise InputError(f"The truth cannot be simulated. {synthetic.summary().problems[0]}")
     last = synthetic["states"]["time"].values[-1]
     run = sample(
         model,

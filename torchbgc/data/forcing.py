@@ -8,6 +8,14 @@ from torchbgc.data.clock import Clock
 from torchbgc.data.dates import from_days, to_days
 from torchbgc.errors import InputError
 
+#: Rows are evenly spaced if their gaps differ by no more than this share, which allows for times
+#: that were rounded.
+_EVEN = 0.01
+#: Even rows that are at least this share of a step apart count as one for each step.
+_NEARLY_A_STEP = 0.75
+#: Gaps within this share of a step are a step long.
+_ROUNDING = 1e-6
+
 
 def step_ends(start: float, end: float, step: float) -> np.ndarray:
     """The start, and the end of every step that is needed to reach `end`."""
@@ -49,15 +57,28 @@ def check_coverage(times: np.ndarray, grid: np.ndarray, what: str, clock: Clock,
 def to_grid(times: np.ndarray, values: np.ndarray, grid: np.ndarray, step: float) -> np.ndarray:
     """One value for each step. `times` is sorted and distinct.
 
-    A value stamped t holds over the interval that ends at t. Finer data are averaged over each step
-    by that rule. Coarser data are interpolated linearly to the end of the step.
+    A value stamped t holds over the interval that ends at t, and each step takes the mean by that rule.
+    Rows that are more than a step apart are joined by a straight line, which is read at the end of each step.
     """
-    if len(times) < 2 or np.median(np.diff(times)) > 0.75 * step:
-        return np.interp(grid, times, values)
+    on_the_line = np.interp(grid, times, values)
+    gaps = np.diff(times)
+    if not len(gaps) or (np.ptp(gaps) <= _EVEN * gaps.min() and np.median(gaps) > _NEARLY_A_STEP * step):
+        return on_the_line
+
+    long = gaps > step * (1 + _ROUNDING)
+    ends = np.r_[grid[0] - step, grid]
+    within_long = np.r_[False, long, False][np.searchsorted(times, ends)]
+    filled = np.union1d(times, ends[within_long])
+    means = _held_means(filled, np.interp(filled, times, values), grid, step)
+
+    short_so_far = np.r_[0, np.cumsum(gaps * (gaps < step * (1 - _ROUNDING)))]
+    has_short = np.diff(np.interp(ends, times, short_so_far)) > 0
+    return np.where(has_short & np.isfinite(means), means, on_the_line)
+
+
+def _held_means(times: np.ndarray, values: np.ndarray, grid: np.ndarray, step: float) -> np.ndarray:
+    """Over the part of each step that the rows cover. It is NaN where they cover none."""
     integral = np.concatenate([[0], np.cumsum(values[1:] * np.diff(times))])
     low, high = np.clip(grid - step, times[0], times[-1]), np.clip(grid, times[0], times[-1])
-    covered = high - low > 1e-9
-    means = (np.interp(high, times, integral) - np.interp(low, times, integral)) / np.where(
-        covered, high - low, 1
-    )
-    return np.where(covered, means, np.interp(grid, times, values))
+    covered = np.where(high - low > 1e-9, high - low, np.nan)
+    return (np.interp(high, times, integral) - np.interp(low, times, integral)) / covered

@@ -1,7 +1,7 @@
 """Forward and reverse differentiation of a traced graph."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 from torchbgc.kernels.graph import FLOATS, Node, Operand
@@ -14,20 +14,20 @@ def _links(node: Node) -> list[_Link]:
     if node.dtype not in FLOATS:
         return []
     if node.rule is not None:
-        argument, derivative = node.rule
-        return [(argument, lambda d: _scaled(d, derivative()))]
+        return [(argument, partial(_times_slope, slope)) for argument, slope in node.rule]
     a, b, c = (*node.args, node, node, node)[:3]
     where = node.graph.where
     table: dict[str, list[_Link]] = {
         "copy": [(a, lambda d: d)],
+        "cast": [(a, lambda d: d)],
         "neg": [(a, lambda d: -d)],
         "add": [(a, lambda d: d), (b, lambda d: d)],
         "sub": [(a, lambda d: d), (b, lambda d: -d)],
         "mul": [(a, lambda d: d * b), (b, lambda d: d * a)],
         "fma": [(a, lambda d: d * b), (b, lambda d: d * a), (c, lambda d: d)],
         "div": [(a, lambda d: d * (1 / b)), (b, lambda d: -(d * (1 / b)) * node)],
-        "abs": [(a, lambda d: where(a < 0, -d, d))],
-        "sqrt": [(a, lambda d: _scaled(d, node.reciprocal() / 2))],
+        "abs": [(a, lambda d: where(a < 0, -d, where(a > 0, d, 0.0)))],
+        "sqrt": [(a, lambda d: vanishing_product(d, node.reciprocal() / 2))],
         "sin": [(a, lambda d: d * a.cos())],
         "cos": [(a, lambda d: -d * a.sin())],
         "where": [(b, lambda d: where(a, d, 0.0)), (c, lambda d: where(a, 0.0, d))],
@@ -35,9 +35,15 @@ def _links(node: Node) -> list[_Link]:
     return table.get(node.op, [])
 
 
-def _scaled(change: Node, slope: Operand) -> Node:
-    """No change stays no change, even where the slope is infinite."""
-    return change.graph.where(change == 0, 0.0, change * slope)
+def _times_slope(slope: Callable[[], Operand], change: Node) -> Node:
+    return vanishing_product(change, change.graph.constant(slope()))
+
+
+def vanishing_product(a: Node, b: Node) -> Node:
+    """A product that is 0 if either factor is. So no change stays no change, even where a slope is infinite."""
+    result = a.graph.where((a == 0) | (b == 0), 0.0, a * b)
+    result.rule = [(a, lambda: b), (b, lambda: a)]
+    return result
 
 
 def _between(inputs: Sequence[Node], outputs: Sequence[Node]) -> list[Node]:

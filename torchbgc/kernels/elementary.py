@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, wraps
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial
 
 from torchbgc.kernels.graph import Node, Operand
+
+Function = Callable[[Node], Node]
 
 
 class _Format(NamedTuple):
@@ -47,15 +49,30 @@ def _series(x: Node, term: Callable[[int], float], low: float, high: float, degr
     return _horner(x, _economised(series, low, high, degrees[x.dtype == "f64"]))
 
 
-def _with_derivative(result: Node, x: Node, derivative: Callable[[], Operand]) -> Node:
-    result.rule = (x, derivative)
-    return result
+def smooth(slope: Callable[[Node, Node], Operand]) -> Callable[[Function], Function]:
+    """Declares a function of one argument to be smooth, whatever branches and bit tricks compute it.
+
+    `slope(x, result)` is its derivative.
+    """
+
+    def decorate(compute: Function) -> Function:
+        @wraps(compute)
+        def function(x: Node) -> Node:
+            with x.graph.recording(None):
+                result = compute(x)
+            result.rule = [(x, lambda: slope(x, result))]
+            return result
+
+        return function
+
+    return decorate
 
 
 def _expm1_near_zero(r: Node) -> Node:
     return r + (r * r) * _series(r, lambda n: 1 / math.factorial(n + 2), -0.35, 0.35, (4, 10))
 
 
+@smooth(lambda _, result: result)
 def exp(x: Node) -> Node:
     """Results within a factor of two of the subnormal range are flushed to 0."""
     graph, form = x.graph, _FORMATS[x.dtype]
@@ -70,10 +87,10 @@ def exp(x: Node) -> Node:
         r = graph.make("fma", n, graph.constant(-part, x.dtype), r)
     slope = _series(r, lambda k: 2 / math.factorial(k + 1), -0.35, 0.35, (4, 10))
     twice = graph.make("fma", slope, r, graph.constant(2.0, x.dtype))
-    result = graph.make("mul", twice, (shifted.bitcast(form.integer) << form.mantissa).bitcast(x.dtype))
-    return _with_derivative(result, x, lambda: result)
+    return graph.make("mul", twice, (shifted.bitcast(form.integer) << form.mantissa).bitcast(x.dtype))
 
 
+@smooth(lambda x, _: exp(x))
 def expm1(x: Node) -> Node:
     return x.graph.where(abs(x) < 0.34, _expm1_near_zero(x), exp(x) - 1)
 
@@ -88,6 +105,7 @@ def log_of_normal(x: Node) -> Node:
     return exponent * math.log(2) + s * _series(s * s, lambda n: 2 / (2 * n + 1), 0.0, 0.0295, (3, 7))
 
 
+@smooth(lambda x, _: 1 / x)
 def log(x: Node) -> Node:
     graph, form = x.graph, _FORMATS[x.dtype]
     tiny = x < 2.0 ** (1 - form.bias)
@@ -95,14 +113,14 @@ def log(x: Node) -> Node:
     result = log_of_normal(scaled) - graph.where(tiny, graph.constant(60 * math.log(2), x.dtype), 0.0)
     result = graph.where(x < math.inf, result, x)
     special = graph.where(x == 0, graph.constant(-math.inf, x.dtype), math.nan)
-    return _with_derivative(graph.where(x <= 0, special, result), x, lambda: 1 / x)
+    return graph.where(x <= 0, special, result)
 
 
+@smooth(lambda x, _: 1 / (1 + x))
 def log1p(x: Node) -> Node:
     u = x.graph.make("add", x, x.graph.constant(1.0, x.dtype))
     corrected = log(u) * (x / (u - 1))  # the ratio undoes the rounding of 1 + x
-    result = x.graph.where((u == 1) | (u == math.inf), x, corrected)
-    return _with_derivative(result, x, lambda: 1 / u)
+    return x.graph.where((u == 1) | (u == math.inf), x, corrected)
 
 
 def sine_cosine(angle: Node) -> tuple[Node, Node]:
@@ -116,17 +134,17 @@ def sine_cosine(angle: Node) -> tuple[Node, Node]:
 def _tail_coefficients(degree: int) -> list[float]:
     """log(erfcx(z) / t) as a polynomial in 2t - 1, where t = 2 / (2 + z)."""
 
-    def smooth(y: np.ndarray) -> np.ndarray:
+    def scaled_tail(y: np.ndarray) -> np.ndarray:
         t = torch.from_numpy((y + 1) / 2)
         return torch.log(torch.special.erfcx(2 / t - 2) / t).numpy()
 
-    return list(Chebyshev.interpolate(smooth, degree).convert(kind=Polynomial).coef)
+    return list(Chebyshev.interpolate(scaled_tail, degree).convert(kind=Polynomial).coef)
 
 
+@smooth(lambda x, result: exp(-x * x / 2 - result) / math.sqrt(2 * math.pi))
 def log_ndtr(x: Node) -> Node:
     """The logarithm of the standard normal distribution function."""
     z = abs(x) * math.sqrt(0.5)
     t = 2 / (2 + z)
     tail = log(t * 0.5) - z * z + _horner(2 * t - 1, _tail_coefficients(11 if x.dtype == "f32" else 26))
-    result = x.graph.where(x < 0, tail, log1p(-exp(tail)))
-    return _with_derivative(result, x, lambda: exp(-z * z - result) / math.sqrt(2 * math.pi))
+    return x.graph.where(x < 0, tail, log1p(-exp(tail)))

@@ -4,8 +4,9 @@ import math
 import operator
 from collections.abc import Callable
 
-from torchbgc.kernels.elementary import exp, expm1, log, log1p, log_ndtr
-from torchbgc.kernels.graph import Node, Operand, UntraceableError
+from torchbgc.kernels.derivatives import vanishing_product
+from torchbgc.kernels.elementary import exp, expm1, log, log1p, log_ndtr, smooth
+from torchbgc.kernels.graph import FLOATS, Node, Operand, UntraceableError
 
 
 def _nodes(*values: Operand) -> list[Node]:
@@ -56,23 +57,31 @@ def _whole_power(x: Node, n: int) -> Node:
 
 def _power(base: Operand, exponent: Operand) -> Node:
     x, y = _nodes(base, exponent)
-    if y.op == "const" and y.number.is_integer() and abs(y.number) <= 64:
+    if y.op == "const" and float(y.number).is_integer() and abs(y.number) <= 64:
         return _whole_power(x, int(y.number))
     if y.equals(0.5):
         return x.sqrt()
     if x.op == "const" and x.number > 0:
         return exp(y * math.log(x.number))
-    size = exp(y * log(abs(x)))
-    signed = _where(y.floor() == y, _where(y % 2 == 0, size, -size), math.nan)
-    return _where((y == 0) | (x == 1), 1.0, _where(x < 0, signed, size))
+    with x.graph.recording(None):
+        size = exp(y * log(abs(x)))
+        signed = _where(y.floor() == y, _where(y % 2 == 0, size, -size), math.nan)
+        result = _where((y == 0) | (x == 1), 1.0, _where(x < 0, signed, size))
+    result.rule = [
+        (x, lambda: vanishing_product(y, _power(x, y - 1))),
+        (y, lambda: vanishing_product(result, log(x))),
+    ]
+    return result
 
 
+@smooth(lambda x, _: 4 * _sigmoid(x * 2) * _sigmoid(x * -2))
 def _tanh(x: Node) -> Node:
     small = expm1(abs(x) * -2)
     size = -small / (small + 2)
     return _where(x < 0, -size, size)
 
 
+@smooth(lambda x, result: result * _sigmoid(-x))
 def _sigmoid(x: Node) -> Node:
     small = exp(-abs(x))
     return _where(x < 0, small, 1.0) / (1 + small)
@@ -85,16 +94,25 @@ def _relu(x: Node, inplace: bool = False) -> Node:
     return _where(x <= 0, 0.0, x)
 
 
+@smooth(lambda x, _: _sigmoid(x))
+def _log1p_exp(x: Node) -> Node:
+    return _maximum(x, 0) + log1p(exp(-abs(x)))
+
+
 def _softplus(x: Node, beta: float = 1.0, threshold: float = 20.0) -> Node:
     """As in torch, it is `x` itself where `beta * x` is above the threshold."""
     scaled = x * beta
-    smooth = _maximum(scaled, 0) + log1p(exp(-abs(scaled)))
-    return _where(scaled > threshold, x, smooth / beta)
+    with x.graph.recording(None):
+        return _where(scaled > threshold, x, _log1p_exp(scaled) / beta)
+
+
+def _as_float(x: Node) -> Node:
+    return x if x.dtype in FLOATS else x.cast(x.graph.real)
 
 
 def _to(x: Node, dtype: object) -> Node:
     if dtype in ("f32", "f64") or getattr(dtype, "is_floating_point", False):
-        return x.cast(x.graph.real)
+        return _as_float(x)
     raise UntraceableError(f"Tensor.to({dtype})")
 
 
@@ -151,11 +169,11 @@ Node.functions.update(
     clamp_min=_maximum,
     clamp_max=_minimum,
     isnan=lambda x: x != x,
-    isfinite=lambda x: abs(x) < math.inf,
+    isfinite=lambda x: (x > -math.inf) & (x < math.inf),
     zeros_like=lambda x: x.graph.constant(0.0),
     ones_like=lambda x: x.graph.constant(1.0),
     full_like=lambda x, value: x.graph.constant(value),
-    float=lambda x: x.cast(x.graph.real),
-    double=lambda x: x.cast(x.graph.real),
+    float=_as_float,
+    double=_as_float,
     to=_to,
 )

@@ -7,11 +7,14 @@ the graph is built. Equal nodes are shared. A node is `wide` if it differs betwe
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
+
+from torchbgc.modelling.switches import Switch
 
 if TYPE_CHECKING:
     from torchbgc.kernels.program import Buffer, Effect, Variable
@@ -84,8 +87,9 @@ class Node(_StandIn):
         self.value = value
         self.index = graph.size
         graph.size += 1
-        #: For a function built from bit tricks: its argument, and a maker of its derivative.
-        self.rule: tuple[Node, Callable[[], Operand]] | None = None
+        #: For a smooth function that is built from bit tricks or branches: each argument, with a maker of the
+        #: derivative with respect to it.
+        self.rule: Sequence[tuple[Node, Callable[[], Operand]]] | None = None
 
     __add__, __radd__ = _binary("add"), _binary("add", True)
     __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
@@ -161,9 +165,11 @@ class Node(_StandIn):
             raise UntraceableError(f"torch.{name} with these arguments") from error
 
     def cast(self, dtype: str) -> Node:
+        if dtype == self.dtype:
+            return self
         if self.dtype == "bool":
             return self.graph.where(self, self.graph.constant(1, dtype), 0)
-        return self if dtype == self.dtype else self.graph.make("cast", self, dtype=dtype)
+        return self.graph.make("cast", self, dtype=dtype)
 
     def bitcast(self, dtype: str) -> Node:
         return self.graph.make("bitcast", self, dtype=dtype)
@@ -193,6 +199,26 @@ class Graph:
         self.size = 0
         self.root = Scope("kernel", 0)
         self._known: dict[tuple[Payload, ...], Node] = {}
+        self._switches: list[Switch] | None = None
+
+    @contextmanager
+    def recording(self, found: list[Switch] | None) -> Iterator[None]:
+        """Within it, each switch is added to `found` as it is met. None keeps them from an outer list."""
+        outer, self._switches = self._switches, found
+        try:
+            yield
+        finally:
+            self._switches = outer
+
+    def _record(self, op: str, result: Node, args: Sequence[Node]) -> None:
+        if self._switches is None or args[0].dtype not in FLOATS:
+            return
+        if op in ("lt", "le"):
+            self._switches.append(Switch(result, args[0] - args[1]))
+        elif op == "floor":
+            self._switches.append(Switch(result, args[0]))
+        elif op == "abs":
+            self.binary("lt", 0, args[0])  # which records itself
 
     def constant(self, value: Operand, dtype: str | None = None) -> Node:
         if isinstance(value, Node):
@@ -219,6 +245,7 @@ class Graph:
             wide = any(arg.wide for arg in args) if wide is None else wide
             self._known[key] = Node(self, op, args, dtype, wide, scope, value)
             scope.body.append(self._known[key])
+        self._record(op, self._known[key], args)
         return self._known[key]
 
     def copy(self, value: Operand) -> Node:
@@ -228,6 +255,8 @@ class Graph:
     def _alike(self, a: Operand, b: Operand, numeric: bool) -> tuple[Node, Node]:
         dtypes = [x.dtype for x in (a, b) if isinstance(x, Node) and not (numeric and x.dtype == "bool")]
         dtype = dtypes[0] if dtypes else self.real
+        if set(dtypes) == set(FLOATS):  # as in torch, so that a time in float64 keeps its digits
+            dtype = "f64"
         a, b = self.constant(a, dtype), self.constant(b, dtype)
         return (a if a.dtype == dtype else a.cast(dtype)), (b if b.dtype == dtype else b.cast(dtype))
 

@@ -45,7 +45,7 @@ class Variable:
         return self.program.pin("get", (), self.dtype, self.wide, self)
 
     def set(self, value: Operand) -> None:
-        self.program.effect("set", self, self.program.constant(value, self.dtype))
+        self.program.effect("set", self, self.program.constant(value, self.dtype).cast(self.dtype))
 
 
 @dataclass(eq=False)
@@ -103,6 +103,11 @@ class Program(Graph):
         node = Node(self, op, args, dtype, wide, self.scope, value)
         self.scope.body.append(node)
         return node
+
+    def here(self, value: Operand) -> Node:
+        """The same value, as a node of this scope. Work on it is then not hoisted out of a rare branch."""
+        node = self.constant(value)
+        return self.pin("copy", (node,), node.dtype, node.wide)
 
     def effect(self, op: str, target: Variable | Buffer | None = None, *args: Node) -> None:
         self.scope.body.append(Effect(op, target, args))

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from torchbgc.likelihoods.base import Failures, Likelihood
+from torchbgc.modelling.conditions import Conditional
 from torchbgc.results.findings import Findings
 
 #: What a filter carries from one row of observations to the next. Each tensor has the sets on its first axis.
@@ -49,6 +50,13 @@ class ExplainsZero(Likelihood, Protocol):
 class ExplainsFailures(Likelihood, Protocol):
     def failure_notes(self, failures: Failures) -> list[str]:
         """What to tell the user of these totals."""
+        ...
+
+
+@runtime_checkable
+class KnowsConditions(Likelihood, Protocol):
+    def conditional(self) -> Conditional:
+        """The free parameters that it depends on only through a condition."""
         ...
 
 

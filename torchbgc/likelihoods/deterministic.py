@@ -13,6 +13,7 @@ from torchbgc.errors import InputError
 from torchbgc.likelihoods.abilities import ErrorVariance
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood
 from torchbgc.likelihoods.particle import ParticleLikelihood
+from torchbgc.modelling.conditions import Conditional, conditional_in_a_box
 from torchbgc.modelling.observation import as_gaussian
 from torchbgc.systems.base import System
 from torchbgc.systems.box.sensitivity import DifferentiableSolve
@@ -43,7 +44,9 @@ class DeterministicLikelihood(Likelihood):
         timeline = self.system.timeline
         tensor = self.system.target.tensor
         segments = np.unique(timeline.stops - 1)
-        self._solve = DifferentiableSolve(self.system.propagator, segments)
+        space = self.system.space
+        free = [list(space.parameters).index(name) for name in space.names]
+        self._solve = DifferentiableSolve(self.system.propagator, segments, free)
         self._series = {
             name: _Series(
                 at=tensor(np.searchsorted(segments, timeline.segments[name]), torch.int64),
@@ -64,17 +67,20 @@ class DeterministicLikelihood(Likelihood):
 
     def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
         """One term for each observed value, variable by variable."""
-        states = self._solve(parameters).double()
+        states = self._solve(parameters).movedim(0, -1)
         return torch.cat([self._terms(name, states, parameters) for name in self._series]).T
 
     def paths(self, parameters: Tensor, keys: Tensor) -> Tensor:
         return self.system.simulate(parameters, keys)
 
+    def conditional(self) -> Conditional:
+        return conditional_in_a_box(self.system.equations, self._series)
+
     def variances(self) -> list[ErrorVariance]:
         return [ErrorVariance(p, len(self._series[name].at)) for p, name in self._own_variances.items()]
 
     def separated(self, parameters: Tensor, variances: Sequence[str]) -> Tensor:
-        states = self._solve(parameters).double()
+        states = self._solve(parameters).movedim(0, -1)
         apart = [self._own_variances[variance] for variance in variances]
         rest = parameters.new_zeros(len(parameters))
         for name in self._series:

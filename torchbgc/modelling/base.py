@@ -125,7 +125,7 @@ class Model(Configurable):
     #: The default Runge-Kutta method and its tolerances.
     solver: str = "rk43"
     rtol: float = 1e-3
-    atol: float = 1e-6
+    atol: float | None = None
 
     def initial(self, v: Values, noise: Noise) -> Changes:
         """The states at the start."""

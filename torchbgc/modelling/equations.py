@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple, cast
 
+import torch
 from torch import Tensor
 
 from torchbgc.errors import ModelError, unknown
@@ -15,10 +16,15 @@ from torchbgc.modelling.checks import (
     pointing_at,
     probe_value,
 )
+from torchbgc.modelling.dependence import Following, Sources, only_rounding, scattered_probes
 from torchbgc.modelling.noise import CountedNoise, Noise
 from torchbgc.modelling.observation import NormalError, Observation, Prediction
 from torchbgc.modelling.priors import Parameter
+from torchbgc.modelling.switches import Switch, recording
 from torchbgc.modelling.values import Changes, Row, Values, WatchedValues
+
+#: The end of the model's step, and the time as it runs. A model's own name wins over either.
+CLOCK = ("time", "now")
 
 
 class DrawCounts(NamedTuple):
@@ -29,14 +35,27 @@ class DrawCounts(NamedTuple):
     after_step: int
 
 
+class Point(NamedTuple):
+    """The states and the forcing at one moment."""
+
+    x: Row
+    f: Row
+
+
 class Equations:
-    """States `x`, parameters `p` and forcing `f` are lists of tensors, or of nodes while tracing."""
+    """States `x`, parameters `p` and forcing `f` are lists of tensors, or of nodes while tracing.
+
+    `f` ends with `time` and `now`, which are in float64.
+    """
+
+    #: How many times over the states carry their own derivatives.
+    order = 0
 
     def __init__(self, model: Model) -> None:
         check_declarations(model, {"parameters": Parameter, "states": State, "forcing": Forcing})
         self.model = model
         self.parameters = list(model.parameters)
-        self.forcing = [*model.forcing, "time"]
+        self.forcing = [*model.forcing, *CLOCK]
         #: The model's states, and one more for the path of each drifting parameter.
         self.declared = dict(model.states)
         self._paths = {name: self._declare_path(name) for name in model.drifting}
@@ -45,27 +64,40 @@ class Equations:
         self.observations = dict(model.observed)
         #: The names that the equations read.
         self.read: set[str] = set()
+        self.read_by_rates: set[str] = set()
         #: The names that each observation reads.
         self.read_by: dict[str, set[str]] = {name: set() for name in self.observations}
+
+        #: The states that pass from step to step, and are not merely diagnosed.
+        self.carried: set[str] = set()
+        #: Whether the model holds tensors of its own that ask for gradients, as a neural network does.
+        self.has_own_weights = False
 
         with_rates = self._check_methods()
         self._check_observations()
         #: The places of the states that have a rate.
         self.integrated = [n for n, name in enumerate(self.states) if name in with_rates]
-        #: How many of those, from the first, the error control watches.
-        self.controlled = len(self.integrated)
+        #: For each of those, the one that it is a derivative of, or else itself. Both count within
+        #: `integrated`.
+        self.value_of = list(range(len(self.integrated)))
         self.draws = self._count_draws()
+        self._examine_rates()
 
     @property
     def deterministic(self) -> bool:
         return not any(self.draws)
+
+    @property
+    def moving(self) -> set[str]:
+        """The names whose values change within a step."""
+        return {self.states[n] for n in self.integrated} | ({"now"} if self.rates_read("now") else set())
 
     def initial(self, p: Row, f: Row, noise: Noise) -> list[Tensor]:
         constants = self._constants(p, f)
         drifts = self._first_drifts(constants, noise)
         given: dict[str, Tensor | float] = {self._paths[name]: value for name, value in drifts.items()}
         given |= self.model.initial(Values(constants | drifts), noise)
-        zero = 0 * f[-1]
+        zero = torch.zeros_like(f[-1])
         for name, value in given.items():
             if isinstance(value, int | float):
                 given[name] = value + zero
@@ -84,10 +116,20 @@ class Equations:
         x = self._updated(x, drifted)
         return self._updated(x, self.model.before_step(self._values(x, p, f), noise))
 
-    def rates(self, x: Row, p: Row, f: Row) -> list[Tensor]:
-        """Those of the integrated states."""
-        rates = self.model.rates(self._values(x, p, f))
+    def rates(self, x: Row, p: Row, f: Row, switches: list[Switch] | None = None) -> list[Tensor]:
+        """Those of the integrated states. The switches that they meet are added to `switches`."""
+        with recording(switches, like=f[-1]):
+            rates = self.model.rates(self._values(x, p, f))
         return cast(list[Tensor], [rates[self.states[n]] for n in self.integrated])
+
+    def switches(self, x: Row, p: Row, f: Row) -> list[Switch]:
+        found: list[Switch] = []
+        self.rates(x, p, f, found)
+        return found
+
+    def carried_across(self, before: Point, after: Point, p: Row) -> list[Tensor]:
+        """The states just after a switch in the rates. Only derivatives jump there."""
+        return list(after.x)
 
     def after_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
         return self._updated(x, self.model.after_step(self._values(x, p, f), noise))
@@ -101,7 +143,10 @@ class Equations:
         return Prediction(self.observations[name], v[name], v)
 
     def _constants(self, p: Row, f: Row) -> dict[str, Tensor]:
-        return dict(zip(self.parameters, p, strict=True)) | dict(zip(self.forcing, f, strict=False))
+        own = len(self.model.forcing)
+        clock = dict(zip(CLOCK, f[own:], strict=False))
+        forcing = dict(zip(self.model.forcing, f, strict=False))
+        return clock | forcing | dict(zip(self.parameters, p, strict=True))
 
     def _named(self, x: Row, p: Row, f: Row) -> dict[str, Tensor]:
         """Everything by name. The name of a drifting parameter stands for its present value."""
@@ -147,11 +192,19 @@ class Equations:
             drifts = self._first_drifts(constants, noise)
         started = checked_call(model.initial, model.states, WatchedValues(constants | drifts, self.read), noise)
 
-        v = WatchedValues(constants | {name: probe_value() for name in self.states}, self.read)
+        values = constants | {name: probe_value() for name in self.states}
+        v = WatchedValues(values, self.read)
         set_before = checked_call(model.before_step, model.states, v, noise)
-        with_rates = checked_call(model.rates, model.states, v)
+        with_rates = checked_call(model.rates, model.states, WatchedValues(values, self.read_by_rates))
+        self.read |= self.read_by_rates
         set_after = checked_call(model.after_step, model.states, v, noise)
         diagnosed = checked_call(model.diagnose, model.states, v)
+
+        self.carried = {*set_before, *with_rates, *set_after} - diagnosed.keys()
+        results = (started, set_before, with_rates, set_after, diagnosed)
+        self.has_own_weights = any(
+            getattr(value, "requires_grad", False) for one in results for value in one.values()
+        )
 
         for name in model.states.keys() - {*self._paths, *diagnosed}:
             if name not in {*set_before, *with_rates, *set_after}:
@@ -178,6 +231,34 @@ class Equations:
                 raise ModelError(f"{place}\nIn `observed`: {unknown('parameter', size, self.parameters)}")
             check_observation(observation, WatchedValues(values, self.read_by[name]))
 
+    def rates_read(self, name: str) -> bool:
+        """Whether they read this name of the clock, and the model has not taken it for something else."""
+        own = {*self.parameters, *self.states, *self.model.forcing}
+        return name in self.read_by_rates and name not in own
+
+    def _examine_rates(self) -> None:
+        """Find out what their solver has to watch for."""
+        moving = self.moving
+        x, p, f = ([Sources.itself(name).probe() for name in names] for names in self._names)
+        with Following() as following:
+            rates = self.rates(x, p, f)
+        #: Whether they can change their formula within a step.
+        self.switching = any(moving & switch.every for switch in following.switches)
+        steady = [
+            self.states[n] for n, rate in zip(self.integrated, rates, strict=True) if _is_steady(rate, moving)
+        ]
+        #: Whether they follow the time: as `now`, or as a state that grows at a steady rate.
+        self.timed = self.rates_read("now") or not self.read_by_rates.isdisjoint(steady)
+
+        x, p, f = scattered_probes(*map(len, self._names))
+        cancelled = only_rounding(lambda: self.rates(x, p, f))
+        #: Those of the integrated states whose error is controlled. A budget's residual has only rounding.
+        self.controlled = [n for n, is_noise in enumerate(cancelled) if not is_noise or all(cancelled)]
+
+    @property
+    def _names(self) -> tuple[list[str], list[str], list[str]]:
+        return self.states, self.parameters, self.forcing
+
     def _count_draws(self) -> DrawCounts:
         x = [probe_value()] * len(self.states)
         p = [probe_value()] * len(self.parameters)
@@ -187,3 +268,8 @@ class Equations:
         self.before_step(x, p, f, before)
         self.after_step(x, p, f, after)
         return DrawCounts(initial.used, before.used, after.used)
+
+
+def _is_steady(rate: Tensor | float, moving: set[str]) -> bool:
+    """Whether it is the same throughout a step, and not simply 0."""
+    return moving.isdisjoint(Sources.of(rate).every) if isinstance(rate, Tensor) else rate != 0

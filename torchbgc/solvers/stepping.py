@@ -1,115 +1,257 @@
-"""One Runge-Kutta attempt and the step controller, for tensors and traced nodes alike."""
+"""Step control, for tensors and traced nodes alike. Each member has its own steps.
+
+A back end loops: `attempt`, and `steer` for as long as any member is `unsettled`.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from operator import and_, or_
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchbgc.errors import InputError, unknown
-from torchbgc.modelling.equations import Equations
+from torchbgc.kernels.graph import Node
+from torchbgc.modelling.switches import Switch
 from torchbgc.modelling.values import Row
-from torchbgc.solvers.tableaus import TABLEAUS, Tableau
-
-TORCHDIFFEQ = tuple(f"torchdiffeq:{name}" for name in ("dopri5", "dopri8", "bosh3", "adaptive_heun", "rk4"))
-Rates = Callable[[Row], list[Tensor]]
+from torchbgc.solvers.interval import Interval
+from torchbgc.solvers.rounding import evenly_spread, sum_without_bias
+from torchbgc.solvers.runge_kutta import Trial, runge_kutta
+from torchbgc.solvers.settings import NEGLIGIBLE, USUAL_RTOL, Solver
+from torchbgc.solvers.tableaus import TABLEAUS
 
 #: The next step aims this far below the largest that the error allows, so that few are rejected.
 _SAFETY = 0.85
 #: One error estimate is not trusted to change the step by more than these factors.
 _MOST_SHRINKING, _MOST_GROWTH = 0.1, 5.0
-#: The error given to a negative or NaN result. It is large enough to shrink the step all that it may.
-_HOPELESS = 1e4
-#: A member whose step falls below this share of the interval will never cross it.
-_SMALLEST_SHARE = 1e-12
+#: The weight of a tableau's guard at the usual rtol. On plain growth or decay it then allows a longer step than
+#: the main estimate does. It falls with rtol, so as to keep doing so.
+_GUARD = 0.02
+#: The shortest step, as a share of the interval, where the clock's precision does not set a longer one.
+_SHORTEST_SHARE = 1e-12
+#: A larger ratio of an error to its tolerance, or one that is NaN, counts as this. It shrinks a
+#: step all it may.
+_LARGEST_RATIO = 1e10
+#: A positive state has run out if its slope would empty it within this many of the shortest steps.
+_STEPS_TO_EMPTY = 4
+#: Rates that follow the time take at least this many steps in each of the model's. No stretch of over an eighth
+#: of it then lies between two stages.
+_STEPS_IF_TIMED = 4
+#: A derivative below this share of its state is not controlled, since it may be nothing but rounding.
+_LEAST_DERIVATIVE = 1e-2
+#: Derivatives jump at a switch, by an amount that takes the step across it to be an instant. It is this much
+#: shorter than rtol times the model's step.
+_INSTANT = 1e-3
 
 
-@dataclass(frozen=True)
-class Solver:
-    method: str = "rk43"
-    rtol: float = 1e-3
-    atol: float = 1e-6
-    #: A member that needs more attempts than this within one step has failed.
-    max_attempts: int = 100_000
+class Position(NamedTuple):
+    """How far a member has come."""
 
-    def __post_init__(self) -> None:
-        if self.method not in (*TABLEAUS, *TORCHDIFFEQ):
-            raise InputError(unknown("solver", self.method, [*TABLEAUS, *TORCHDIFFEQ]))
-        if not (0 < self.rtol < math.inf and 0 < self.atol < math.inf):
-            raise InputError(f"Tolerances must be positive, not rtol {self.rtol} and atol {self.atol}.")
+    y: list[Tensor]
+    elapsed: Tensor
+    #: The step to try next.
+    h: Tensor
+    #: A rejected step met a switch before this time. It is infinite if none lies ahead.
+    switch_by: Tensor
 
 
-def _combination(weights: Sequence[float], slopes: Sequence[Tensor]) -> tuple[float, Tensor]:
-    """A weighted sum, as a factor and the rest, so that the factor can join the step size."""
-    (factor, total), *others = [(w, slope) for w, slope in zip(weights, slopes, strict=True) if w]
-    for weight, slope in others:
-        total = total + (slope if weight == factor else weight / factor * slope)
-    return factor, total
+class Error(NamedTuple):
+    """That of one state in one step."""
 
-
-def runge_kutta(tableau: Tableau, rates: Rates, y: Row, h: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-    """The solution after a step of size h, and an estimate of its error."""
-
-    def increments(weights: Sequence[float]) -> list[Tensor]:
-        parts = [_combination(weights, slopes) for slopes in zip(*stages, strict=True)]
-        return [(factor * h) * total for factor, total in parts]
-
-    stages = [rates(y)]
-    for weights in tableau.stages:
-        point = [start + change for start, change in zip(y, increments(weights), strict=True)]
-        stages.append(rates(point))
-    return point, increments(tableau.error)
-
-
-def integrated_rates(equations: Equations, x: Row, p: Row, f: Row) -> Rates:
-    """The rates as a function of the integrated states alone, with all else held."""
-
-    def rates(y: Row) -> list[Tensor]:
-        moved = dict(zip(equations.integrated, y, strict=True))
-        return equations.rates([moved.get(n, held) for n, held in enumerate(x)], p, f)
-
-    return rates
+    estimate: Tensor
+    tolerance: Tensor
 
 
 class Attempt(NamedTuple):
+    #: Where it began, with the step that it tried.
+    start: Position
+    slopes: list[Tensor]
+    #: Where that step leads.
     y: list[Tensor]
     elapsed: Tensor
-    h: Tensor
-    #: Each watched state's error over its tolerance, and the largest. Above 1 is a rejection.
-    errors: list[Tensor]
-    worst: Tensor
+    #: For each controlled state.
+    errors: list[Error]
+    accepted: Tensor
+    #: Whether the rates changed their formula within it. None if they never can.
+    switched: Tensor | None
+
+    def outcome(self) -> tuple[list[Tensor], Tensor]:
+        """The states and the time, which after a rejection are those at the start."""
+        y = [torch.where(self.accepted, new, old) for new, old in zip(self.y, self.start.y, strict=True)]
+        return y, torch.where(self.accepted, self.elapsed, self.start.elapsed)
 
 
-def attempt(
-    equations: Equations, solver: Solver, rates: Rates, y: Row, elapsed: Tensor, h: Tensor, dt: Tensor
-) -> Attempt:
-    """Try one step for each member that has not reached dt. A negative or NaN result is a rejection."""
-    last = h >= dt - elapsed
-    h = torch.where(last, dt - elapsed, h)
-    trial, estimates = runge_kutta(TABLEAUS[solver.method], rates, y, h)
-    errors: list[Tensor] = []
-    for n in range(equations.controlled):
-        error = abs(estimates[n]) / (solver.atol + solver.rtol * abs(trial[n]))
-        floor = 0.0 if equations.positive[equations.integrated[n]] else -math.inf
-        errors.append(torch.where((trial[n] >= floor) & (error < _HOPELESS), error, _HOPELESS))
-    worst = reduce(lambda a, b: torch.where(a > b, a, b), errors)
-    accepted = (worst <= 1) & (elapsed < dt)
-    y = [torch.where(accepted, new, old) for new, old in zip(trial, y, strict=True)]
-    reached = torch.where(last, dt, elapsed + h)
-    return Attempt(y, torch.where(accepted, reached, elapsed), h, errors, worst)
+class Stepper:
+    def __init__(self, interval: Interval, solver: Solver) -> None:
+        self.interval = interval
+        self.equations = interval.equations
+        self.solver = solver
+        self.tableau = TABLEAUS[solver.method]
+        self.dt = interval.duration
+        self.single = self.dt.dtype in ("f32", torch.float32)
+        self.precision = torch.finfo(torch.float32 if self.single else torch.float64).eps
+        self.positive = [self.equations.positive[n] for n in self.equations.integrated]
+        self.guard_weight = _GUARD * (solver.rtol / USUAL_RTOL) ** (1 / self.tableau.order)
+        self.longest = longest_step(self.equations.model.step, solver.rtol, self.equations.timed)
+
+    def start(self, y: Row, alive: Tensor) -> Position:
+        """A member that has failed has no way to go."""
+        elapsed = torch.where(alive, 0.0, self.dt)
+        return Position(list(y), elapsed, _least(self.dt, self.longest), torch.full_like(self.dt, math.inf))
+
+    def attempt(self, at: Position, count: Node | int) -> Attempt:
+        """Try one step for each member that has not finished. `count` differs between consecutive steps."""
+        last = at.h >= self.dt - at.elapsed
+        h = torch.where(last, self.dt - at.elapsed, at.h)
+        reached = torch.where(last, self.dt, at.elapsed + h)
+        seen: list[list[Switch]] = []
+
+        def rates(y: Row, share: float) -> list[Tensor]:
+            seen.append([])
+            time = reached if share == 1 else at.elapsed + share * h
+            return self.interval.rates(y, time, seen[-1] if self.equations.switching else None)
+
+        trial = runge_kutta(self.tableau, rates, at.y, h, self.guard_weight)
+        new = self._moved(at.y, trial.change, count)
+        switched = None
+        if self.equations.switching:
+            switched = _any_switch([*seen, self.interval.switches(new, reached)])
+        errors = [self._error(n, at.y, trial, h, switched) for n in self.equations.controlled]
+        passed = [error.estimate < error.tolerance for error in errors]
+        signs = [y >= 0 for y, positive in zip(new, self.positive, strict=True) if positive]
+        accepted = reduce(and_, [at.elapsed < self.dt, *passed, *signs])
+        return Attempt(at._replace(h=h), trial.slope_at_start, new, reached, errors, accepted, switched)
+
+    def unsettled(self, tried: Attempt) -> Tensor:
+        """Whether a member has further to go, or has derivatives to carry across a switch."""
+        unfinished = tried.outcome()[1] < self.dt
+        if tried.switched is None or not self.equations.order:
+            return unfinished
+        return unfinished | (tried.switched & tried.accepted)
+
+    def steer(self, tried: Attempt, out_of_attempts: Tensor | bool) -> Position:
+        """Where to go on from. A member that cannot ends with NaN in the state that stopped it."""
+        start = tried.start
+        faults = self._faults(tried)
+        worst = reduce(_greatest, faults)
+        # A state that leaves 0 abruptly has the same relative error at any step, so the shortest must do.
+        shortest = (start.elapsed < self.dt) & (start.h <= 2 * self._shortest(start.elapsed))
+        tried = tried._replace(accepted=tried.accepted | (shortest & (worst < math.inf)))
+        cornered = shortest & ~tried.accepted
+        y, elapsed = tried.outcome()
+
+        emptied = {
+            n: cornered & (y[n] > 0) & (y[n] + _STEPS_TO_EMPTY * start.h * tried.slopes[n] <= 0)
+            for n, positive in enumerate(self.positive)
+            if positive
+        }
+        y = self._zeroed(y, emptied, derivatives=False)
+        if tried.switched is not None and self.equations.order:
+            y = self.interval.carried_across(start.y, start.elapsed, y, elapsed)
+        y = self._zeroed(y, emptied, derivatives=True)
+
+        hopeless = reduce(and_, [~ran_out for ran_out in emptied.values()], cornered)
+        stuck = hopeless | ((elapsed < self.dt) & out_of_attempts)
+        y = [
+            torch.where(stuck & (fault >= worst), math.nan, value)
+            for value, fault in zip(y, faults, strict=True)
+        ]
+        return Position(y, torch.where(stuck, self.dt, elapsed), *self._next_step(tried, elapsed, worst))
+
+    def _faults(self, tried: Attempt) -> list[Tensor]:
+        """Each state's error over its tolerance. It is infinite where the result is not sound."""
+        ratios = [torch.zeros_like(self.dt)] * len(tried.y)
+        for n, error in zip(self.equations.controlled, tried.errors, strict=True):
+            ratio = error.estimate / error.tolerance
+            ratios[n] = torch.where(ratio < _LARGEST_RATIO, ratio, _LARGEST_RATIO)
+        return [
+            torch.where(is_sound(y, positive), ratio, math.inf)
+            for y, positive, ratio in zip(tried.y, self.positive, ratios, strict=True)
+        ]
+
+    def _moved(self, y: Row, changes: Row, count: Node | int) -> list[Tensor]:
+        if not self.single:
+            return [start + change for start, change in zip(y, changes, strict=True)]
+        chance = evenly_spread(count)
+        return [sum_without_bias(start, change, chance) for start, change in zip(y, changes, strict=True)]
+
+    def _error(self, n: int, old: Row, trial: Trial, h: Tensor, switched: Tensor | None) -> Error:
+        rtol = self.solver.rtol
+        step = self.equations.model.step
+        estimate = trial.error[n]
+        size = abs(old[n] + trial.change[n])
+        if not self.positive[n]:  # it may be passing through 0
+            size = _greatest(size, abs(old[n]))
+        if self.equations.value_of[n] != n:
+            size = size + _LEAST_DERIVATIVE * abs(old[self.equations.value_of[n]])
+
+        if switched is not None and self.equations.order:
+            instant = max(_INSTANT * rtol, _SHORTEST_SHARE) * step
+            estimate = torch.where(switched & (h > instant), math.inf, estimate)
+        elif switched is not None:
+            # No method has its order across a switch, so the trapezoid rule is as good a witness as any. Such
+            # errors add up when a switch recurs, so they must be small beside the state's change too.
+            first, final = trial.slope_at_start[n], trial.slope_at_end[n]
+            estimate = torch.where(
+                switched, estimate + abs(trial.change[n] - h / 2 * (first + final)), estimate
+            )
+            size = torch.where(switched, _least(size, step * _greatest(abs(first), abs(final))), size)
+        return Error(estimate, (self.solver.atol or NEGLIGIBLE) + rtol * size)
+
+    def _zeroed(self, y: Row, emptied: dict[int, Tensor], derivatives: bool) -> list[Tensor]:
+        """With 0 for the states that have run out, or for their derivatives."""
+        result = list(y)
+        for n, value in enumerate(self.equations.value_of):
+            if value in emptied and (value != n) == derivatives:
+                result[n] = torch.where(emptied[value], 0.0, y[n])
+        return result
+
+    def _next_step(self, tried: Attempt, elapsed: Tensor, worst: Tensor) -> tuple[Tensor, Tensor]:
+        """Its size, and the time by which it may meet a switch. Halving the step closes in on one."""
+        order = self.tableau.order
+        root = torch.sqrt(torch.sqrt(worst)) if order == 4 else worst ** (1 / order)
+        h = tried.start.h * torch.clamp(_SAFETY / root, _MOST_SHRINKING, _MOST_GROWTH)
+        switch_by = tried.start.switch_by
+        if tried.switched is not None:
+            blocked = tried.switched & ~tried.accepted
+            switch_by = torch.where(elapsed < switch_by, switch_by, math.inf)
+            switch_by = torch.where(blocked, elapsed + tried.start.h, switch_by)
+            h = torch.where(blocked, tried.start.h / 2, _least(h, switch_by - elapsed))
+        h = _greatest(_least(h, self.longest), self._shortest(elapsed))
+        return (elapsed + h) - elapsed, switch_by  # the clock then moves by exactly the step that is taken
+
+    def _shortest(self, elapsed: Tensor) -> Tensor:
+        return 2 * self.precision * elapsed + _SHORTEST_SHARE * self.dt
 
 
-def control(tried: Attempt, dt: Tensor, out_of_attempts: Tensor | bool) -> Attempt:
-    """The next step size. A member that cannot go on ends with NaN in the state that stopped it."""
-    h = tried.h * torch.clamp(_SAFETY / torch.sqrt(torch.sqrt(tried.worst)), _MOST_SHRINKING, _MOST_GROWTH)
-    stuck = (tried.elapsed < dt) & ((h < _SMALLEST_SHARE * dt) | out_of_attempts)
-    y = list(tried.y)
-    for n, error in enumerate(tried.errors):
-        y[n] = torch.where(stuck & (error >= tried.worst), math.nan, y[n])
-    return tried._replace(y=y, elapsed=torch.where(stuck, dt, tried.elapsed), h=h)
+def longest_step(model_step: float, rtol: float, timed: bool) -> float:
+    """No estimate sees what lies between its stages. So a tighter rtol always brings them closer."""
+    halvings = max(0, round(math.log2(USUAL_RTOL / rtol) / 4))  # whole ones keep a clock state exact
+    return model_step / 2**halvings / (_STEPS_IF_TIMED if timed else 1)
+
+
+def _least(a: Tensor, b: Tensor | float) -> Tensor:
+    return torch.where(a < b, a, b)
+
+
+def _greatest(a: Tensor, b: Tensor) -> Tensor:
+    return torch.where(a > b, a, b)
+
+
+def _any_switch(stages: Sequence[Sequence[Switch]]) -> Tensor | None:
+    """Whether any switch differs between the first stage and another.
+
+    One that is held is the same node in all.
+    """
+    first, *others = stages
+    changes = [
+        switch.branch != at_first.branch
+        for other in others
+        for switch, at_first in zip(other, first, strict=True)
+        if switch.branch is not at_first.branch
+    ]
+    return cast(Tensor, reduce(or_, changes)) if changes else None
 
 
 def is_sound(state: Tensor, positive: bool) -> Tensor:

@@ -7,7 +7,7 @@ from torchbgc.kernels.program import Program
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import CountedNoise
-from torchbgc.solvers.stepping import TORCHDIFFEQ, Solver
+from torchbgc.solvers.settings import TORCHDIFFEQ, Solver
 from torchbgc.systems.box.eager import EagerPropagator
 from torchbgc.systems.box.fused import FusedPropagator
 from torchbgc.systems.box.propagator import Propagator

@@ -7,13 +7,16 @@ from operator import and_
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchbgc.kernels.graph import Node
 from torchbgc.kernels.philox import CounterNoise, Stream
 from torchbgc.kernels.program import Program
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.values import Row
-from torchbgc.solvers.stepping import Solver, attempt, control, integrated_rates, is_sound
+from torchbgc.solvers.interval import Interval
+from torchbgc.solvers.settings import Solver
+from torchbgc.solvers.stepping import Position, Stepper, is_sound
 from torchbgc.systems.box.timeline import CENSORED, CLOSES, MEASURED, OPENS
 
 
@@ -40,9 +43,15 @@ class Block:
             state.set(value)
 
     def _forcing(self, segment: Node) -> list[Node]:
-        count = len(self.equations.forcing)
+        """With `time`, and without `now`."""
+        count = len(self.equations.model.forcing)
         step = self.k.buffer("steps", "i64")[segment]
-        return [self.k.buffer("forcing")[step * count + n] for n in range(count)]
+        forcing = [self.k.buffer("forcing")[step * count + n] for n in range(count)]
+        return [*forcing, self.k.buffer("grid", "f64")[step]]
+
+    def _time(self, segment: Node) -> Node:
+        """At the segment's end."""
+        return self.k.buffer("times", "f64")[segment]
 
     def _noise(self, segment: Node, stream: Stream) -> CounterNoise:
         step = self.k.buffer("steps", "i64")[segment]
@@ -54,51 +63,55 @@ class Block:
         equations = self.equations
         p = self.p
         with k.range(begin, end) as segment:
-            f = self._forcing(segment)
+            held = self._forcing(segment)
+            at_end = [*held, self._time(segment)]
             flags = k.buffer("flags", "i64")[segment]
             with k.when(segment == 0):
-                # Reading the inputs again here keeps this rare work from being hoisted.
-                own = [k.variable(value, wide=value.wide).get() for value in p]
-                self.set(equations.initial(own, self._forcing(segment), self._noise(segment, Stream.INITIAL)))
+                own = [k.here(value) for value in p]
+                f = [k.here(value) for value in at_end]
+                self.set(equations.initial(own, f, self._noise(segment, Stream.INITIAL)))
             with k.when(segment > 0):
+                begins = self._time(segment - 1)
                 with k.when((flags & OPENS) != 0):
-                    self.set(equations.before_step(self.get(), p, f, self._noise(segment, Stream.BEFORE_STEP)))
+                    noise = self._noise(segment, Stream.BEFORE_STEP)
+                    self.set(equations.before_step(self.get(), p, [*held, begins], noise))
                 if equations.integrated:
-                    self._integrate(f, k.buffer("durations")[segment])
+                    duration = k.buffer("durations")[segment]
+                    interval = Interval(equations, self.get(), p, held, begins, at_end[-1], duration)
+                    self._integrate(Stepper(interval, self.solver), segment)
                 with k.when((flags & CLOSES) != 0):
-                    self.set(equations.after_step(self.get(), p, f, self._noise(segment, Stream.AFTER_STEP)))
-                self.set(equations.diagnose(self.get(), p, f))
+                    self.set(
+                        equations.after_step(self.get(), p, at_end, self._noise(segment, Stream.AFTER_STEP))
+                    )
+                self.set(equations.diagnose(self.get(), p, at_end))
             self._settle(segment)
             if after_each:
                 after_each(segment)
 
-    def _integrate(self, f: Row, dt: Node) -> None:
-        """Attempt steps until every lane has crossed the interval dt."""
+    def _integrate(self, stepper: Stepper, segment: Node) -> None:
+        """Attempt steps until every lane has crossed the segment."""
         k = self.k
-        equations = self.equations
-        moving = [self.states[n] for n in equations.integrated]
-        rates = integrated_rates(equations, self.get(), self.p, f)
-        elapsed = k.variable(torch.where(self.failure.get() == 0, 0.0, dt))  # a failed member has no way to go
-        h = k.variable(dt)
+        moving = [self.states[n] for n in self.equations.integrated]
+        first = stepper.start([y.get() for y in moving], alive=self.failure.get() == 0)
+        elapsed, h, switch_by = (k.variable(value) for value in first[1:])
         attempts = k.variable(1, "i64", wide=False)
-        unfinished = k.variable(True, "bool", wide=False)
+        unsettled = k.variable(True, "bool", wide=False)
 
         def keep(y: Row, time: Tensor) -> None:
             for state, value in zip([*moving, elapsed], [*y, time], strict=True):
                 state.set(value)
 
-        with k.repeat(unfinished):
-            tried = attempt(
-                equations, self.solver, rates, [y.get() for y in moving], elapsed.get(), h.get(), dt
-            )
-            keep(tried.y, tried.elapsed)
-            unfinished.set(k.across("any", tried.elapsed < dt))
-            with k.when(unfinished.get()):
-                # Passing through variables keeps the controller from being hoisted out of this rare branch.
-                tried = tried._replace(worst=k.variable(tried.worst).get(), elapsed=elapsed.get())
-                steered = control(tried, dt, attempts.get() >= self.solver.max_attempts)
+        with k.repeat(unsettled):
+            at = Position([y.get() for y in moving], elapsed.get(), h.get(), switch_by.get())
+            tried = stepper.attempt(at, segment + attempts.get())
+            keep(*tried.outcome())
+            unsettled.set(k.across("any", stepper.unsettled(tried)))
+            with k.when(unsettled.get()):
+                tried = tree_map_only(Node, k.here, tried)
+                steered = stepper.steer(tried, attempts.get() >= self.solver.max_attempts)
                 keep(steered.y, steered.elapsed)
                 h.set(steered.h)
+                switch_by.set(steered.switch_by)
                 attempts.set(attempts.get() + 1)
 
     def _settle(self, segment: Node) -> None:

@@ -1,13 +1,18 @@
 """The `torch` back end: eager tensors on any device. It is the reference for the fused kernels."""
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchbgc.kernels.philox import CounterNoise, Stream
 from torchbgc.modelling.values import Row
-from torchbgc.solvers.stepping import TORCHDIFFEQ, Rates, attempt, control, integrated_rates, is_sound
+from torchbgc.solvers import odeint
+from torchbgc.solvers.interval import Interval, in_precision_of
+from torchbgc.solvers.settings import TORCHDIFFEQ
+from torchbgc.solvers.stepping import Stepper, is_sound
 from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
 from torchbgc.systems.box.timeline import CLOSES, MEASURED, MISSING, OPENS
 
@@ -33,7 +38,7 @@ class EagerPropagator(Propagator):
 
     def _spread(self, values: Row, like: Tensor) -> list[Tensor]:
         """One value for each member, also where the equations gave one number for all."""
-        return [torch.as_tensor(value, device=like.device).to(like.dtype).expand_as(like) for value in values]
+        return [in_precision_of(like, value).expand_as(like) for value in values]
 
     def _segment(self, ensemble: Ensemble, p: Row, segment: int) -> list[Tensor]:
         equations = self.equations
@@ -41,7 +46,11 @@ class EagerPropagator(Propagator):
         like = ensemble.states[0]
         step = int(timeline.steps[segment])
         flags = timeline.flags[segment]
-        f = list(self.forcing[step])
+        # A time has dimensions, since only then does torch keep its float64 beside a float32.
+        held = [*self.forcing[step], self.grid[step].view(1, 1)]
+        begins = self.times[segment - 1].view(1, 1)
+        ends = self.times[segment].view(1, 1)
+        f = [*held, ends]
         key = list(ensemble.keys.T.unsqueeze(-1))
         particle = torch.arange(like.shape[1], device=like.device)
 
@@ -52,60 +61,28 @@ class EagerPropagator(Propagator):
             return self._spread(equations.initial(p, f, noise(Stream.INITIAL)), like)
         x = list(ensemble.states)
         if flags & OPENS:
-            x = self._spread(equations.before_step(x, p, f, noise(Stream.BEFORE_STEP)), like)
+            x = self._spread(equations.before_step(x, p, [*held, begins], noise(Stream.BEFORE_STEP)), like)
         if equations.integrated:
-            x = self._integrate(x, p, f, float(timeline.durations[segment]), ensemble.failures == 0)
+            duration = torch.full_like(like, timeline.durations[segment])
+            interval = Interval(equations, x, p, held, begins, ends, duration)
+            x = interval.states(self._integrate(interval, segment, alive=ensemble.failures == 0))
         if flags & CLOSES:
             x = self._spread(equations.after_step(x, p, f, noise(Stream.AFTER_STEP)), like)
         return self._spread(equations.diagnose(x, p, f), like)
 
-    def _integrate(self, x: list[Tensor], p: Row, f: Row, duration: float, alive: Tensor) -> list[Tensor]:
-        y = [x[n] for n in self.equations.integrated]
+    def _integrate(self, interval: Interval, segment: int, alive: Tensor) -> list[Tensor]:
+        y = [interval.x[n] for n in self.equations.integrated]
         if self.solver.method in TORCHDIFFEQ:
-            y = self._torchdiffeq(integrated_rates(self.equations, x, p, f), y, duration)
-        else:
-            y = self._adaptive(x, p, f, y, duration, alive)
-        moved = dict(zip(self.equations.integrated, y, strict=True))
-        return [moved.get(n, held) for n, held in enumerate(x)]
-
-    def _adaptive(
-        self, x: Row, p: Row, f: Row, y: list[Tensor], duration: float, alive: Tensor
-    ) -> list[Tensor]:
-        dt = h = torch.full_like(y[0], duration)
-        elapsed = torch.where(alive, 0.0, dt)
-        rates = integrated_rates(self.equations, x, p, f)
-        for count in range(1, self.solver.max_attempts + 1):
-            tried = attempt(self.equations, self.solver, rates, y, elapsed, h, dt)
-            if not (tried.elapsed < dt).any():
-                return tried.y
-            steered = control(tried._replace(worst=tried.worst.detach()), dt, count >= self.solver.max_attempts)
-            y = steered.y
-            elapsed = steered.elapsed
-            h = steered.h
-        return y
-
-    def _torchdiffeq(self, rates: Rates, y: list[Tensor], duration: float) -> list[Tensor]:
-        """One step size for the whole ensemble, set by its worst member. Failed members stand still."""
-        from torchdiffeq import odeint
-
-        start = torch.stack(y)
-        method = self.solver.method.removeprefix("torchdiffeq:")
-
-        def slopes(point: Tensor) -> Tensor:
-            return torch.stack(self._spread(rates(list(point)), y[0]))
-
-        sound = (start + slopes(start)).isfinite().all(0)
-
-        def derivative(_: Tensor, point: Tensor) -> Tensor:
-            return torch.where(sound, slopes(point), 0.0)
-
-        times = torch.tensor([0.0, duration], dtype=start.dtype, device=start.device)
-        options = {} if method == "rk4" else {"norm": lambda error: error.abs().max()}
-        tolerances = {"rtol": self.solver.rtol, "atol": self.solver.atol}
-        end = odeint(
-            derivative, torch.where(sound, start, 1.0), times, method=method, options=options, **tolerances
-        )
-        return list(torch.where(sound, end[-1], math.nan))
+            return odeint.integrate(interval, self.solver, y)
+        stepper = Stepper(interval, self.solver)
+        at = stepper.start(y, alive)
+        for count in itertools.count(1):
+            tried = stepper.attempt(at, segment + count)
+            if not stepper.unsettled(tried).any():
+                break
+            errors = tree_map_only(Tensor, Tensor.detach, tried.errors)  # a gradient takes the steps as given
+            at = stepper.steer(tried._replace(errors=errors), count >= self.solver.max_attempts)
+        return tried.outcome()[0]
 
     def _settle(self, ensemble: Ensemble, x: list[Tensor], segment: int) -> None:
         """Mark the members that have just failed, by their first unsound state."""

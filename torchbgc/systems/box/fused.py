@@ -23,7 +23,7 @@ class FusedPropagator(Propagator):
     @cached_property
     def tables(self) -> dict[str, Tensor]:
         """The timeline, as the arguments that a `Block` reads."""
-        tables = {"forcing": self.forcing, "values": self.values}
+        tables = {"forcing": self.forcing, "values": self.values, "grid": self.grid, "times": self.times}
         tables["durations"] = self.target.tensor(self.timeline.durations)
         for name in ("steps", "flags", "kinds", "stops"):
             tables[name] = self.target.tensor(getattr(self.timeline, name), torch.int64)

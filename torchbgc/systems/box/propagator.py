@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbgc.errors import InputError
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.equations import Equations
-from torchbgc.solvers.stepping import Solver
+from torchbgc.solvers.settings import Solver
 from torchbgc.systems.box.timeline import Timeline
 
 #: Paths are held this many times over on their way to a result: as made, by step, and as stored.
@@ -45,7 +45,9 @@ class Propagator(ABC):
         self.timeline = timeline
         self.solver = solver
         self.target = target
-        self.forcing = target.tensor(timeline.forcing_table)
+        self.forcing = target.tensor(timeline.forcing_table)[:, :-1].contiguous()
+        self.grid = target.tensor(timeline.grid, torch.float64)
+        self.times = target.tensor(timeline.times, torch.float64)
         self.values = target.tensor(timeline.values)
 
     def ensemble(self, parameters: Tensor, keys: Tensor, particles: int = 1) -> Ensemble:
@@ -99,6 +101,18 @@ class Propagator(ABC):
         out = torch.empty(shape, dtype=self.target.dtype, device=self.target.device)
         self.advance(ensemble, begin, len(self.timeline.times), record=Recording(slots, out))
         return out
+
+    def paths(self, parameters: Tensor, keys: Tensor, start: Tensor | None = None) -> Tensor:
+        """Free runs as [segments, states, members]. `start` [members, states] replaces the initial states."""
+        ensemble = self.ensemble(parameters, keys)
+        count = len(self.timeline.times)
+        slots = self.slots(np.arange(count))
+        if start is None:
+            return self.run(ensemble, slots, count)
+        ensemble.states = self.target.tensor(start.T[..., None]).clone()
+        paths = self.run(ensemble, slots, count, begin=1)
+        paths[0] = start.T
+        return paths
 
     def describe_failure(self, code: int) -> str:
         segment, state = divmod(code - 1, len(self.equations.states))

@@ -1,107 +1,151 @@
-"""Gradients of a deterministic solve, at the speed of the fused kernels.
+"""A deterministic solve with first and second derivatives, under `torch.autograd` and `torch.func`.
 
-Each member carries one column of the Jacobian beside its states, so the lanes that a single solve
-would leave idle do the differentiation. The torch back end uses plain autograd.
+Each member carries one column of the Jacobian beside its states, so the lanes that a single solve would leave
+idle do the differentiation. The solver controls the error of those columns as it does that of the states.
 """
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Protocol, cast
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.kernels.derivatives import push_forward
-from torchbgc.kernels.graph import Node
+from torchbgc.errors import InputError
 from torchbgc.kernels.philox import no_keys
-from torchbgc.modelling.equations import Equations
-from torchbgc.modelling.noise import Noise
-from torchbgc.modelling.values import Row
-from torchbgc.systems.box.fused import FusedPropagator
+from torchbgc.solvers.settings import TORCHDIFFEQ
 from torchbgc.systems.box.propagator import Propagator
-
-
-class _WithTangents(Equations):
-    """States and parameters are doubled: the values, then their derivatives in one direction."""
-
-    def __init__(self, equations: Equations) -> None:
-        vars(self).update(vars(equations))
-        size = len(equations.states)
-        self.inner = equations
-        self.observations = {}
-        self.states = [*equations.states, *(f"d {name}" for name in equations.states)]
-        self.parameters = [*equations.parameters, *(f"d {name}" for name in equations.parameters)]
-        self.positive = equations.positive + [False] * size
-        self.integrated = equations.integrated + [size + n for n in equations.integrated]
-
-    def _both(self, function: Callable[[Row, Row], Row], x: Row, p: Row, f: Row) -> list[Tensor]:
-        """The function's outputs, and then their derivatives."""
-        graph = cast(Node, f[-1]).graph
-        states = len(x) // 2
-        parameters = len(p) // 2
-        inputs = [graph.copy(value) for value in (*x[:states], *p[:parameters])]
-        outputs = [graph.constant(value) for value in function(inputs[:states], inputs[states:])]
-        return [*outputs, *push_forward(inputs, outputs, [*x[states:], *p[parameters:]])]
-
-    def initial(self, p: Row, f: Row, noise: Noise) -> list[Tensor]:
-        return self._both(lambda _, p: self.inner.initial(p, f, noise), [], p, f)
-
-    def before_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
-        return self._both(lambda x, p: self.inner.before_step(x, p, f, noise), x, p, f)
-
-    def rates(self, x: Row, p: Row, f: Row) -> list[Tensor]:
-        return self._both(lambda x, p: self.inner.rates(x, p, f), x, p, f)
-
-    def after_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
-        return self._both(lambda x, p: self.inner.after_step(x, p, f, noise), x, p, f)
-
-    def diagnose(self, x: Row, p: Row, f: Row) -> list[Tensor]:
-        return self._both(lambda x, p: self.inner.diagnose(x, p, f), x, p, f)
+from torchbgc.systems.box.tangents import WithTangents
 
 
 class DifferentiableSolve:
-    """Parameters [points, parameters] to the states at some segments, [segments, states, points]."""
+    """Parameters [points, parameters] to the states at some segments, as [points, segments, states] in float64.
 
-    def __init__(self, propagator: Propagator, segments: np.ndarray) -> None:
-        self.propagator = propagator
-        self.slots = propagator.slots(segments)
-        self.count = len(segments)
+    Derivatives are with respect to the parameters in the columns `free`. The others count as constants.
+    """
 
-    @cached_property
-    def tangents(self) -> Propagator:
-        plain = self.propagator
-        return FusedPropagator(_WithTangents(plain.equations), plain.timeline, plain.solver, plain.target)
-
-    def run(self, propagator: Propagator, parameters: Tensor) -> Tensor:
-        return propagator.run(propagator.ensemble(parameters, no_keys(parameters)), self.slots, self.count)
+    def __init__(self, propagator: Propagator, segments: np.ndarray, free: list[int]) -> None:
+        self._by_order = [propagator]
+        self._slots = propagator.slots(segments)
+        self._count = len(segments)
+        self.free = free
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        wants_gradient = parameters.requires_grad and torch.is_grad_enabled()
-        if wants_gradient and isinstance(self.propagator, FusedPropagator):
-            return _ThroughTangents.apply(parameters, self)
-        return self.run(self.propagator, parameters)
+        plain = self._by_order[0]
+        if plain.target.backend == "torch" and plain.equations.has_own_weights:
+            return self.derivative(parameters, 0)  # plain autograd, which reaches those weights too
+        return _Derivative.apply(parameters, self, 0)
+
+    def derivative(self, parameters: Tensor, order: int) -> Tensor:
+        """With one more axis, over the free parameters, for each order."""
+        if order > 2:
+            raise InputError("A model's solve has first and second derivatives, and no third.")
+        points, size = parameters.shape
+        # Each direction has the length of its parameter, so that a derivative has the units of its state.
+        lengths = torch.where(parameters == 0, 1.0, parameters.abs())[:, self.free]
+        directions = torch.eye(size).to(parameters)[self.free] * lengths[..., None]  # [points, free, size]
+        members = parameters
+        scale = parameters.new_ones(points)
+        for done in range(order):
+            along = directions.reshape(points, *[1] * done, *directions.shape[1:])
+            along = torch.nn.functional.pad(along, (0, members.shape[-1] - size))
+            members = torch.cat(torch.broadcast_tensors(members[..., None, :], along), -1)
+            scale = scale[..., None] * lengths.reshape(points, *[1] * done, -1)
+
+        propagator = self._propagator(order)
+        batch = members.flatten(0, -2)
+        found = propagator.run(propagator.ensemble(batch, no_keys(batch)), self._slots, self._count)
+        highest = found[:, -len(self._by_order[0].equations.states) :].double()
+        return (highest.unflatten(2, scale.shape) / scale).movedim(2, 0)
+
+    def _propagator(self, order: int) -> Propagator:
+        while len(self._by_order) <= order:
+            last = self._by_order[-1]
+            # torchdiffeq does not stop at switches, where derivatives jump.
+            solver = replace(last.solver, method="dopri5") if last.solver.method in TORCHDIFFEQ else last.solver
+            self._by_order.append(type(last)(WithTangents(last.equations), last.timeline, solver, last.target))
+        return self._by_order[order]
 
 
 class _Saved(Protocol):
-    """What autograd keeps between the two passes."""
+    """What autograd keeps between the passes."""
 
+    solve: DifferentiableSolve
+    order: int
     saved_tensors: tuple[Tensor, ...]
+
+    def save_for_forward(self, *tensors: Tensor) -> None: ...
 
     def save_for_backward(self, *tensors: Tensor) -> None: ...
 
 
-class _ThroughTangents(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: _Saved, parameters: Tensor, solve: DifferentiableSolve) -> Tensor:
-        points, size = parameters.shape
-        directions = torch.eye(size, dtype=parameters.dtype, device=parameters.device).repeat(points, 1)
-        both = solve.run(solve.tangents, torch.cat([parameters.repeat_interleave(size, 0), directions], 1))
-        values, jacobian = both.unflatten(2, (points, size)).chunk(2, 1)
-        ctx.save_for_backward(jacobian)
-        return values[..., 0]
+class _Derivative(torch.autograd.Function):
+    """The derivative of some order, whose own derivative in either mode is that of the next."""
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: _Saved, gradient: Tensor) -> tuple[Tensor, None]:
-        return (gradient[..., None].double() * ctx.saved_tensors[0]).sum((0, 1)), None
+    def forward(parameters: Tensor, solve: DifferentiableSolve, order: int) -> Tensor:
+        return solve.derivative(parameters.detach(), order)
+
+    @staticmethod
+    def setup_context(ctx: _Saved, inputs: tuple[Tensor, DifferentiableSolve, int], output: Tensor) -> None:
+        parameters, ctx.solve, ctx.order = inputs
+        ctx.save_for_forward(parameters)
+        ctx.save_for_backward(parameters)
+
+    @staticmethod
+    def backward(ctx: _Saved, gradient: Tensor) -> tuple[Tensor, None, None]:
+        (parameters,) = ctx.saved_tensors
+        higher = _Derivative.apply(parameters, ctx.solve, ctx.order + 1)
+        of_free = (gradient[..., None] * higher).sum(list(range(1, gradient.dim())))
+        return of_free @ torch.eye(parameters.shape[1]).to(of_free)[ctx.solve.free], None, None
+
+    @staticmethod
+    def jvp(ctx: _Saved, *changes: Tensor) -> Tensor:
+        (parameters,) = ctx.saved_tensors
+        higher = _Derivative.apply(parameters, ctx.solve, ctx.order + 1)
+        return _Along.apply(higher, changes[0], ctx.solve)
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: tuple[int, ...], parameters: Tensor, solve: DifferentiableSolve, order: int
+    ) -> tuple[Tensor, int]:
+        """The mapped axis joins the points."""
+        batches = parameters.movedim(axes[0], 0)
+        return _Derivative.apply(batches.flatten(0, 1), solve, order).unflatten(0, batches.shape[:2]), 0
+
+
+def _along(derivative: Tensor, change: Tensor, free: list[int]) -> Tensor:
+    of_free = change[:, free]
+    return (derivative * of_free.reshape(len(of_free), *[1] * (derivative.dim() - 2), len(free))).sum(-1)
+
+
+class _Along(torch.autograd.Function):
+    """A derivative, times a change of the parameters.
+
+    Plain operations within a `jvp` are hidden from an outer forward pass, which would then find a second
+    derivative of 0. A function of this kind is not.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(derivative: Tensor, change: Tensor, solve: DifferentiableSolve) -> Tensor:
+        return _along(derivative, change, solve.free)
+
+    @staticmethod
+    def setup_context(ctx: _Saved, inputs: tuple[Tensor, Tensor, DifferentiableSolve], output: Tensor) -> None:
+        *factors, ctx.solve = inputs
+        ctx.save_for_forward(*factors)
+        ctx.save_for_backward(*factors)
+
+    @staticmethod
+    def backward(ctx: _Saved, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        pull_back = torch.func.vjp(partial(_along, free=ctx.solve.free), *ctx.saved_tensors)[1]
+        of_derivative, of_change = pull_back(gradient)
+        return of_derivative, of_change, None
+
+    @staticmethod
+    def jvp(ctx: _Saved, *changes: Tensor) -> Tensor:
+        derivative, change = ctx.saved_tensors
+        return _along(changes[0], change, ctx.solve.free) + _along(derivative, changes[1], ctx.solve.free)

@@ -10,6 +10,7 @@ from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, parameter_group
 from torchbgc.systems.base import Paths, where_it_ran
+from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.groups import at_observations, input_groups, observation_group, state_group
 from torchbgc.systems.box.propagator import COPIES_OF_PATHS
 from torchbgc.systems.box.system import BoxSystem
@@ -31,7 +32,8 @@ def simulate_box(system: BoxSystem, members: int, seed: int, workers: Workers) -
     source = random_source(seed, "simulate")
     values = ensemble_values(space, members, source)
     parameters = space.complete(values)
-    states = workers.spread(BoxSystem.simulate, system, parameters, draw_keys(source, members))
+    keys = draw_keys(source, members)
+    states = workers.spread(BoxSystem.simulate, system, parameters, keys)
     axes = DrawAxes.of(1, members)
     drawn = at_observations(equations, timeline, Paths(states, parameters, axes), source)
 
@@ -50,7 +52,8 @@ def simulate_box(system: BoxSystem, members: int, seed: int, workers: Workers) -
                 "so they were spread about their starting values."
             )
     ensemble = Findings(groups, {"members": members}, notes=notes)
-    return ensemble + _failures(timeline, states) + where_it_ran(system.target)
+    accuracy = solver_findings(system, parameters, keys, with_data=False)
+    return ensemble + _failures(timeline, states) + accuracy + where_it_ran(system.target)
 
 
 def _as_observed(timeline: Timeline, drawn: Mapping[str, Tensor]) -> Timeline:
@@ -72,4 +75,4 @@ def _failures(timeline: Timeline, states: Tensor) -> Findings:
             f"The solve failed for {failed:,} of {broken.shape[1]:,} members, first at {when}. They hold NaN "
             "from there."
         )
-    return Findings(facts={"failed_members": failed}, problems=problems)
+    return Findings(facts={"failed_members": failed}, problems=problems, checks=["finite states"])

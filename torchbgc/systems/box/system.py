@@ -19,7 +19,7 @@ from torchbgc.modelling.values import Row
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.findings import Findings, Groups
 from torchbgc.results.groups import DrawAxes
-from torchbgc.solvers.stepping import Solver
+from torchbgc.solvers.settings import Solver
 from torchbgc.systems.base import (
     Measurement,
     Paths,
@@ -102,13 +102,7 @@ class BoxSystem:
 
     def simulate(self, parameters: Tensor, keys: Tensor, start: Tensor | None = None) -> Tensor:
         """Free runs as [steps + 1, states, members]. `start` [members, states] replaces the initial states."""
-        ensemble = self.propagator.ensemble(parameters, keys)
-        if start is None:
-            return self.propagator.run(ensemble, self._every_segment, self.steps + 1)
-        ensemble.states = self.target.tensor(start.T[..., None]).clone()
-        paths = self.propagator.run(ensemble, self._every_segment, self.steps + 1, begin=1)
-        paths[0] = start.T
-        return paths
+        return self.propagator.paths(parameters, keys, start)
 
     def identity(self) -> Mapping[str, object]:
         timeline = self.timeline
@@ -126,10 +120,6 @@ class BoxSystem:
         return {
             "prior_states": groups.state_group(self.equations, self.timeline, states, DrawAxes.of(1, len(keys)))
         }
-
-    @cached_property
-    def _every_segment(self) -> Tensor:
-        return self.propagator.slots(np.arange(self.steps + 1))
 
     @cached_property
     def _with_given_noise(self) -> Propagator:
@@ -182,11 +172,12 @@ def _require_cdfs(equations: Equations, timeline: Timeline) -> None:
 
 def _digests_of_equations(equations: Equations) -> dict[str, str]:
     """Of what they give at one arbitrary point. Stored checkpoints hold it, so that point must not change."""
-    names = (equations.states, equations.parameters, equations.forcing)
+    names = (equations.states, equations.parameters, equations.forcing[:-1])
     x, p, f = (
         list(torch.linspace(0.31 + 0.07 * n, 0.73 - 0.05 * n, len(some), dtype=torch.float64))
         for n, some in enumerate(names)
     )
+    f.append(f[-1] - 0.1)  # `now`
     noise = CountedNoise(torch.tensor(0.4, dtype=torch.float64))
     outputs = [
         *equations.initial(p, f, noise),
