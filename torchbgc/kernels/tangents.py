@@ -80,7 +80,10 @@ class _PowersOfZero(TorchFunctionMode):
         exponent = torch.as_tensor(args[1] if name == "pow" else 0.5, dtype=base.dtype, device=base.device)
         at_zero = torch.where(exponent == 2, base * base, func(base.detach(), *_detached(args[1:])))
         at_zero = torch.where(exponent == 1, base, at_zero)
-        return torch.where(base == 0, at_zero, func(torch.where(base == 0, 1.0, base), *args[1:]))
+        plain = func(torch.where(base == 0, 1.0, base), *args[1:])
+        if exponent.requires_grad:  # torch's own second derivative is wrong at an exponent of 0
+            plain = torch.where(base > 0, torch.exp(exponent * torch.where(base > 0, base, 1.0).log()), plain)
+        return torch.where(base == 0, at_zero, plain)
 
 
 def _detached(values: Sequence[object]) -> list[object]:

@@ -13,6 +13,10 @@ from torchbgc.solvers.stepping import longest_step
 #: torchdiffeq needs an absolute tolerance. Unasked, a state's is rtol times this share of its size
 #: at the start.
 _SHARE_OF_SIZE = 1e-3
+#: Its estimates see about this share of the error at a threshold or a kink, so rtol is cut by as much.
+_ACROSS_SWITCHES = 1e-2
+#: A fixed step this fine takes a second for each interval, so a member that needs a finer one has failed.
+_MOST_FIXED_STEPS = 4096
 
 
 def integrate(interval: Interval, solver: Solver, y: list[Tensor]) -> list[Tensor]:
@@ -58,6 +62,8 @@ def _together(interval: Interval, solver: Solver, start: Tensor) -> Tensor | Non
     equations = interval.equations
     times = torch.stack([torch.zeros_like(interval.duration), interval.duration])
     longest = longest_step(equations.model.step, solver.rtol, equations.timed)
+    if equations.switching and method != "rk4":
+        solver = replace(solver, rtol=solver.rtol * _ACROSS_SWITCHES)
     atol = _absolute_tolerance(interval, solver, start)
 
     def solve(**options: object) -> Tensor:
@@ -89,10 +95,6 @@ def _together(interval: Interval, solver: Solver, start: Tensor) -> Tensor | Non
         coarse = fine
         steps *= 2
     return torch.where(settled, coarse, math.nan)
-
-
-#: A fixed step this fine takes a second for each interval, so a member that needs a finer one has failed.
-_MOST_FIXED_STEPS = 4096
 
 
 def _absolute_tolerance(interval: Interval, solver: Solver, start: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.kernels.graph import Node
+from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.switches import Switch
 from torchbgc.modelling.values import Row
 from torchbgc.solvers.interval import Interval
@@ -25,9 +26,10 @@ from torchbgc.solvers.tableaus import TABLEAUS
 _SAFETY = 0.85
 #: One error estimate is not trusted to change the step by more than these factors.
 _MOST_SHRINKING, _MOST_GROWTH = 0.1, 5.0
-#: The weight of a tableau's guard at the usual rtol. On plain growth or decay it then allows a longer step than
-#: the main estimate does. It falls with rtol, so as to keep doing so.
+#: The weight of a tableau's guard at the usual rtol. On plain growth or decay it then allows about as long a
+#: step as the main estimate does. It falls with rtol, so as to keep doing so.
 _GUARD = 0.02
+_GUARD_ORDER = 3
 #: The shortest step, as a share of the interval, where the clock's precision does not set a longer one.
 _SHORTEST_SHARE = 1e-12
 #: A larger ratio of an error to its tolerance, or one that is NaN, counts as this. It shrinks a
@@ -92,7 +94,8 @@ class Stepper:
         self.single = self.dt.dtype in ("f32", torch.float32)
         self.precision = torch.finfo(torch.float32 if self.single else torch.float64).eps
         self.positive = [self.equations.positive[n] for n in self.equations.integrated]
-        self.guard_weight = _GUARD * (solver.rtol / USUAL_RTOL) ** (1 / self.tableau.order)
+        self.guard_weight = _GUARD * (solver.rtol / USUAL_RTOL) ** (1 - _GUARD_ORDER / self.tableau.order)
+        self.across_a_switch = _longest_across_a_switch(self.equations, solver.rtol)
         self.longest = longest_step(self.equations.model.step, solver.rtol, self.equations.timed)
 
     def start(self, y: Row, alive: Tensor) -> Position:
@@ -186,17 +189,15 @@ class Stepper:
         if self.equations.value_of[n] != n:
             size = size + _LEAST_DERIVATIVE * abs(old[self.equations.value_of[n]])
 
-        if switched is not None and self.equations.order:
-            instant = max(_INSTANT * rtol, _SHORTEST_SHARE) * step
-            estimate = torch.where(switched & (h > instant), math.inf, estimate)
-        elif switched is not None:
-            # No method has its order across a switch, so the trapezoid rule is as good a witness as any. Such
+        if switched is not None and not self.equations.order:
+            # No method has its order across a switch, and any may put a third of the step on the
+            # wrong side. Such
             # errors add up when a switch recurs, so they must be small beside the state's change too.
             first, final = trial.slope_at_start[n], trial.slope_at_end[n]
-            estimate = torch.where(
-                switched, estimate + abs(trial.change[n] - h / 2 * (first + final)), estimate
-            )
+            estimate = torch.where(switched, estimate + h / 3 * abs(final - first), estimate)
             size = torch.where(switched, _least(size, step * _greatest(abs(first), abs(final))), size)
+        if switched is not None and self.across_a_switch < math.inf:
+            estimate = torch.where(switched & (h > self.across_a_switch), math.inf, estimate)
         return Error(estimate, (self.solver.atol or NEGLIGIBLE) + rtol * size)
 
     def _zeroed(self, y: Row, emptied: dict[int, Tensor], derivatives: bool) -> list[Tensor]:
@@ -229,6 +230,14 @@ def longest_step(model_step: float, rtol: float, timed: bool) -> float:
     """No estimate sees what lies between its stages. So a tighter rtol always brings them closer."""
     halvings = max(0, round(math.log2(USUAL_RTOL / rtol) / 4))  # whole ones keep a clock state exact
     return model_step / 2**halvings / (_STEPS_IF_TIMED if timed else 1)
+
+
+def _longest_across_a_switch(equations: Equations, rtol: float) -> float:
+    if equations.order:
+        return max(_INSTANT * rtol, _SHORTEST_SHARE) * equations.model.step
+    if equations.timed:  # a harmless switch may lie within a brief pulse, as in abs(now - noon) < width
+        return math.sqrt(rtol) * equations.model.step / _STEPS_IF_TIMED
+    return math.inf
 
 
 def _least(a: Tensor, b: Tensor | float) -> Tensor:

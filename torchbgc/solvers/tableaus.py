@@ -13,7 +13,7 @@ class Tableau(NamedTuple):
     stages: tuple[Weights, ...]
     solution: Weights
     error: Weights
-    #: A second estimate, of lower order, for the steps on which the first is near 0 by chance.
+    #: A second estimate, of third order, for the steps on which the first is near 0 by chance.
     guard: Weights | None = None
 
     @property
@@ -64,5 +64,7 @@ TABLEAUS = {
         ),
         (*_DOPRI5, 0),
         (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),
+        # The solution less the trapezoid rule's, scaled to about the size of the classical method's guard.
+        guard=tuple(4 * weight for weight in (_DOPRI5[0] - 1 / 2, *_DOPRI5[1:], -1 / 2)),
     ),
 }

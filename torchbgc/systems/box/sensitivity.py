@@ -98,7 +98,13 @@ class _Derivative(torch.autograd.Function):
         (parameters,) = ctx.saved_tensors
         higher = _Derivative.apply(parameters, ctx.solve, ctx.order + 1)
         of_free = (gradient[..., None] * higher).sum(list(range(1, gradient.dim())))
-        return of_free @ torch.eye(parameters.shape[1]).to(of_free)[ctx.solve.free], None, None
+        by_column = dict(zip(ctx.solve.free, of_free.unbind(1), strict=True))
+        zero = torch.zeros_like(parameters[:, 0])
+        return (
+            torch.stack([by_column.get(column, zero) for column in range(parameters.shape[1])], 1),
+            None,
+            None,
+        )
 
     @staticmethod
     def jvp(ctx: _Saved, *changes: Tensor) -> Tensor:
