@@ -149,6 +149,15 @@ def test_a_day_length_and_a_pool_that_runs_out():
     assert_derivatives(posterior_of(fed), exactly(lambda a, b: b / a), [0.9, 1.1])
 
 
+@pytest.mark.filterwarnings("ignore:.*only through a condition")
+def test_a_state_that_slides_along_a_threshold_gets_a_warning_and_no_wrong_gradient():
+    model = ode(lambda v: {"x": torch.where(v.x > v.b, -0.5, 0.7)}, {"x": 1.0}, parameters={"b": 1.5})
+    ours = posterior_of(model, rtol=1e-3)
+    assert float(ours(double([1.5]))) == pytest.approx(-(2.5**2) / 2, rel=1e-3)
+    with pytest.warns(torchbgc.TorchbgcWarning, match="slides along a threshold"):
+        assert func.grad(ours)(double([1.5])).isnan().all()
+
+
 def test_a_models_own_weights_get_gradients_on_the_torch_back_end():
     weight = double(0.3).requires_grad_()
     model = ode(lambda v: {"x": v.a * weight * v.x}, {"x": 1.0}, parameters={"a": 1.0})

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.errors import InputError
+from torchbgc.errors import InputError, warn
 from torchbgc.kernels.philox import no_keys
 from torchbgc.solvers.settings import TORCHDIFFEQ
 from torchbgc.systems.box.propagator import Propagator
@@ -57,7 +57,18 @@ class DifferentiableSolve:
         batch = members.flatten(0, -2)
         found = propagator.run(propagator.ensemble(batch, no_keys(batch)), self._slots, self._count)
         highest = found[:, -len(self._by_order[0].equations.states) :].double()
-        return (highest.unflatten(2, scale.shape) / scale).movedim(2, 0)
+        result = (highest.unflatten(2, scale.shape) / scale).movedim(2, 0)
+        if order and result.isnan().any():
+            self._explain_failures(parameters[result.flatten(1).isnan().any(1)])
+        return result
+
+    def _explain_failures(self, parameters: Tensor) -> None:
+        """Where the states themselves fail, the likelihood is 0 and needs no derivative."""
+        if not self.derivative(parameters, 0).flatten(1).isnan().any(1).all():
+            warn(
+                "Some derivatives of the states are NaN. Either they are infinite, or a state slides along a "
+                "threshold of its own rate. Use a smooth switch such as torch.sigmoid, or `sample`."
+            )
 
     def _propagator(self, order: int) -> Propagator:
         while len(self._by_order) <= order:
