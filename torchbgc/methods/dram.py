@@ -113,7 +113,7 @@ class DRAM:
         rates = []
         for name, errors in self.separating.variances() if self.separating else []:
             parameter = self.space.free.get(name)
-            if parameter and isinstance(parameter.density, InverseGamma) and parameter.bounds == (0, math.inf):
+            if parameter and type(parameter.density) is InverseGamma and parameter.bounds == (0, math.inf):
                 self.variances.append(name)
                 shapes.append(float(parameter.density.concentration) + errors / 2)
                 rates.append(float(parameter.density.rate))
@@ -165,7 +165,7 @@ class DRAM:
             first_tries = (torch.stack(tries) == 1).double().mean()
             proposal = proposal.adapted(torch.stack(visited), first_tries, _GOAL_ACCEPTANCE, source)
         acceptance = (torch.stack(tries) > 0).double().mean(0)
-        return DRAMState(u, terms, proposal), self._recorded(self._values(u, variances), terms, acceptance)
+        return DRAMState(u, terms, proposal), self._recorded(u, variances, terms, acceptance)
 
     def conclude(self, state: DRAMState, outcome: Outcome) -> Outcome:
         return outcome
@@ -205,8 +205,9 @@ class DRAM:
         """All of the free parameters, in the model's order."""
         return torch.cat([self.walking.constrain(u), variances], 1)[:, self._order]
 
-    def _recorded(self, values: Tensor, terms: Tensor, acceptance: Tensor) -> Draw:
-        log_prior = self.space.log_prior(self.space.unconstrain(values))
+    def _recorded(self, u: Tensor, variances: Tensor, terms: Tensor, acceptance: Tensor) -> Draw:
+        values = self._values(u, variances)
+        log_prior = self.space.log_prior(torch.cat([u, variances.log()], 1)[:, self._order], values)
         if self.variances:
             log_likelihood = self.likelihood(self.space.complete(values), no_keys(values)).log_likelihood
         else:

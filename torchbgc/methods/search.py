@@ -61,7 +61,7 @@ def search(
     stalled = 0
     for _ in range(rounds):
         if fit is None:
-            points = space.unconstrain(space.draw(source, count))
+            points = space.starting_points(source, count)
             fit = Gaussian.fit(points)
         else:
             points = fit.mixture().draw(source, count)

@@ -93,9 +93,9 @@ class SMC2(Method[SMC2State]):
         )
 
     def init(self, context: Context) -> SMC2State:
-        u = self.space.unconstrain(self.space.draw(context.source, self.members))
+        u, weights = self.space.weighted_points(context.source, self.members)
         population = self._filtered(u, 0, context.source)
-        return SMC2State(population, torch.full_like(u[:, 0], 1 / self.members), rows=0, log_evidence=0.0)
+        return SMC2State(population, weights, rows=0, log_evidence=0.0)
 
     def step(self, state: SMC2State, context: Context) -> SMC2State:
         old = state.population

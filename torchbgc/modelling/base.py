@@ -15,9 +15,6 @@ from torchbgc.modelling.observation import Observation
 from torchbgc.modelling.priors import Flat, Parameter, parse_prior
 from torchbgc.modelling.values import Changes, Values
 
-#: A prior with less than this share of its mass within a parameter's limits cannot be cut to them.
-_LEAST_MASS = 1e-12
-
 
 @dataclass(frozen=True)
 class State:
@@ -82,10 +79,12 @@ class Configurable:
             old = changed[name]
             if isinstance(prior, str):
                 prior = parse_prior(prior)
-            new = replace(old, prior=prior, value=old.typical if isinstance(prior, Flat) else old.value)
+            new = replace(old, prior=prior)
+            if new.flaw:
+                raise InputError(f"The prior of {name} {new.flaw}")
+            if (isinstance(prior, Flat) or not new.proper) and old.prior is not None:
+                new = replace(new, value=old.typical)
             lower, upper = new.bounds
-            if not lower < upper or new.mass[1] - new.mass[0] < _LEAST_MASS:
-                raise InputError(f"The prior of {name} lies outside its limits [{old.lower:g}, {old.upper:g}].")
             usable = new.value is None or lower < new.value < upper or not new.proper
             changed[name] = new if usable else replace(new, value=None)
         return self._with(parameters=changed)

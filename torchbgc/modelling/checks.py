@@ -13,6 +13,7 @@ from torchbgc.errors import ModelError, unknown
 from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.noise import CountedNoise
 from torchbgc.modelling.observation import Observation
+from torchbgc.modelling.priors import require_usable
 from torchbgc.modelling.values import Changes, Values
 
 Arguments = ParamSpec("Arguments")
@@ -149,10 +150,4 @@ def check_declarations(model: Configurable, tables: Mapping[str, type]) -> None:
             if name in used_by:
                 raise ModelError(f"{place}\nThe name '{name}' in {table} is already used by {used_by[name]}.")
             used_by[name] = table
-    for name, parameter in model.parameters.items():
-        if parameter.value is None and (parameter.prior is None or not parameter.proper):
-            raise ModelError(f"{place}\nThe parameter '{name}' needs a value or a proper prior.")
-        if parameter.prior is not None and not isinstance(parameter.prior, torch.distributions.Distribution):
-            raise ModelError(
-                f"{place}\nThe prior of '{name}' must be a distribution. For a constant, use value=."
-            )
+    require_usable(model.parameters, f"{place}\n")

@@ -10,16 +10,20 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchbgc.errors import InputError
-from torchbgc.modelling.priors import Parameter, build_prior, family_of
+from torchbgc.modelling.priors import Parameter, build_prior, family_of, require_usable
+from torchbgc.modelling.unconstrained import LARGEST
 
 #: A draw this many times its start is lost: under a flat prior, nothing will bring it back.
 _LOST = 1e9
+#: A vague prior's points are of ordinary size this near to its `value`, or to 1: five powers of ten either way.
+_VAGUE_REACH = 12.0
 
 
 class ParameterSpace:
     """Maps between points `u` [..., free] and values, with the prior density on `u`. All float64."""
 
     def __init__(self, parameters: Mapping[str, Parameter], device: torch.device | None = None) -> None:
+        require_usable(parameters)
         self.parameters = dict(parameters)
         self.free = {name: p for name, p in parameters.items() if p.prior is not None}
         self.names = list(self.free)
@@ -33,9 +37,16 @@ class ParameterSpace:
         self._half = lower.isfinite() ^ upper.isfinite()
         self._edge = torch.where(lower.isfinite(), lower, torch.where(upper.isfinite(), upper, 0.0))
         self._span = torch.where(self._interval, upper - lower, torch.where(upper.isfinite(), -1.0, 1.0))
-        log_mass_within_limits = sum(math.log(p.mass[1] - p.mass[0]) for p in self.free.values())
-        self._constant = float(self._span.abs().log().sum()) - log_mass_within_limits
+
+        free = list(self.free.values())
+        self._vague = {column: p for column, p in enumerate(free) if p.vague}
+        self._reach = self._tensor([math.log(LARGEST) if p.vague else math.inf for p in free])
+        #: These priors give the density of their own points. The rest share their family's formula.
+        self._apart = {n: p.unconstrained for n, p in enumerate(free) if p.vague or not family_of(p.density)}
         self._groups = self._grouped()
+        self._in_a_group = self._tensor([column not in self._apart for column in range(len(free))])
+        log_spans = float((self._span.abs().log() * self._in_a_group).sum())
+        self._constant = log_spans - sum(p.log_mass for p in free)
 
     def _tensor(self, values: Sequence[object]) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.device)
@@ -45,11 +56,9 @@ class ParameterSpace:
         families: dict[str, list[tuple[int, list[float]]]] = defaultdict(list)
         groups = []
         for column, parameter in enumerate(self.free.values()):
-            if family := family_of(parameter.density):
+            if column not in self._apart and (family := family_of(parameter.density)):
                 name, arguments = family
                 families[name].append((column, arguments))
-            else:
-                groups.append((self._tensor([column]).long(), parameter.density))
         for name, members in families.items():
             columns, rows = zip(*members, strict=True)
             batched = build_prior(name, self._tensor(rows).T, validate=False)
@@ -65,6 +74,8 @@ class ParameterSpace:
         return len(self.names)
 
     def constrain(self, u: Tensor) -> Tensor:
+        if self._vague:
+            u = u.clamp(-self._reach, self._reach)
         shape = torch.where(self._half, torch.exp(u * self._half), u)
         return self._edge + self._span * torch.where(self._interval, torch.sigmoid(u), shape)
 
@@ -77,7 +88,10 @@ class ParameterSpace:
         """The density of `u`, Jacobian included. Pass `constrain(u)` if it is at hand."""
         values = self.constrain(u) if values is None else values
         squash = torch.nn.functional.logsigmoid(u) * 2 - u
-        total = torch.where(self._interval, squash, u * self._half).sum(-1) + self._constant
+        log_jacobians = torch.where(self._interval, squash, u * self._half)
+        total = (log_jacobians * self._in_a_group if self._apart else log_jacobians).sum(-1) + self._constant
+        for column, prior in self._apart.items():
+            total = total + prior.log_density(u[..., column])
         for columns, density in self._groups:
             total = total + density.log_prob(values[..., columns]).sum(-1)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -117,10 +131,42 @@ class ParameterSpace:
 
     def draw(self, source: np.random.Generator, count: int) -> Tensor:
         """Values from the prior, as [count, free]."""
+        return self._quantiles(torch.from_numpy(source.random((count, len(self)))))
+
+    def starting_points(self, source: np.random.Generator, count: int) -> Tensor:
+        """Points from the prior, but from a vague one only at ordinary sizes.
+
+        Hardly any of its other draws would give the data a likelihood.
+        """
         probabilities = torch.from_numpy(source.random((count, len(self))))
+        u = self.unconstrain(self._quantiles(probabilities))
+        for column, parameter in self._vague.items():
+            low, high = _ordinary_levels(parameter)
+            levels = low + (high - low) * probabilities[:, column].numpy()
+            u[:, column] = torch.from_numpy(parameter.unconstrained.table.quantile(levels))
+        return u
+
+    def weighted_points(self, source: np.random.Generator, count: int) -> tuple[Tensor, Tensor]:
+        """Points that stand for the whole prior, and their weights, which add up to 1.
+
+        The weights are equal unless a prior is vague. Half of its points are then spent on ordinary sizes.
+        """
+        probabilities = torch.from_numpy(source.random((count, len(self))))
+        u = self.unconstrain(self._quantiles(probabilities))
+        weights = np.ones(count)
+        for column, parameter in self._vague.items():
+            low, high = _ordinary_levels(parameter)
+            doubled = 2 * probabilities[:, column].numpy()
+            levels = np.where(doubled < 1, doubled, low + (high - low) * (doubled - 1))
+            weights /= 1 + ((low <= levels) & (levels <= high)) / (high - low)
+            u[:, column] = torch.from_numpy(parameter.unconstrained.table.quantile(levels))
+        return u, u.new_tensor(weights / weights.sum())
+
+    def _quantiles(self, probabilities: Tensor) -> Tensor:
+        values = torch.empty_like(probabilities)
         for column, parameter in enumerate(self.free.values()):
-            probabilities[:, column] = parameter.quantile(probabilities[:, column])
-        return probabilities.to(self.device)
+            values[:, column] = parameter.quantile(probabilities[:, column])
+        return values.to(self.device)
 
     def escaped(self, values: np.ndarray) -> bool:
         """Have most of these points [count, free] run so far under a flat prior that none will return?"""
@@ -132,3 +178,12 @@ class ParameterSpace:
     def typical(self) -> Tensor:
         """Each free parameter's value, or else its prior median."""
         return self._tensor([parameter.typical for parameter in self.free.values()])
+
+
+def _ordinary_levels(parameter: Parameter) -> tuple[float, float]:
+    """The shares of a vague prior's points that lie below the least and the greatest of ordinary size."""
+    prior = parameter.unconstrained
+    given = torch.tensor(math.nan if parameter.value is None else parameter.value, dtype=torch.float64)
+    centre = float(prior.point(given).nan_to_num(0.0, 0.0, 0.0))
+    low, high = np.interp([centre - _VAGUE_REACH, centre + _VAGUE_REACH], prior.table.points, prior.table.below)
+    return (low, high) if low < high else (0.0, 1.0)
