@@ -4,17 +4,23 @@ Jobs are pure functions. So their results do not depend on who runs them, and Da
 worker that dies.
 """
 
+import importlib
+import io
 import pickle
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
+from types import ModuleType
 from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbgc.errors import InputError
+from torchbgc.modelling import siblings
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -42,9 +48,7 @@ class Workers:
         """`job(shared, *task)` for each task. A worker keeps `shared`, so it compiles a model once."""
         if self.client is None:
             return [job(shared, *task) for task in tasks]
-        import cloudpickle
-
-        packed = cloudpickle.dumps(shared)
+        packed = _packed(shared)
         futures = [self.client.submit(_on_worker, job, packed, task, pure=False) for task in tasks]
         return self.client.gather(futures)
 
@@ -78,14 +82,71 @@ def connected(scheduler: "Client | str | None") -> Iterator[Workers]:
         client.close()
 
 
-@lru_cache(maxsize=_KEPT_ON_A_WORKER)
-def _unpacked(packed: bytes) -> object:
-    return pickle.loads(packed)
+def _packed(shared: object) -> bytes:
+    """With the modules from beside a model's file, since a worker may not see that folder."""
+    import cloudpickle
+
+    with siblings.LOCK:
+        names = {module.__name__ for module in siblings.SIBLINGS} - cloudpickle.list_registry_pickle_by_value()
+        importable = [sys.modules[name] for name in names if name in sys.modules]
+        for module in importable:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            return cloudpickle.dumps(shared)
+        except (TypeError, pickle.PicklingError):
+            pass
+        finally:
+            for module in importable:
+                cloudpickle.unregister_pickle_by_value(module)
+        return _packed_by_name(shared)
+
+
+def _packed_by_name(shared: object) -> bytes:
+    """A module that holds a lock or an open file cannot be sent, but a worker may be able to import it."""
+    import cloudpickle
+
+    class ByName(cloudpickle.Pickler):
+        def reducer_override(self, thing: object) -> object:
+            if isinstance(thing, ModuleType) and thing in siblings.SIBLINGS:
+                return _imported, (thing.__name__,)
+            return super().reducer_override(thing)
+
+    file = io.BytesIO()
+    try:
+        ByName(file).dump(shared)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(f"The model holds something that cannot be sent to a worker: {error}") from error
+    return file.getvalue()
+
+
+def _imported(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(
+            f"The module {name} holds something that cannot be sent to a worker, such as a lock or an open "
+            f"file, and the worker cannot import it. Write `from {name} import ...`, or install it there."
+        ) from None
+
+
+class _Unpacked(threading.local):
+    """A system keeps scratch space between calls, so each of a worker's threads has its own."""
+
+    def __init__(self) -> None:
+        self.get = lru_cache(maxsize=_KEPT_ON_A_WORKER)(_loaded)
+
+
+def _loaded(packed: bytes) -> object:
+    with siblings.LOCK:  # cloudpickle fills in a class that all threads share
+        return pickle.loads(packed)
+
+
+_unpacked = _Unpacked()
 
 
 def _on_worker(job: Callable[..., Result], packed: bytes, task: Sequence[object]) -> Result:
     torch.set_num_threads(1)
-    return job(_unpacked(packed), *task)
+    return job(_unpacked.get(packed), *task)
 
 
 def _returned(shared: object, job: Callable[..., Tensor], *batches: Tensor) -> Tensor:
