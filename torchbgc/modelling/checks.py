@@ -1,42 +1,35 @@
 """Call a model's methods so that a mistake in them points at the model's own line."""
 
+import copy
 import inspect
 import traceback
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import ParamSpec
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch.overrides import TorchFunctionMode
 
 from torchbgc.errors import ModelError, unknown
-from torchbgc.modelling.base import Configurable
+from torchbgc.modelling.base import Configurable, Model
+from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import CountedNoise
 from torchbgc.modelling.observation import Observation
 from torchbgc.modelling.priors import require_usable
+from torchbgc.modelling.randomness import StrayRandomnessError, refusing_draws, require_repeatable
 from torchbgc.modelling.values import Changes, Values
 
 Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 #: A probe has several members, so that any mixing of them shows.
 _MEMBERS = 3
 _ONE_NUMBER = {"__bool__", "__float__", "__int__", "__index__", "item", "tolist", "numpy", "__array__"}
-_OWN_NOISE = {
-    "rand",
-    "randn",
-    "rand_like",
-    "randn_like",
-    "normal",
-    "normal_",
-    "uniform_",
-    "bernoulli",
-    "poisson",
-}
 _AUGMENTED = {"__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__ipow__", "__setitem__"}
 _ACROSS_MEMBERS = {"sum", "mean", "max", "min", "any", "all", "std", "var", "median", "prod", "norm"}
 
 
 class _ElementwiseOnly(TorchFunctionMode):
-    """Refuses what would mix members, or escape the seeded noise."""
+    """Refuses what would mix members."""
 
     def __torch_function__(
         self,
@@ -52,8 +45,6 @@ class _ElementwiseOnly(TorchFunctionMode):
                 "Python's `if`, `min`, `max`, `math` and NumPy need one number, but a value holds every "
                 "member at once. Use torch.where, torch.minimum, torch.maximum, torch.exp and so on."
             )
-        if name in _OWN_NOISE:
-            raise ModelError("Draw random numbers from `noise`, so that every back end sees the same ones.")
         if name in _ACROSS_MEMBERS and batched and len(args) == 1 and not kwargs:
             raise ModelError(f"{name}() would mix the members of the ensemble. Work element by element.")
         in_place = name.endswith("_") and not name.endswith("__") or name in _AUGMENTED
@@ -81,10 +72,15 @@ def place_of(thing: Callable[..., object]) -> str:
 
 @contextmanager
 def pointing_at(method: Callable[..., object]) -> Iterator[None]:
-    """Turn any error within into a ModelError that shows the line of `method` where it arose."""
+    """Check the code within. Any error becomes a ModelError that shows the line of `method` where it arose."""
+    with _located(method), refusing_draws(), _ElementwiseOnly():
+        yield
+
+
+@contextmanager
+def _located(method: Callable[..., object]) -> Iterator[None]:
     try:
-        with _ElementwiseOnly():
-            yield
+        yield
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         own = [frame for frame in frames if frame.filename == method.__code__.co_filename]
@@ -95,6 +91,16 @@ def pointing_at(method: Callable[..., object]) -> Iterator[None]:
         raise ModelError(f"{place}\n{cause}") from error
 
 
+def _probed(method: Callable[..., Result], *args: object, **kwargs: object) -> Result:
+    """What the method returns, which a second call must return again."""
+    same_again = [copy.copy(given) if isinstance(given, CountedNoise) else given for given in args]
+    with pointing_at(method):
+        result = method(*args, **kwargs)
+    with _located(method):
+        require_repeatable(result, lambda: method(*same_again, **kwargs))
+    return result
+
+
 def checked_call(
     method: Callable[Arguments, Changes],
     allowed: Collection[str],
@@ -102,8 +108,7 @@ def checked_call(
     **kwargs: Arguments.kwargs,
 ) -> Changes:
     """What the method returns, once it is known to be a table of allowed names."""
-    with pointing_at(method):
-        result = method(*args, **kwargs)
+    result = _probed(method, *args, **kwargs)
     if not isinstance(result, Mapping):
         raise ModelError(f"{place_of(method)}\nIt must return a dict of states, not {type(result).__name__}.")
     for name, value in result.items():
@@ -133,8 +138,7 @@ def check_observation(observation: Observation, v: Values) -> None:
 
 
 def _check_one_each(method: Callable[..., torch.Tensor], *args: object) -> None:
-    with pointing_at(method):
-        result = method(*args)
+    result = _probed(method, *args)
     if getattr(result, "shape", None) != (_MEMBERS,):
         raise ModelError(f"{place_of(method)}\nIt must return a tensor with one value for each member.")
 
@@ -142,12 +146,59 @@ def _check_one_each(method: Callable[..., torch.Tensor], *args: object) -> None:
 def check_declarations(model: Configurable, tables: Mapping[str, type]) -> None:
     """Each table holds the right kind of entry, and no name is used twice."""
     place = place_of(type(model))
-    used_by = {"time": "the clock", "chain": "results", "draw": "results"}
+    used_by = {"chain": "results", "draw": "results"}
+    if isinstance(model, Model):
+        used_by |= {f"{name}_t": f"the path of {name}" for name in model.drifting if name not in model.states}
     for table, kind in tables.items():
+        _require_text(getattr(model, table), table, place)
         for name, entry in getattr(model, table).items():
             if not isinstance(entry, kind):
                 raise ModelError(f"{place}\n{table}['{name}'] must be a {kind.__name__}.")
-            if name in used_by:
-                raise ModelError(f"{place}\nThe name '{name}' in {table} is already used by {used_by[name]}.")
+            user = "the clock" if name == "time" and table != "parameters" else used_by.get(name)
+            if user:
+                raise ModelError(f"{place}\nThe name '{name}' in {table} is already used by {user}.")
             used_by[name] = table
+    _require_text(getattr(model, "observed", ()), "observed", place)
     require_usable(model.parameters, f"{place}\n")
+    if isinstance(model, Model):
+        _check_drifts(model)
+
+
+def _require_text(names: Iterable[object], table: str, place: str) -> None:
+    for name in names:
+        if not isinstance(name, str):
+            raise ModelError(f"{place}\nThe names in {table} must be text, and {name!r} is not.")
+
+
+def _check_drifts(model: Model) -> None:
+    values = {name: probe_value() for name in ["time", "now", *model.parameters, *model.states, *model.forcing]}
+    for drift in model.drifting.values():
+        noise = CountedNoise(probe_value())
+        _require_no_draws(drift.next, probe_value(), probe_value(), values, noise, model.step)
+
+
+def check_network_model(model: NetworkModel) -> None:
+    """Its names are distinct, and its methods draw nothing."""
+    place = place_of(type(model))
+    _require_text(model.parameters, "parameters", place)
+    _require_text(model.covariates, "covariates", place)
+    for name in {*model.covariates} & {*model.parameters, "logit_R"}:
+        raise ModelError(f"{place}\nThe name '{name}' in covariates already stands for something else in `v`.")
+    v = Values({name: probe_value() for name in [*model.parameters, *model.covariates, "logit_R"]})
+    _require_no_draws(model.initiation, v)
+    _require_no_draws(model.guess, 0.5, -0.5, 0.1)
+    for method in (model.favourable, model.growth_before, model.growth_after):
+        for epoch in (0.0, 1.0):
+            _require_no_draws(method, v, torch.full_like(probe_value(), epoch))
+
+
+def _require_no_draws(method: Callable[..., object], *args: object) -> None:
+    """Any other error may come from the probe, and is left for the run to meet."""
+    try:
+        with _located(method):
+            with refusing_draws():
+                result = method(*args)
+            require_repeatable(result, lambda: method(*args))
+    except ModelError as error:
+        if isinstance(error.__cause__, StrayRandomnessError):
+            raise
