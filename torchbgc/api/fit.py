@@ -5,6 +5,8 @@ from torchbgc.api.choices import make_fit
 from torchbgc.api.inferring import gather, run_method
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
+from torchbgc.api.resuming import prior_identity, resumed_model
+from torchbgc.api.storing import require_storable_names
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
@@ -48,16 +50,18 @@ def fit(
     effort = Effort(restarts=restarts, steps=steps)
     inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
     model = configured(model, params, priors)
-    record = Record("fit", model, inputs, polygons or Polygons(), compute or Compute(), seed)
     checkpoint = Checkpoint(output, resume, overwrite)
+    model = resumed_model(model, checkpoint)
+    record = Record("fit", model, inputs, polygons or Polygons(), compute or Compute(), seed)
 
     with record.compute.running() as workers:
         driver = Driver(seed, checkpoint, workers, Progress(progress))
         system = bind(model, inputs, record.polygons, record.compute)
+        require_storable_names(system, checkpoint.output)
         announce(system.provenance, driver.progress)
         if not len(system.space):
             raise InputError("Every parameter is fixed, so there is nothing to fit. Free one with --prior.")
         likelihood, method = make_fit(system, effort)
-        outcome = run_method(method, likelihood, driver, record.identity())
+        outcome = run_method(method, likelihood, driver, record.identity() | prior_identity(model))
         findings = gather(system, likelihood, outcome, _PATHS, driver)
     return record.run(method.name, outcome.settings, system.provenance, findings, checkpoint.output)

@@ -4,8 +4,10 @@ import math
 from dataclasses import replace
 
 from torchbgc.api.binding import announce, bind
-from torchbgc.api.loading import ModelLike, model_of
+from torchbgc.api.loading import ModelLike
 from torchbgc.api.recording import Record
+from torchbgc.api.restoring import Restored, model_of
+from torchbgc.api.storing import require_storable_names
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
@@ -14,6 +16,7 @@ from torchbgc.errors import InputError, remembering_warnings, require_count
 from torchbgc.likelihoods.adapted import week_ahead
 from torchbgc.methods.bloom_variational import TOO_NARROW
 from torchbgc.modelling.base import Configurable
+from torchbgc.modelling.checks import check_network_model
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.results.checkpoint import Checkpoint
@@ -70,7 +73,10 @@ def forecast(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """Carry a run's parameters and final states forward. With `obs`, score the forecast against them."""
+    """Carry a run's parameters and final states forward. With `obs`, score the forecast against them.
+
+    `model` names the run's model again. What a copy of it changes, as by `with_values`, is a scenario.
+    """
     require_count("members", members)
     run = open_run(run)
     if "predictions" in run:
@@ -80,22 +86,39 @@ def forecast(
             "This run holds no states to go on from. Make it again with --paths above 0, "
             "and a likelihood that gives them."
         )
-    model = model_of(run, model)
+    restored = model_of(run, model)
+    model = restored.model
     _check_model(model, threshold)
     inputs = Inputs(obs, forcing, None, until, reading or Reading())
-    record = Record("forecast", model, inputs, polygons or Polygons(), compute or Compute(), seed)
+    record = Record(
+        "forecast", model, inputs, polygons or Polygons(), _solved_alike(run, compute, restored), seed
+    )
     checkpoint = Checkpoint(output, overwrite=overwrite)
 
     with record.compute.running() as workers:
         system = bind(model, inputs, record.polygons, record.compute, earlier=run)
+        require_storable_names(system, checkpoint.output, with_draws=False)
         announce(system.provenance, Progress(progress))
         if isinstance(system, NetworkSystem) and threshold is not None:
             findings = forecast_network(system, run, members, threshold, seed, week_ahead)
             findings += Findings(notes=[TOO_NARROW] if "elbo" in run else [])
         else:
-            findings = forecast_box(as_box(system, "`forecast`"), run, members, seed, workers)
-    findings = _with_history(run, findings)
-    return record.run("ensemble", {"members": members}, system.provenance, findings, checkpoint.output)
+            box = as_box(system, "`forecast`")
+            findings = forecast_box(box, run, members, seed, workers, restored.changed_parameters)
+    findings = _with_history(run, Findings(notes=restored.notes) + findings)
+    settings = {
+        "members": members,
+        "scenario": {key: change._asdict() for key, change in restored.scenario.items()},
+    }
+    return record.run("ensemble", settings, system.provenance, findings, checkpoint.output)
+
+
+def _solved_alike(run: Run, given: Compute | None, restored: Restored) -> Compute:
+    """With the run's solver and tolerances, unless others are asked for. With none given, its precision too."""
+    then = run.settings.get("compute", {})
+    compute = given or Compute(dtype=then.get("dtype", Compute.dtype))
+    unset = [name for name in ("solver", "rtol", "atol") if getattr(compute, name) is None]
+    return replace(compute, **{name: then.get(name) for name in unset if name not in restored.scenario})
 
 
 def _check_model(model: Configurable, threshold: float | None) -> None:
@@ -104,6 +127,7 @@ def _check_model(model: Configurable, threshold: float | None) -> None:
     if isinstance(model, NetworkModel):
         if threshold is None or not 0 < threshold < math.inf:
             raise InputError("A bloom forecast needs a positive --threshold, in the units of the counts.")
+        check_network_model(model)
     elif threshold is not None:
         raise InputError(f"--threshold is for bloom models, and this run is of {model.name}.")
 

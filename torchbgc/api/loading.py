@@ -1,10 +1,7 @@
 """Find a model by name, and record it so that it can be built again."""
 
-import dataclasses
 import inspect
-import sys
 import traceback
-import types
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,17 +12,25 @@ from torchbgc import models
 from torchbgc.data.files import Source
 from torchbgc.data.parameters import read_parameters
 from torchbgc.errors import InputError, ModelError, unknown
-from torchbgc.modelling.base import Configurable, Model
-from torchbgc.modelling.drift import Autoregressive, RandomWalk
+from torchbgc.modelling.base import SETTINGS, Configurable, Model
+from torchbgc.modelling.checks import check_network_model
+from torchbgc.modelling.choices import (
+    choices_of,
+    defaults_of,
+    differing,
+    piece_record,
+    plain_attributes,
+    set_on_the_instance,
+)
+from torchbgc.modelling.fingerprint import fingerprint
+from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.priors import describe_prior
-from torchbgc.results.run import Run
+from torchbgc.modelling.siblings import run_file
 
 #: A built-in name, 'file.py:Name', a model class, or a model.
 ModelLike = str | type[Configurable] | Configurable
 #: Priors by parameter, as distributions or their text.
 Priors = Mapping[str, Distribution | str] | None
-
-_DRIFTS = {"RandomWalk": RandomWalk, "Autoregressive": Autoregressive}
 
 
 def _class_in_file(text: str) -> object:
@@ -33,21 +38,14 @@ def _class_in_file(text: str) -> object:
     path = Path(file).expanduser().resolve()
     if not path.is_file():
         raise InputError(f"The model file {file} does not exist.")
-    module = types.ModuleType(f"torchbgc_model_{path.stem}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module  # dataclasses look a class's module up while it is being defined
-    sys.path.insert(0, str(path.parent))
     try:
-        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+        module = run_file(path)
     except Exception as error:
         lines = [
             frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
         ]
         line = lines[-1] if lines else getattr(error, "lineno", 1)
         raise ModelError(f"{file}, line {line}: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(str(path.parent))
-        del sys.modules[module.__name__]  # so that a cluster's workers get the class itself, not its name
     own = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
     if name not in vars(module):
         raise InputError(f"{file}: {unknown('model', name, own)}")
@@ -61,15 +59,20 @@ def options_of(kind: type) -> dict[str, object]:
     }
 
 
+def find_model(model: ModelLike) -> object:
+    """What a built-in name or 'file.py:Name' stands for. Anything else stands for itself."""
+    if not isinstance(model, str):
+        return model
+    if model.endswith(".py"):
+        raise InputError(f"Name the model in the file too, as in {model}:MyModel.")
+    if ":" not in model and model not in models.BUILT_IN:
+        raise InputError(unknown("model", model, models.BUILT_IN) + " For your own, write file.py:Name.")
+    return _class_in_file(model) if ":" in model else models.BUILT_IN[model]
+
+
 def load_model(model: ModelLike, **options: object) -> Any:  # a name can stand for any class of model
     """A model from a built-in name, 'file.py:Name' or a class. Options go to its constructor."""
-    found: object = model
-    if isinstance(model, str):
-        if model.endswith(".py"):
-            raise InputError(f"Name the model in the file too, as in {model}:MyModel.")
-        if ":" not in model and model not in models.BUILT_IN:
-            raise InputError(unknown("model", model, models.BUILT_IN) + " For your own, write file.py:Name.")
-        found = _class_in_file(model) if ":" in model else models.BUILT_IN[model]
+    found = find_model(model)
     if isinstance(found, type) and issubclass(found, Configurable):
         for name in options.keys() - options_of(found).keys():
             raise InputError(unknown("option of this model", name, options_of(found)))
@@ -84,10 +87,19 @@ def load_model(model: ModelLike, **options: object) -> Any:  # a name can stand 
 
 def configured(model: ModelLike, params: Source, priors: Priors) -> Configurable:
     """The model with `params` fixed, and then `priors` set."""
-    loaded: Configurable = load_model(model)
+    given: Configurable = load_model(model)
+    if isinstance(given, NetworkModel):  # the other kinds are checked as their equations are built
+        check_network_model(given)
+    loaded = given
     if params is not None and not (isinstance(params, Mapping) and not params):
         loaded = loaded.with_values(read_parameters(params, loaded))
-    return loaded.with_priors(priors or {})
+    loaded = loaded.with_priors(priors or {})
+    replaced = {
+        f"parameters.{name}": old.value if old.prior is None else describe_prior(old.prior)
+        for name, old in given.parameters.items()
+        if f"parameters.{name}" in given._asked and loaded.parameters[name] is not old
+    }
+    return loaded._with(_asked_of_a_command=loaded._asked, _overruled=replaced)
 
 
 def fixed_values(model: Configurable) -> dict[str, float | None]:
@@ -99,38 +111,23 @@ def prior_texts(model: Configurable) -> dict[str, str]:
 
 
 def model_settings(model: Configurable) -> dict[str, object]:
-    """What `model_of` needs to build the model again."""
+    """What a forecast needs to build the model again, and to tell what has been changed since."""
+    options = options_of(type(model))
     settings: dict[str, object] = {
         "fixed": fixed_values(model),
         "priors": prior_texts(model),
-        "options": {name: getattr(model, name, None) for name in options_of(type(model))},
+        "options": {name: getattr(model, name, None) for name in options},
     }
     if isinstance(model, Model):
-        settings["step"] = model.step
-        settings["drifting"] = {
-            name: [type(drift).__name__, dataclasses.asdict(drift)] for name, drift in model.drifting.items()
-        }
+        settings |= {name: getattr(model, name) for name in SETTINGS}
+        settings["drifting"] = {name: piece_record(drift) for name, drift in model.drifting.items()}
+        settings["observed"] = {name: piece_record(error) for name, error in model.observed.items()}
+    if isinstance(model, Model | NetworkModel):
+        defaults = defaults_of(model)
+        asked = model._asked if model._asked_of_a_command is None else model._asked_of_a_command
+        settings["exact_options"] = list(plain_attributes(model, options))
+        settings["defaults"] = {key: defaults.get(key) for key in differing(defaults, choices_of(model))}
+        settings["asked"] = sorted({*asked, *set_on_the_instance(model)})
+        settings["overruled"] = model._overruled
+        settings["fingerprint"] = fingerprint(model)
     return settings
-
-
-def model_of(run: Run, given: ModelLike | None = None) -> Configurable:
-    """The model that made a run. A result file never causes a user's file to be executed."""
-    if given is None and run.model is not None:
-        return run.model
-    name = run.tree.attrs["model"]
-    if given is None and name not in models.BUILT_IN:
-        raise InputError(
-            f"This run was made with your own model, {name}. Name it again with --model file.py:Name."
-        )
-    settings = run.settings["model"]
-    source = name if given is None else given
-    model: Configurable = load_model(source, **(settings["options"] if source in models.BUILT_IN else {}))
-    if isinstance(model, Model):
-        for drifting, (kind, fields) in settings["drifting"].items():
-            if drifting not in model.drifting:
-                has_own_parameter = fields.get("sd") == f"drift_{drifting}"  # whose value is restored below
-                model = model.with_drift({drifting: 0.0 if has_own_parameter else _DRIFTS[kind](**fields)})
-        model = model.with_step(settings["step"])
-    own = prior_texts(model)
-    changed = {name: text for name, text in settings["priors"].items() if own.get(name) != text}
-    return model.with_values(settings["fixed"]).with_priors(changed)

@@ -8,6 +8,8 @@ from torchbgc.api.choices import LikelihoodMaker, MethodMaker
 from torchbgc.api.inferring import gather, run_method
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
+from torchbgc.api.resuming import prior_identity, resumed_model
+from torchbgc.api.storing import require_storable_names
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
@@ -69,12 +71,14 @@ def sample(
     model = configured(model, params, priors)
     if likelihood == "auto":
         refuse_a_column(model, "sample")
-    record = Record("sample", model, inputs, polygons or Polygons(), compute or Compute(), seed)
     checkpoint = Checkpoint(output, resume, overwrite)
+    model = resumed_model(model, checkpoint)
+    record = Record("sample", model, inputs, polygons or Polygons(), compute or Compute(), seed)
 
     with record.compute.running() as workers:
         driver = Driver(seed, checkpoint, workers, Progress(progress))
         system = bind(model, inputs, record.polygons, record.compute)
+        require_storable_names(system, checkpoint.output)
         announce(system.provenance, driver.progress)
         if not len(system.space):
             raise InputError(
@@ -91,6 +95,7 @@ def sample(
         names = {"method": choices.name_of(method), "likelihood": choices.name_of(likelihood)}
         identity = {
             **record.identity(),
+            **prior_identity(model),
             **names,
             "particles": particles,
             "resampling": [resampling, ess_threshold],

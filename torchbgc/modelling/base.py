@@ -15,6 +15,10 @@ from torchbgc.modelling.observation import Observation
 from torchbgc.modelling.priors import Flat, Parameter, parse_prior
 from torchbgc.modelling.values import Changes, Values
 
+#: What a copy of a model can change: the entries of these tables, and these settings.
+TABLES = ("parameters", "observed", "drifting")
+SETTINGS = ("step", "solver", "rtol", "atol")
+
 
 @dataclass(frozen=True)
 class State:
@@ -48,6 +52,12 @@ class Configurable:
     parameters: Mapping[str, Parameter] = {}
     #: How to find the model again: a built-in name or `file.py:Name`. Set when it is loaded.
     source: str = ""
+    #: What copies have set, as `parameters.loss` or `step`, and the attributes as they were before that.
+    _asked: frozenset[str] = frozenset()
+    _as_made: Mapping[str, object] = {}
+    #: What was set once a command had applied its `params` and `priors`, and the choices that those replaced.
+    _asked_of_a_command: frozenset[str] | None = None
+    _overruled: Mapping[str, object] = {}
 
     @property
     def name(self) -> str:
@@ -92,6 +102,13 @@ class Configurable:
     def _with(self, **attributes: object) -> Self:
         model = copy.copy(self)
         vars(model).update(attributes)
+        for name in attributes.keys() & {*TABLES, *SETTINGS}:
+            old, new = getattr(self, name), getattr(model, name)
+            model._as_made = {name: old, **model._as_made}
+            if name in TABLES:
+                model._asked |= {f"{name}.{key}" for key in {*old, *new} if old.get(key) is not new.get(key)}
+            else:
+                model._asked |= {name}
         return model
 
 
@@ -106,8 +123,9 @@ def _scale_for(parameter: Parameter) -> str:
 class Model(Configurable):
     """A state-space model, written once as plain PyTorch.
 
-    Each method gets `v`, which holds every parameter, state and forcing by name, and `v.time`, the end
-    of the step in days. It returns the states that it sets. Write for one member, element by element.
+    Each method gets `v`, which holds every parameter, state and forcing by name, and two times in days:
+    `v.time` is the end of the step, and `v.now` is the time as it runs within the step. A model's own name
+    wins over either. A method returns the states that it sets. Write for one member, element by element.
 
     One step is: drifts, `before_step`, the integral of `rates`, `after_step`. `diagnose` runs after
     each step and at each observation.

@@ -161,7 +161,7 @@ class Unconstrained:
 
 
 def _distances(size: float, span: float) -> np.ndarray:
-    """Three from a limit of this size, from the least at which a formula can be used. All are within the span."""
+    """Three from a limit of this size, within the span. The first is the least that suits a formula."""
     ratio = _CLOSE_RATIO if size * _NEAR > 1 / _FAR else _FAR_RATIO
     least = min(max(size * _NEAR, 1 / _FAR), span / ratio**3)
     return least * ratio ** np.arange(3)

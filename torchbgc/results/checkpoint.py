@@ -9,8 +9,9 @@ import json
 import os
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +25,7 @@ SECONDS_BETWEEN = 5.0
 #: A large checkpoint waits this many times as long as it took to write, so that saving costs at most 5%.
 _WORK_FOR_A_SAVE = 20
 #: These entries of an identity are digests or tables, which would tell a user nothing.
-_NOT_SHOWN = ("data", "equations", "observations", "dynamics", "parameters")
+_NOT_SHOWN = ("data", "equations", "observations", "dynamics", "parameters", "priors")
 
 Entries = dict[str, np.ndarray]
 
@@ -46,6 +47,8 @@ class Checkpoint:
         if resume and output is None:
             raise InputError("--resume needs the output of the run to continue.")
         self.resume = resume
+        #: The parameters that are not at a built-in model's defaults. It is stored, but never compared.
+        self.asked: list[str] | None = None
         self.output = None if output is None else check_output(output, overwrite or resume)
         self.path = self.output and self.output.with_name(self.output.name + ".checkpoint")
         self._due = time.monotonic() + SECONDS_BETWEEN
@@ -59,6 +62,14 @@ class Checkpoint:
     @property
     def due(self) -> bool:
         return self.path is not None and time.monotonic() >= self._due
+
+    def header(self) -> dict[str, Any] | None:
+        """That of the version which is to be resumed, if one can be read."""
+        for path in self._versions() if self.resume else []:
+            with suppress(Exception), np.load(path, allow_pickle=False) as archive:  # `load` reports damage
+                header = json.loads(str(archive["header"]))
+                return header if header["format"] <= CHECKPOINT_FORMAT else None
+        return None
 
     def load(self, identity: Mapping[str, object]) -> Stored | None:
         """The newest sound version, or None to start afresh. `identity` is all that must not have changed."""
@@ -88,7 +99,8 @@ class Checkpoint:
     def save(self, identity: Mapping[str, object], entries: Entries) -> None:
         assert self.path is not None
         began = time.monotonic()
-        header = json.dumps({"format": CHECKPOINT_FORMAT, "identity": identity}, default=str)
+        asked = {} if self.asked is None else {"asked": self.asked}
+        header = json.dumps({"format": CHECKPOINT_FORMAT, "identity": identity, **asked}, default=str)
         with replacing(self.path) as partial:
             with partial.open("wb") as file:
                 np.savez(file, header=header, **entries)  # type: ignore[arg-type]

@@ -1,7 +1,7 @@
 """Carry a run's joint posterior of parameters and final states forward, and score it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchbgc.data.dates import to_days
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.modelling.drift import RandomWalk
 from torchbgc.modelling.equations import Equations
 from torchbgc.results.diagnostics import crps
 from torchbgc.results.findings import Findings
@@ -52,17 +53,23 @@ def onward_timeline(equations: Equations, inputs: Inputs, run: Run) -> Timeline:
     return timeline
 
 
-def forecast_box(system: BoxSystem, run: Run, members: int, seed: int, workers: Workers) -> Findings:
-    """Each of the run's paths goes on equally often. Those from its prior go on too, as a baseline."""
+def forecast_box(
+    system: BoxSystem, run: Run, members: int, seed: int, workers: Workers, changed: Collection[str] = ()
+) -> Findings:
+    """Each of the run's paths goes on equally often. Those from its prior go on too, as a baseline.
+
+    `changed` names the parameters that a scenario has given new values.
+    """
     equations = system.equations
     timeline = system.timeline
     repeats = math.ceil(members / (run["states"].sizes["chain"] * run["states"].sizes["draw"]))
 
     def carried(parameter_group: str, path_group: str) -> Paths:
-        last = run[path_group].isel(time=-1)
-        start = _final_states(system, last).repeat(repeats, 1)
+        last = run[path_group].isel(time=-1, drop=True)
         values = values_of_paths(run, parameter_group, last, system.space.names)
-        parameters = system.space.complete(system.target.tensor(values, torch.float64)).repeat(repeats, 1)
+        parameters = system.space.complete(system.target.tensor(values, torch.float64))
+        start = _final_states(system, last, parameters, changed).repeat(repeats, 1)
+        parameters = parameters.repeat(repeats, 1)
         keys = draw_keys(random_source(seed, "forecast", parameter_group), len(parameters))
         states = workers.spread(BoxSystem.simulate, system, parameters, keys, start)
         return Paths(states, parameters, DrawAxes.of(1, len(parameters)))
@@ -83,14 +90,26 @@ def forecast_box(system: BoxSystem, run: Run, members: int, seed: int, workers: 
     return Findings(groups, facts, notes=notes) + system.input_findings()
 
 
-def _final_states(system: BoxSystem, last: xr.Dataset) -> Tensor:
-    """As [paths, states]."""
-    for name in system.parts:
-        if name not in last:
-            raise InputError(f"The run holds no state {name}, so it was made with another model.")
-    return system.target.tensor(
-        np.stack([last[name].values.ravel() for name in system.parts], 1), torch.float64
-    )
+def _final_states(system: BoxSystem, last: xr.Dataset, parameters: Tensor, changed: Collection[str]) -> Tensor:
+    """As [paths, states].
+
+    A drift that the run lacks starts from its parameter. So does a random walk whose parameter has changed,
+    since it would otherwise never feel the change.
+    """
+    model = system.equations.model
+    states = {
+        name: system.target.tensor(last[name].values.ravel(), torch.float64)
+        for name in system.parts
+        if name in last
+    }
+    for name, drift in model.drifting.items():
+        path = name if name in model.states else f"{name}_t"
+        centre = drift.centre or name
+        if path not in states or isinstance(drift, RandomWalk) and centre in changed:
+            states[path] = parameters[:, list(model.parameters).index(centre)]
+    for name in system.parts.keys() - states.keys():
+        raise InputError(f"The run holds no state {name}, so it was made with another model.")
+    return torch.stack([states[name] for name in system.parts], 1)
 
 
 def _scores(timeline: Timeline, forecasts: Mapping[str, Mapping[str, Tensor]]) -> xr.Dataset:

@@ -63,7 +63,7 @@ def _starting_points(
 ) -> tuple[Tensor, Blooms]:
     """The parameters and the last week of the run's paths, taken in turn until there are enough."""
     solver = system.solver
-    last = run["states"].isel(time=-1)
+    last = run["states"].isel(time=-1, drop=True)
     if list(system.network.waterways.names) != list(last["polygon"].values):
         raise InputError("The forecast's network must have the same polygons as the run's.")
     chosen = np.arange(members) % last["favourable"].size
