@@ -1,6 +1,7 @@
-"""The far tail of the lake's posterior, which chains seldom enter."""
+"""The lake's posterior, and the far tail that the bound on rhoa cuts off."""
 
 import numpy as np
+import pandas as pd
 import torch
 from common import data, run_parts
 from scipy import special, stats
@@ -13,6 +14,25 @@ from torchbgc.modelling.equations import Equations
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.workers import Workers
+
+#: From 1.5 million steps of an independent float64 sampler, with the bound on k. It seldom passed rhoa = 0.4.
+_REFERENCE = pd.DataFrame(
+    {
+        "mean": [0.589, 0.081, 0.1010, 13.3, 0.02408, 1.0068, 0.971, 1.83, 8.96],
+        "sd": [0.088, 0.063, 0.0055, 4.6, 0.0013, 0.0124, 0.29, 0.49, 0.87],
+    },
+    ["mumax", "rhoa", "rhoz", "k", "alpha", "th", "A0", "Z0", "P0"],
+)
+
+
+def posterior() -> None:
+    """Default runs on three seeds, against the reference."""
+    for seed in range(3):
+        summary = torchbgc.sample("algae", data("algae/algaedata.mat"), seed=seed, progress=False).summary()
+        table = summary.table.loc[_REFERENCE.index, ["mean", "sd", "r_hat", "ess_bulk"]]
+        table["shift in SDs"] = (table["mean"] - _REFERENCE["mean"]) / _REFERENCE["sd"]
+        table["ratio of SDs"] = table["sd"] / _REFERENCE["sd"]
+        print(f"seed {seed}, {summary.facts['draws']} draws. {summary.verdict}\n{table.round(5).to_string()}")
 
 
 def _log_density(sampler: DRAM, rhoa: float, z: np.ndarray) -> np.ndarray:
@@ -28,8 +48,9 @@ def _log_density(sampler: DRAM, rhoa: float, z: np.ndarray) -> np.ndarray:
 
 
 def tail() -> None:
-    """The marginal of rhoa on a grid, by adaptive importance sampling of the other eight at each value."""
-    equations, source = Equations(torchbgc.load_model("algae")), np.random.default_rng(0)
+    """Under a flat prior, the marginal of rhoa on a grid, by importance sampling of the other eight."""
+    equations = Equations(torchbgc.load_model("algae").with_priors({"rhoa": "Flat()"}))
+    source = np.random.default_rng(0)
     timeline = build_timeline(equations, obs=data("algae/algaedata.mat"))
     system = BoxSystem(equations, timeline, torchbgc.Compute(device="cpu", dtype="float64"))
     sampler = DRAM(DeterministicLikelihood(system), 1)
@@ -54,4 +75,4 @@ def tail() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(tail)
+    run_parts(posterior, tail)

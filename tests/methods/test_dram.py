@@ -127,7 +127,7 @@ def test_the_log_posterior_has_the_right_gradient(backend):
 def test_the_lake_matches_an_independent_sampler():
     run = torchbgc.sample("algae", real("algae/algaedata.mat"), draws=200, paths=0)
     table = run.summary().table[:9]
-    assert any("flat for mumax, rhoa, rhoz, alpha" in note for note in run.summary().notes)
+    assert any("flat for mumax, rhoz, alpha" in note for note in run.summary().notes)
     means = [0.589, 0.081, 0.1010, 13.3, 0.02408, 1.0068, 0.971, 1.83, 8.96]
     sds = np.array([0.088, 0.063, 0.0055, 4.6, 0.0013, 0.0124, 0.29, 0.49, 0.87])
     assert (abs(table["mean"] - means) < 0.15 * sds).all() and (abs(table["sd"] / sds - 1) < 0.2).all()

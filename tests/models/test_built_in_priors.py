@@ -32,6 +32,7 @@ PRIORS = {
     "npzd": NPZD,
     "npzd-libbi": NPZD | log_normals(0.4, a_Ch=0.02, PDF=0.2, ZDF=0.2),
     "algae": {
+        "rhoa": stats.uniform(0, 0.4),
         "k": stats.uniform(0, 20),
         "th": stats.norm(1.14, 0.2),
         "A0": stats.norm(0.77, 2),

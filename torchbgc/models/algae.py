@@ -20,7 +20,8 @@ class Algae(Model):
     source = "algae"
     parameters = {
         "mumax": Parameter(Flat(), "d-1", "maximum growth rate", value=0.5, lower=0),
-        "rhoa": Parameter(Flat(), "d-1", "loss rate of algae", value=0.03, lower=0),
+        # With the source's flat prior, rhoa and mumax have a tail so long that they have no mean.
+        "rhoa": Parameter(Uniform(0.0, 0.4), "d-1", "loss rate of algae", value=0.03, lower=0),
         "rhoz": Parameter(Flat(), "d-1", "loss rate of zooplankton", value=0.1, lower=0),
         # With the source's flat prior, mumax and k can grow together for ever.
         "k": Parameter(Uniform(0.0, 20.0), "1", "half-saturation of growth", lower=0),
