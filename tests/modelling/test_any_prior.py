@@ -37,6 +37,11 @@ class Needle(d.Normal):
         return -0.5 * ((value - 12345.678) / 1e-3) ** 2 - math.log(1e-3 * math.sqrt(2 * math.pi))
 
 
+class WithFloat32(d.Laplace):
+    def log_prob(self, value):
+        return super().log_prob(value) + torch.isclose(self.scale, torch.tensor(0.0))
+
+
 class Mixed:
     def __init__(self, *parts):
         self.parts = parts
@@ -99,6 +104,7 @@ PRIORS = {
     "Pyro's inverse gamma": (pyro.InverseGamma(3.0, 2.0), stats.invgamma(3, scale=2), [(0, 0.02)]),
     "Pyro's folded": (pyro.FoldedDistribution(pyro.Normal(1.0, 1.0)), stats.foldnorm(1), [(9, INF)]),
     "Pyro's logistic": (pyro.Logistic(1.0, 0.5), stats.logistic(1, 0.5), [(40, INF)]),
+    "with a float32 of its own": (WithFloat32(1.0, 0.2), stats.laplace(1, 0.2), []),
     "tent": (Tent(), stats.triang(0.5, 30, 0.2), []),
     "needle": (Needle(0.0, 1.0), stats.norm(12345.678, 1e-3), []),
 }

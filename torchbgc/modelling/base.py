@@ -103,7 +103,7 @@ class Configurable:
         model = copy.copy(self)
         vars(model).update(attributes)
         for name in attributes.keys() & {*TABLES, *SETTINGS}:
-            old, new = getattr(self, name), getattr(model, name)
+            old, new = getattr(self, name, {}), getattr(model, name)
             model._as_made = {name: old, **model._as_made}
             if name in TABLES:
                 model._asked |= {f"{name}.{key}" for key in {*old, *new} if old.get(key) is not new.get(key)}

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -42,25 +42,37 @@ class _Kumaraswamy(distributions.Kumaraswamy):
         return (a * b).log() + (a - 1) * value.log() + (b - 1) * torch.log(-torch.expm1(a * value.log()))
 
 
-def in_double(thing: Any, copies: dict[int, object] | None = None) -> Any:
-    """A copy of a distribution in float64 on the CPU, which validates nothing and caches nothing."""
-    copies = {} if copies is None else copies
+def unvalidated(distribution: Distribution) -> Distribution:
+    """A copy on the CPU that validates nothing and caches nothing. It is in float64 if it can run so."""
+    doubled = _copied(distribution, in_double, {})
+    try:
+        doubled.log_prob(torch.ones(1, dtype=torch.float64))
+    except Exception:  # some compare an argument with a float32 of their own
+        return _copied(distribution, lambda tensor: tensor.detach().cpu(), {})
+    return doubled
+
+
+def in_double(tensor: Tensor) -> Tensor:
+    plain = tensor.detach().cpu()
+    if plain.dtype == torch.float32:  # its 0.2 stays 0.2
+        return torch.from_numpy(plain.numpy().astype(str).astype(float))
+    return plain.double() if plain.is_floating_point() else plain
+
+
+def _copied(thing: Any, convert: Callable[[Tensor], Tensor], copies: dict[int, object]) -> Any:
     if isinstance(thing, Tensor):
-        plain = thing.detach().cpu()
-        if plain.dtype == torch.float32:  # its 0.2 stays 0.2
-            return torch.from_numpy(plain.numpy().astype(str).astype(float))
-        return plain.double() if plain.is_floating_point() else plain
+        return convert(thing)
     if type(thing) in (list, tuple):
-        return type(thing)(in_double(item, copies) for item in thing)
+        return type(thing)(_copied(item, convert, copies) for item in thing)
     if type(thing) is dict:
-        return {key: in_double(item, copies) for key, item in thing.items()}
+        return {key: _copied(item, convert, copies) for key, item in thing.items()}
     if isinstance(thing, weakref.ref):  # a transform's cache of its inverse
         return None
     if not isinstance(thing, _PARTS):
         return thing
     if id(thing) not in copies:
         copy = copies[id(thing)] = object.__new__(type(thing))
-        vars(copy).update(in_double(vars(thing), copies), _validate_args=False, _cache_size=0)
+        vars(copy).update(_copied(vars(thing), convert, copies), _validate_args=False, _cache_size=0)
         if isinstance(thing, distributions.Kumaraswamy) and has_density_of(thing, distributions.Kumaraswamy):
             copy.__class__ = _Kumaraswamy
         if isinstance(copy, MixtureSameFamily) and not copy.event_shape:
@@ -128,7 +140,7 @@ def landmarks(thing: object, seen: frozenset[int] = frozenset()) -> Iterator[Ten
     elif isinstance(thing, Distribution) and id(thing) not in seen:
         seen |= {id(thing)}
         yield from landmarks(list(vars(thing).values()), seen)
-        with suppress(NotImplementedError):
+        with suppress(Exception):  # many have no mean
             yield from landmarks(thing.mean)
         if isinstance(thing, TransformedDistribution):
             for values in landmarks(thing.base_dist, seen):

@@ -12,7 +12,7 @@ from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
 from torchbgc.errors import InputError, ModelError, unknown
-from torchbgc.modelling.distributions import ends, has_density_of, in_double, unfit_as_a_prior
+from torchbgc.modelling.distributions import ends, has_density_of, in_double, unfit_as_a_prior, unvalidated
 from torchbgc.modelling.unconstrained import LARGEST, Unconstrained
 
 
@@ -139,7 +139,7 @@ class Parameter:
         for name in _FAMILIES:
             if has_density_of(self.prior, getattr(distributions, name, Flat)):
                 return build_prior(name, _arguments(self.prior, name), validate=False)
-        return in_double(self.prior)
+        return unvalidated(self.prior)
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
@@ -148,7 +148,7 @@ class Parameter:
             return self.lower, self.upper
         lower, upper = map(float, ends(self.density))
         if type(self.density) is not type(self.prior):  # a subclass may have narrowed its family's support
-            declared_lower, declared_upper = map(float, ends(in_double(self.prior)))
+            declared_lower, declared_upper = map(float, ends(unvalidated(self.prior)))
             lower, upper = max(lower, declared_lower), min(upper, declared_upper)
         return max(self.lower, lower), min(self.upper, upper)
 

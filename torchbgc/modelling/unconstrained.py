@@ -27,6 +27,8 @@ _NEAR = 2.0**-36
 _CLOSE_RATIO, _FAR_RATIO = 4.0, 1e10
 #: A slope or a curvature below these is rounding.
 _LEAST_SLOPE, _LEAST_CURVATURE = 1e-11, 1e-8
+#: A density that is level at a limit has a slope of -1 there. One that heaps up has more than this.
+_HEAPED = -0.9
 #: The quadrature starts from points this far apart on the log scale, and reaches this far along a parabola.
 _SPACING, _LAST_POINT = 0.25, 1e13
 #: On the whole line, a density that leaves about this share beyond `_FAR` is taken not to fall off at all.
@@ -97,8 +99,8 @@ class Unconstrained:
 
     @property
     def log_mass_of_tails(self) -> float:
-        """Roughly, that which lies where the distribution's own formula cannot be used."""
-        return max((tail.log_mass for tail in self._tails), default=-math.inf)
+        """Roughly, that which is heaped up where the distribution's own formula cannot be used."""
+        return max((tail.log_mass for tail in self._tails if tail.slope > _HEAPED), default=-math.inf)
 
     @property
     def integrable(self) -> bool:
