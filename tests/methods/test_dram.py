@@ -124,14 +124,25 @@ def test_the_log_posterior_has_the_right_gradient(backend):
     torch.testing.assert_close(torch.autograd.grad(posterior(u), u)[0], differences, rtol=1e-3, atol=1e-4)
 
 
-def test_the_lake_matches_an_independent_sampler():
-    run = torchbgc.sample("algae", real("algae/algaedata.mat"), draws=200, paths=0)
-    table = run.summary().table[:9]
-    assert any("flat for mumax, rhoz, alpha" in note for note in run.summary().notes)
+def lake_like_the_independent_samplers(**options):
+    summary = torchbgc.sample("algae", real("algae/algaedata.mat"), draws=200, paths=0, **options).summary()
+    table = summary.table[:9]
     means = [0.589, 0.081, 0.1010, 13.3, 0.02408, 1.0068, 0.971, 1.83, 8.96]
     sds = np.array([0.088, 0.063, 0.0055, 4.6, 0.0013, 0.0124, 0.29, 0.49, 0.87])
     assert (abs(table["mean"] - means) < 0.15 * sds).all() and (abs(table["sd"] / sds - 1) < 0.2).all()
-    assert (table["r_hat"] <= 1.01).all()
+    return summary
+
+
+def test_the_lake_matches_an_independent_sampler():
+    """That sampler's prior on rhoa was flat."""
+    summary = lake_like_the_independent_samplers(priors={"rhoa": "Flat()"})
+    assert any("flat for mumax, rhoa, rhoz, alpha" in note for note in summary.notes)
+    assert (summary.table["r_hat"][:9] <= 1.01).all()
+
+
+def test_the_bound_on_rhoa_leaves_the_lakes_posterior_as_it_was():
+    summary = lake_like_the_independent_samplers()
+    assert summary.trusted and any("flat for mumax, rhoz, alpha" in note for note in summary.notes)
 
 
 def test_the_published_flat_prior_is_reported_as_not_identified():
