@@ -37,8 +37,8 @@ def papa() -> None:
 
 
 def algae() -> None:
-    """`torchbgc sample algae` on three seeds: with defaults, and then without the far tail of rhoa."""
-    for priors in ([], ["--prior", "rhoa=Uniform(0, 0.4)"]):
+    """`torchbgc sample algae` on three seeds: with defaults, and then with the far tail of rhoa."""
+    for priors in ([], ["--prior", "rhoa=Flat()"]):
         for seed in range(3):
             _whole_command("algae", "--obs", data("algae/algaedata.mat"), "--seed", seed, *priors)
 

@@ -1,9 +1,12 @@
 """A run goes on under the priors that it stored, unless its user changes one."""
 
+import json
 import shutil
 from dataclasses import replace
 
+import numpy as np
 import pytest
+import xarray as xr
 from torch import distributions
 
 import torchbgc
@@ -40,6 +43,33 @@ def test_a_later_change_of_a_default_is_told_from_the_users(monkeypatch):
     monkeypatch.setitem(Algae.parameters, "th", replace(Algae.parameters["th"], prior=None, value=1.0))
     with pytest.warns(torchbgc.TorchbgcWarning, match="default of th"):
         assert lake(3, **asked)["posterior"]["th"].attrs["prior"] == "Normal(1.14, 0.2)"
+
+
+def test_points_of_the_first_release_keep_their_meaning_under_a_narrower_support():
+    """That release put this prior on the whole line, as the subclass does."""
+
+    class OnTheLine(distributions.TransformedDistribution):
+        def log_prob(self, value):
+            return super().log_prob(value)
+
+        def __repr__(self):
+            return "TransformedDistribution()"
+
+    def sampled(kind, draws, **options):
+        prior = kind(distributions.Uniform(0.0, 1.0), distributions.AffineTransform(-2.0, 8.0))
+        model = Linear().with_priors({"level": prior})
+        return torchbgc.sample(model, OBS, particles=16, draws=draws, **SMALL | options)["posterior"]
+
+    sampled(OnTheLine, 2)
+    with np.load("run.nc.checkpoint") as archive:
+        entries = dict(archive)
+    header = json.loads(str(entries["header"]))
+    del header["asked"], header["identity"]["priors"]
+    with open("run.nc.checkpoint", "wb") as file:
+        np.savez(file, **entries | {"header": json.dumps(header)})
+    sampled(distributions.TransformedDistribution, 4)
+    unbroken = sampled(OnTheLine, 6, output=None, resume=False)
+    xr.testing.assert_equal(sampled(distributions.TransformedDistribution, 6), unbroken)
 
 
 def test_a_change_that_no_text_shows_is_refused():

@@ -7,7 +7,7 @@ from typing import Any
 from torchbgc.api.loading import ModelLike, load_model, options_of
 from torchbgc.modelling.base import Configurable, Model
 from torchbgc.modelling.column import ColumnModel
-from torchbgc.modelling.priors import Parameter, describe_prior
+from torchbgc.modelling.priors import Parameter, describe_prior, require_usable
 from torchbgc.systems.column.forcing import FIELDS
 
 Table = dict[str, dict[str, object]]
@@ -16,6 +16,7 @@ Table = dict[str, dict[str, object]]
 def describe(model: ModelLike) -> dict[str, Any]:
     """A model's parameters with their priors and units, its states and options, and its inputs."""
     loaded: Configurable = load_model(model)
+    require_usable({name: p for name, p in loaded.parameters.items() if p.flaw})
     return {
         "name": loaded.name,
         "about": (inspect.getdoc(loaded) or "").split("\n")[0],

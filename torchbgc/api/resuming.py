@@ -1,16 +1,21 @@
 """The priors under which a checkpoint goes on."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
 
 from torchbgc import models
 from torchbgc.errors import warn
 from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.choices import choices_of, set_on_the_instance, with_choices
-from torchbgc.modelling.priors import Parameter, family_of
+from torchbgc.modelling.distributions import Within
+from torchbgc.modelling.priors import Parameter, describe_prior, family_of
 from torchbgc.results.checkpoint import Checkpoint, digest
 
 #: A prior with no text is known by its density at these unconstrained points.
@@ -34,13 +39,53 @@ def resumed_model(model: Configurable, checkpoint: Checkpoint) -> Configurable:
         if name in built_in and then != now[key]:
             warn(f"The default of {name} is now {now[key]}. This run goes on as it began, with {then}.")
             kept[key] = then
-    return with_choices(model, kept)
+    return _on_the_stored_scale(with_choices(model, kept), header["identity"])
 
 
 def prior_identity(model: Configurable) -> dict[str, object]:
     """What the texts of the priors leave out: their limits, and the density of any that has no text."""
     free = [parameter for parameter in model.parameters.values() if parameter.prior is not None]
     return {"priors": [digest(_beyond_the_text(parameter)) for parameter in free]}
+
+
+class _OnDeclaredSupport(Distribution):
+    """The same prior, between the limits that it declares, which may be wider than its true ones."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # type: ignore[assignment]
+
+    def __init__(self, prior: Distribution, density: Distribution) -> None:
+        super().__init__(validate_args=False)
+        self.text = describe_prior(prior)
+        self.within = Within(density)
+        self.declared = prior.support
+
+    @property
+    def support(self) -> constraints.Constraint | None:
+        return self.declared
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.within.log_prob(value)
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def _on_the_stored_scale(model: Configurable, identity: Mapping[str, Any]) -> Configurable:
+    """The first release made its unconstrained points from each prior's declared support.
+
+    They would stand for other values under the true one. So a run that began then keeps that scale.
+    """
+    parameters = dict(model.parameters)
+    for name, parameter in model.parameters.items():
+        if parameter.prior is None or parameter.flaw or family_of(parameter.prior):
+            continue
+        with suppress(NotImplementedError):  # that release took no prior without a support
+            declared = replace(parameter, prior=_OnDeclaredSupport(parameter.prior, parameter.density))
+            if declared.bounds != parameter.bounds:
+                parameters[name] = declared
+    as_released = model._with(parameters=parameters)
+    began_then = "priors" not in identity or identity["priors"] == prior_identity(as_released)["priors"]
+    return as_released if began_then else model
 
 
 def _beyond_the_text(parameter: Parameter) -> np.ndarray:
