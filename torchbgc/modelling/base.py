@@ -139,10 +139,11 @@ class Model(Configurable):
     drifting: Mapping[str, Drift] = {}
     #: Days from one draw of noise, and one row of forcing, to the next.
     step: float = 1.0
-    #: The default Runge-Kutta method and its tolerances.
+    #: The default Runge-Kutta method and its tolerances. `atol` is one absolute tolerance for every state;
+    #: without it, each state's follows its own size.
     solver: str = "rk43"
     rtol: float = 1e-3
-    atol: float = 1e-6
+    atol: float | None = None
 
     def initial(self, v: Values, noise: Noise) -> Changes:
         """The states at the start."""
