@@ -15,8 +15,9 @@ from torchbgc.modelling.observation import Observation
 from torchbgc.modelling.priors import Flat, Parameter, parse_prior
 from torchbgc.modelling.values import Changes, Values
 
-#: A prior with less than this share of its mass within a parameter's limits cannot be cut to them.
-_LEAST_MASS = 1e-12
+#: What a copy of a model can change: the entries of these tables, and these settings.
+TABLES = ("parameters", "observed", "drifting")
+SETTINGS = ("step", "solver", "rtol", "atol")
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,12 @@ class Configurable:
     parameters: Mapping[str, Parameter] = {}
     #: How to find the model again: a built-in name or `file.py:Name`. Set when it is loaded.
     source: str = ""
+    #: What copies have set, as `parameters.loss` or `step`, and the attributes as they were before that.
+    _asked: frozenset[str] = frozenset()
+    _as_made: Mapping[str, object] = {}
+    #: What was set once a command had applied its `params` and `priors`, and the choices that those replaced.
+    _asked_of_a_command: frozenset[str] | None = None
+    _overruled: Mapping[str, object] = {}
 
     @property
     def name(self) -> str:
@@ -82,10 +89,12 @@ class Configurable:
             old = changed[name]
             if isinstance(prior, str):
                 prior = parse_prior(prior)
-            new = replace(old, prior=prior, value=old.typical if isinstance(prior, Flat) else old.value)
+            new = replace(old, prior=prior)
+            if new.flaw:
+                raise InputError(f"The prior of {name} {new.flaw}")
+            if (isinstance(prior, Flat) or not new.proper) and old.prior is not None:
+                new = replace(new, value=old.typical)
             lower, upper = new.bounds
-            if not lower < upper or new.mass[1] - new.mass[0] < _LEAST_MASS:
-                raise InputError(f"The prior of {name} lies outside its limits [{old.lower:g}, {old.upper:g}].")
             usable = new.value is None or lower < new.value < upper or not new.proper
             changed[name] = new if usable else replace(new, value=None)
         return self._with(parameters=changed)
@@ -93,6 +102,13 @@ class Configurable:
     def _with(self, **attributes: object) -> Self:
         model = copy.copy(self)
         vars(model).update(attributes)
+        for name in attributes.keys() & {*TABLES, *SETTINGS}:
+            old, new = getattr(self, name, {}), getattr(model, name)
+            model._as_made = {name: old, **model._as_made}
+            if name in TABLES:
+                model._asked |= {f"{name}.{key}" for key in {*old, *new} if old.get(key) is not new.get(key)}
+            else:
+                model._asked |= {name}
         return model
 
 
@@ -107,8 +123,9 @@ def _scale_for(parameter: Parameter) -> str:
 class Model(Configurable):
     """A state-space model, written once as plain PyTorch.
 
-    Each method gets `v`, which holds every parameter, state and forcing by name, and `v.time`, the end
-    of the step in days. It returns the states that it sets. Write for one member, element by element.
+    Each method gets `v`, which holds every parameter, state and forcing by name, and two times in days:
+    `v.time` is the end of the step, and `v.now` is the time as it runs within the step. A model's own name
+    wins over either. A method returns the states that it sets. Write for one member, element by element.
 
     One step is: drifts, `before_step`, the integral of `rates`, `after_step`. `diagnose` runs after
     each step and at each observation.
@@ -122,7 +139,8 @@ class Model(Configurable):
     drifting: Mapping[str, Drift] = {}
     #: Days from one draw of noise, and one row of forcing, to the next.
     step: float = 1.0
-    #: The default Runge-Kutta method and its tolerances.
+    #: The default Runge-Kutta method and its tolerances. `atol` is one absolute tolerance for every state;
+    #: without it, each state's follows its own size.
     solver: str = "rk43"
     rtol: float = 1e-3
     atol: float | None = None
