@@ -10,7 +10,7 @@ import torch
 import torchbgc
 from tests.internals import on_cpu
 from tests.solvers.small_models import BACKENDS, last, ode, solved
-from torchbgc.data.forcing import to_grid
+from torchbgc.data.forcing import by_median_spacing, to_grid
 
 
 def daylight(time):
@@ -89,3 +89,39 @@ def test_rows_that_are_close_are_held_and_a_long_gap_is_bridged():
     times = np.r_[np.arange(0, 3.01, 0.25), np.arange(7, 9.01, 0.25)]
     found = to_grid(times, times, np.arange(1.0, 10), 1.0)
     np.testing.assert_allclose(found, [0.625, 1.625, 2.625, 4, 5, 6, 7, 7.625, 8.625])
+
+
+def test_a_checkpoint_with_uneven_forcing_goes_on_as_it_began():
+    """Under the first release's rule this storm was missed, so the supply's share was left at its prior."""
+    times = np.sort([*range(9), 4.25, 4.5, 4.55])
+    model = ode(lambda v: {"x": v.share * v.supply}, {"x": 1.0}, forcing={"supply": torchbgc.Forcing()}, sd=0.1)
+    model.parameters = {"share": torchbgc.Parameter(torch.distributions.Uniform(0.0, 1.0))}
+    job = {"forcing": {"time": times, "supply": 40.0 * (times == 4.5)}, "paths": 0, "output": "run.nc"}
+    data = {"time": [8], "x": [1.0]}
+    with by_median_spacing():
+        began = torchbgc.sample(model, data, warmup=10, draws=10, **job)
+    for draws in (20, 30):
+        with pytest.warns(torchbgc.TorchbgcWarning, match="forcing as it began"):
+            longer = torchbgc.sample(model, data, warmup=10, draws=draws, resume=True, **job)
+    assert longer["posterior"].isel(draw=slice(10)).equals(began["posterior"])
+    assert longer["posterior"]["share"][:, -1].mean() > 0.3
+    assert (
+        torchbgc.sample(model, data, warmup=10, draws=10, overwrite=True, **job)["posterior"]["share"].max()
+        < 0.1
+    )
+
+
+def test_a_parameter_named_time_wins_and_draws_no_warning():
+    with warnings.catch_warnings(action="error", category=torchbgc.TorchbgcWarning):
+        assert last(
+            solved(ode(lambda v: {"x": v.time}, {"x": 0.0}, parameters={"time": 7.0}), 2)
+        ) == pytest.approx(14)
+
+
+@pytest.mark.filterwarnings("ignore:.*slower torch back end")
+def test_the_time_can_go_into_a_matrix_product_with_the_states():
+    def rates(v):
+        inputs = torch.stack([v.x, v.now.expand_as(v.x)], -1)
+        return {"x": inputs @ v.x.new_tensor([0.0, 2.0])}
+
+    assert last(solved(ode(rates, {"x": 1.0}), 3)) == pytest.approx(10)

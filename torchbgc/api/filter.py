@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from torchbgc.api.binding import AnySystem, announce, bind, needed, refuse_a_column
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
+from torchbgc.api.storing import require_storable_names
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
@@ -66,6 +67,7 @@ def filter(
 
     with record.compute.running() as workers:
         system = bind(model, inputs, record.polygons, record.compute)
+        require_storable_names(system, checkpoint.output, with_draws=method == "ukf")
         announce(system.provenance, Progress(progress))
         findings = system.input_findings()
         findings += _solver_findings(system, paths, seed)

@@ -1,11 +1,13 @@
 """The command `fit`."""
 
+from functools import partial
+
 from torchbgc.api.binding import announce, bind, needed
 from torchbgc.api.choices import make_fit
 from torchbgc.api.inferring import gather, run_method
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
-from torchbgc.api.resuming import prior_identity, resumed_model
+from torchbgc.api.resuming import prior_identity, resumed_model, resumed_system
 from torchbgc.api.storing import require_storable_names
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
@@ -56,7 +58,7 @@ def fit(
 
     with record.compute.running() as workers:
         driver = Driver(seed, checkpoint, workers, Progress(progress))
-        system = bind(model, inputs, record.polygons, record.compute)
+        system = resumed_system(partial(bind, model, inputs, record.polygons, record.compute), checkpoint)
         require_storable_names(system, checkpoint.output)
         announce(system.provenance, driver.progress)
         if not len(system.space):

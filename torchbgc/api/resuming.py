@@ -1,6 +1,6 @@
-"""The priors under which a checkpoint goes on."""
+"""The priors and the forcing under which a checkpoint goes on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchbgc import models
+from torchbgc.api.binding import AnySystem
+from torchbgc.data.forcing import by_median_spacing
 from torchbgc.errors import warn
 from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.choices import choices_of, set_on_the_instance, with_choices
@@ -40,6 +42,25 @@ def resumed_model(model: Configurable, checkpoint: Checkpoint) -> Configurable:
             warn(f"The default of {name} is now {now[key]}. This run goes on as it began, with {then}.")
             kept[key] = then
     return _on_the_stored_scale(with_choices(model, kept), header["identity"])
+
+
+def resumed_system(bind: Callable[[], AnySystem], checkpoint: Checkpoint) -> AnySystem:
+    """A run that began with uneven forcing under the first release's rule keeps that forcing."""
+    system = bind()
+    header = checkpoint.header()
+    stored = header["identity"].get("data") if header else None
+    if stored is None or stored == system.identity()["data"]:
+        return system
+    with by_median_spacing():
+        as_it_began = bind()
+    if stored != as_it_began.identity()["data"]:
+        return system
+    warn(
+        "This run goes on with its forcing as it began, which misses some of the unevenly spaced rows. "
+        "To use them "
+        "all, start again with --overwrite."
+    )
+    return as_it_began
 
 
 def prior_identity(model: Configurable) -> dict[str, object]:

@@ -1,6 +1,7 @@
 """The command `sample`."""
 
 from dataclasses import asdict, replace
+from functools import partial
 
 from torchbgc.api import choices
 from torchbgc.api.binding import announce, bind, needed, refuse_a_column
@@ -8,7 +9,7 @@ from torchbgc.api.choices import LikelihoodMaker, MethodMaker
 from torchbgc.api.inferring import gather, run_method
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
-from torchbgc.api.resuming import prior_identity, resumed_model
+from torchbgc.api.resuming import prior_identity, resumed_model, resumed_system
 from torchbgc.api.storing import require_storable_names
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
@@ -77,7 +78,7 @@ def sample(
 
     with record.compute.running() as workers:
         driver = Driver(seed, checkpoint, workers, Progress(progress))
-        system = bind(model, inputs, record.polygons, record.compute)
+        system = resumed_system(partial(bind, model, inputs, record.polygons, record.compute), checkpoint)
         require_storable_names(system, checkpoint.output)
         announce(system.provenance, driver.progress)
         if not len(system.space):

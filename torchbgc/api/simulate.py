@@ -3,6 +3,7 @@
 from torchbgc.api.binding import announce, bind
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
+from torchbgc.api.storing import require_storable_names
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
@@ -56,6 +57,7 @@ def simulate(
 
     with record.compute.running() as workers:
         system = bind(model, inputs, record.polygons, record.compute, design=design)
+        require_storable_names(system, checkpoint.output)
         announce(system.provenance, Progress(progress))
         method = "ensemble"
         if isinstance(system, ColumnSystem):

@@ -1,6 +1,8 @@
 """Bring forcing at any spacing to the model's step."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -15,6 +17,7 @@ _EVEN = 0.01
 _NEARLY_A_STEP = 0.75
 #: Gaps within this share of a step are a step long.
 _ROUNDING = 1e-6
+_BY_MEDIAN_SPACING = ContextVar("by_median_spacing", default=False)
 
 
 def step_ends(start: float, end: float, step: float) -> np.ndarray:
@@ -65,6 +68,10 @@ def to_grid(times: np.ndarray, values: np.ndarray, grid: np.ndarray, step: float
     if not len(gaps) or (np.ptp(gaps) <= _EVEN * gaps.min() and np.median(gaps) > _NEARLY_A_STEP * step):
         return on_the_line
 
+    if _BY_MEDIAN_SPACING.get():
+        means = _held_means(times, values, grid, step)
+        return np.where(np.isfinite(means) & (np.median(gaps) <= _NEARLY_A_STEP * step), means, on_the_line)
+
     long = gaps > step * (1 + _ROUNDING)
     ends = np.r_[grid[0] - step, grid]
     within_long = np.r_[False, long, False][np.searchsorted(times, ends)]
@@ -74,6 +81,16 @@ def to_grid(times: np.ndarray, values: np.ndarray, grid: np.ndarray, step: float
     short_so_far = np.r_[0, np.cumsum(gaps * (gaps < step * (1 - _ROUNDING)))]
     has_short = np.diff(np.interp(ends, times, short_so_far)) > 0
     return np.where(has_short & np.isfinite(means), means, on_the_line)
+
+
+@contextmanager
+def by_median_spacing() -> Iterator[None]:
+    """Within it, a whole series is averaged or is read off its line, as it was for checkpoints of format 1."""
+    token = _BY_MEDIAN_SPACING.set(True)
+    try:
+        yield
+    finally:
+        _BY_MEDIAN_SPACING.reset(token)
 
 
 def _held_means(times: np.ndarray, values: np.ndarray, grid: np.ndarray, step: float) -> np.ndarray:

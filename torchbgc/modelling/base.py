@@ -18,6 +18,8 @@ from torchbgc.modelling.values import Changes, Values
 #: What a copy of a model can change: the entries of these tables, and these settings.
 TABLES = ("parameters", "observed", "drifting")
 SETTINGS = ("step", "solver", "rtol", "atol")
+#: An absolute tolerance that is far below a concentration in any unit, and yet above float32's underflow.
+NEGLIGIBLE = 1e-33
 
 
 @dataclass(frozen=True)
@@ -139,11 +141,11 @@ class Model(Configurable):
     drifting: Mapping[str, Drift] = {}
     #: Days from one draw of noise, and one row of forcing, to the next.
     step: float = 1.0
-    #: The default Runge-Kutta method and its tolerances. `atol` is one absolute tolerance for every state;
-    #: without it, each state's follows its own size.
+    #: The default Runge-Kutta method and its tolerances.
     solver: str = "rk43"
     rtol: float = 1e-3
-    atol: float | None = None
+    #: One absolute tolerance for every state. By default each state's follows its own size.
+    atol: float = NEGLIGIBLE
 
     def initial(self, v: Values, noise: Noise) -> Changes:
         """The states at the start."""

@@ -259,6 +259,24 @@ class Equations:
     def _names(self) -> tuple[list[str], list[str], list[str]]:
         return self.states, self.parameters, self.forcing
 
+    def takes_a_finer_clock(self) -> bool:
+        """Whether the times can be in float64 beside float32 states.
+
+        A matrix product, for one, refuses that.
+        """
+        x, p, f = ([probe_value().float()] * len(names) for names in self._names)
+        f[-len(CLOCK) :] = [probe_value()] * len(CLOCK)
+        noise = CountedNoise(probe_value().float())
+        try:
+            self.initial(p, f, noise)
+            self.before_step(x, p, f, noise)
+            self.rates(x, p, f)
+            self.after_step(x, p, f, noise)
+            self.diagnose(x, p, f)
+        except RuntimeError:
+            return False
+        return True
+
     def _count_draws(self) -> DrawCounts:
         x = [probe_value()] * len(self.states)
         p = [probe_value()] * len(self.parameters)

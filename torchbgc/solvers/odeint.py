@@ -6,8 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchbgc.modelling.base import NEGLIGIBLE
 from torchbgc.solvers.interval import Interval
-from torchbgc.solvers.settings import NEGLIGIBLE, Solver
+from torchbgc.solvers.settings import Solver
 from torchbgc.solvers.stepping import longest_step
 
 #: torchdiffeq needs an absolute tolerance. Unasked, a state's is rtol times this share of its size
@@ -99,7 +100,7 @@ def _together(interval: Interval, solver: Solver, start: Tensor) -> Tensor | Non
 
 def _absolute_tolerance(interval: Interval, solver: Solver, start: Tensor) -> Tensor:
     """As [states, members]. A state at 0 goes by how far it is about to move, or else by the smallest other."""
-    if solver.atol is not None:
+    if solver.atol != NEGLIGIBLE:
         return torch.full_like(start, solver.atol)
     start = start.detach()
     motion = abs(_slopes(interval, torch.zeros_like(interval.duration), start).detach()) * interval.duration

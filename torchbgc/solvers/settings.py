@@ -4,21 +4,18 @@ import math
 from dataclasses import dataclass
 
 from torchbgc.errors import InputError, unknown
+from torchbgc.modelling.base import NEGLIGIBLE
 from torchbgc.solvers.tableaus import TABLEAUS
 
 TORCHDIFFEQ = tuple(f"torchdiffeq:{name}" for name in ("dopri5", "dopri8", "bosh3", "adaptive_heun", "rk4"))
 USUAL_RTOL = 1e-3
-#: Unasked, the absolute tolerance is only this. It is far below a concentration in any unit, and leaves room
-#: for an error estimate above float32's underflow.
-NEGLIGIBLE = 1e-33
 
 
 @dataclass(frozen=True)
 class Solver:
     method: str = "rk43"
     rtol: float = USUAL_RTOL
-    #: Without it, each state's tolerance follows its own size.
-    atol: float | None = None
+    atol: float = NEGLIGIBLE
     #: A member that needs more attempts than this within one step has failed.
     max_attempts: int = 100_000
 
@@ -26,5 +23,5 @@ class Solver:
         if self.method not in (*TABLEAUS, *TORCHDIFFEQ):
             raise InputError(unknown("solver", self.method, [*TABLEAUS, *TORCHDIFFEQ]))
         for name, tolerance in (("rtol", self.rtol), ("atol", self.atol)):
-            if tolerance is not None and not 0 < tolerance < math.inf:
+            if not 0 < tolerance < math.inf:
                 raise InputError(f"Tolerances must be positive, not {name} {tolerance}.")

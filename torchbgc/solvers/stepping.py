@@ -19,7 +19,7 @@ from torchbgc.modelling.values import Row
 from torchbgc.solvers.interval import Interval
 from torchbgc.solvers.rounding import evenly_spread, sum_without_bias
 from torchbgc.solvers.runge_kutta import Trial, runge_kutta
-from torchbgc.solvers.settings import NEGLIGIBLE, USUAL_RTOL, Solver
+from torchbgc.solvers.settings import USUAL_RTOL, Solver
 from torchbgc.solvers.tableaus import TABLEAUS
 
 #: The next step aims this far below the largest that the error allows, so that few are rejected.
@@ -198,7 +198,7 @@ class Stepper:
             size = torch.where(switched, _least(size, step * _greatest(abs(first), abs(final))), size)
         if switched is not None and self.across_a_switch < math.inf:
             estimate = torch.where(switched & (h > self.across_a_switch), math.inf, estimate)
-        return Error(estimate, (self.solver.atol or NEGLIGIBLE) + rtol * size)
+        return Error(estimate, self.solver.atol + rtol * size)
 
     def _zeroed(self, y: Row, emptied: dict[int, Tensor], derivatives: bool) -> list[Tensor]:
         """With 0 for the states that have run out, or for their derivatives."""

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.modelling.base import NEGLIGIBLE
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.values import Row
 from torchbgc.results.findings import Findings
-from torchbgc.solvers.settings import NEGLIGIBLE, TORCHDIFFEQ, USUAL_RTOL, Solver
+from torchbgc.solvers.settings import TORCHDIFFEQ, USUAL_RTOL, Solver
 from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.system import BoxSystem
 
@@ -81,7 +82,7 @@ def _tighter(propagator: Propagator, equations: Equations) -> Propagator:
     tight = Solver(
         "dopri5" if solver.method in TORCHDIFFEQ else solver.method,
         min(solver.rtol, USUAL_RTOL) / _TIGHTER,
-        solver.atol and solver.atol * _SHARE_OF_PEAK,
+        max(solver.atol * _SHARE_OF_PEAK, min(solver.atol, NEGLIGIBLE)),
         solver.max_attempts * _TIGHTER,
     )
     target = replace(propagator.target, dtype=torch.float64)
@@ -216,4 +217,4 @@ def _advice(system: BoxSystem) -> str:
     flags = f"--rtol {solver.rtol / 100:g}"
     if system.target.dtype != torch.float64:
         flags += " --dtype float64"
-    return f"Run again with {flags}{', and a smaller atol' if solver.atol else ''}."
+    return f"Run again with {flags}{', and a smaller atol' if solver.atol > NEGLIGIBLE else ''}."

@@ -8,16 +8,24 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchbgc.kernels.philox import CounterNoise, Stream
+from torchbgc.kernels.target import Target
+from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.values import Row
 from torchbgc.solvers import odeint
 from torchbgc.solvers.interval import Interval, in_precision_of
-from torchbgc.solvers.settings import TORCHDIFFEQ
+from torchbgc.solvers.settings import TORCHDIFFEQ, Solver
 from torchbgc.solvers.stepping import Stepper, is_sound
 from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
-from torchbgc.systems.box.timeline import CLOSES, MEASURED, MISSING, OPENS
+from torchbgc.systems.box.timeline import CLOSES, MEASURED, MISSING, OPENS, Timeline
 
 
 class EagerPropagator(Propagator):
+    def __init__(self, equations: Equations, timeline: Timeline, solver: Solver, target: Target) -> None:
+        super().__init__(equations, timeline, solver, target)
+        if not equations.takes_a_finer_clock():
+            self.grid = target.tensor(timeline.grid)
+            self.times = target.tensor(timeline.times)
+
     def advance(
         self,
         ensemble: Ensemble,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,12 +20,19 @@ from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, score_group
 from torchbgc.results.run import Run, values_of_paths
 from torchbgc.systems.base import Paths
+from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.groups import at_observations, state_group
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.box.timeline import Timeline
 from torchbgc.systems.inputs import Inputs
 from torchbgc.workers import Workers
+
+
+class _Members(NamedTuple):
+    parameters: Tensor
+    keys: Tensor
+    start: Tensor
 
 
 def onward_timeline(equations: Equations, inputs: Inputs, run: Run) -> Timeline:
@@ -64,22 +72,26 @@ def forecast_box(
     timeline = system.timeline
     repeats = math.ceil(members / (run["states"].sizes["chain"] * run["states"].sizes["draw"]))
 
-    def carried(parameter_group: str, path_group: str) -> Paths:
+    def members_from(parameter_group: str, path_group: str) -> _Members:
         last = run[path_group].isel(time=-1, drop=True)
         values = values_of_paths(run, parameter_group, last, system.space.names)
         parameters = system.space.complete(system.target.tensor(values, torch.float64))
         start = _final_states(system, last, parameters, changed).repeat(repeats, 1)
         parameters = parameters.repeat(repeats, 1)
         keys = draw_keys(random_source(seed, "forecast", parameter_group), len(parameters))
-        states = workers.spread(BoxSystem.simulate, system, parameters, keys, start)
-        return Paths(states, parameters, DrawAxes.of(1, len(parameters)))
+        return _Members(parameters, keys, start)
+
+    def carried(members: _Members) -> Paths:
+        states = workers.spread(BoxSystem.simulate, system, *members)
+        return Paths(states, members.parameters, DrawAxes.of(1, len(members.keys)))
 
     source = random_source(seed, "score")
-    paths = carried("posterior" if "posterior" in run else "prior", "states")
+    onward = members_from("posterior" if "posterior" in run else "prior", "states")
+    paths = carried(onward)
     groups = system.path_groups(paths, seed)
     forecasts = {"": at_observations(equations, timeline, paths, source)}
     if "prior_states" in run:
-        baseline = carried("prior", "prior_states")
+        baseline = carried(members_from("prior", "prior_states"))
         groups["prior_predictions"] = state_group(equations, timeline, baseline.states, baseline.axes)
         forecasts["prior_"] = at_observations(equations, timeline, baseline, source)
     groups["scores"] = _scores(timeline, forecasts)
@@ -87,7 +99,8 @@ def forecast_box(
     failed = int(paths.states[-1, 0].isnan().sum())
     facts = {"members": len(paths.parameters), "failed_members": failed}
     notes = [f"The solve failed for {failed:,} members, which the bands leave out."] if failed else []
-    return Findings(groups, facts, notes=notes) + system.input_findings()
+    accuracy = solver_findings(system, onward.parameters, onward.keys, with_data=False, start=onward.start)
+    return Findings(groups, facts, notes=notes) + accuracy + system.input_findings()
 
 
 def _final_states(system: BoxSystem, last: xr.Dataset, parameters: Tensor, changed: Collection[str]) -> Tensor:
