@@ -3,18 +3,18 @@
 When the ELBO stops rising the learning rate is cut, and the third such time is convergence.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
+from torch.optim.adam import adam
 
 from torchbgc.errors import InputError
-from torchbgc.kernels.philox import random_source
 from torchbgc.methods.base import Check
+from torchbgc.methods.seeded_pyro import drawing_from, own_generator
 
 #: One step's ELBO is noisy, so it is judged by its median over windows of this many.
 WINDOW = 50
@@ -24,6 +24,8 @@ MOST_STEPS = 5000
 _CUT, _CUTS = 0.4, 3
 #: Adam's memories. The second is shorter than usual, since the first gradients are huge and must be forgotten.
 _BETAS = (0.9, 0.99)
+#: Adam's usual guard against dividing by 0.
+_EPSILON = 1e-8
 
 
 class Momentum(NamedTuple):
@@ -76,52 +78,53 @@ class Ascent(NamedTuple):
 
 def climb(ascent: Ascent, loss: Callable[[Sequence[Tensor]], Tensor], pace: Pace, seed: int) -> Ascent:
     """One window. `loss` is a Pyro loss at the given values of the guide's tensors."""
-    import pyro  # it is slow to import
-
     values = [value.clone().requires_grad_() for value in ascent.values]
-    adam = _adam(values, ascent.momenta, pace.rate * _CUT**ascent.cuts)
+    momenta = ascent.momenta
+    rate = pace.rate * _CUT**ascent.cuts
+    generator = own_generator(values[0].device, seed, "window", len(ascent.elbo))
     window = np.full(WINDOW, np.nan)
-    with seeded(seed, "window", len(ascent.elbo)), pyro.validation_enabled(False):
-        for step in range(WINDOW):
-            adam.zero_grad()
+    for step in range(WINDOW):
+        for value in values:
+            value.grad = None
+        with drawing_from(generator):
             found = loss(values)
-            found.backward()
-            if found.isfinite() and all(value.grad is None or value.grad.isfinite().all() for value in values):
-                window[step] = -float(found.detach())
-                adam.step()
+        found.backward()
+        if found.isfinite() and all(value.grad is None or value.grad.isfinite().all() for value in values):
+            window[step] = -float(found.detach())
+            momenta = tuple(_adam_step(*pair, rate) for pair in zip(values, momenta, strict=True))
     if np.isnan(window).all():
         raise InputError("The fit met only points of zero likelihood. Check the data's units and the priors.")
 
     elbo = np.concatenate([ascent.elbo, window])
     two_back = elbo[-3 * WINDOW : -2 * WINDOW]
     stalled = len(two_back) == WINDOW and np.nanmedian(window) - np.nanmedian(two_back) < pace.tolerance
-    momenta = tuple(_momentum(adam, value) for value in values)
     return Ascent(tuple(value.detach() for value in values), momenta, elbo, ascent.cuts + int(stalled))
 
 
-def _adam(values: list[Tensor], momenta: Sequence[Momentum | None], rate: float) -> torch.optim.Adam:
-    adam = torch.optim.Adam(values, rate, betas=_BETAS)
-    for value, momentum in zip(values, momenta, strict=True):
-        if momentum is not None:
-            adam.state[value] = {
-                "step": torch.tensor(float(momentum.steps)),
-                "exp_avg": momentum.mean.clone(),
-                "exp_avg_sq": momentum.square.clone(),
-            }
-    return adam
-
-
-def _momentum(adam: torch.optim.Adam, value: Tensor) -> Momentum | None:
-    state = adam.state.get(value)
-    return Momentum(int(state["step"]), state["exp_avg"], state["exp_avg_sq"]) if state else None
-
-
-@contextmanager
-def seeded(seed: int, *purpose: int | str) -> Iterator[None]:
-    """Pyro draws from torch's global generator. Seed it for this block alone."""
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-        torch.manual_seed(int(random_source(seed, *purpose).integers(2**62)))
-        yield
+def _adam_step(value: Tensor, momentum: Momentum | None, rate: float) -> Momentum | None:
+    """Move the value by its gradient. The class `torch.optim.Adam` would ask CUDA about its streams."""
+    if value.grad is None:
+        return momentum
+    steps, mean, square = momentum or Momentum(0, torch.zeros_like(value), torch.zeros_like(value))
+    after = Momentum(steps + 1, mean.clone(), square.clone())
+    with torch.no_grad():
+        adam(
+            [value],
+            [value.grad],
+            [after.mean],
+            [after.square],
+            max_exp_avg_sqs=[],
+            state_steps=[torch.tensor(float(steps))],
+            foreach=False,
+            amsgrad=False,
+            beta1=_BETAS[0],
+            beta2=_BETAS[1],
+            lr=rate,
+            weight_decay=0,
+            eps=_EPSILON,
+            maximize=False,
+        )
+    return after
 
 
 def elbo_group(ascents: Sequence[Ascent]) -> xr.Dataset:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.likelihoods.enumeration import Enumeration
+from torchbgc.methods.seeded_pyro import normals_like
 from torchbgc.systems.network.solver import normal_log_density
 
 #: The weeks for which a departure is handed on. Each costs a pass over the links, and by then little is left.
@@ -96,7 +97,7 @@ class BloomProgram:
 
         u = pyro.sample("u", dist.MultivariateNormal(tuned.mean, scale_tril=tuned.root))
         log_scale = tuned.log_scale + self.likelihood.named(u)["sigma_eta"].log()
-        own = tuned.shift + log_scale.exp() * torch.randn_like(log_scale)
+        own = tuned.shift + log_scale.exp() * normals_like(log_scale)
 
         handed_on = self.anchor.part * tuned.keep.tanh()
         total = flat = own.flatten()

@@ -10,10 +10,11 @@ from torch import Tensor
 from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.adapted import likely_path
 from torchbgc.likelihoods.enumeration import Enumeration
-from torchbgc.methods.ascent import MOST_STEPS, Ascent, Pace, climb, elbo_group, seeded
+from torchbgc.methods.ascent import MOST_STEPS, Ascent, Pace, climb, elbo_group
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
 from torchbgc.methods.bloom_guide import Anchor, BloomProgram, Tuned, guide_about
 from torchbgc.methods.bloom_starts import guessed_start
+from torchbgc.methods.seeded_pyro import drawing_from, own_generator
 from torchbgc.methods.seeding import seeded_path
 from torchbgc.results.groups import DrawAxes
 from torchbgc.systems.base import Paths
@@ -132,7 +133,7 @@ class BloomVariational(Method[BloomState]):
         u = tuned.mean.new_empty(_STORED_PATHS, len(tuned.mean))
         sizes = (1, polygons, polygons)
         blooms = Blooms(*(u.new_zeros(weeks + 1, _STORED_PATHS, size, dtype=torch.float32) for size in sizes))
-        with torch.no_grad(), seeded(seed, "draws"):
+        with torch.no_grad(), drawing_from(own_generator(u.device, seed, "draws")):
             for n in range(_STORED_PATHS):
                 u[n], log_mass = program.guide(tuned)
                 favourable, initiation = likelihood.probabilities(likelihood.named(u[n]), log_mass)
