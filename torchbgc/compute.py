@@ -1,5 +1,6 @@
 """How and where the work runs."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
@@ -12,6 +13,38 @@ from torchbgc.workers import Workers, connected
 
 if TYPE_CHECKING:
     from distributed import Client
+
+
+class _TorchThreads:
+    """Torch's count of threads, lent to commands that may overlap.
+
+    A new thread starts with the count that was last set anywhere, which may be another command's. So the count
+    to put back is read only when no command is running.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._commands = 0
+        self._usual = 1
+
+    @contextmanager
+    def set_to(self, count: int | None) -> Iterator[None]:
+        """None stands for the usual count."""
+        with self._lock:
+            current = torch.get_num_threads()  # this also makes torch set up the thread now, and not later
+            if not self._commands:
+                self._usual = current
+            self._commands += 1
+        try:
+            torch.set_num_threads(max(count or self._usual, 1))
+            yield
+        finally:
+            with self._lock:
+                self._commands -= 1
+                torch.set_num_threads(self._usual)
+
+
+_TORCH_THREADS = _TorchThreads()
 
 
 @dataclass(frozen=True)
@@ -46,10 +79,6 @@ class Compute:
 
         Torch's threads are kept from competing with the kernels'.
         """
-        before = torch.get_num_threads()
-        with connected(self.scheduler) as workers:
-            torch.set_num_threads(max(self.threads or before, 1) if self.backend == "torch" else 1)
-            try:
-                yield workers
-            finally:
-                torch.set_num_threads(before)
+        threads = self.threads if self.backend == "torch" else 1
+        with connected(self.scheduler) as workers, _TORCH_THREADS.set_to(threads):
+            yield workers

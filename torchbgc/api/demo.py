@@ -12,6 +12,7 @@ from torchbgc.compute import Compute
 from torchbgc.kernels.philox import random_source
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.models.npzd import NPZD
+from torchbgc.plots.canvas import DRAWING
 from torchbgc.plots.report import report
 from torchbgc.plots.states import plot_states
 from torchbgc.results.progress import Progress
@@ -77,6 +78,7 @@ def demo(
         progress=False,
     )
     report(onward, page, overwrite=True)
-    plot_states(onward, ["N", "Chla", "Z"]).savefig(figure, dpi=110)
+    with DRAWING:
+        plot_states(onward, ["N", "Chla", "Z"]).savefig(figure, dpi=110)
     say(f"Wrote {Path(folder)}. Open {page} in a browser.")
     return fitted

@@ -2,7 +2,6 @@
 
 import platform
 import time
-import warnings
 from importlib import metadata
 from typing import Any
 
@@ -10,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torchbgc.compute import Compute
+from torchbgc.errors import InputError, remembering_warnings, warnings_so_far
 from torchbgc.kernels import cpu
 from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.modelling.equations import Equations
 from torchbgc.models.npzd import NPZD
+from torchbgc.quiet import quietly
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
@@ -70,8 +71,11 @@ def _system(compute: Compute) -> BoxSystem:
     equations = Equations(NPZD())
     timeline = Design({"N": _DAYS / 2}).schedule(build_timeline(equations, end=_DAYS))
     timeline.values[:] = NPZD.parameters["N_0"].typical
-    with warnings.catch_warnings(action="error", category=UserWarning):  # falling back is a failure here
-        return BoxSystem(equations, timeline, compute)
+    with remembering_warnings(), quietly():
+        system = BoxSystem(equations, timeline, compute)
+        if warnings_so_far():  # falling back is a failure here
+            raise InputError(warnings_so_far()[0])
+    return system
 
 
 def _paths(system: BoxSystem) -> Tensor:

@@ -1,6 +1,5 @@
 """Standardise profiles, so that no variable, depth or event outweighs the others (eq. 21-24)."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.modelling.column import ColumnModel
+from torchbgc.quiet import quietly
 
 #: A bottle at the surface counts as this deep under a logarithm, in metres.
 _SHALLOWEST = 0.5
@@ -56,7 +56,7 @@ def _mixed(y: np.ndarray, fixed: np.ndarray, events: np.ndarray, random: np.ndar
     if len(y) - len(np.unique(events)) < 2 * random.shape[1]:
         return None
     try:
-        with warnings.catch_warnings(record=True):
+        with quietly():
             result = MixedLM(y, fixed, events, random).fit(method=["lbfgs", "powell"])
             fitted = np.asarray(result.fittedvalues)
     except (np.linalg.LinAlgError, ValueError):
@@ -126,7 +126,7 @@ def normality(standardiser: Standardiser, values: np.ndarray) -> dict[str, float
     from scipy import stats
 
     z = standardiser(torch.tensor(values)).numpy()
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         shapiro = stats.shapiro(z).pvalue
     return {
         "count": len(z),

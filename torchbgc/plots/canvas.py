@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 import textwrap
+import threading
 from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
@@ -24,6 +25,8 @@ RunLike = Run | PathLike
 # Okabe and Ito's colours, which stay distinct with any common colour blindness
 PRIOR, POSTERIOR, FORECAST, TRUTH, DATA = "#999999", "#0072B2", "#E69F00", "#D55E00", "#000000"
 CYCLE = (POSTERIOR, FORECAST, "#009E73", "#CC79A7", "#56B4E9", TRUTH)
+#: Matplotlib's figures share their text layout and its parser, so one is drawn at a time.
+DRAWING = threading.RLock()
 
 
 class _Sharing(TypedDict, total=False):
@@ -49,7 +52,8 @@ def _figure_class() -> type[Figure]:
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    with DRAWING:
+        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from torchbgc.plots import blooms, columns, parameters, states
-from torchbgc.plots.canvas import RunLike, png
+from torchbgc.plots.canvas import DRAWING, RunLike, png
 from torchbgc.results.run import Run, open_run
 from torchbgc.results.storage import PathLike, check_output, replacing
 
@@ -37,7 +37,8 @@ class _Section(NamedTuple):
 
     def image(self, run: Run) -> str:
         """The figure as a PNG, in base64."""
-        figure = self.plot(run) if self.names is None else self.plot(run, self.names)
+        with DRAWING:
+            figure = self.plot(run) if self.names is None else self.plot(run, self.names)
         return base64.b64encode(png(figure)).decode()
 
 

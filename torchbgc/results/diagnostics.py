@@ -1,8 +1,8 @@
 """Convergence statistics and scores, on plain arrays."""
 
-import warnings
-
 import numpy as np
+
+from torchbgc.quiet import quietly
 
 
 def convergence(
@@ -14,7 +14,7 @@ def convergence(
     chains, count, size = draws.shape
     if count < 8:
         return {name: np.full(size, np.nan) for name in names}
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         halves = draws if chains > 1 else draws[:, : count // 2 * 2].reshape(2, count // 2, size)
         axes = {"chain_axis": 0, "draw_axis": 1}
         statistics = {
@@ -34,7 +34,7 @@ def geweke(draws: np.ndarray) -> np.ndarray:
     early, late = draws[:, : draws.shape[1] // 10], draws[:, draws.shape[1] // 2 :]
     if early.shape[1] < 8:
         return np.full(draws.shape[2], np.nan)
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         errors = [array_stats.mcse(part, method="mean", chain_axis=0, draw_axis=1) for part in (early, late)]
         return 2 * ndtr(-np.abs(early.mean((0, 1)) - late.mean((0, 1))) / np.hypot(*errors))
 

@@ -1,6 +1,5 @@
 """Arrays as the labelled groups of a result, with units and real times."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torchbgc.data.dates import from_days
 from torchbgc.modelling.priors import Parameter, describe_prior
+from torchbgc.quiet import quietly
 
 Array = Tensor | np.ndarray
 
@@ -92,5 +92,5 @@ def score_group(rows: Mapping[str, Mapping[str, float]]) -> xr.Dataset:
 
 def quantiles(draws: xr.DataArray, levels: Sequence[float]) -> xr.DataArray:
     """Over chains and draws, leaving out members that failed."""
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         return draws.quantile(levels, ("chain", "draw"), skipna=bool(draws.isnull().any()))

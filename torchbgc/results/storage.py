@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,7 +39,7 @@ def make_folder(path: PathLike) -> Path:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A name to write to. It takes the place of `path` once the block ends well."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{os.getpid()}.{threading.get_native_id()}.partial")
     try:
         yield partial
         with partial.open("r+b") as file:

@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import warnings
 from collections.abc import Iterable
 
 from torchbgc.data.formats.layout import table_from_sheet
@@ -10,13 +9,14 @@ from torchbgc.data.formats.sheet import Sheet
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
 from torchbgc.errors import InputError, unknown
+from torchbgc.quiet import quietly
 
 
 def tables_from_excel(raw: bytes, source: str, reading: Reading) -> list[Table]:
     """Every sheet that holds a table, or the one that `reading.sheet` names."""
     from openpyxl import load_workbook
 
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         book = load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
     if reading.sheet and reading.sheet not in book.sheetnames:
         raise InputError(f"{source}: {unknown('sheet', reading.sheet, book.sheetnames)}")
