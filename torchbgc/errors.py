@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_WARNED: ContextVar[list[str] | None] = ContextVar("warned", default=None)
+#: The messages of the command that is running, and whether each is about its data.
+_WARNED: ContextVar[dict[str, bool] | None] = ContextVar("warned", default=None)
 
 
 class InputError(ValueError):
@@ -21,28 +22,32 @@ class TorchbgcWarning(UserWarning):
     """The run goes on, but the user should know this."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, of_data: bool = False) -> None:
     """Tell the user now. The result of the command that is running keeps the message too."""
+    if message not in warnings_so_far():
+        remember(message, of_data)
+        warnings.warn(message, TorchbgcWarning, stacklevel=3)
+
+
+def remember(message: str, of_data: bool = False) -> None:
+    """Have the result of the running command keep the message, with no Python warning."""
     warned = _WARNED.get()
     if warned is not None:
-        if message in warned:
-            return
-        warned.append(message)
-    warnings.warn(message, TorchbgcWarning, stacklevel=3)
+        warned.setdefault(message, of_data)
 
 
 @contextmanager
 def remembering_warnings() -> Iterator[None]:
     """Around a command, in this thread alone. It serves as a decorator too."""
-    token = _WARNED.set([])
+    token = _WARNED.set({})
     try:
         yield
     finally:
         _WARNED.reset(token)
 
 
-def warnings_so_far() -> list[str]:
-    return list(_WARNED.get() or ())
+def warnings_so_far(only_of_data: bool = False) -> list[str]:
+    return [message for message, of_data in (_WARNED.get() or {}).items() if of_data or not only_of_data]
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
 """The record of what a command was asked, which its result and its checkpoint keep."""
 
+import json
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -8,13 +9,28 @@ from pathlib import Path
 from torchbgc.api.loading import fixed_values, model_settings, prior_texts
 from torchbgc.compute import Compute
 from torchbgc.data.files import describe_source
-from torchbgc.errors import require_count
+from torchbgc.errors import require_count, warnings_so_far
 from torchbgc.modelling.base import Configurable
+from torchbgc.results.coverage import INHERITED
 from torchbgc.results.findings import Findings
 from torchbgc.results.run import Run, make_run
 from torchbgc.systems.base import Provenance
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
+
+_FROM_EARLIER = "In the run that this forecast starts from: "
+
+
+def inherited(run: Run) -> Findings:
+    """What a forecast takes over from its run: the problems, the checks behind them, and the warnings."""
+    summary = run.summary()
+    warned = json.loads(run.tree.attrs.get("warned", "[]"))
+    return Findings(
+        problems=[_FROM_EARLIER + problem for problem in summary.problems],
+        checks=[INHERITED + name for name in summary.checks],
+        warned=[_FROM_EARLIER + message for message in warned if message not in warnings_so_far()],
+        warned_of_data=json.loads(run.tree.attrs.get("warned_of_data", "[]")),
+    )
 
 
 @dataclass(frozen=True)
@@ -55,7 +71,8 @@ class Record:
         facts = {"seconds": round(time.perf_counter() - self.began, 3), **findings.facts}
         for name in ("backend", "device", "seconds"):  # these are of least interest, so they are shown last
             facts[name] = facts.pop(name)
-        findings = replace(findings, facts=facts)
+        warned = Findings(warned=warnings_so_far(), warned_of_data=warnings_so_far(only_of_data=True))
+        findings = warned + replace(findings, facts=facts)
         run = make_run(self.command, method, self.model, self._settings(settings, provenance), findings)
         if output:
             run.save(output, overwrite=True)

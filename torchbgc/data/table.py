@@ -60,6 +60,8 @@ class Table:
     is_run_input: bool = False
     #: Whether those inputs were a model's climatology, which a forecast can then go on with.
     from_climatology: bool = False
+    #: Where that climatology is from, if that is known.
+    place_of_climatology: str = ""
 
     def place(self, row: int, column: Column | None = None) -> str:
         return f"{self.source}, {self.row_word} {self.rows[row]}" + (

@@ -10,7 +10,7 @@ from torchbgc.data.options import Reading
 from torchbgc.data.table import Column, Table, plain
 from torchbgc.data.times import require_times
 from torchbgc.data.units import UnitError, convert
-from torchbgc.errors import InputError, unknown, warn
+from torchbgc.errors import InputError, remember, unknown, warn
 
 #: The columns that say where a value was taken, and what files call them. (WOCE's DEPTH is the sea bed's.)
 PLACES = {
@@ -121,12 +121,15 @@ def in_model_units(
         return values, f"in {given}" if given and given != "1" else ""
     if given is None:
         middle = np.nanmedian(values) if np.isfinite(values).any() else None
+        assumed = f"{table.source}: '{column.name}' states no units, so {wanted.units} was assumed."
         if wanted.plausible and middle is not None and not wanted.plausible[0] <= middle <= wanted.plausible[1]:
             warn(
-                f"{table.source}: '{column.name}' states no units, and its median of {middle:.3g} is unusual "
-                "for "
-                f"{wanted.name} in {wanted.units}. State them with --units {wanted.name}=UNITS."
+                f"{assumed} Its median of {middle:.3g} is unusual for {wanted.name} in {wanted.units}. "
+                f"State them with --units {wanted.name}=UNITS.",
+                of_data=True,
             )
+        else:
+            remember(assumed, of_data=True)
         return values, f"assumed {wanted.units}"
     try:
         converted = convert(values, given, wanted.units)
@@ -149,12 +152,22 @@ def _places(table: Table, wanted: Wanted, reading: Reading, keep: np.ndarray) ->
                 values = in_model_units(values, table, column, Wanted("depth", "m"), reading)[0]
                 values = -values if (values[np.isfinite(values)] <= 0).all() else values
             found[place] = values
-        elif {"depth", "site"}.isdisjoint(wanted.places) and place in ("depth", "site"):
-            count = len(set(column.as_labels()[keep]))
-            if count > 1 and column.name not in reading.where:
-                message = f"{table.source}: '{column.name}' takes {count} values, and all count as one place."
-                warn(f"{message} Select rows with --where '{column.name}=...'.")
+        elif "depth" not in wanted.places and place in ("depth", "site"):
+            expected = column.name in reading.where or "site" in wanted.places
+            _tell_of_pooling(table, column, keep, expected)
     return found
+
+
+def _tell_of_pooling(table: Table, column: Column, keep: np.ndarray, expected: bool) -> None:
+    """Pooling is `expected` of the rows that --where chose, and of the depths at a network's site."""
+    count = len(set(column.as_labels()[keep]))
+    if count <= 1:
+        return
+    message = f"{table.source}: '{column.name}' takes {count} values, and all count as one place (pooled)."
+    if expected:
+        remember(message, of_data=True)
+    else:
+        warn(f"{message} Select rows with --where '{column.name}=...'.", of_data=True)
 
 
 def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variable | None:
@@ -167,7 +180,7 @@ def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variab
         keep = np.isfinite(values)
         if (timeless := keep & ~np.isfinite(times.days)).any():
             place = table.place(int(timeless.argmax()), column)
-            warn(f"Skipped {timeless.sum()} values that have no time, first at {place}.")
+            warn(f"Skipped {timeless.sum()} values that have no time, first at {place}.", of_data=True)
             keep = keep & ~timeless
         values, units = in_model_units(values, table, column, wanted, reading)
         frame = {"time": times.days, "value": values, "censored": censored, "row": table.rows}

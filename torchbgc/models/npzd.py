@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
+from torchbgc.data.climatology import STATION_PAPA, Climatology
 from torchbgc.modelling.base import Forcing, Model, State
 from torchbgc.modelling.drift import Autoregressive
 from torchbgc.modelling.noise import Noise
@@ -52,6 +53,12 @@ def _fixed(value: float, units: str, description: str) -> Parameter:
     return Parameter(None, units, description, value=value, lower=0)
 
 
+class _AtPapa(Climatology):
+    """Monthly means of 1971-75."""
+
+    place = STATION_PAPA
+
+
 class NPZD(Model):
     """Stochastic NPZD in a mixed layer, with nine drifting rates (Parslow et al. 2013)."""
 
@@ -90,20 +97,19 @@ class NPZD(Model):
         **{name: Autoregressive(10, row[1], "PDF", f"mu_{name}") for name, row in _PHYTOPLANKTON.items()},
         **{name: Autoregressive(30, row[1], "ZDF", f"mu_{name}") for name, row in _ZOOPLANKTON.items()},
     }
-    # The climatologies are monthly means at Ocean Station Papa, 1971-75.
     forcing = {
         "temperature": Forcing(
             "degC",
             "mixed-layer temperature",
             ("FT", "temp", "sst"),
-            (5.2, 4.9, 4.7, 4.8, 5.0, 5.3, 5.6, 6.0, 6.3, 6.4, 5.9, 5.7),
+            _AtPapa((5.2, 4.9, 4.7, 4.8, 5.0, 5.3, 5.6, 6.0, 6.3, 6.4, 5.9, 5.7)),
             plausible=(-2, 40),
         ),
         "par": Forcing(
             "mol photons m-2 d-1",
             "light at the surface",
             ("FE", "light"),
-            (10, 16, 22, 27, 30, 32, 31, 27, 21, 16, 10, 8),
+            _AtPapa((10, 16, 22, 27, 30, 32, 31, 27, 21, 16, 10, 8)),
             plausible=(0, 75),
             lower=0,
         ),
@@ -111,7 +117,7 @@ class NPZD(Model):
             "m",
             "mixed-layer depth",
             ("FMLD", "mixed_layer_depth"),
-            (111, 128, 117, 84, 48, 36, 22, 22, 31, 48, 69, 88),
+            _AtPapa((111, 128, 117, 84, 48, 36, 22, 22, 31, 48, 69, 88)),
             plausible=(2, 2000),
             lower=1e-3,
         ),
@@ -119,7 +125,7 @@ class NPZD(Model):
             NITROGEN,
             "nitrate below the mixed layer",
             ("BCN",),
-            (242, 287, 238, 216, 189, 172, 150, 129, 120, 131, 166, 189),
+            _AtPapa((242, 287, 238, 216, 189, 172, 150, 129, 120, 131, 166, 189)),
             plausible=(45, 700),
             lower=0,
         ),

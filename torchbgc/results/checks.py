@@ -25,6 +25,13 @@ _FEWEST_ADVISED = 500
 _IN_A_ROW = "in a row. Use a longer --warmup. If the likelihood is a random estimate, make it less noisy."
 
 
+def failed_members(states: xr.Dataset) -> int:
+    """How many members of an ensemble end with a value that is not finite."""
+    last = states.isel(time=-1).to_dataarray()
+    finite = last.copy(data=np.isfinite(last.values))
+    return int((~finite).any(set(last.dims) - {"chain", "draw"}).sum())
+
+
 def runaways(posterior: xr.Dataset) -> list[str]:
     """The parameters with an improper prior that ran far past where they started."""
     lost = []
@@ -34,6 +41,11 @@ def runaways(posterior: xr.Dataset) -> list[str]:
             if not np.quantile(np.abs(draws.values), 0.975) < limit:
                 lost.append(str(name))
     return lost
+
+
+def chain_checks(facts: Mapping[str, float]) -> list[str]:
+    """The names of what `chain_problems` looks at."""
+    return ["R-hat", "ESS", "sticking", *(["noise"] if "log_likelihood_sd" in facts else [])]
 
 
 def chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: Mapping[str, float]) -> list[str]:

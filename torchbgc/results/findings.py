@@ -19,10 +19,14 @@ class Findings:
     #: Reasons not to trust the run, and other things to know, in plain words.
     problems: Sequence[str] = ()
     notes: Sequence[str] = ()
-    #: The names of the checks that the method ran.
+    #: The names of the checks that ran. `coverage.py` has their plain words.
     checks: Sequence[str] = ()
     #: Whether the posterior's draws are Markov chains. The summary then judges their convergence.
     markov_chains: bool = False
+    #: What the user was warned of. These are shown among the notes, and pass on to a forecast.
+    warned: Sequence[str] = ()
+    #: Those of them that are about the data. They pass on to any run that reads its data from this one.
+    warned_of_data: Sequence[str] = ()
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
@@ -32,4 +36,6 @@ class Findings:
             [*self.notes, *other.notes],
             [*self.checks, *other.checks],
             self.markov_chains or other.markov_chains,
+            [*self.warned, *other.warned],
+            [*self.warned_of_data, *other.warned_of_data],
         )

@@ -11,6 +11,7 @@ import xarray as xr
 from torch import Tensor
 
 from torchbgc.data.files import is_netcdf, load_netcdf
+from torchbgc.data.formats.netcdf import write_netcdf
 from torchbgc.errors import InputError, unknown
 from torchbgc.modelling.base import Configurable
 from torchbgc.results.export import export_csv
@@ -57,7 +58,7 @@ class Run:
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         with replacing(check_output(path, overwrite)) as partial:
-            self.tree.to_netcdf(partial, engine="netcdf4")
+            write_netcdf(self.tree, partial)
 
     def to_csv(self, folder: PathLike, overwrite: bool = False) -> list[Path]:
         """Write the summary, the draws and the bands of the states as tables, and return their paths."""
@@ -86,7 +87,9 @@ def make_run(
         "settings": _as_json(settings),
         "facts": _as_json(findings.facts),
         "problems": _as_json(findings.problems),
-        "notes": _as_json(findings.notes),
+        "notes": _as_json([*findings.warned, *findings.notes]),
+        "warned": _as_json(findings.warned),
+        "warned_of_data": _as_json(findings.warned_of_data),
         "checks": _as_json(findings.checks),
     }
     return Run(tree, model)

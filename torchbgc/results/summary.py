@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchbgc.results.checks import chain_problems, runaways
+from torchbgc.results.checks import chain_checks, chain_problems, failed_members, runaways
+from torchbgc.results.coverage import INHERITED, in_words, stored_checks
 from torchbgc.results.diagnostics import convergence, geweke
 
 #: The methods whose draws are Markov chains, in results that do not say so themselves.
 _FIRST_MCMC = ("pmmh", "dram")
+_UNCHECKED = "Nothing was checked, so nothing shows that this result is right."
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Summary:
     #: One row for each parameter. It is empty if the posterior does not exist.
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
     scores: pd.DataFrame = field(default_factory=pd.DataFrame)
+    #: The names of the checks that ran, whether or not they passed. The verdict covers nothing else.
+    checks: list[str] = field(default_factory=list)
 
     @property
     def trusted(self) -> bool:
@@ -39,10 +43,17 @@ class Summary:
     def to_dict(self) -> dict[str, Any]:
         """For JSON, which has no NaN or infinity: those become null, and minus infinity "-inf"."""
         tables = {"parameters": self.table.to_dict("index"), "scores": self.scores.to_dict("index")}
-        text = json.dumps(
-            {**self.facts, "trusted": self.trusted, "warnings": self.problems, "notes": self.notes, **tables}
-        )
+        verdict = {"trusted": self.trusted, "checks": in_words(self.checks), "warnings": self.problems}
+        text = json.dumps({**self.facts, **verdict, "notes": self.notes, **tables})
         return json.loads(text, parse_constant=lambda word: "-inf" if word == "-Infinity" else None)
+
+    def shown_checks(self) -> list[str]:
+        """A sentence for the run's own checks, and one for those of the run that a forecast starts from."""
+        own = [name for name in self.checks if not name.startswith(INHERITED)]
+        earlier = [name.removeprefix(INHERITED) for name in self.checks if name.startswith(INHERITED)]
+        lists = {"Checked": own, "Checked in the run that this forecast starts from": earlier}
+        lines = [f"{opening}: {'; '.join(in_words(names))}." for opening, names in lists.items() if names]
+        return [*lines[:-1], f"{lines[-1]} Nothing else was checked."] if lines else []
 
     def shown_facts(self) -> dict[str, str]:
         return {
@@ -61,7 +72,7 @@ class Summary:
             *("\n" + t.to_string() for t in self.shown_tables()),
             "",
         ]
-        parts += [textwrap.fill(note, 100) for note in self.notes] + [self.verdict]
+        parts += [textwrap.fill(line, 100) for line in self.notes + self.shown_checks()] + [self.verdict]
         return "\n".join(
             parts + [textwrap.fill(p, 100, initial_indent="- ", subsequent_indent="  ") for p in self.problems]
         )
@@ -73,6 +84,7 @@ class Summary:
             f"<p><b>{html.escape(self.title)}</b>: "
             f"{html.escape(facts)}</p><p><b>{self.verdict}</b></p><ul>{lines}</ul>"
         )
+        head += "".join(f"<p>{html.escape(line)}</p>" for line in self.shown_checks())
         return head + "".join(table.to_html() for table in self.shown_tables())
 
 
@@ -147,25 +159,50 @@ def summarise(tree: xr.DataTree) -> Summary:
     summary = Summary(f"{attrs['command']} {attrs['model']} ({attrs['method']})", problems, notes, facts)
     if "scores" in tree.children:
         summary.scores = tree["scores"].to_dataset().to_dataframe().rename_axis(None)
-    if "posterior" not in tree.children or not tree["posterior"].data_vars:
-        return summary
+    summary.checks = stored_checks(tree)
+    if attrs["command"] == "simulate" and "finite states" not in summary.checks and "states" in tree.children:
+        _judge_ensemble(tree, summary)
+    if "posterior" in tree.children and tree["posterior"].data_vars:
+        _judge_posterior(tree, summary)
+    summary.checks = list(dict.fromkeys(summary.checks))
+    if not summary.checks and not summary.problems:
+        summary.problems.append(_UNCHECKED)
+    return summary
+
+
+def _judge_ensemble(tree: xr.DataTree, summary: Summary) -> None:
+    """Boxes and columns are judged as they are simulated, and networks here."""
+    summary.checks.append("finite states")
+    states = tree["states"].to_dataset()
+    if "polygon" in states.dims and (failed := failed_members(states)):
+        summary.problems.append(
+            f"The densities of {failed:,} members are not finite at the end. Check the growth rates."
+        )
+
+
+def _judge_posterior(tree: xr.DataTree, summary: Summary) -> None:
+    attrs = tree.attrs
+    is_forecast = attrs["command"] == "forecast"  # it carries the checks and problems of its run already
+    flat = [str(name) for name, draws in tree["posterior"].items() if "improper_start" in draws.attrs]
+    if flat and not is_forecast:
+        summary.checks.append("runaways")
     lost = runaways(tree["posterior"].to_dataset())
     if lost:
-        if attrs["command"] == "forecast":  # it carries the problems of its run already
-            return summary
+        if is_forecast:
+            return
         summary.problems.append(
             f"{' and '.join(lost)} {'are' if lost[1:] else 'is'} not identified: the draws grow "
             "without limit, because neither the data nor the flat prior holds them. The posterior is improper, "
             f"so no table is given. Set a proper prior, as in --prior '{lost[-1]}=Uniform(0, 20)'."
         )
-        return summary
+        return
     markov_chains = bool(attrs.get("markov_chains", attrs["method"] in _FIRST_MCMC))
     summary.table = _parameter_table(tree, markov_chains)
-    if flat := [str(name) for name, draws in tree["posterior"].items() if "improper_start" in draws.attrs]:
+    if flat:
         summary.notes.append(
             f"The prior is flat for {', '.join(flat)}. That can leave a long, thin tail which a run misses and "
             "these checks cannot see, so prefer the centre of each posterior to its tails."
         )
     if markov_chains:
-        summary.problems += chain_problems(tree, summary.table, facts)
-    return summary
+        summary.checks += chain_checks(summary.facts)
+        summary.problems += chain_problems(tree, summary.table, summary.facts)

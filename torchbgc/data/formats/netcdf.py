@@ -1,5 +1,7 @@
 """NetCDF files and xarray's objects as tables. A stored run is one of them."""
 
+import json
+import threading
 from collections import defaultdict
 from collections.abc import Hashable
 from pathlib import Path
@@ -9,10 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from torchbgc.data.cells import blank_fills, typed_column
+from torchbgc.data.climatology import stored_place
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Column, Table
 from torchbgc.data.times import decode_cf
-from torchbgc.errors import InputError
+from torchbgc.errors import InputError, remember
 
 #: The most values to make tables of: 400 MB as float64, before coordinates are repeated for every row.
 MAX_VALUES = 50_000_000
@@ -22,11 +25,16 @@ MAX_FILE_VALUES = 10 * MAX_VALUES
 _LIBBI_DIMENSIONS = ("ns", "np")
 #: A variable whose name begins so says when or where, even if the file does not list it as a coordinate.
 _COORDINATE_PREFIXES = ("time", "date", "depth", "lat", "lon")
+#: The NetCDF library is not thread-safe, even on different files, and xarray locks only some of its calls.
+_LIBRARY = threading.Lock()
 
 
 def open_netcdf(path: Path, decode_times: bool) -> xr.DataTree:
     """The whole file in memory, unpacked and masked."""
-    with xr.open_datatree(path, engine="netcdf4", decode_times=decode_times, decode_timedelta=False) as tree:
+    with (
+        _LIBRARY,
+        xr.open_datatree(path, engine="netcdf4", decode_times=decode_times, decode_timedelta=False) as tree,
+    ):
         variables = [variable for node in tree.subtree for variable in node.variables.values()]
         if sum(variable.size for variable in variables) > MAX_FILE_VALUES:
             raise InputError(f"{path} is too large. Cut out the place and period that you need.")
@@ -35,6 +43,11 @@ def open_netcdf(path: Path, decode_times: bool) -> xr.DataTree:
         for variable in variables:
             variable.load()
         return tree
+
+
+def write_netcdf(tree: xr.DataTree, path: Path) -> None:
+    with _LIBRARY:
+        tree.to_netcdf(path, engine="netcdf4")
 
 
 def _holds_dates(values: np.ndarray, units: str | None) -> bool:
@@ -113,6 +126,8 @@ def _table_of(dataset: xr.Dataset, names: list[Hashable], source: str, reading: 
 def tables_from_tree(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
     """The tables of every group. A stored run gives only its observations and its inputs."""
     if "observed_data" in tree.children:
+        for message in json.loads(tree.attrs.get("warned_of_data", "[]")):
+            remember(message, of_data=True)
         return _run_observations(tree, source, reading) + _run_inputs(tree, source, reading)
     tables = []
     for node in tree.subtree:
@@ -140,4 +155,5 @@ def _run_inputs(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]
     for table in tables:
         table.is_run_input = True
         table.from_climatology = bool(inputs.attrs.get("climatology"))
+        table.place_of_climatology = stored_place(tree)
     return tables

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchbgc.data import climatology
 from torchbgc.data.clock import Clock, Moment, common_clock
 from torchbgc.data.files import Source, describe_source, read_tables
 from torchbgc.data.forcing import step_ends
@@ -14,7 +15,7 @@ from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
 from torchbgc.data.times import require_times
 from torchbgc.data.variables import Variable, Wanted, check_names, require_positive
-from torchbgc.errors import InputError, warn
+from torchbgc.errors import InputError, remember, warn
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.equations import Equations
 from torchbgc.systems.box.forcing import gridded_forcing, read_forcing
@@ -72,10 +73,7 @@ def build_timeline(
     check_names(reading, [*model.observed, *model.forcing])
     observed = _observed_input(equations, obs, reading)
     forced = _forcing_input(model, forcing, observed, reading)
-    built_in_climatology = bool(model.forcing) and not forced.variables
-    if built_in_climatology and obs is not None and keep_start:
-        message = f"No --forcing was given, so {model.name} runs on its built-in climatology."
-        warn(message)
+    climatology_note = _climatology_note(model, forced, surprising=obs is not None and keep_start)
 
     clock = common_clock([*observed.variables.values(), *forced.variables.values()], reading, start)
     first = _start_of_inputs(observed, forced, clock, reading)
@@ -87,18 +85,37 @@ def build_timeline(
     series = _series_within(model, observed, span, clock, keep_start)
 
     notes = [given.note() for given in (observed, forced) if given.variables]
-    if built_in_climatology:
-        notes.append("forcing: the model's built-in climatology")
+    if climatology_note:
+        notes.append(climatology_note)
     notes.append(_run_note(observed, series, span, clock))
-    stored_climatology = bool(forced.variables) and any(table.from_climatology for table in forced.tables)
     return Timeline(
         grid=grid,
         forcing=gridded_forcing(model, forced.variables, grid, clock, reading),
         observations=series,
         origin=clock.origin,
-        from_climatology=built_in_climatology or stored_climatology,
+        from_climatology=climatology_note is not None,
         notes=notes,
     )
+
+
+def _climatology_note(model: Model, forced: _Input, surprising: bool) -> str | None:
+    """If the forcing is a climatology, tell the user whose, and give the line for the record of the inputs.
+
+    It is `surprising` where real data may be fitted under another place's forcing, and then raises a warning.
+    """
+    stored = [table for table in forced.tables if table.from_climatology]
+    if model.forcing and not forced.variables:
+        place = climatology.place_of(model.forcing)
+        whose = f", which is that of {place}" if place else ""
+        tell = warn if surprising else remember
+        tell(f"No --forcing was given, so {model.name} runs on its built-in climatology{whose}.")
+    elif forced.variables and stored:
+        place = stored[0].place_of_climatology
+        whose = f"the climatology of {place}" if place else "a model's built-in climatology"
+        remember(f"The forcing that {forced.source} holds is {whose}.")
+    else:
+        return None
+    return climatology.record_line(place)
 
 
 def _observed_input(equations: Equations, obs: Source, reading: Reading) -> _Input:
