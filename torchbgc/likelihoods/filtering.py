@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.likelihoods import fit_check
 from torchbgc.likelihoods.base import Failures
 from torchbgc.likelihoods.particle import ParticleLikelihood
 from torchbgc.likelihoods.predictive import OneStepAhead
@@ -22,6 +23,8 @@ from torchbgc.systems.box.system import BoxSystem
 
 #: Below this effective sample size, one particle stands for the whole filter.
 _DEGENERATE = 2
+#: The draws of the parameters that the check of fit gets from the UKF, however few paths were asked for.
+_DRAWS_FOR_FIT = 128
 
 
 def particle_findings(
@@ -44,6 +47,9 @@ def particle_findings(
     }
 
     problems = []
+    checks = ["zero likelihood"]
+    if log_likelihood > -math.inf and box.noise_size:
+        checks.append("weights")
     if log_likelihood == -math.inf:
         problems.append(likelihood.explain_zero(parameters, keys))
     elif least_ess < _DEGENERATE and box.noise_size:
@@ -62,7 +68,10 @@ def particle_findings(
         if box is system:  # a system that was only written as a box has other names for its observations
             groups |= _one_step_groups(box, watcher)
     notes = likelihood.failure_notes(Failures(found.failed, found.first_failure))
-    return Findings(groups, facts, problems, notes) + where_it_ran(box.target)
+    findings = Findings(groups, facts, problems, notes, checks)
+    if log_likelihood > -math.inf:
+        findings += fit_check.of_a_box_at(box, parameters, likelihood.particles, seed)
+    return findings + where_it_ran(box.target)
 
 
 def _one_step_groups(box: BoxSystem, watcher: OneStepAhead) -> Groups:
@@ -96,7 +105,14 @@ def unscented_findings(ukf: UnscentedFilter, paths: int, seed: int) -> Findings:
     groups = ukf.system.path_groups(Paths(states, ukf.space.complete(values), DrawAxes.of(1, count)), seed)
     groups["posterior"] = parameter_group(ukf.space.free, values[None])
     note = "The UKF is a Gaussian approximation, and its states use only the observations up to each time."
-    return Findings(groups, {"log_likelihood": float(found.log_likelihood)}, notes=[note])
+    facts = {"log_likelihood": float(found.log_likelihood)}
+    at_the_end = _gaussian_draws(_last(found), _DRAWS_FOR_FIT, random_source(seed, "ukf"))[0, :, ukf.size :]
+    fit = fit_check.of_a_box(ukf.system, ukf.space.constrain(at_the_end), particles=1, seed=seed)
+    return Findings(groups, facts, notes=[note], checks=["divergence"]) + fit
+
+
+def _last(found: Filtered) -> Filtered:
+    return found._replace(means=found.means[-1:], variances=found.variances[-1:])
 
 
 def _gaussian_draws(found: Filtered, count: int, source: np.random.Generator) -> Tensor:

@@ -1,0 +1,27 @@
+"""Choose the check of fit that suits a run's system."""
+
+from torchbgc.likelihoods import fit_check
+from torchbgc.likelihoods.abilities import UsesParticles
+from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.profiles import ProfileLikelihood
+from torchbgc.methods.base import Outcome
+from torchbgc.results.findings import Findings
+from torchbgc.systems.base import System
+from torchbgc.systems.box.system import BoxSystem
+from torchbgc.systems.column.system import ColumnSystem
+from torchbgc.systems.network.system import NetworkSystem
+
+
+def fit_findings(system: System, likelihood: Likelihood, outcome: Outcome, seed: int) -> Findings:
+    """A network that has no paths, and was not written as a box, gets no check."""
+    likelihood = outcome.likelihood or likelihood
+    draws = outcome.draws if outcome.estimate is None else outcome.estimate
+    if isinstance(system, ColumnSystem):
+        scales = likelihood.scales if isinstance(likelihood, ProfileLikelihood) else {}
+        return fit_check.of_a_column(system, draws, {name: scale.sd for name, scale in scales.items()})
+    if isinstance(system, NetworkSystem) and outcome.paths is not None:
+        return fit_check.of_a_network(system, outcome.paths, seed)
+    if isinstance(likelihood.system, BoxSystem):
+        particles = likelihood.particles if isinstance(likelihood, UsesParticles) else 1
+        return fit_check.of_a_box(likelihood.system, draws, particles, seed)
+    return Findings()
