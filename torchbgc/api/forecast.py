@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torchbgc.api.binding import announce, bind
 from torchbgc.api.loading import ModelLike
-from torchbgc.api.recording import Record
+from torchbgc.api.recording import Record, inherited
 from torchbgc.api.restoring import Restored, model_of
 from torchbgc.api.storing import require_storable_names
 from torchbgc.compute import Compute
@@ -133,12 +133,7 @@ def _check_model(model: Configurable, threshold: float | None) -> None:
 
 
 def _with_history(run: Run, own: Findings) -> Findings:
-    history = Findings(
-        {name: run[name] for name in _KEPT if name in run},
-        problems=[
-            f"In the run that this forecast starts from: {problem}" for problem in run.summary().problems
-        ],
-    )
+    history = Findings({name: run[name] for name in _KEPT if name in run}) + inherited(run)
     return history + replace(
         own, groups={_RENAMED.get(name, name): group for name, group in own.groups.items()}
     )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.api.choices import AnyMethod
+from torchbgc.api.judging import fit_findings
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, no_keys, random_source
 from torchbgc.likelihoods.abilities import ExplainsZero, GivesPaths, Reports
@@ -82,6 +83,7 @@ def gather(
     )
     findings += system.input_findings()
     findings += where_it_ran(likelihood.system.target)  # a network written as a box has a back end of its own
+    findings += fit_findings(system, likelihood, outcome, driver.seed)
     findings += prior_findings(system, paths, driver.seed, driver.workers)
     if isinstance(system, BoxSystem):
         checked = _thinned(system.space, outcome, _DRAWS_CHECKED, driver.seed)

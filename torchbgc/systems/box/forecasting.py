@@ -21,6 +21,7 @@ from torchbgc.results.groups import DrawAxes, as_array, score_group
 from torchbgc.results.run import Run, values_of_paths
 from torchbgc.systems.base import Paths
 from torchbgc.systems.box.accuracy import solver_findings
+from torchbgc.systems.box.comparing import forecast_misfit
 from torchbgc.systems.box.groups import at_observations, state_group
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
@@ -100,7 +101,12 @@ def forecast_box(
     facts = {"members": len(paths.parameters), "failed_members": failed}
     notes = [f"The solve failed for {failed:,} members, which the bands leave out."] if failed else []
     accuracy = solver_findings(system, onward.parameters, onward.keys, with_data=False, start=onward.start)
-    return Findings(groups, facts, notes=notes) + accuracy + system.input_findings()
+    return (
+        Findings(groups, facts, notes=notes)
+        + accuracy
+        + system.input_findings()
+        + forecast_misfit(system, paths, seed)
+    )
 
 
 def _final_states(system: BoxSystem, last: xr.Dataset, parameters: Tensor, changed: Collection[str]) -> Tensor:
