@@ -108,7 +108,11 @@ def unscented_findings(ukf: UnscentedFilter, paths: int, seed: int) -> Findings:
     facts = {"log_likelihood": float(found.log_likelihood)}
     at_the_end = _gaussian_draws(_last(found), _DRAWS_FOR_FIT, random_source(seed, "ukf"))[0, :, ukf.size :]
     fit = fit_check.of_a_box(ukf.system, ukf.space.constrain(at_the_end), particles=1, seed=seed)
-    return Findings(groups, facts, notes=[note], checks=["divergence"]) + fit
+    vague = ", ".join(name for name, parameter in ukf.space.free.items() if parameter.vague)
+    problems = (
+        [f"No Gaussian can stand for the vague prior of {vague}. Narrow it, or use `sample`."] if vague else []
+    )
+    return Findings(groups, facts, problems, [note], ["divergence", "Gaussian priors"]) + fit
 
 
 def _last(found: Filtered) -> Filtered:

@@ -70,6 +70,8 @@ class Equations:
 
         #: The states that pass from step to step, and are not merely diagnosed.
         self.carried: set[str] = set()
+        #: The states that are set after the rates have been integrated.
+        self.set_late: set[str] = set()
         #: Whether the model holds tensors of its own that ask for gradients, as a neural network does.
         self.has_own_weights = False
 
@@ -201,6 +203,7 @@ class Equations:
         diagnosed = checked_call(model.diagnose, model.states, v)
 
         self.carried = {*set_before, *with_rates, *set_after} - diagnosed.keys()
+        self.set_late = {*set_after, *diagnosed}
         results = (started, set_before, with_rates, set_after, diagnosed)
         self.has_own_weights = any(
             getattr(value, "requires_grad", False) for one in results for value in one.values()

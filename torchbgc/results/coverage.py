@@ -12,11 +12,12 @@ INHERITED = "earlier run: "
 _WORDS = {
     "finite states": "whether every member's states stayed finite",
     "solver": "whether the solve changes in float64 at a tighter tolerance or finer steps",
-    "gradients": "whether the gradients can be relied on",
+    "gradients": "whether every parameter has a gradient to follow",
     "fit": "whether the data lie far outside the model's predictions",
     "zero likelihood": "whether any particle could give the data",
     "weights": "whether one particle took nearly all the weight",
     "divergence": "whether the Kalman filter diverged",
+    "Gaussian priors": "whether a prior is too vague for the Kalman filter",
     "finished": "whether the run finished",
     "limits": "whether the draws lie within the parameters' limits",
     "likelihood": "whether the likelihood is only an approximation",

@@ -131,9 +131,9 @@ def _parameter_table(tree: xr.DataTree, markov_chains: bool) -> pd.DataFrame:
     names = list(map(str, tree["posterior"].data_vars))
     draws = stacked(tree.children["posterior"])
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    table = pd.DataFrame(
-        {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}, names
-    )
+    with np.errstate(over="ignore"):  # the SD under a vague prior can pass the largest float
+        sd = draws.std((0, 1))
+    table = pd.DataFrame({"mean": draws.mean((0, 1)), "sd": sd, "2.5%": low, "97.5%": high}, names)
     if "estimate" in tree.children:
         table = table.rename(columns={"mean": "estimate", "sd": "standard_error"})
         for column in ("estimate", "standard_error"):

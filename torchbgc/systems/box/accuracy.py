@@ -110,10 +110,9 @@ def _step_by_step(
     """Each step is taken again from the states before it, with the same noise."""
     plain = system.propagator
     equations = _UpToTheRates(system.equations)
-    propagators = (
-        type(plain)(equations, plain.timeline, plain.solver, plain.target),
-        _tighter(plain, equations),
-    )
+    if not equations.set_late.isdisjoint(equations.moving):
+        plain = type(plain)(equations, plain.timeline, plain.solver, plain.target)
+    propagators = (plain, _tighter(plain, equations))
     ensembles = [propagator.ensemble(parameters, keys) for propagator in propagators]
     states = [equations.integrated[n] for n in equations.controlled]
     count = min(
