@@ -10,6 +10,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
 from torchbgc.likelihoods.standardise import Standardiser, normality, standardisers
 from torchbgc.results.findings import Findings
@@ -19,24 +20,39 @@ from torchbgc.systems.column.system import ColumnSystem
 
 #: A variable that is missed by more than this many times its scatter is missed by more than chance.
 _LARGE_MISS = 3
+#: Where no steps meet the tolerance, a descent takes at most this many a day, so that it ends in good time.
+_STEPS_WITHOUT_HOPE = 64
 
 
 class ProfileLikelihood(Likelihood):
-    """It takes the residuals as independent and standard normal, which is only a weighting of the bottles."""
+    """It takes the residuals as independent and standard normal, which is only a weighting of the bottles.
+
+    Given `steps`, it takes that many a day, unchecked. Otherwise it `warns`, if asked, where they fall short.
+    """
 
     system: ColumnSystem
     accuracy: Accuracy = "approximate"
     differentiable = True
 
-    def __init__(self, system: ColumnSystem, scales: Mapping[str, Standardiser] | None = None) -> None:
+    def __init__(
+        self,
+        system: ColumnSystem,
+        scales: Mapping[str, Standardiser] | None = None,
+        steps: int | None = None,
+        warns: bool = False,
+    ) -> None:
         self.system = system
+        self.steps = steps
+        self.warns = warns
         self._given_scales = scales
         self._table = system.bottles.table
         self.variables: Mapping[str, np.ndarray] = system.sampler.rows
         self.events = self._table["event"].to_numpy()
 
-    def __reduce__(self) -> tuple[type[Self], tuple[ColumnSystem, Mapping[str, Standardiser]]]:
-        return type(self), (self.system, self.scales)
+    def __reduce__(
+        self,
+    ) -> tuple[type[Self], tuple[ColumnSystem, Mapping[str, Standardiser], int | None, bool]]:
+        return type(self), (self.system, self.scales, self.steps, self.warns)
 
     @cached_property
     def scales(self) -> Mapping[str, Standardiser]:
@@ -49,18 +65,26 @@ class ProfileLikelihood(Likelihood):
         """One term for each bottle."""
         return -self.residuals(parameters).square() / 2
 
+    def predict(self, parameters: Tensor) -> Tensor:
+        return self.system.at_bottles(parameters, self.steps, self.warns)
+
     def residuals(self, parameters: Tensor) -> Tensor:
-        return self._standardised(self.system.at_bottles(parameters)) - self._observed
+        return self._standardised(self.predict(parameters)) - self._observed
 
     def rough(self) -> Self:
-        """With only the nearest trajectory for each event."""
+        """With only the nearest trajectory for each event, and a loose tolerance."""
         system = self.system
-        if (system.bottles.trajectories[:, 1:] < 0).all():
-            return self
         nearest = replace(system.bottles, trajectories=system.bottles.trajectories[:, :1])
-        return type(self)(
-            ColumnSystem(system.model, system.data._replace(bottles=nearest), system.compute), self.scales
-        )
+        data = system.data._replace(bottles=nearest)
+        return type(self)(ColumnSystem(system.model, data, system.compute, rough=True), self.scales)
+
+    def steps_at(self, parameters: Tensor) -> int:
+        (choice,) = self.system.control.choices(self.system.solver.table(parameters))
+        most = max(_STEPS_WITHOUT_HOPE, self.system.model.steps_per_day)
+        return min(choice.steps, most) if choice.fault else choice.steps
+
+    def with_steps(self, steps: int) -> Self:
+        return type(self)(self.system, self.scales, steps)
 
     def findings(self, parameters: Tensor, keys: Tensor) -> Findings:
         """The profiles and the residuals at the medians of these sets, against those at the starting values."""
@@ -88,10 +112,11 @@ class ProfileLikelihood(Likelihood):
             ),
         }
         facts = {"cost": float(np.mean(residuals**2)), "cost_at_start": float(np.mean(at_start**2))}
-        return Findings(groups, facts, notes=notes)
+        return Findings(groups, facts, notes=notes) + system.accuracy_findings(best)
 
-    @cached_property
+    @property
     def _observed(self) -> Tensor:
+        """It is not kept, since a tensor that is made within a transform of `torch.func` belongs to that."""
         return self._standardised(self.system.target.tensor(self._table["value"].to_numpy(), torch.float64))
 
     def _standardised(self, values: Tensor) -> Tensor:
@@ -115,22 +140,32 @@ class ProfileLikelihood(Likelihood):
 
 
 class ProfileCost:
-    """Call it on the tuned parameters [sets, names] for the cost of eq. 25. Gradients flow through it."""
+    """Call it on the tuned parameters [sets, names] for the cost of eq. 25. Any derivative passes through it.
+
+    It warns of values at which the column cannot be solved to the tolerance.
+    """
 
     def __init__(self, likelihood: ProfileLikelihood) -> None:
-        self._likelihood = likelihood
+        self._likelihood = ProfileLikelihood(likelihood.system, warns=True)
         self.space = likelihood.system.space
         #: The tuned parameters, in order.
         self.names = self.space.names
 
     def __call__(self, values: Tensor) -> Tensor:
-        sets = values.reshape(-1, len(self.names)).double()
-        return self.residuals(sets).square().mean(1).reshape(values.shape[:-1])
+        return self.residuals(values).square().mean(1).reshape(values.shape[:-1])
 
     def predict(self, values: Tensor) -> Tensor:
         """The model at every bottle, as [sets, bottles]."""
-        return self._likelihood.system.at_bottles(self.space.complete(values))
+        return self._likelihood.predict(self._parameters(values))
 
     def residuals(self, values: Tensor) -> Tensor:
         """The standardised model less the standardised data, as [sets, bottles]."""
-        return self._likelihood.residuals(self.space.complete(values))
+        return self._likelihood.residuals(self._parameters(values))
+
+    def _parameters(self, values: Tensor) -> Tensor:
+        if values.shape[-1:] != (len(self.names),) and values.numel() != len(self.names):
+            raise InputError(
+                f"The values must end in an axis of {len(self.names)}, for {', '.join(self.names)}, "
+                f"but have the shape {list(values.shape)}."
+            )
+        return self.space.complete(values.reshape(-1, len(self.names)).double())

@@ -28,6 +28,8 @@ _INSIDE = 1e-3
 #: It has converged when a step lowers the cost, or moves the point, by less than these shares. Finer changes
 #: are far within the standard errors, and near float32's rounding.
 _COST_TOLERANCE, _STEP_TOLERANCE = 1e-4, 1e-5
+#: A cost below this is rounding.
+_NO_COST = 1e-16
 #: What stands in for a residual that is not finite: enough to turn the step back.
 _HUGE_RESIDUAL = 1e3
 
@@ -89,6 +91,12 @@ def _rotated_jacobian(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) 
     # Torch's QR keeps to the threads that a run allows it, and so leaves the cores to the kernels.
     R = torch.linalg.qr(torch.from_numpy(both), mode="r").R.numpy()
     return math.copysign(1, R[0, 0]) * R[:, 1:]
+
+
+def holds_at_best(likelihood: SumOfSquares, box: UnitBox, descent: "Descent") -> bool:
+    """Is the cost that a descent has on record that of this likelihood?"""
+    cost = float(np.mean(_finite(residuals_at(likelihood, box, descent.best)) ** 2))
+    return math.isclose(cost, descent.cost, rel_tol=_COST_TOLERANCE, abs_tol=_NO_COST)
 
 
 class Answer(NamedTuple):

@@ -2,18 +2,22 @@
 
 The starts descend on the likelihood's rough likeness. The best of them then descends on the likelihood itself.
 Points lie in the unit box of `descent.py`.
+
+A cost jumps a little wherever its solver changes the steps. So the final descent keeps the steps that its start
+needs. If its end needs more, it begins again from there.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.abilities import SumOfSquares
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
-from torchbgc.methods.descent import Descent, UnitBox, iterate, linearised
+from torchbgc.methods.descent import Descent, UnitBox, holds_at_best, iterate, linearised
 from torchbgc.results.groups import as_array
 
 #: Unasked: enough starts to show a second minimum, and more evaluations than a descent that converges takes.
@@ -32,6 +36,17 @@ _FEWEST_EVENTS, _EVENTS_FOR_A_PARAMETER = 20, 2
 _NO_INFORMATION, _HUGE_VARIANCE = 1e-12, 1e6
 #: This many draws put the ends of a 95% interval within 0.06 standard errors.
 _STORED_DRAWS = 2000
+
+
+@runtime_checkable
+class ChoosesSteps(Protocol):
+    """A sum of squares whose solver takes as many steps as the parameters need."""
+
+    def steps_at(self, parameters: Tensor) -> int:
+        """For a batch of one set."""
+        ...
+
+    def with_steps(self, steps: int) -> SumOfSquares: ...
 
 
 class LeastSquaresState(NamedTuple):
@@ -72,8 +87,10 @@ class LeastSquares(Method[LeastSquaresState]):
         """One iteration: of as many starts as there are workers, or else of the final descent."""
         numbers = self._unfinished(state)[: context.workers.count]
         if not numbers:
-            final = state.final or Descent.starting_at(_best(state).best)
-            return state._replace(final=iterate(self.likelihood, final, self.evaluations))
+            final = state.final
+            if final is None or self._outgrown(final):
+                final = Descent.starting_at((final or _best(state)).best)
+            return state._replace(final=iterate(self._smooth(final.start), final, self.evaluations))
         starts = list(state.starts)
         tasks = [(starts[number], self.evaluations) for number in numbers]
         for number, descent in zip(numbers, context.workers.map(iterate, self.rough, tasks), strict=True):
@@ -85,12 +102,13 @@ class LeastSquares(Method[LeastSquaresState]):
         if unfinished:
             stage = f"Descending from start {unfinished[0] + 1} of {self.restarts}"
             return Status(stage, unfinished[0], self.restarts + 1, finished=False)
-        finished = state.final is not None and state.final.ended(self.evaluations)
+        final = state.final
+        finished = final is not None and final.ended(self.evaluations) and not self._outgrown(final)
         return Status("Refining the best", self.restarts, self.restarts + 1, finished)
 
     def finish(self, state: LeastSquaresState, context: Context) -> Outcome:
         descent = state.final or _best(state)
-        residuals, jacobian = linearised(self.likelihood, self.box, descent.best)
+        residuals, jacobian = linearised(self._smooth(descent.best), self.box, descent.best)
         if not np.isfinite(residuals).all():
             raise InputError(
                 "The model gives values that are not finite from every start. "
@@ -110,6 +128,25 @@ class LeastSquares(Method[LeastSquaresState]):
             settings={"restarts": self.restarts, "steps": self.evaluations},
             estimate=self.box.values(descent.best),
         )
+
+    def _steps_at(self, unit: np.ndarray) -> int:
+        if not isinstance(self.likelihood, ChoosesSteps):
+            return 0
+        return self.likelihood.steps_at(self.space.complete(self.box.values(unit)[None]))
+
+    def _smooth(self, unit: np.ndarray) -> SumOfSquares:
+        """The likelihood, with the steps that this point needs."""
+        if not isinstance(self.likelihood, ChoosesSteps):
+            return self.likelihood
+        return self.likelihood.with_steps(self._steps_at(unit))
+
+    def _outgrown(self, final: Descent) -> bool:
+        """Has it converged with too few steps, or with those of the solver that wrote an old checkpoint?"""
+        if not final.converged:
+            return False
+        if self._steps_at(final.best) > self._steps_at(final.start):
+            return True
+        return not holds_at_best(self._smooth(final.start), self.box, final)
 
     def _unfinished(self, state: LeastSquaresState) -> list[int]:
         return [number for number, descent in enumerate(state.starts) if not descent.ended(self.evaluations)]

@@ -3,8 +3,13 @@
 The step is Heun's. Where it would overdraw a tracer, all of that cell's rates are slowed alike, which keeps
 every sum that they conserve. Light is taken at the middle of the layer and of the step. For the latter, each
 layer carries a `trend`: the change in its attenuation over half of the step before.
+
+Two runs with different steps can agree and both be wrong: a slowed cell may stand still in both, and both may
+overshoot a threshold alike. So each tracer of each cell also gathers a `doubt`, in its own units. It is the
+largest gap between Heun's step and Euler's, and all of the change that slowing has withheld.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -17,9 +22,12 @@ from torchbgc.modelling.checks import check_declarations, checked_call, place_of
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.values import Row, Values
+from torchbgc.systems.column.powers import SafePowers
 
 #: The most of a tracer that one Euler step may draw. The rest keeps it above 0 through rounding.
 _MOST_DRAWN = 0.95
+#: What a model's methods may read beside its parameters and tracers.
+_SURROUNDINGS = ("temperature", "light", "nitrate", "phytoplankton")
 
 
 class Surroundings(NamedTuple):
@@ -31,6 +39,35 @@ class Surroundings(NamedTuple):
     #: The optical thickness of all that lies above, and of the layer itself.
     above: Tensor
     thickness: Tensor
+    #: Whether its nutrient is held at a given value, or None if no layer's is.
+    is_held: Tensor | None = None
+
+
+class _Euler(NamedTuple):
+    """An Euler step. Its `pace` is the days that it covers, which are fewer than were asked if it is slowed."""
+
+    end: list[Tensor]
+    rates: list[Tensor | float]
+    pace: Tensor
+
+
+class Step(NamedTuple):
+    tracers: list[Tensor]
+    trend: Tensor | float
+    dt: Tensor | float
+    stages: tuple[_Euler, _Euler]
+
+    def doubts(self, before: Row) -> list[Tensor]:
+        """Each tracer's doubt after this step."""
+        first, second = self.stages
+        lost_first = self.dt - first.pace
+        lost_second = self.dt - second.pace
+        after = []
+        for n, doubt in enumerate(before):
+            gap = abs(self.tracers[n] - first.end[n])
+            withheld = abs(lost_first * first.rates[n] + lost_second * second.rates[n]) / 2
+            after.append(torch.maximum(doubt, gap) + withheld)
+        return after
 
 
 class Biology:
@@ -40,12 +77,18 @@ class Biology:
         check_declarations(model, {"parameters": Parameter, "tracers": State})
         self.model = model
         self.tracers = list(model.tracers)
-        self.dt = 1 / model.steps_per_day
+        #: The tracers that must not be overdrawn.
+        self.positive = [name for name, state in model.tracers.items() if state.positive]
         parameters = {name: probe_value() for name in model.parameters}
         with pointing_at(model.constants):
             #: The names of `p`.
             self.names = [*parameters, *model.constants(Values(parameters))]
         self._check_methods()
+        self.has_powers = self._takes_powers()
+
+    def differentiably(self) -> AbstractContextManager[object]:
+        """Around eager steps that autograd follows. It slows every operation, so only powers call for it."""
+        return SafePowers() if self.has_powers else nullcontext()
 
     def values(self, x: Row, p: Row, **more: Tensor) -> Values:
         return Values(dict(zip(self.names, p, strict=True)) | dict(zip(self.tracers, x, strict=False)) | more)
@@ -54,33 +97,44 @@ class Biology:
         """A layer's optical thickness at the middle of the coming step."""
         return (self.model.attenuation(self.values(x, p)) + trend) * width
 
-    def step(self, x: Row, p: Row, around: Surroundings) -> tuple[list[Tensor], Tensor | float]:
-        """The tracers after a step, and their new trend."""
+    def step(self, x: Row, p: Row, around: Surroundings, dt: Tensor | float) -> Step:
         light = around.par * torch.exp(-(around.above + around.thickness / 2))
-        ahead = self._euler(x, p, around.temperature, light)
-        ahead = self._euler(ahead, p, around.temperature, light)
-        new = [(start + end) / 2 for start, end in zip(x, ahead, strict=True)]
+        first = self._euler(x, p, around, light, dt)
+        second = self._euler(first.end, p, around, light, dt)
+        new = [(start + end) / 2 for start, end in zip(x, second.end, strict=True)]
         change = self.model.attenuation(self.values(new, p)) - self.model.attenuation(self.values(x, p))
-        return new, change / 2
+        return Step(new, change / 2, dt, (first, second))
 
     def trace(self, k: Program) -> None:
         """Run all that a kernel would, on nodes."""
         x = [k.buffer("any")[n] for n in range(len(self.tracers))]
         p = [k.buffer("any")[n] for n in range(len(self.names))]
-        self.step(x, p, Surroundings(x[0], x[0], x[0], x[0]))
+        self.step(x, p, Surroundings(x[0], x[0], x[0], x[0]), 1.0)
 
-    def _euler(self, x: Row, p: Row, temperature: Tensor, light: Tensor) -> list[Tensor]:
-        rates = self.model.rates(self.values(x, p, temperature=temperature, light=light))
-        pace = torch.ones_like(x[0]) * self.dt
-        for name, pool in zip(self.tracers, x, strict=True):
-            overdrawn = rates[name] * pace < -_MOST_DRAWN * pool
+    def _euler(self, x: Row, p: Row, around: Surroundings, light: Tensor, dt: Tensor | float) -> _Euler:
+        rates = dict(self.model.rates(self.values(x, p, temperature=around.temperature, light=light)))
+        if around.is_held is not None:
+            nutrient = self.model.nutrient
+            rates[nutrient] = torch.where(around.is_held, torch.zeros_like(light), rates[nutrient])
+        pools = dict(zip(self.tracers, x, strict=True))
+        pace = torch.ones_like(x[0]) * dt
+        for name in self.positive:
+            overdrawn = rates[name] * pace < -_MOST_DRAWN * pools[name]
             divisor = torch.where(overdrawn, rates[name], -1.0)  # a rate of 0 must not reach the gradient
-            pace = torch.where(overdrawn, -_MOST_DRAWN * pool / divisor, pace)
-        return [pool + pace * rates[name] for name, pool in zip(self.tracers, x, strict=True)]
+            pace = torch.where(overdrawn, -_MOST_DRAWN * pools[name] / divisor, pace)
+        end = [pool + pace * rates[name] for name, pool in pools.items()]
+        return _Euler(end, [rates[name] for name in self.tracers], pace)
+
+    def _takes_powers(self) -> bool:
+        v = Values({name: probe_value() for name in (*self.names, *self.tracers, *_SURROUNDINGS)})
+        with SafePowers() as powers:
+            self.model.attenuation(v)
+            self.model.rates(v)
+        return powers.needed
 
     def _check_methods(self) -> None:
         model = self.model
-        available = (*self.names, *self.tracers, "temperature", "light", "nitrate", "phytoplankton")
+        available = (*self.names, *self.tracers, *_SURROUNDINGS)
         v = Values({name: probe_value() for name in available})
         with pointing_at(model.attenuation):
             model.attenuation(v)

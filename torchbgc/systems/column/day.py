@@ -3,20 +3,26 @@
 Biology and transport alternate by Strang splitting. A day of n steps has n + 1 stages. Each stage moves the
 tracers, and all but the last then take a step of biology. So transport covers half a step at either end of
 the day, and a whole one between two steps of biology.
+
+Transport goes in short moves, each of which sinks, diffuses and holds the nutrient. Strong mixing balances the
+other two within minutes, and one implicit step after each keeps that balance where several would erase it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import NamedTuple, Protocol
 
+#: The moves in a whole step. They are only of first order, and this many keep their error near the biology's.
+MOVES = 8
 
-class Stage(NamedTuple):
+
+class Move(NamedTuple):
     """In a kernel, both fields are nodes."""
 
+    stage: int
+    #: Its place within the stage.
     number: int
-    #: Whether its transport covers a whole step, and not half of one.
-    whole: bool
 
 
 class Processes(Protocol):
@@ -26,35 +32,45 @@ class Processes(Protocol):
 
     def when(self, condition: bool, body: Callable[[], None]) -> None: ...
 
+    def halves(self, stage: int) -> int:
+        """The half steps that a stage's transport covers."""
+        ...
+
     def dry_layers_still(self) -> AbstractContextManager[None]:
         """Whatever happens within, the layers under the sea bed end as they began."""
         ...
 
-    def sink(self, stage: Stage) -> None: ...
+    def sink(self, move: Move) -> None: ...
 
-    def diffuse(self, stage: Stage) -> None: ...
-
-    def hold_nutrient(self) -> None:
-        """Set the lowest wet layer's nutrient to its given value, if there is one."""
+    def diffuse(self) -> None:
+        """One backward Euler step."""
         ...
 
-    def react(self, stage: Stage) -> None: ...
+    def hold_nutrient(self) -> None:
+        """Make it as if the lowest wet layer's nutrient had kept its given value, if any, through that step."""
+        ...
+
+    def react(self, stage: int) -> None: ...
 
 
 def take_day(column: Processes, steps: int, backward: bool = False) -> None:
     """An adjoint goes `backward`: through the same processes in the opposite order."""
 
-    def take_stage(count: int) -> None:
-        number = steps - count if backward else count
-        stage = Stage(number, whole=(number > 0) & (number < steps))
-        processes: list[Callable[[], None]] = [
-            partial(column.sink, stage),
-            partial(column.diffuse, stage),
-            column.hold_nutrient,
-            partial(column.when, number < steps, partial(column.react, stage)),
-        ]
+    def in_order(processes: Sequence[Callable[[], None]]) -> None:
         for process in reversed(processes) if backward else processes:
             process()
+
+    def take_stage(count: int) -> None:
+        stage = steps - count if backward else count
+        moves = column.halves(stage) * (MOVES // 2)
+
+        def take_move(count: int) -> None:
+            move = Move(stage, moves - 1 - count if backward else count)
+            in_order([partial(column.sink, move), column.diffuse, column.hold_nutrient])
+
+        transport = partial(column.repeat, moves, take_move)
+        biology = partial(column.when, stage < steps, partial(column.react, stage))
+        in_order([transport, biology])
 
     with column.dry_layers_still():
         column.repeat(steps + 1, take_stage)

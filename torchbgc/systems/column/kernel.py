@@ -4,6 +4,9 @@ The buffer `rows` gives each day's row of the forcing. `places` gives its entry 
 or -1.
 """
 
+from collections.abc import Callable
+
+from torchbgc.kernels.graph import Node
 from torchbgc.kernels.program import Program
 from torchbgc.systems.column.biology import Biology
 from torchbgc.systems.column.day import take_day
@@ -17,24 +20,29 @@ def write_kernel(k: Program, biology: Biology, variant: Variant) -> None:
         if variant.mode == "reverse":
             _backward(work)
         else:
-            _forward(work)
+            p_change = work.by_set("table_change") if variant.mode == "tangent" else None
+            run_forward(work, lambda row: take_day(ForwardDay(work, row, p_change), work.steps))
 
 
-def _forward(work: Workspace) -> None:
-    """`out` gets the wanted days' profiles, or in tangent mode their change."""
+def run_forward(work: Workspace, take: Callable[[Node], None]) -> None:
+    """`take` a day with each row of the forcing.
+
+    `out` gets the wanted days' profiles and `doubts` their doubts. In tangent mode, `out` gets their change.
+    """
     k = work.k
     tangent = work.variant.mode == "tangent"
-    p_change = work.by_set("table_change") if tangent else None
     with work.each_layer() as layer:
         for row in work.carried_rows:
             work.put(STATE, row, layer, work.read_profile("start", 0, row, layer))
-            if tangent:
-                work.put(CHANGE, row, layer, work.read_profile("start_change", 0, row, layer))
+            change = work.read_profile("start_change", 0, row, layer) if tangent else 0.0
+            work.put(CHANGE, row, layer, change)
     with k.range(0, k.integer("days")) as day:
         place = k.buffer("places", "i64")[day]
-        take_day(ForwardDay(work, k.buffer("rows", "i64")[day], p_change), work.steps)
+        take(k.buffer("rows", "i64")[day])
         with k.when(place >= 0):
-            work.export(CHANGE if tangent else STATE, place)
+            work.export("out", CHANGE if tangent else STATE, place)
+            if not tangent:
+                work.export("doubts", CHANGE, place)
 
 
 def _backward(work: Workspace) -> None:
@@ -61,6 +69,6 @@ def _backward(work: Workspace) -> None:
                     work.put(CHANGE, row, layer, work.get(CHANGE, row, layer) + arriving)
         take_day(ForwardDay(work, forcing_row), work.steps)
         take_day(AdjointDay(work, forcing_row, gradients), work.steps, backward=True)
-    work.export(CHANGE, 0)
+    work.export("out", CHANGE, 0)
     for n, gradient in enumerate(gradients):
         work.write("table_change", n, gradient.get())

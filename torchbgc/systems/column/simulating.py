@@ -21,7 +21,8 @@ def simulate_column(system: ColumnSystem, members: int, seed: int) -> Findings:
     forcing = system.data.forcing
     source = random_source(seed, "simulate")
     values = ensemble_values(system.space, members, source)
-    fields = system.daily_fields(system.space.complete(values))
+    parameters = system.space.complete(values)
+    fields = system.daily_fields(parameters)
     groups = {
         "prior": parameter_group(system.space.free, values[None]),
         "constant_data": forcing_group(model, forcing),
@@ -29,11 +30,12 @@ def simulate_column(system: ColumnSystem, members: int, seed: int) -> Findings:
     }
     if members == 1 and system.data.bottles:
         groups["observed_data"] = bottle_group(model, _noisy_bottles(system, fields, source), forcing.origin)
+    accuracy = system.accuracy_findings(parameters)
     problems = []
-    if not all(field[-1, ..., 0].isfinite().all() for field in fields.values()):
-        problems.append("The rates gave values that are not finite.")
+    if not accuracy.problems and not all(field[..., 0].isfinite().all() for field in fields.values()):
+        problems.append("Some values are too large for float32. Use --dtype float64.")
     facts = {"members": members, "trajectories": len(system.trajectories)}
-    return Findings(groups, facts, problems) + where_it_ran(system.target)
+    return Findings(groups, facts, problems) + accuracy + where_it_ran(system.target)
 
 
 def _noisy_bottles(

@@ -11,33 +11,49 @@ from torchbgc.kernels.target import Target
 from torchbgc.modelling.values import Values
 from torchbgc.systems.column import transport
 from torchbgc.systems.column.biology import Biology
+from torchbgc.systems.column.day import MOVES
+from torchbgc.systems.column.derivatives import Taken, Tensors
 from torchbgc.systems.column.forcing import ColumnForcing
+from torchbgc.systems.column.powers import SafePowers
 
 #: A day that is asked for is held this many times over: as made, stacked, and as a result.
 COPIES_OF_A_DAY = 3
 
 
-class Setting(NamedTuple):
-    """What follows from the parameters alone."""
+class Span(NamedTuple):
+    """The `days` to run through, with so many `steps` in each, and those whose ends are `wanted`."""
 
-    #: The parameters and then the constants, as [sets, names].
-    table: Tensor
-    #: Sinking over half a step and over a whole one, as [tracers, sets, layers, layers].
-    half_sinking: Tensor
-    whole_sinking: Tensor
+    days: range
+    wanted: Sequence[int]
+    steps: int
 
     @property
-    def row(self) -> list[Tensor]:
-        return _as_row(self.table)
+    def move(self) -> float:
+        """The length of one move of transport, in days."""
+        return 1 / (MOVES * self.steps)
 
 
-def _as_row(table: Tensor) -> list[Tensor]:
+class Solution(NamedTuple):
+    """On the wanted days, as [sets, days, rows, trajectories, layers]. Only the tracers have doubts."""
+
+    profiles: Tensor
+    doubts: Tensor
+
+
+def as_row(table: Tensor) -> list[Tensor]:
     """Its columns, shaped to meet [sets, trajectories, layers]."""
     return list(table.T[..., None, None])
 
 
 class ColumnSolver(ABC):
-    """Profiles are [tracers + 1, sets, trajectories, layers]. The last row is the trend in attenuation."""
+    """It takes the steps that it is told to, on plain tensors.
+
+    A `table` holds the parameters and then the constants, as [sets, names]. A `start` holds profiles, as
+    [sets, tracers + 1, trajectories, layers]. Their last row is the trend in attenuation.
+    """
+
+    #: The most steps a day that are worth trying unasked.
+    most_steps: int
 
     def __init__(self, biology: Biology, forcing: ColumnForcing, target: Target) -> None:
         self.biology = biology
@@ -56,63 +72,56 @@ class ColumnSolver(ABC):
         self.diffusivity = target.tensor(forcing.diffusivity * wet[..., 1:], torch.float64)
         self.temperature = target.tensor(forcing.temperature)
         self.par = target.tensor(forcing.par)[..., None]
-        self.held = None if forcing.bottom_nitrate is None else target.tensor(forcing.bottom_nitrate)[..., None]
+        #: A model with no tracer of the nutrient's name has nothing to hold.
+        self.held = None
+        if forcing.bottom_nitrate is not None and self.model.nutrient in self.model.tracers:
+            self.held = target.tensor(forcing.bottom_nitrate)[..., None]
 
     @abstractmethod
-    def advance(self, setting: Setting, profiles: Tensor, days: range, wanted: Sequence[int]) -> Tensor:
-        """Run through `days`. Returns the profiles after each of the `wanted` ones, on a new first axis."""
+    def solve(self, span: Span, table: Tensor, start: Tensor) -> Solution: ...
 
-    def setting(self, parameters: Tensor) -> Setting:
+    @abstractmethod
+    def derivative(self, span: Span, taken: Taken, tensors: Tensors) -> Tensors:
+        """Of the map from a table and a start to the solution's profiles."""
+
+    def span(self, wanted: Sequence[int], steps: int) -> Span:
+        """From the start of the run, and of any spin-up. The day before the first stands for the start."""
+        return Span(range(1 - self.forcing.spin_up_days, wanted[-1] + 1), wanted, steps)
+
+    def table(self, parameters: Tensor) -> Tensor:
         """From [sets, parameters] in float64."""
-        model = self.model
-        named = dict(zip(model.parameters, parameters.T, strict=True))
-        zero = 0 * parameters[:, 0]
-        speeds = [named[model.sinking[name]] if name in model.sinking else zero for name in model.tracers]
-        half = transport.sinking(torch.stack(speeds), self.widths, self.biology.dt / 2)
-        return Setting(self._table(parameters), self.target.tensor(half), self.target.tensor(half @ half))
-
-    def _table(self, parameters: Tensor) -> Tensor:
         named = dict(zip(self.model.parameters, parameters.T, strict=True))
-        zero = 0 * parameters[:, 0]
-        constants = [value + zero for value in self.model.constants(Values(named)).values()]
+        zero = torch.zeros_like(parameters[:, 0])
+        with SafePowers():
+            constants = [value + zero for value in self.model.constants(Values(named)).values()]
         return self.target.tensor(torch.stack([*named.values(), *constants], 1))
 
-    def initial(self, setting: Setting) -> Tensor:
-        """The tracers at the start, as [tracers, sets, trajectories, layers]."""
+    def start(self, table: Tensor) -> Tensor:
+        """The profiles that have taken no step yet."""
         nitrate = self.target.tensor(self.forcing.nitrate)
         phytoplankton = self.target.tensor(self.forcing.phytoplankton)
-        given = self.model.initial(
-            self.biology.values([], setting.row, nitrate=nitrate, phytoplankton=phytoplankton)
-        )
-        zero = setting.table.new_zeros(len(setting.table), *nitrate.shape)
-        return torch.stack([zero + given[name] for name in self.model.tracers])
+        v = self.biology.values([], as_row(table), nitrate=nitrate, phytoplankton=phytoplankton)
+        with SafePowers():
+            given = self.model.initial(v)
+        zero = nitrate.new_zeros(len(table), *nitrate.shape)
+        return torch.stack([*(zero + given[name] for name in self.model.tracers), zero], 1)
 
-    def run(self, parameters: Tensor, days: Sequence[int], start: Tensor | None = None) -> Tensor:
-        """The tracers after these rising days, as [days, tracers, sets, trajectories, layers].
+    def speeds(self, table: Tensor) -> Tensor:
+        """Those of the sinking tracers, as [sets, sinking tracers]."""
+        return table[:, [self.biology.names.index(speed) for speed in self.model.sinking.values()]]
 
-        Any spin-up runs before day 1. The day before the first that runs gives the initial tracers.
-        """
-        setting = self.setting(parameters)
-        tracers = self.initial(setting) if start is None else start
-        first = 1 - self.forcing.spin_up_days
-        later = [day for day in days if day >= first]
-        if not later:
-            return tracers[None]
-        moved = self.advance(setting, with_no_trend(tracers), range(first, later[-1] + 1), later)[:, :-1]
-        return moved if len(later) == len(days) else torch.cat([tracers[None], moved])
+    def sinking(self, table: Tensor, days: float) -> Tensor:
+        """Over so many days, as [sets, sinking tracers, layers, layers]."""
+        return self.target.tensor(transport.sinking(self.speeds(table).double(), self.widths, days))
 
-    def observable(self, states: Tensor, parameters: Tensor) -> dict[str, Tensor]:
-        """The tracers and observed quantities of a `run`, each [days, sets, trajectories, layers]."""
-        x = list(states.unbind(1))
-        diagnosed = self.model.diagnose(self.biology.values(x, _as_row(self._table(parameters))))
-        fields = dict(zip(self.model.tracers, x, strict=True))
-        return fields | {name: torch.as_tensor(value) for name, value in diagnosed.items()}
+    def observable(self, profiles: Tensor, table: Tensor) -> dict[str, Tensor]:
+        """The tracers and observed quantities of a solution, each [days, sets, trajectories, layers]."""
+        fields = dict(zip(self.model.tracers, profiles.transpose(0, 1).unbind(2), strict=False))
+        x = list(fields.values())
+        with SafePowers():
+            diagnosed = self.model.diagnose(self.biology.values(x, as_row(table)))
+        return fields | {name: torch.zeros_like(x[0]) + value for name, value in diagnosed.items()}
 
     def require_room(self, copies: float, profiles: Tensor) -> None:
         needed = copies * profiles.numel() * profiles.itemsize
         self.target.require_memory(needed, "This run of the column", "Use fewer trajectories or sets.")
-
-
-def with_no_trend(tracers: Tensor) -> Tensor:
-    """Profiles that have taken no step yet."""
-    return torch.cat([tracers, torch.zeros_like(tracers[:1])])

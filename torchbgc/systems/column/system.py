@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.compute import Compute
-from torchbgc.errors import InputError
+from torchbgc.errors import InputError, warn
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.observation import LogNormalError, NormalError, Prediction
@@ -18,22 +19,32 @@ from torchbgc.modelling.values import Values
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.findings import Findings, Groups
 from torchbgc.systems.base import Measurement, Paths, check_members, check_step, parts_of, where_it_ran
+from torchbgc.systems.column.accuracy import DEFAULT_RTOL, Tolerance
 from torchbgc.systems.column.biology import Biology
 from torchbgc.systems.column.bottles import Matched
+from torchbgc.systems.column.control import StepControl, faults
 from torchbgc.systems.column.eager import EagerColumn
+from torchbgc.systems.column.fingerprint import fingerprint
 from torchbgc.systems.column.forcing import ColumnForcing
 from torchbgc.systems.column.fused import FusedColumn
 from torchbgc.systems.column.groups import bottle_group, forcing_group, state_group
 from torchbgc.systems.column.inputs import ColumnData
 from torchbgc.systems.column.sampling import BottleSampler
-from torchbgc.systems.column.solver import ColumnSolver, with_no_trend
+from torchbgc.systems.column.solver import ColumnSolver
 from torchbgc.workers import Workers
+
+#: A rough system only chooses among the starts of a fit. It needs the shape of the cost, and must stay cheap
+#: wherever a descent strays.
+_ROUGH_RTOL, _ROUGH_REFINEMENT = 0.2, 16
 
 
 def make_solver(model: ColumnModel, forcing: ColumnForcing, target: Target) -> ColumnSolver:
-    """The fused one if the target asks for it and the biology can be traced, and otherwise the eager one."""
+    """The fused one if the target asks for it and the biology can be traced, and otherwise the eager one.
+
+    It works in float64, since the rounding of float32 adds up over so many steps, and drops small increments.
+    """
     biology = Biology(model)
-    target = target.able_to(biology.trace)
+    target = replace(target, dtype=torch.float64).able_to(biology.trace)
     kind = FusedColumn if target.backend == "fused" else EagerColumn
     return kind(biology, forcing, target)
 
@@ -42,26 +53,42 @@ class ColumnSystem:
     """A step is a day, and those of any spin-up come first. Each part is [trajectories, layers], flattened.
 
     The parts are the tracers, and the trend in attenuation from which a step extrapolates its light.
-    Unless `every_trajectory` is asked for, only those that pass a bottle are run.
+    States are float64, whatever the precision of the results.
+    Unless `every_trajectory` is asked for, only those that pass a bottle are run. A `rough` system may
+    take half the steps, and is checked loosely, on the bottles' days alone.
     """
 
     noise_size = 0
     continuous = True
 
     def __init__(
-        self, model: ColumnModel, data: ColumnData, compute: Compute, every_trajectory: bool = False
+        self,
+        model: ColumnModel,
+        data: ColumnData,
+        compute: Compute,
+        every_trajectory: bool = False,
+        rough: bool = False,
     ) -> None:
         self.model = model
         self.data = data
         self.compute = compute
         self.every_trajectory = every_trajectory
+        self.rough = rough
         if every_trajectory:
             #: The numbers of the trajectories that are run.
             self.trajectories = np.arange(data.forcing.par.shape[1])
         else:
             self.trajectories = np.unique(self.bottles.trajectories[self.bottles.trajectories >= 0])
         forcing = data.forcing if every_trajectory else data.forcing.select(self.trajectories)
-        self.solver = make_solver(model, forcing, compute.target())
+        target = compute.target()
+        self.solver = make_solver(model, forcing, target)
+        self.tolerance = Tolerance(DEFAULT_RTOL if compute.rtol is None else compute.rtol, compute.atol)
+        #: That of the results.
+        self.dtype = target.dtype
+        if not isinstance(model.bottom_nitrate, str) and self.solver.held is None:
+            warn(f"bottom_nitrate is not used, since {model.name} has no tracer '{model.nutrient}' to hold.")
+        if compute.solver is not None:
+            warn(f"A water column has its own scheme, so the solver '{compute.solver}' is not used. --rtol is.")
 
         self.name = model.name
         self.target = self.solver.target
@@ -72,9 +99,9 @@ class ColumnSystem:
         self.steps = forcing.spin_up_days + len(forcing.grid) - 1
         self.provenance = data.provenance
 
-    def __reduce__(self) -> tuple[type["ColumnSystem"], tuple[ColumnModel, ColumnData, Compute, bool]]:
+    def __reduce__(self) -> tuple[type["ColumnSystem"], tuple[ColumnModel, ColumnData, Compute, bool, bool]]:
         """A worker builds the system again, for its own device."""
-        return ColumnSystem, (self.model, self.data, self.compute, self.every_trajectory)
+        return ColumnSystem, (self.model, self.data, self.compute, self.every_trajectory, self.rough)
 
     @property
     def bottles(self) -> Matched:
@@ -86,16 +113,27 @@ class ColumnSystem:
     def sampler(self) -> BottleSampler:
         return BottleSampler(self.solver, self.bottles, self.trajectories)
 
+    @cached_property
+    def control(self) -> StepControl:
+        """It checks every day that a result holds. Bottles that are only simulated take no logarithm."""
+        fewest = self.model.steps_per_day
+        if self.rough:
+            tolerance = replace(self.tolerance, rtol=max(self.tolerance.rtol, _ROUGH_RTOL))
+            days = self.sampler.days.tolist()
+            limits = (math.ceil(fewest / 2), _ROUGH_REFINEMENT * fewest)
+            return StepControl(self.solver, tolerance, days, self.sampler, *limits)
+        sampler = None if self.every_trajectory else self.sampler
+        every_day = range(len(self.data.forcing.grid))
+        return StepControl(self.solver, self.tolerance, every_day, sampler, fewest, self.solver.most_steps)
+
     def initial(self, parameters: Tensor, noise: Tensor) -> Tensor:
         check_members(self, parameters, noise=noise)
-        return _flattened(with_no_trend(self.solver.initial(self.solver.setting(parameters))))
+        return _flattened(self.solver.start(self.solver.table(parameters)))
 
     def step(self, states: Tensor, parameters: Tensor, number: int, noise: Tensor) -> Tensor:
         check_step(self, states, parameters, number, noise)
         day = number - self.data.forcing.spin_up_days
-        setting = self.solver.setting(parameters)
-        (after,) = self.solver.advance(setting, self._profiles(states), range(day, day + 1), wanted=[day])
-        return _flattened(after)
+        return _flattened(self.control.day(self.solver.table(parameters), self._profiles(states), day))
 
     def observe(self, states: Tensor, parameters: Tensor, number: int) -> list[Measurement]:
         """Each bottle has the error that its `Profile` declares."""
@@ -104,7 +142,7 @@ class ColumnSystem:
         today = np.flatnonzero(self.bottles.days[table["event"]] == number - self.data.forcing.spin_up_days)
         if not len(today):
             return []
-        fields = self.solver.observable(self._tracers(states)[None], parameters)
+        fields = self.solver.observable(self._profiles(states)[:, None], self.solver.table(parameters))
         on_every_day = {
             name: field.expand(len(self.sampler.days), -1, -1, -1) for name, field in fields.items()
         }
@@ -123,24 +161,30 @@ class ColumnSystem:
             )
         return measurements
 
-    def at_bottles(self, parameters: Tensor) -> Tensor:
-        """The model at every bottle, as [sets, bottles], from one launch. Gradients flow through it."""
-        tracers = self.solver.run(parameters, self.sampler.days.tolist())
-        return self.sampler(self.solver.observable(tracers, parameters))
+    def at_bottles(self, parameters: Tensor, steps: int | None = None, warns: bool = False) -> Tensor:
+        """The model at every bottle, as [sets, bottles]. For the options, see `StepControl.run`."""
+        table = self.solver.table(parameters)
+        profiles = self.control.run(table, self.sampler.days.tolist(), steps, warns)
+        return self.sampler(self.solver.observable(profiles, table))
 
     def daily_fields(self, parameters: Tensor) -> dict[str, Tensor]:
         """The tracers and the observed quantities from day 0, each [days, sets, trajectories, layers]."""
-        tracers = self.solver.run(parameters, range(len(self.data.forcing.grid)))
-        return self.solver.observable(tracers, parameters)
+        table = self.solver.table(parameters)
+        return self._results(self.control.run(table, self.control.checked), table)
+
+    def accuracy_findings(self, parameters: Tensor) -> Findings:
+        """The check of these sets' solutions, and the most steps that any took."""
+        choices = self.control.choices(self.solver.table(parameters))
+        facts = {"steps_per_day": max(choice.steps for choice in choices)}
+        return Findings(facts=facts, problems=faults(choices), checks=["solver"])
 
     def identity(self) -> Mapping[str, object]:
         bottles = self.bottles
         forcing = self.data.forcing
         sampled = (bottles.table["value"], bottles.table["depth"], bottles.days, bottles.trajectories)
-        first_day = self.solver.run(self.space.typical_parameters(), [1 - forcing.spin_up_days])
         return {
             "data": digest(*sampled, forcing.temperature, forcing.par, forcing.diffusivity),
-            "equations": digest(first_day.mean((2, 3, 4)).cpu().numpy().round(3)),  # as on any back end
+            "equations": digest(fingerprint(self.solver, self.space.typical_parameters(), self.dtype)),
             "standardise": self.model.standardise,
             "steps_per_day": self.model.steps_per_day,
         }
@@ -156,20 +200,20 @@ class ColumnSystem:
 
     def path_groups(self, paths: Paths, seed: int) -> Groups:
         after_spin_up = paths.states[self.data.forcing.spin_up_days :]
-        tracers = torch.stack([self._tracers(states) for states in after_spin_up])
-        fields = self.solver.observable(tracers, paths.parameters)
+        profiles = torch.stack([self._profiles(states) for states in after_spin_up], 1)
+        fields = self._results(profiles, self.solver.table(paths.parameters))
         return {"states": state_group(self.solver, fields, self.trajectories, paths.axes)}
 
     def prior_path_groups(self, parameters: Tensor, keys: Tensor, workers: Workers) -> Groups:
         return {}
 
-    def _tracers(self, states: Tensor) -> Tensor:
-        return self._profiles(states)[: len(self.model.tracers)]
+    def _results(self, profiles: Tensor, table: Tensor) -> dict[str, Tensor]:
+        return {name: field.to(self.dtype) for name, field in self.solver.observable(profiles, table).items()}
 
     def _profiles(self, states: Tensor) -> Tensor:
-        """From [size, members] to the solver's [tracers + 1, members, trajectories, layers]."""
-        return self.target.tensor(states.unflatten(0, (len(self.parts), *self._shape)).movedim(-1, 1))
+        """From [size, members] to the solver's [members, tracers + 1, trajectories, layers]."""
+        return self.target.tensor(states.T.unflatten(1, (len(self.parts), *self._shape)))
 
 
 def _flattened(profiles: Tensor) -> Tensor:
-    return profiles.movedim(1, -1).flatten(0, 2)
+    return profiles.flatten(1).T.contiguous()

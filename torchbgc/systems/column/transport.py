@@ -6,9 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-#: Backward Euler steps in one application of diffusion. One alone is stable too, but mixes too slowly.
-IMPLICIT_STEPS = 4
-
 
 class DiffusionFactors(NamedTuple):
     """One implicit step by Thomas's algorithm: each layer's share of itself, and of its neighbours."""
@@ -20,23 +17,22 @@ class DiffusionFactors(NamedTuple):
 
 def _exchanges(diffusivity: Tensor, widths: Tensor, dt: float) -> Tensor:
     """The metres of water that each pair of layers exchanges in one implicit step."""
-    return diffusivity * (dt / IMPLICIT_STEPS) / ((widths[1:] + widths[:-1]) / 2)
+    return diffusivity * dt / ((widths[1:] + widths[:-1]) / 2)
 
 
 def diffusion(diffusivity: Tensor, widths: Tensor, dt: float) -> Tensor:
-    """Backward Euler steps with no flux at either end, from diffusivity [..., layers - 1] in m2/d.
+    """A backward Euler step with no flux at either end, from diffusivity [..., layers - 1] in m2/d.
 
     It is stable at any diffusivity, and conserves the depth integral.
     """
     exchange = _exchanges(diffusivity, widths, dt)
     loss = pad(exchange, (1, 0)) + pad(exchange, (0, 1))
     implicit = torch.diag_embed(widths + loss) - torch.diag_embed(exchange, 1) - torch.diag_embed(exchange, -1)
-    one_step = widths[:, None] * torch.linalg.inv(implicit).clamp_min(0)
-    return torch.linalg.matrix_power(one_step, IMPLICIT_STEPS)
+    return widths[:, None] * torch.linalg.inv(implicit).clamp_min(0)
 
 
 def diffusion_factors(diffusivity: Tensor, widths: Tensor, dt: float) -> DiffusionFactors:
-    """One of `diffusion`'s steps, for a kernel, which solves it in place."""
+    """The step of `diffusion`, for a kernel, which solves it in place."""
     exchange = pad(_exchanges(diffusivity, widths, dt), (1, 1))
     pivots: list[Tensor] = []
     for n, width in enumerate(widths):
@@ -51,4 +47,8 @@ def diffusion_factors(diffusivity: Tensor, widths: Tensor, dt: float) -> Diffusi
 def sinking(speed: Tensor, widths: Tensor, dt: float) -> Tensor:
     """The exact solution of upwind sinking at speeds [...] in m/d. What leaves the last layer is lost."""
     generator = torch.diag(1 / widths[1:], 1) - torch.diag(1 / widths)
-    return torch.linalg.matrix_exp(speed[..., None, None] * dt * generator).clamp_min(0)
+    distance = speed[..., None, None] * dt
+    shares = torch.linalg.matrix_exp(distance.detach() * generator)
+    shares = torch.where(distance < 0, shares, shares.clamp_min(0))
+    # This factor is the identity. It carries the derivatives, which the clamp would cut at a speed of 0.
+    return shares @ torch.linalg.matrix_exp((distance - distance.detach()) * generator)

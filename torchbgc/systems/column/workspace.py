@@ -4,6 +4,7 @@ Each lane is one column. Its profiles lie in a small work area, as [slot, layer,
 tracers, the trend in attenuation, and the optical depth above.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
@@ -13,11 +14,13 @@ from torch import Tensor
 from torchbgc.kernels.graph import Node
 from torchbgc.kernels.program import Program
 from torchbgc.systems.column.biology import Biology
+from torchbgc.systems.column.day import MOVES
 
-#: The fields of the forcing, in each layer on each day. The first three are the factors of diffusion.
-DRIVERS = ("own", "from_above", "from_below", "temperature", "par", "wet", "is_held", "held")
-#: The slots: the state; its tangent or adjoint; a spare copy; and, from there on, the stages that
-#: the adjoint keeps.
+#: The fields of the forcing, in each layer on each day, and the factors of diffusion, which depend on the step.
+DRIVERS = ("temperature", "par", "wet", "is_held", "held")
+FACTORS = ("own", "from_above", "from_below")
+#: The slots: the state; its tangent or adjoint, or beside plain values their doubts; a spare copy; and, from
+#: there on, the stages that the adjoint keeps.
 STATE, CHANGE, SPARE, KEPT = range(4)
 
 Mode = Literal["value", "tangent", "reverse"]
@@ -34,9 +37,14 @@ class Variant(NamedTuple):
     holds_nutrient: bool
 
 
-def work_slots(steps: int) -> int:
-    """The adjoint keeps two slots for each stage of a day."""
-    return KEPT + 2 * (steps + 1)
+def slots_of_a_stage(biology: Biology) -> int:
+    """The adjoint keeps the state before the biology, and packs the sinking tracers before each move."""
+    return 1 + math.ceil(MOVES * len(biology.model.sinking) / (len(biology.tracers) + 2))
+
+
+def work_slots(biology: Biology, mode: Mode, steps: int) -> int:
+    """The forward modes need one slot past the spare, for a copy of CHANGE."""
+    return KEPT + (slots_of_a_stage(biology) * (steps + 1) if mode == "reverse" else 1)
 
 
 class Workspace:
@@ -47,7 +55,8 @@ class Workspace:
         self.biology = biology
         self.variant = variant
         self.layers = biology.model.layers
-        self.steps = biology.model.steps_per_day
+        self.steps = k.integer("steps")
+        self.dt: Node | float = 1 / self.steps.cast(k.real)
         self.tracer_rows = range(len(biology.tracers))
         #: The rows that pass from day to day: the tracers and the trend.
         self.carried_rows = range(len(biology.tracers) + 1)
@@ -66,10 +75,10 @@ class Workspace:
         with self.k.range(0, self.k.integer("layers")) as count:
             yield -count + (self.layers - 1) if upward else count
 
-    def get(self, slot: Index, row: int, layer: Index) -> Node:
+    def get(self, slot: Index, row: Index, layer: Index) -> Node:
         return self.k.buffer("work").read(self._inside(slot, row, layer), self.k.lanes)
 
-    def put(self, slot: Index, row: int, layer: Index, value: Tensor | float) -> None:
+    def put(self, slot: Index, row: Index, layer: Index, value: Tensor | float) -> None:
         self.k.buffer("work").write(self._inside(slot, row, layer), self.k.lanes, value)
 
     def copy(self, source: Index, sink: Index, rows: Iterable[int]) -> None:
@@ -88,18 +97,19 @@ class Workspace:
         return [self.given(name, n, of_sets=True) for n in range(len(self.biology.names))]
 
     def driver(self, name: str, forcing_row: Node, layer: Node) -> Node:
-        index = (forcing_row * self.layers + layer) * len(DRIVERS) + DRIVERS.index(name)
-        return self.given("drivers", index, of_sets=False)
+        buffer, names = ("factors", FACTORS) if name in FACTORS else ("drivers", DRIVERS)
+        index = (forcing_row * self.layers + layer) * len(names) + names.index(name)
+        return self.given(buffer, index, of_sets=False)
 
     def read_profile(self, name: str, entry: Index, row: int, layer: Node) -> Node:
         """From a buffer of [entries, carried rows, layers, outer, inner]."""
         return self.k.buffer(name).read(*self._outside(self._profile(entry, row, layer)))
 
-    def export(self, slot: int, entry: Index) -> None:
-        """Write a slot to the buffer `out`, which is laid out as `read_profile` expects."""
+    def export(self, name: str, slot: int, entry: Index) -> None:
+        """Write a slot to a buffer that is laid out as `read_profile` expects."""
         with self.each_layer() as layer:
             for row in self.carried_rows:
-                self.write("out", self._profile(entry, row, layer), self.get(slot, row, layer))
+                self.write(name, self._profile(entry, row, layer), self.get(slot, row, layer))
 
     def write(self, name: str, index: Index, value: Node) -> None:
         """To a buffer of [index, outer, inner]."""
@@ -113,6 +123,6 @@ class Workspace:
         start = (index * self._outer + self._which) * self._inner + self._first
         return start, self._inner - self._first
 
-    def _inside(self, slot: Index, row: int, layer: Index) -> Node:
-        cell = ((self._task * work_slots(self.steps) + slot) * self.layers + layer) * len(self.all_rows)
+    def _inside(self, slot: Index, row: Index, layer: Index) -> Node:
+        cell = ((self._task * self.k.integer("slots") + slot) * self.layers + layer) * len(self.all_rows)
         return cell * self.k.lanes + row * self.k.lanes
