@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 from column_by_scipy import with_scipy
 from common import interleaved, peak_gigabytes, run_parts
 

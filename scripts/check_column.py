@@ -1,4 +1,4 @@
-"""Accuracy of the water column: its solver from polar to tropical seas, and its fit to a twin and to bottles."""
+"""Accuracy of the water column: its solver from polar to tropical seas, and its fits."""
 
 import itertools
 from typing import NamedTuple

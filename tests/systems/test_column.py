@@ -8,7 +8,7 @@ from torch.autograd import forward_ad
 import torchbgc
 from tests import internals
 from tests.support import double
-from torchbgc.systems.column import transport
+from torchbgc.systems.column import eager, transport
 from torchbgc.systems.column.day import take_day
 from torchbgc.systems.column.eager import EagerDay
 
@@ -21,24 +21,28 @@ REFERENCE = [
 ]
 
 
-def solver(fields=None, backend="fused", dtype="float64", **options):
+def system(fields=None, backend="fused", dtype="float64", **options):
     model = torchbgc.load_model("column", **{"bottom_nitrate": "free", "period": 0} | options)
     forcing = xr.Dataset(CONSTANT | (fields or {}))
-    system = internals.column(model, forcing=forcing, end=100, backend=backend, dtype=dtype)
-    return system.solver, system.space
+    return internals.column(model, forcing=forcing, end=100, backend=backend, dtype=dtype)
+
+
+def run(column, parameters, days):
+    """At the model's fewest steps, as [sets, days, tracers, trajectories, layers]."""
+    return column.control.run(column.solver.table(parameters), days, column.model.steps_per_day)[:, :, :-1]
 
 
 class Accounted(EagerDay):
-    """It notes the nitrogen that each column gains by the two processes that cross its floor."""
+    """It notes the nitrogen that each column gains by the processes that cross its floor."""
 
     sunk = supplied = 0
 
     def nitrogen(self):
-        return (self.x * self.column.wet[self.row]).sum(0) @ self.column.widths
+        return (self.x * self.column.wet[self.row]).sum(1) @ self.column.widths
 
-    def sink(self, stage):
+    def sink(self, move):
         before = self.nitrogen()
-        super().sink(stage)
+        super().sink(move)
         self.sunk += self.nitrogen() - before
 
     def hold_nutrient(self):
@@ -46,13 +50,22 @@ class Accounted(EagerDay):
         super().hold_nutrient()
         self.supplied += self.nitrogen() - before
 
+    def react(self, stage):
+        """What the held layer's biology takes or leaves is made up from below."""
+        before = self.x
+        super().react(stage)
+        if self.column.held is not None:
+            self.supplied += ((self.x - before) * self.column.bottom[self.row]).sum(1) @ self.column.widths
+
 
 def reference_error(**options):
-    column, space = solver(**options)
-    parameters = space.complete(space.typical()[None])
-    start = column.initial(column.setting(parameters))
-    start[-2:] = 0.01
-    x = (column.run(parameters, [10, 30, 100], start)[:, :, 0, 0].double() @ column.widths).numpy()
+    column = system(**options)
+    solver = column.solver
+    table = solver.table(column.space.typical_parameters())
+    start = solver.start(table)
+    start[:, -3:-1] = 0.01
+    profiles = solver.solve(solver.span([10, 30, 100], column.model.steps_per_day), table, start).profiles
+    x = (profiles[0, :, :-1, 0] @ solver.widths).numpy()
     return np.abs(np.column_stack([x[:, 0], x[:, 1:7].sum(1), x[:, 7:]]) / REFERENCE - 1).max()
 
 
@@ -63,8 +76,8 @@ def test_the_reference_case_and_its_convergence():
 
 def test_diffusion_damps_a_cosine_at_the_exact_rate():
     z = (torch.arange(200, dtype=torch.float64) + 0.5) / 200
-    step = transport.diffusion(torch.full([199], 0.01, dtype=torch.float64), torch.ones_like(z) / 200, 0.01)
-    found = torch.cos(np.pi * z) @ torch.linalg.matrix_power(step, 500)
+    step = transport.diffusion(torch.full([199], 0.01, dtype=torch.float64), torch.ones_like(z) / 200, 0.0025)
+    found = torch.cos(np.pi * z) @ torch.linalg.matrix_power(step, 2000)
     np.testing.assert_allclose(found, torch.cos(np.pi * z) * np.exp(-0.01 * np.pi**2 * 5), atol=1e-4)
 
 
@@ -82,10 +95,11 @@ def test_upwind_sinking_spreads_a_layer_as_a_poisson_distribution():
     ],
 )
 def test_the_nitrogen_budget_closes_and_nothing_goes_negative(fields, options):
-    column, space = solver(fields, "torch", **options)
-    setting = column.setting(space.complete(space.draw(np.random.default_rng(0), 20)))
-    x = column.initial(setting)
-    day = Accounted(column, setting, 1, x, torch.zeros_like(x[0]))  # the forcing is the same on every day
+    column = system(fields, "torch", **options)
+    solver = column.solver
+    table = solver.table(internals.from_prior(column, 20))
+    day = Accounted(solver, solver.span([20], 4), table, solver.start(table))
+    day.begin(1)  # the forcing is the same on every day
     at_first = day.nitrogen()
     for _ in range(20):
         take_day(day, column.model.steps_per_day)
@@ -96,13 +110,16 @@ def test_the_nitrogen_budget_closes_and_nothing_goes_negative(fields, options):
 
 @pytest.mark.parametrize("fields", [{}, {"par": 0.0}, {"nitrate": 0.0}, {"par": 0.0, "nitrate": 0.0}])
 def test_gradients_match_finite_differences_and_the_torch_back_end(fields):
-    (column, space), (eager, _) = solver(fields), solver(fields, "torch")
+    column = system(fields)
+    space = column.space
 
     def loss(column, values):
-        return column.run(space.complete(values), [2, 5])[:, 1:].square().sum((0, 1, 3, 4))
+        return run(column, space.complete(values), [2, 5])[:, :, 1:].square().sum((1, 2, 3, 4))
 
     values = space.typical()[None].requires_grad_()
-    ours, theirs = (torch.autograd.grad(loss(one, values), values)[0][0] for one in (column, eager))
+    ours, theirs = (
+        torch.autograd.grad(loss(one, values), values)[0][0] for one in (column, system(fields, "torch"))
+    )
     steps = 1e-6 * values.detach()[0].diag()
     differences = (loss(column, values.detach() + steps) - loss(column, values.detach() - steps)) / (
         2 * steps.diag()
@@ -122,20 +139,25 @@ def test_the_kernels_equal_eager_autograd_in_both_modes(sets, trajectories):
     fields["diffusivity"] = ("trajectory", 10 ** source.uniform(-5, -1, trajectories))
     found, scale = [], torch.from_numpy(source.uniform(0.9, 1.1, (sets, 28)))
     for backend in ("fused", "torch"):
-        column, space = solver(fields, backend, bottom_nitrate=4.0, layers=5, size_classes=2, steps_per_day=2)
-        parameters = (space.complete(space.typical()) * scale).requires_grad_()
-        states = column.run(parameters, [0, 2, 4])
+        column = system(fields, backend, bottom_nitrate=4.0, layers=5, size_classes=2, steps_per_day=2)
+        parameters = (column.space.typical_parameters() * scale).requires_grad_()
+        states = run(column, parameters, [0, 2, 4])
         with forward_ad.dual_level():
-            tangent = forward_ad.unpack_dual(
-                column.run(forward_ad.make_dual(parameters.detach(), scale), [0, 2, 4])
-            ).tangent
+            dual = forward_ad.make_dual(parameters.detach(), scale)
+            tangent = forward_ad.unpack_dual(run(column, dual, [0, 2, 4])).tangent
         found.append([states, tangent, torch.autograd.grad(states.sin().sum(), parameters)[0]])
     torch.testing.assert_close(*found)
 
 
-@pytest.mark.parametrize("backend", ["fused", "torch"])
-def test_a_gradient_keeps_days_and_not_steps(backend):
-    (column, space), kept = solver(None, backend, steps_per_day=8), []
-    with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t.numel()) or t, lambda t: t):
-        state = column.run(space.complete(space.typical()[None].requires_grad_()), [20])
-    assert 20 <= sum(size == state.numel() for size in kept) + max(kept) / state.numel() < 80  # of 160 steps
+def test_derivatives_that_go_in_stretches_equal_those_of_the_whole_run(monkeypatch):
+    column = system(None, "torch", layers=2, size_classes=1, steps_per_day=1)
+
+    def slope_and_curvature():
+        values = column.space.typical()[None].requires_grad_()
+        total = run(column, column.space.complete(values), [0, 1, 3]).sin().sum()
+        (slope,) = torch.autograd.grad(total, values, create_graph=True)
+        return slope, torch.autograd.grad(slope.sum(), values)[0]
+
+    whole = slope_and_curvature()
+    monkeypatch.setattr(eager, "_BYTES_OF_A_STRETCH", 0)
+    torch.testing.assert_close(slope_and_curvature(), whole)

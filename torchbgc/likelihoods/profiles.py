@@ -120,7 +120,10 @@ class ProfileLikelihood(Likelihood):
         return self._standardised(self.system.target.tensor(self._table["value"].to_numpy(), torch.float64))
 
     def _standardised(self, values: Tensor) -> Tensor:
-        return torch.cat([self.scales[name](values[..., rows]) for name, rows in self.variables.items()], -1)
+        parts = values.split([len(rows) for rows in self.variables.values()], -1)
+        return torch.cat(
+            [self.scales[name](part) for name, part in zip(self.variables, parts, strict=True)], -1
+        )
 
     def _bottle_group(self, predicted: np.ndarray, residuals: np.ndarray) -> xr.Dataset:
         table = self._table

@@ -26,7 +26,7 @@ _SMOOTH_FALL = 3
 
 
 class Errors(NamedTuple):
-    """For each set, as shares of what the tolerance allows. They are infinite for values that are not finite."""
+    """For each set, as shares of what the tolerance allows. Values that are not finite give infinity."""
 
     difference: Tensor
     doubt: Tensor

@@ -151,7 +151,7 @@ def _call_batch(request: _Request, size: int, axes: Sequence[int | None], tensor
 
 
 def _call_from_rule(request: _Request, *tensors: Tensor) -> Tensors:
-    """`vectorize=True` in `torch.autograd.functional` hides a batch in the tensors, and calls no `vmap` rule."""
+    """`vectorize=True` in `torch.autograd.functional` hides a batch in the tensors, past the `vmap` rule."""
     axes = [0 if torch._C._functorch.is_legacy_batchedtensor(x) else None for x in tensors]
     if 0 not in axes:
         return _Call.apply(request, *tensors)

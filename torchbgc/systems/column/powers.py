@@ -36,7 +36,7 @@ def power(base: Tensor, exponent: Tensor | float, of_cells: bool) -> Tensor:
 
 
 class SafePowers(TorchFunctionMode):
-    """Within it, `**`, `pow` and `sqrt` are `power`. It notes whether it was `needed`."""
+    """Within it, `**`, `pow` and `sqrt` are `power`. It notes whether it may be `needed`."""
 
     needed = False
 
@@ -48,16 +48,24 @@ class SafePowers(TorchFunctionMode):
         kwargs: Mapping[str, Any] | None = None,
     ) -> Any:
         name = getattr(func, "__name__", "").strip("_")
-        operands = (*args, 0.5) if name == "sqrt" else args
-        if name in ("pow", "sqrt") and len(operands) == 2 and _is_delicate(*operands):
-            self.needed = True
+        operands: Sequence[Any] = (*args, 0.5) if name == "sqrt" else args
+        is_power = name in ("pow", "sqrt") and len(operands) == 2 and not _is_whole(operands[1])
+        self.needed |= is_power
+        if is_power and _may_be_zero(operands[0]):
             base, exponent = operands
             # Parameters are [sets] or [sets, 1, 1], and a column has at least two layers.
             return power(base, exponent, of_cells=base.dim() > 1 and base.shape[-1] > 1)
         return func(*args, **(kwargs or {}))
 
 
-def _is_delicate(base: object, exponent: Tensor | float) -> bool:
-    """Torch is right for a constant base or a constant whole exponent. No derivative is taken in float32."""
-    is_whole = not isinstance(exponent, Tensor) and float(exponent).is_integer()
-    return isinstance(base, Tensor) and base.dtype == torch.float64 and not is_whole
+def _is_whole(exponent: Tensor | float) -> bool:
+    """Torch's rules hold for a constant whole exponent."""
+    return not isinstance(exponent, Tensor) and float(exponent).is_integer()
+
+
+def _may_be_zero(base: object) -> bool:
+    """No derivative is taken in float32."""
+    if not isinstance(base, Tensor) or base.dtype != torch.float64:
+        return False
+    # Under `torch.func`, the values cannot be looked at.
+    return torch._C._functorch.is_functorch_wrapped_tensor(base) or bool((base == 0).any())

@@ -26,25 +26,26 @@ class BottleSampler:
         present = present[:, : present.sum(1).max()]
         numbers = matched.trajectories[:, : present.shape[1]].clip(trajectories[0])  # padding gets no share
         members = np.searchsorted(trajectories, numbers)
-        self._day_of_event = target.tensor(day_of_event[:, None], torch.int64)
-        self._members = target.tensor(members, torch.int64)
+        # Places are in flattened tensors, since the gradient of `index_select` can be batched in every way.
+        self._columns = target.tensor(day_of_event[:, None] * len(trajectories) + members, torch.int64)
         self._shares = target.tensor(present / present.sum(1, keepdims=True))
 
         wet_layers = solver.wet[solver.forcing.row(matched.days)[:, None], members].sum(2).amin(1).cpu().numpy()
         layer = np.interp(table["depth"], model.midpoints, np.arange(model.layers))
         layer = layer.clip(max=wet_layers[table["event"]] - 1)
-        self._events = target.tensor(table["event"].to_numpy(), torch.int64)
-        self._upper = target.tensor(np.floor(layer), torch.int64)
-        self._lower = target.tensor(np.ceil(layer), torch.int64)
+        surface = table["event"].to_numpy() * model.layers
+        self._upper = target.tensor(surface + np.floor(layer).astype(int), torch.int64)
+        self._lower = target.tensor(surface + np.ceil(layer).astype(int), torch.int64)
         self._fraction = target.tensor(layer % 1, torch.float64)
 
     def __call__(self, fields: Mapping[str, Tensor]) -> Tensor:
         """From fields on `days`, each [days, sets, trajectories, layers], to [sets, bottles]."""
         parts = []
         for name, rows in self.rows.items():
-            nearby = fields[name].transpose(0, 1)[:, self._day_of_event, self._members]
-            profiles = (nearby * self._shares[..., None]).sum(2).double()  # [sets, events, layers]
-            upper = profiles[:, self._events[rows], self._upper[rows]]
-            lower = profiles[:, self._events[rows], self._lower[rows]]
+            columns = fields[name].transpose(0, 1).flatten(1, 2)
+            nearby = columns.index_select(1, self._columns.flatten()).unflatten(1, self._columns.shape)
+            profiles = (nearby * self._shares[..., None]).sum(2).flatten(1)  # [sets, events x layers]
+            upper = profiles.index_select(1, self._upper[rows])
+            lower = profiles.index_select(1, self._lower[rows])
             parts.append(upper + self._fraction[rows] * (lower - upper))
         return torch.cat(parts, 1)
