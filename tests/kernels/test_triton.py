@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -102,7 +103,7 @@ def test_the_column_and_its_gradient_agree(device):
     model, found = torchbgc.load_model("column", trajectories=1, size_classes=1, layers=2, steps_per_day=1), []
     bottles = torchbgc.simulate(model, end=2, compute=both(device)[1])
     for compute in both(device):
-        cost = torchbgc.profile_cost(model, bottles, compute=compute)
+        cost = torchbgc.profile_cost(model, bottles, compute=replace(compute, rtol=1.0))  # the fewest steps
         values = cost.space.typical()[None].requires_grad_()
         predicted = cost.predict(values)
         found.append([predicted.cpu(), torch.autograd.grad(predicted.sum(), values)[0].cpu()])

@@ -111,7 +111,9 @@ def test_the_hessian_on_the_default_back_end(route):
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_the_hessian_at_a_base_and_a_speed_of_zero(backend):
     found = func.hessian(cost_on(backend))(POINTS["zero"])
-    torch.testing.assert_close(found, expected_hessian("zero"), rtol=1e-4, atol=1e-4)
+    expected = expected_hessian("zero").clone()
+    expected[0, 1] = expected[1, 0] = 0  # it goes as a (1 + 2 log a), whose limit differences reach only slowly
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
 
 
 def test_a_batch_of_sets_with_different_steps_keeps_its_order():

@@ -135,10 +135,17 @@ def test_a_fast_loss_does_not_stop_the_clock_beside_it():
     np.testing.assert_allclose(last["clock"] - 1, 4e-3, rtol=0.01)
 
 
-@pytest.mark.parametrize("threshold", [0.82, 0.57, 0.3])
-def test_a_threshold_that_two_runs_overshoot_alike_is_found(threshold):
-    run = simulated(one_rate(lambda X: torch.where(threshold > X, 1.0, 0.0), 0.0))
+@pytest.mark.parametrize("start, threshold", [(0.0, 0.82), (0.0, 0.3), (1.0, 0.06), (1.0, 0.11)])
+def test_a_threshold_that_two_runs_overshoot_alike_is_found(start, threshold):
+    direction = 1.0 if start < threshold else -1.0
+    run = simulated(one_rate(lambda X: torch.where(direction * (threshold - X) > 0, direction, 0.0), start))
     np.testing.assert_allclose(run["states"]["X"].isel(time=-1), threshold, rtol=0.01)
+
+
+def test_a_pulse_between_the_fewest_steps_is_seen():
+    """X passes from 1.3 to 1.4 at half its pace, and so loses a tenth of a day."""
+    run = simulated(one_rate(lambda X: torch.where(abs(X - 1.35) < 0.05, 0.5, 1.0), 0.0), end=2)
+    np.testing.assert_allclose(run["states"]["X"].isel(time=-1), 1.9, rtol=0.01)
 
 
 def test_a_signed_tracer_passes_zero():

@@ -47,6 +47,7 @@ class ColumnModel(_Declarations):
     #: Layers over this many metres. Their widths rise linearly, the last three times the first.
     layers: int = 15
     depth: float = 150.0
+    #: The fewest. They are doubled until the solution meets the tolerance.
     steps_per_day: int = 4
     #: The days after which forcing repeats. "auto" finds a one-year climatology at one station; 0 is never.
     period: float | str = "auto"

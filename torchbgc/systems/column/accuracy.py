@@ -57,8 +57,9 @@ class Tolerance:
         of_totals = _worst(difference @ widths, (self.rtol * size + floor) @ widths)
         of_doubts = torch.zeros_like(of_cells)
         if doubts:
-            lasting = doubts[1] * (_SMOOTH_FALL * doubts[1] > doubts[0])
-            of_doubts = _worst(lasting, allowed.cummax(0).values)  # a doubt is never cleared
+            before, after = doubts
+            has_risen = after.diff(dim=0, prepend=torch.zeros_like(after[:1])) > 0  # it is never cleared
+            of_doubts = _worst(torch.where(has_risen & (_SMOOTH_FALL * after > before), after, 0.0), allowed)
         return Errors(torch.maximum(of_cells, of_totals), of_doubts)
 
     def of_logarithms(self, coarse: Tensor, fine: Tensor, field: Tensor) -> Tensor:

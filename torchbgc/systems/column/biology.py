@@ -23,6 +23,7 @@ from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.values import Row, Values
 from torchbgc.systems.column.powers import SafePowers
+from torchbgc.systems.column.switches import Switches
 
 #: The most of a tracer that one Euler step may draw. The rest keeps it above 0 through rounding.
 _MOST_DRAWN = 0.95
@@ -84,7 +85,12 @@ class Biology:
             #: The names of `p`.
             self.names = [*parameters, *model.constants(Values(parameters))]
         self._check_methods()
-        self.has_powers = self._takes_powers()
+        v = Values({name: probe_value() for name in (*self.names, *self.tracers, *_SURROUNDINGS)})
+        with SafePowers() as powers, Switches() as switches:
+            model.attenuation(v)
+            model.rates(v)
+        self.has_powers = powers.needed
+        self.has_switches = switches.found
 
     def differentiably(self) -> AbstractContextManager[object]:
         """Around eager steps that autograd follows. It slows every operation, so only powers call for it."""
@@ -124,13 +130,6 @@ class Biology:
             pace = torch.where(overdrawn, -_MOST_DRAWN * pools[name] / divisor, pace)
         end = [pool + pace * rates[name] for name, pool in pools.items()]
         return _Euler(end, [rates[name] for name in self.tracers], pace)
-
-    def _takes_powers(self) -> bool:
-        v = Values({name: probe_value() for name in (*self.names, *self.tracers, *_SURROUNDINGS)})
-        with SafePowers() as powers:
-            self.model.attenuation(v)
-            self.model.rates(v)
-        return powers.needed
 
     def _check_methods(self) -> None:
         model = self.model

@@ -36,6 +36,8 @@ from torchbgc.workers import Workers
 #: A rough system only chooses among the starts of a fit. It needs the shape of the cost, and must stay cheap
 #: wherever a descent strays.
 _ROUGH_RTOL, _ROUGH_REFINEMENT = 0.2, 16
+#: A rate that is switched on and off within one step goes unseen. With this many, an hour's pulse is seen.
+_STEPS_FOR_SWITCHES = 32
 
 
 def make_solver(model: ColumnModel, forcing: ColumnForcing, target: Target) -> ColumnSolver:
@@ -122,6 +124,8 @@ class ColumnSystem:
             days = self.sampler.days.tolist()
             limits = (math.ceil(fewest / 2), _ROUGH_REFINEMENT * fewest)
             return StepControl(self.solver, tolerance, days, self.sampler, *limits)
+        while self.solver.biology.has_switches and fewest < _STEPS_FOR_SWITCHES:
+            fewest *= 2
         sampler = None if self.every_trajectory else self.sampler
         every_day = range(len(self.data.forcing.grid))
         return StepControl(self.solver, self.tolerance, every_day, sampler, fewest, self.solver.most_steps)
