@@ -52,7 +52,7 @@ def describe(kernel: Any, capability: int) -> str:
 if __name__ == "__main__":
     cases = [("npzd", "float32")]
     if sys.argv[1:] == ["all"]:
-        cases += [("npzd", "float64"), ("npz", "float32"), ("algae", "float32"), ("column", "float32")]
+        cases += [("npzd", "float64"), ("npz", "float32"), ("algae", "float32"), ("column", "float64")]
     for name, dtype in cases:
         for capability in (80, 90):
             print(f"{name} {dtype} sm_{capability}: {describe(kernel_of(name, dtype), capability)}", flush=True)

@@ -64,3 +64,8 @@ def test_a_method_finds_the_posterior(method, family):
             assert abs((sign * np.log(run[group]["idle"]) < point).mean() - LOG_OF_GAMMA.cdf(point)) < 0.1
     if method == "smc2":
         assert abs(run.facts["log_evidence"] - log_evidence) < 0.3
+
+
+def test_the_kalman_filter_is_not_trusted_under_a_vague_prior():
+    run = torchbgc.filter(level_model(InverseGamma), DATA, method="ukf", paths=4, progress=False)
+    assert any("vague prior of idle, variance" in problem for problem in run.summary().problems)

@@ -214,3 +214,32 @@ def test_fit_finds_an_onset_by_now_and_distrusts_one_by_time():
     assert float(onset.std()) == pytest.approx(14**-0.5, rel=4 / np.sqrt(2 * 700))
     assert float(onset.mean()) == pytest.approx(12.4, abs=4 * 14**-0.5 / np.sqrt(700))
     assert any("no gradient to follow for onset" in problem for problem in fitted("time").summary().problems)
+
+
+def test_a_columns_parameter_with_no_gradient_is_named():
+    class Warm(torchbgc.ColumnModel):
+        parameters = {
+            name: torchbgc.Parameter(torch.distributions.Uniform(0.1, 3))
+            for name in ("mu", "cold", "w", "shade")
+        }
+        tracers = {"N": torchbgc.State(), "P": torchbgc.State()}
+        observed = {"P": torchbgc.Profile("1")}
+        sinking = {"P": "w"}
+
+        def constants(self, v):
+            return {"least": 2 * v.cold}
+
+        def initial(self, v):
+            return {"N": v.nitrate, "P": v.phytoplankton}
+
+        def attenuation(self, v):
+            return 0.04 * v.shade
+
+        def rates(self, v):
+            growth = (v.temperature > v.least) * v.mu * v.N * v.P * v.light / 1e4
+            return {"N": -growth, "P": growth}
+
+    model = Warm(trajectories=1, layers=3)
+    bottles = torchbgc.simulate(model, end=10, progress=False)
+    with pytest.warns(torchbgc.TorchbgcWarning, match="depends on cold only through a condition"):
+        torchbgc.profile_cost(model, bottles)

@@ -73,7 +73,9 @@ def profile_cost(
     """The differentiable cost that `fit` minimises for a water column."""
     column = _column(model)
     data = read_column(column, Inputs(obs, forcing, start, end, reading or Reading()))
-    return ProfileCost(ProfileLikelihood(ColumnSystem(column, data, compute or Compute())))
+    likelihood = ProfileLikelihood(ColumnSystem(column, data, compute or Compute()))
+    warn_of_conditions(likelihood)
+    return ProfileCost(likelihood)
 
 
 def standardise(model: ModelLike, obs: Source, *, reading: Reading | None = None) -> pd.DataFrame:

@@ -1,16 +1,14 @@
 """Forward differentiation of a function of rows, whether they hold traced nodes or tensors."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, islice
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchbgc.kernels.derivatives import push_forward
 from torchbgc.kernels.graph import Node
-from torchbgc.modelling.switches import name_of
+from torchbgc.kernels.powers import SafePowers
 
 Rows = Sequence[Sequence[Tensor | float]]
 
@@ -54,37 +52,10 @@ def _on_tensors(
         return value.expand(shape)
 
     def on_all_members(*inputs: Tensor) -> tuple[Tensor, ...]:
-        with _PowersOfZero():
+        with SafePowers(of_states=True):
             return tuple(spread(output) for output in function(inputs))
 
     inputs = tuple(spread(value) for value in values)
     changes = tuple(spread(tangent).to(value.dtype) for tangent, value in zip(tangents, inputs, strict=True))
     outputs, slopes = torch.autograd.functional.jvp(on_all_members, inputs, changes, create_graph=nested)
     return list(outputs), list(slopes)
-
-
-class _PowersOfZero(TorchFunctionMode):
-    """Gives a power of 0 its limits for derivatives, where torch would multiply 0 by infinity."""
-
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Sequence[type],
-        args: Sequence[Any] = (),
-        kwargs: Mapping[str, Any] | None = None,
-    ) -> object:
-        name = name_of(func)
-        if name not in ("pow", "sqrt") or kwargs or not isinstance(args[0], Tensor):
-            return func(*args, **(kwargs or {}))
-        base = args[0]
-        exponent = torch.as_tensor(args[1] if name == "pow" else 0.5, dtype=base.dtype, device=base.device)
-        at_zero = torch.where(exponent == 2, base * base, func(base.detach(), *_detached(args[1:])))
-        at_zero = torch.where(exponent == 1, base, at_zero)
-        plain = func(torch.where(base == 0, 1.0, base), *args[1:])
-        if exponent.requires_grad:  # torch's own second derivative is wrong at an exponent of 0
-            plain = torch.where(base > 0, torch.exp(exponent * torch.where(base > 0, base, 1.0).log()), plain)
-        return torch.where(base == 0, at_zero, plain)
-
-
-def _detached(values: Sequence[object]) -> list[object]:
-    return [value.detach() if isinstance(value, Tensor) else value for value in values]

@@ -13,8 +13,10 @@ from torch import Tensor
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
 from torchbgc.likelihoods.standardise import Standardiser, normality, standardisers
+from torchbgc.modelling.conditions import Conditional
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, score_group, time_axis
+from torchbgc.systems.column.conditions import conditional_in_a_column
 from torchbgc.systems.column.groups import state_group
 from torchbgc.systems.column.system import ColumnSystem
 
@@ -77,6 +79,9 @@ class ProfileLikelihood(Likelihood):
         nearest = replace(system.bottles, trajectories=system.bottles.trajectories[:, :1])
         data = system.data._replace(bottles=nearest)
         return type(self)(ColumnSystem(system.model, data, system.compute, rough=True), self.scales)
+
+    def conditional(self) -> Conditional:
+        return conditional_in_a_column(self.system.model, self.variables)
 
     def steps_at(self, parameters: Tensor) -> int:
         (choice,) = self.system.control.choices(self.system.solver.table(parameters))

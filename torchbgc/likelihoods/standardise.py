@@ -14,8 +14,8 @@ from torchbgc.quiet import quietly
 #: A bottle at the surface counts as this deep under a logarithm, in metres.
 _SHALLOWEST = 0.5
 #: The model's output counts as at least this under a logarithm, so that a tracer that runs out
-#: costs a finite sum.
-_LEAST_VALUE = 1e-12
+#: costs a finite sum. In tiny units it is this share of the least expected value instead.
+_LEAST_VALUE, _LEAST_SHARE = 1e-12, 1e-9
 #: A line takes two values, and the scatter about it needs two more.
 _FEWEST_VALUES = 4
 #: A cubic spline with this many coefficients can follow a deep maximum, and not the noise.
@@ -36,8 +36,11 @@ class Standardiser:
 
     def __call__(self, values: Tensor) -> Tensor:
         """Eq. 23 or 24, for the data and the model's output alike, as [..., bottles]."""
-        scaled = values.clamp_min(_LEAST_VALUE).log() if self.logarithmic else values
-        return (scaled - values.new_tensor(self.expected)) / self.sd
+        if self.logarithmic:
+            values = values.clamp_min(
+                min(_LEAST_VALUE, _LEAST_SHARE * float(np.exp(self.expected.min())))
+            ).log()
+        return (values - values.new_tensor(self.expected)) / self.sd
 
 
 def _spline_basis(x: np.ndarray) -> np.ndarray:

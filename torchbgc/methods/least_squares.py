@@ -18,6 +18,7 @@ from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.abilities import SumOfSquares
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
 from torchbgc.methods.descent import Descent, UnitBox, holds_at_best, iterate, linearised
+from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.results.groups import as_array
 
 #: Unasked: enough starts to show a second minimum, and more evaluations than a descent that converges takes.
@@ -66,6 +67,7 @@ class LeastSquares(Method[LeastSquaresState]):
                 f"{len(likelihood.events)} values cannot determine {len(self.space)} parameters. "
                 "Fix some with --set."
             )
+        self.gradients = warn_of_conditions(likelihood)
         self.rough = likelihood.rough()
         self.box = UnitBox(self.space)
         self.restarts = effort.restarts or _RESTARTS
@@ -122,7 +124,7 @@ class LeastSquares(Method[LeastSquaresState]):
         agreeing = int((costs < (1 + _SAME_COST) * costs.min()).sum())
         return Outcome(
             self.box.values(draws.clip(0, 1))[None],
-            self._checks(descent, covariance),
+            [*self._checks(descent, covariance), *self.gradients],
             notes=[f"{agreeing} of {self.restarts} starts came within {_SAME_COST:.0%} of the lowest cost."],
             groups={"estimate": self._estimate_group(descent.best, covariance, costs)},
             settings={"restarts": self.restarts, "steps": self.evaluations},

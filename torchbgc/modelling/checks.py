@@ -3,15 +3,15 @@
 import copy
 import inspect
 import traceback
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import ParamSpec, TypeVar
 
 import torch
-from torch.overrides import TorchFunctionMode
 
 from torchbgc.errors import ModelError, unknown
 from torchbgc.modelling.base import Configurable, Model
+from torchbgc.modelling.intercepting import Call, Intercepting
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import CountedNoise
 from torchbgc.modelling.observation import Observation
@@ -28,29 +28,24 @@ _AUGMENTED = {"__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "_
 _ACROSS_MEMBERS = {"sum", "mean", "max", "min", "any", "all", "std", "var", "median", "prod", "norm"}
 
 
-class _ElementwiseOnly(TorchFunctionMode):
+class _ElementwiseOnly(Intercepting):
     """Refuses what would mix members."""
 
-    def __torch_function__(
-        self,
-        func: Callable[..., object],
-        types: Sequence[type],
-        args: Sequence[object] = (),
-        kwargs: Mapping[str, object] | None = None,
-    ) -> object:
-        name = getattr(func, "__name__", "")
+    def answer(self, call: Call) -> object:
+        name = getattr(call.function, "__name__", "")  # its underscores tell an operation in place
+        args = call.args
         batched = bool(args) and isinstance(args[0], torch.Tensor) and args[0].numel() > 1
         if name in _ONE_NUMBER and batched:
             raise ModelError(
                 "Python's `if`, `min`, `max`, `math` and NumPy need one number, but a value holds every "
                 "member at once. Use torch.where, torch.minimum, torch.maximum, torch.exp and so on."
             )
-        if name in _ACROSS_MEMBERS and batched and len(args) == 1 and not kwargs:
+        if name in _ACROSS_MEMBERS and batched and len(args) == 1 and not call.kwargs:
             raise ModelError(f"{name}() would mix the members of the ensemble. Work element by element.")
         in_place = name.endswith("_") and not name.endswith("__") or name in _AUGMENTED
         if in_place and getattr(args[0], "_is_input", False):
             raise ModelError("This changes a value of `v` in place. Write x = x + y, not x += y.")
-        return func(*args, **(kwargs or {}))
+        return call.made()
 
 
 def probe_value() -> torch.Tensor:

@@ -3,22 +3,25 @@
 The equations run on probes that carry their sources. It goes by the operations, and not by their values.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from torchbgc.modelling.checks import probe_value
-from torchbgc.modelling.switches import can_switch, name_of
+from torchbgc.modelling.intercepting import Call, Intercepting
+from torchbgc.modelling.switches import FLAT, SWITCHING
 
-#: Their results are numbers, whose slope is 0 wherever it exists.
-_FLAT = {"floor", "ceil", "round", "trunc", "sign", "sgn", "heaviside", "floor_divide", "floordiv"}
 #: They take only a shape from their first argument.
 _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full", "new_tensor"}
+#: Each operation is given an error of about this size. It dwarfs float64's own, and any true result dwarfs it.
+_ROUGHNESS = 1e-10
+#: A result is only rounding if those errors make it larger by more than the inverse of this.
+_CANCELLED = 1e-2
+_ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "truediv", "neg", "radd", "rmul"}
 
 
 class Sources(NamedTuple):
@@ -52,7 +55,7 @@ class Sources(NamedTuple):
         return value
 
 
-class Following(TorchFunctionMode):
+class Following(Intercepting):
     """Within it, each result takes the sources of its arguments."""
 
     def __init__(self) -> None:
@@ -60,21 +63,16 @@ class Following(TorchFunctionMode):
         #: The sources of each switch that was met.
         self.switches: list[Sources] = []
 
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Sequence[type],
-        args: Sequence[Any] = (),
-        kwargs: Mapping[str, Any] | None = None,
-    ) -> object:
-        result = func(*args, **(kwargs or {}))
-        name = name_of(func)
-        sources = Sources.of(*tree_leaves([args[1:] if name in _SHAPE_ONLY else args, kwargs]))
-        if can_switch(func):
+    def answer(self, call: Call) -> object:
+        result = call.made()
+        sources = Sources.of(
+            *tree_leaves([call.args[1:] if call.name in _SHAPE_ONLY else call.args, call.kwargs])
+        )
+        if call.name in SWITCHING:
             self.switches.append(sources)
         for value in tree_leaves(result):
             if isinstance(value, Tensor):
-                has_slope = value.is_floating_point() and name not in _FLAT
+                has_slope = value.is_floating_point() and call.name not in FLAT
                 kept = sources if has_slope else Sources(every=sources.every)
                 value._sources = Sources.joined([kept, Sources.of(value)])  # type: ignore[attr-defined]
         return result
@@ -116,27 +114,14 @@ def only_rounding(function: Callable[[], Sequence[Tensor | float]]) -> list[bool
     ]
 
 
-#: Each operation is given an error of about this size. It dwarfs float64's own, and any true result dwarfs it.
-_ROUGHNESS = 1e-10
-#: A result is only rounding if those errors make it larger by more than the inverse of this.
-_CANCELLED = 1e-2
-_ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "truediv", "neg", "radd", "rmul"}
-
-
-class _Roughly(TorchFunctionMode):
+class _Roughly(Intercepting):
     def __init__(self) -> None:
         super().__init__()
         self._count = 0
 
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Sequence[type],
-        args: Sequence[Any] = (),
-        kwargs: Mapping[str, Any] | None = None,
-    ) -> object:
-        result = func(*args, **(kwargs or {}))
-        if name_of(func) not in _ARITHMETIC or not result.is_floating_point():
+    def answer(self, call: Call) -> object:
+        result = call.made()
+        if call.name not in _ARITHMETIC or not result.is_floating_point():
             return result
         self._count += 1
         return result * (1 + _ROUGHNESS * self._count**0.5)  # no two errors are alike, so they do not cancel

@@ -16,9 +16,9 @@ from functools import cache, partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchbgc.modelling.base import Configurable, Model
+from torchbgc.modelling.intercepting import Call, Intercepting
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import LogNormalError, NormalError, Observation
@@ -103,7 +103,7 @@ class _Points(Noise):
         return torch.from_numpy(values.ravel())
 
 
-class _Following(TorchFunctionMode):
+class _Following(Intercepting):
     """Adds up what is compared. With `shakes`, it also moves the last bits of each result."""
 
     def __init__(self, size: int, shakes: Tensor | None) -> None:
@@ -113,19 +113,13 @@ class _Following(TorchFunctionMode):
         self.compared = torch.zeros(size, dtype=torch.float64)
         self.thresholds = torch.zeros(size, dtype=torch.float64)
 
-    def __torch_function__(
-        self,
-        func: Callable[..., object],
-        types: Sequence[type],
-        args: Sequence[object] = (),
-        kwargs: Mapping[str, object] | None = None,
-    ) -> object:
-        result = func(*args, **(kwargs or {}))
+    def answer(self, call: Call) -> object:
+        result = call.made()
         if not isinstance(result, Tensor):
             return result
         for_each_point = result.shape == (self.size,)
-        if for_each_point and (result.dtype == torch.bool or getattr(func, "__name__", "") in _BOUNDING):
-            for operand in [*args, *(kwargs or {}).values()]:
+        if for_each_point and (result.dtype == torch.bool or call.name in _BOUNDING):
+            for operand in [*call.args, *call.kwargs.values()]:
                 if isinstance(operand, Tensor) and operand.is_floating_point() and operand.numel() > 1:
                     self.compared += _squashed(operand)
                 elif isinstance(operand, int | float) or isinstance(operand, Tensor) and operand.numel() == 1:

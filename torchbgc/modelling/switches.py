@@ -4,13 +4,14 @@ A solver that sees a switch within a step can close in on it. This file finds th
 records its own.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+from torchbgc.modelling.intercepting import Call, Intercepting
 
 
 class Switch(NamedTuple):
@@ -56,38 +57,47 @@ _FINDERS: Mapping[Callable[..., list[Switch]], tuple[str, ...]] = {
     lambda input, decimals=0: _stairs(input * 10**decimals + 0.5): ("round",),
 }
 _SWITCHES = {name: finder for finder, names in _FINDERS.items() for name in names}
+#: The functions that are not smooth, those of them whose slope is 0 wherever it exists, and those that jump.
+SWITCHING = {*_COMPARISONS, *_SWITCHES}
+FLAT = {
+    *_COMPARISONS,
+    "floor",
+    "ceil",
+    "round",
+    "trunc",
+    "sign",
+    "sgn",
+    "heaviside",
+    "floor_divide",
+    "floordiv",
+}
+_JUMPING = {*FLAT, "frac", "remainder", "mod", "fmod"}
 
 
-def name_of(function: Callable[..., object]) -> str:
-    return getattr(function, "__name__", "").strip("_")
+class Jumps(Intercepting):
+    """It notes whether a comparison or a step function is `found` within it."""
+
+    found = False
+
+    def answer(self, call: Call) -> object:
+        self.found |= call.name in _JUMPING
+        return call.made()
 
 
-def can_switch(function: Callable[..., object]) -> bool:
-    return name_of(function) in _COMPARISONS or name_of(function) in _SWITCHES
-
-
-class _Recorder(TorchFunctionMode):
+class _Recorder(Intercepting):
     """Within it, each switch is added to `found` as it is met."""
 
     def __init__(self, found: list[Switch]) -> None:
         super().__init__()
         self._found = found
 
-    def __torch_function__(
-        self,
-        func: Callable[..., Any],
-        types: Sequence[type],
-        args: Sequence[Any] = (),
-        kwargs: Mapping[str, Any] | None = None,
-    ) -> object:
-        kwargs = kwargs or {}
-        result = func(*args, **kwargs)
-        name = name_of(func)
-        if name in _COMPARISONS:
-            left, right = [*args, *kwargs.values()]
+    def answer(self, call: Call) -> object:
+        result = call.made()
+        if call.name in _COMPARISONS:
+            left, right = [*call.args, *call.kwargs.values()]
             self._found.append(Switch(result, torch.as_tensor(1.0 * left - 1.0 * right)))
-        elif name in _SWITCHES:
-            self._found += _SWITCHES[name](*args, **kwargs)
+        elif call.name in _SWITCHES:
+            self._found += _SWITCHES[call.name](*call.args, **call.kwargs)
         return result
 
 

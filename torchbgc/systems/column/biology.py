@@ -16,14 +16,14 @@ import torch
 from torch import Tensor
 
 from torchbgc.errors import ModelError
+from torchbgc.kernels.powers import SafePowers
 from torchbgc.kernels.program import Program
 from torchbgc.modelling.base import State
 from torchbgc.modelling.checks import check_declarations, checked_call, place_of, pointing_at, probe_value
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.priors import Parameter
+from torchbgc.modelling.switches import Jumps
 from torchbgc.modelling.values import Row, Values
-from torchbgc.systems.column.powers import SafePowers
-from torchbgc.systems.column.switches import Switches
 
 #: The most of a tracer that one Euler step may draw. The rest keeps it above 0 through rounding.
 _MOST_DRAWN = 0.95
@@ -86,11 +86,11 @@ class Biology:
             self.names = [*parameters, *model.constants(Values(parameters))]
         self._check_methods()
         v = Values({name: probe_value() for name in (*self.names, *self.tracers, *_SURROUNDINGS)})
-        with SafePowers() as powers, Switches() as switches:
+        with SafePowers() as powers, Jumps() as jumps:
             model.attenuation(v)
             model.rates(v)
         self.has_powers = powers.needed
-        self.has_switches = switches.found
+        self.has_switches = jumps.found
 
     def differentiably(self) -> AbstractContextManager[object]:
         """Around eager steps that autograd follows. It slows every operation, so only powers call for it."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.powers import SafePowers
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.values import Values
 from torchbgc.systems.column import transport
@@ -14,7 +15,6 @@ from torchbgc.systems.column.biology import Biology
 from torchbgc.systems.column.day import MOVES
 from torchbgc.systems.column.derivatives import Taken, Tensors
 from torchbgc.systems.column.forcing import ColumnForcing
-from torchbgc.systems.column.powers import SafePowers
 
 #: A day that is asked for is held this many times over: as made, stacked, and as a result.
 COPIES_OF_A_DAY = 3
