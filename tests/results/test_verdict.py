@@ -75,7 +75,7 @@ def test_a_check_of_ones_own_is_shown_by_its_name():
 
 def test_a_check_that_could_not_run_is_not_listed():
     run = torchbgc.filter(Linear, OBS, params={"sigma": 1e-30}, **FEW)
-    assert run.summary().checks == ["zero likelihood"]
+    assert run.summary().checks == ["solver", "zero likelihood"]
 
 
 def test_blooms_that_overflow_are_a_problem():

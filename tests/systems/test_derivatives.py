@@ -153,7 +153,7 @@ def test_a_day_length_and_a_pool_that_runs_out():
 def test_a_state_that_slides_along_a_threshold_gets_a_warning_and_no_wrong_gradient():
     model = ode(lambda v: {"x": torch.where(v.x > v.b, -0.5, 0.7)}, {"x": 1.0}, parameters={"b": 1.5})
     ours = posterior_of(model, rtol=1e-3)
-    assert float(ours(double([1.5]))) == pytest.approx(-(2.5**2) / 2, rel=1e-3)
+    assert float(ours(double([1.5]))) == pytest.approx(-(2.5**2 + np.log(2 * np.pi)) / 2, rel=1e-3)
     with pytest.warns(torchbgc.TorchbgcWarning, match="slides along a threshold"):
         assert func.grad(ours)(double([1.5])).isnan().all()
 

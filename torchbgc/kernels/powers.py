@@ -4,6 +4,9 @@ At such a base, torch's own rules give 0 times infinity, so one empty cell or on
 NaN. At such an exponent they lose a second derivative.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -47,7 +50,7 @@ class SafePowers(Intercepting):
         self._of_states = of_states
 
     def answer(self, call: Call) -> object:
-        operands = (*call.args, 0.5) if call.name == "sqrt" else call.args
+        operands: Sequence[Any] = (*call.args, 0.5) if call.name == "sqrt" else call.args
         is_power = call.name in ("pow", "sqrt") and len(operands) == 2 and not _is_whole(operands[1])
         self.needed |= is_power
         if not is_power or not isinstance(operands[0], Tensor) or not any(map(_may_be_zero, operands)):

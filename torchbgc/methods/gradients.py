@@ -13,5 +13,6 @@ def warn_of_conditions(likelihood: Likelihood) -> list[Check]:
     conditional = likelihood.conditional()
     if conditional.warning:
         warn(conditional.warning)
-    problem = f"The fit had no gradient to follow for {', '.join(conditional.flat)}. Smooth the condition, or use `sample`."
+    names = ", ".join(conditional.flat)
+    problem = f"The fit had no gradient to follow for {names}. Smooth the condition, or use `sample`."
     return [Check("gradients", not conditional.flat, problem)]

@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from torchbgc.errors import InputError
 from torchbgc.modelling.priors import Parameter, build_prior, family_of, require_usable
-from torchbgc.modelling.unconstrained import LARGEST
+from torchbgc.modelling.unconstrained import LARGEST, log_slope_of_sigmoid
 
 #: A draw this many times its start is lost: under a flat prior, nothing will bring it back.
 _LOST = 1e9
@@ -87,7 +87,7 @@ class ParameterSpace:
     def log_prior(self, u: Tensor, values: Tensor | None = None) -> Tensor:
         """The density of `u`, Jacobian included. Pass `constrain(u)` if it is at hand."""
         values = self.constrain(u) if values is None else values
-        squash = torch.nn.functional.logsigmoid(u) * 2 - u
+        squash = log_slope_of_sigmoid(u)
         log_jacobians = torch.where(self._interval, squash, u * self._half)
         total = (log_jacobians * self._in_a_group if self._apart else log_jacobians).sum(-1) + self._constant
         for column, prior in self._apart.items():

@@ -35,6 +35,13 @@ _SPACING, _LAST_POINT = 0.25, 1e13
 _ENDLESS_SHARE = 1e-3
 #: The landmarks that are used, and the points in one call, are few enough for a mixture of many parts.
 _MOST_LANDMARKS, _POINTS_IN_A_CALL = 2000, 4096
+#: Above this, softplus is its argument to float64's last place.
+_STRAIGHT = 40.0
+
+
+def log_slope_of_sigmoid(u: Tensor) -> Tensor:
+    """Torch's own `logsigmoid` warns under a batched second derivative."""
+    return u - 2 * torch.nn.functional.softplus(u, threshold=_STRAIGHT)
 
 
 class _Tail(NamedTuple):
@@ -123,7 +130,7 @@ class Unconstrained:
     def _log_jacobian(self, u: Tensor) -> Tensor:
         if not self._between:
             return u
-        return math.log(self._upper - self._lower) + 2 * torch.nn.functional.logsigmoid(u) - u
+        return math.log(self._upper - self._lower) + log_slope_of_sigmoid(u)
 
     def _fitted_tails(self) -> list[_Tail]:
         span = self._upper - self._lower

@@ -114,8 +114,10 @@ class _Batch(Protocol):
 class _Call(torch.autograd.Function):
     @staticmethod
     def forward(request: _Request, *tensors: Tensor) -> Tensors:
-        # Autograd takes neither an argument nor a view as a result.
-        return tuple(output.clone() for output in request.job(request.taken, tensors))
+        # Autograd takes neither an argument nor a view as a result, and a tangent must be laid out
+        # as its value is.
+        outputs = request.job(request.taken, tensors)
+        return tuple(output.clone(memory_format=torch.contiguous_format) for output in outputs)
 
     @staticmethod
     def setup_context(ctx: _Saved, inputs: tuple[_Request, *Tensors], output: Tensors) -> None:
