@@ -61,6 +61,18 @@ def values() -> None:
         print(f"{name}: {then[0]:.8g}, differs by {difference:.1e}")
 
 
+def papa_filter() -> None:
+    """The best times of the Station Papa filter, with the sides taking turns."""
+    found: dict[str, list[dict[str, float]]] = {"then": [], "now": []}
+    with trees() as folders:
+        for _ in range(ROUNDS):
+            for side, tree in folders.items():
+                found[side].append(json.loads(python_in(tree, str(ROOT / "scripts/release_filter.py"))))
+    for name in found["now"][0]:
+        then, now = (min(times[name] for times in side) for side in found.values())
+        print(f"{name}: {then:.2f} s then, {now:.2f} s now, ratio {now / then:.2f}")
+
+
 def runs() -> None:
     """Whole commands with their defaults: the best times, and how far the results lie apart."""
     forcing, bottles = (shlex.quote(str(data(f"hot/{name}"))) for name in ("forcing.nc", "observations.csv"))
@@ -99,4 +111,4 @@ def _apart(then: torchbgc.Run, now: torchbgc.Run) -> str:
 
 
 if __name__ == "__main__":
-    run_parts(values, runs)
+    run_parts(values, papa_filter, runs)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from triton.backends.nvidia import compiler
 
 import torchbgc
@@ -15,6 +16,7 @@ from torchbgc.kernels.target import choose_target
 from torchbgc.modelling.equations import Equations
 from torchbgc.systems.box.backends import make_propagator
 from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.box.timeline import CENSORED, MEASURED
 from torchbgc.systems.column.inputs import read_column
 from torchbgc.systems.column.system import make_solver
 from torchbgc.systems.inputs import Inputs
@@ -28,6 +30,8 @@ def kernel_of(name: str, dtype: str) -> Any:
         forcing = read_column(model, Inputs(end=2), simulating=True).forcing
         return make_solver(model, forcing, target).kernel("reverse", across_sets=False)
     timeline = build_timeline(Equations(model), forcing=FORCING if name == "algae" else None, end=1)
+    # The kernel then has every kind of value, of every variable.
+    timeline.kinds = np.outer([MEASURED, CENSORED], np.ones(len(model.observed), dtype=int))
     return make_propagator(Equations(model), timeline, target).advance_kernel(False)
 
 

@@ -50,6 +50,8 @@ class Scope:
     #: The node that a condition tests, or the variable that a loop tests.
     args: tuple[Node | Variable, ...] = ()
     body: list[Node | Effect | Scope] = field(default_factory=list)
+    #: Whether it seldom runs, so that the code around it should get the registers.
+    rare: bool = False
 
 
 def _binary(op: str, swap: bool = False) -> Callable[[Node, Operand], Any]:

@@ -16,6 +16,8 @@ _ON_INTEGERS = {"div": "udiv", "shr": "lshr", "lt": "icmp slt", "le": "icmp sle"
 _ON_INTEGERS |= {"eq": "icmp eq", "ne": "icmp ne"}
 _INTRINSICS = {"fma": "fmuladd", "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "sin": "sin", "cos": "cos"}
 _CASTS = {("f32", "f64"): "fpext", ("f64", "f32"): "fptrunc", ("u32", "i64"): "zext", ("i64", "u32"): "trunc"}
+#: The odds that LLVM is given for a rare branch.
+_RARELY = ', !prof !{!"branch_weights", i32 1, i32 30}'
 
 
 class LLVMEmitter:
@@ -94,8 +96,8 @@ class LLVMEmitter:
         lanes = f"{self.type('i64', True)} {self.lane_numbers('i64')}"
         return self.type("bool", True), self.let(f"icmp slt {lanes}, {self.value(count, True)}")
 
-    def branch(self, condition: str, yes: str, no: str) -> None:
-        self.lines += [f"br i1 {condition}, label %{yes}, label %{no}", f"{yes}:"]
+    def branch(self, condition: str, yes: str, no: str, rare: bool = False) -> None:
+        self.lines += [f"br i1 {condition}, label %{yes}, label %{no}{_RARELY * rare}", f"{yes}:"]
 
     def jump(self, to: str, then: str) -> None:
         self.lines += [f"br label %{to}", f"{then}:"]
@@ -119,7 +121,7 @@ class LLVMEmitter:
             condition = self.let(f"load i1, ptr %{test.name}")
         else:
             condition = self.value(test)
-        self.branch(condition, inside, after)
+        self.branch(condition, inside, after, scope.rare)
         self.body(scope)
         self.jump(after if scope.kind == "when" else head, after)
 

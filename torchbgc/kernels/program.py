@@ -129,15 +129,15 @@ class Program(Graph):
         return self.make(op, self.constant(value), wide=False)
 
     @contextmanager
-    def _block(self, kind: str, *args: Node | Variable) -> Iterator[None]:
+    def _block(self, kind: str, *args: Node | Variable, rare: bool = False) -> Iterator[None]:
         outer = self.scope
-        self.scope = Scope(kind, outer.depth + 1, args)
+        self.scope = Scope(kind, outer.depth + 1, args, rare=rare)
         yield
         outer.body.append(self.scope)  # after whatever was hoisted out of it
         self.scope = outer
 
-    def when(self, condition: Node) -> AbstractContextManager[None]:
-        return self._block("when", condition)
+    def when(self, condition: Node, rare: bool = False) -> AbstractContextManager[None]:
+        return self._block("when", condition, rare=rare)
 
     def repeat(self, flag: Variable) -> AbstractContextManager[None]:
         """Run the block for as long as the flag holds."""

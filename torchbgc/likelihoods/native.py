@@ -172,7 +172,8 @@ class _Writer:
         block.run(begin.get(), stops[row])
         for n, value in enumerate(block.get()):
             states.write(sink + n * padded + start, k.lanes, value)
-        self.log_weights.write(here, k.lanes, block.weighed(log_weight.get(), row))
+        weighed = block.weighed(log_weight.get(), row, self.propagator.timeline.kinds)
+        self.log_weights.write(here, k.lanes, weighed)
         self.failures.write(here, k.lanes, torch.where(absent, 0, block.failure.get()))
 
     def update(self, set_: Node, row: Node) -> None:

@@ -1,6 +1,6 @@
 """Step control, for tensors and traced nodes alike. Each member has its own steps.
 
-A back end loops: `attempt`, and `steer` for as long as any member is `unsettled`.
+A back end loops while any member is `unsettled`: `attempt`, `rescue` if any is `cornered`, and `steer`.
 """
 
 import math
@@ -32,9 +32,6 @@ _GUARD = 0.02
 _GUARD_ORDER = 3
 #: The shortest step, as a share of the interval, where the clock's precision does not set a longer one.
 _SHORTEST_SHARE = 1e-12
-#: A larger ratio of an error to its tolerance, or one that is NaN, counts as this. It shrinks a
-#: step all it may.
-_LARGEST_RATIO = 1e10
 #: A positive state has run out if its slope would empty it within this many of the shortest steps.
 _STEPS_TO_EMPTY = 4
 #: Rates that follow the time take at least this many steps in each of the model's. No stretch of over an eighth
@@ -120,10 +117,12 @@ class Stepper:
         switched = None
         if self.equations.switching:
             switched = _any_switch([*seen, self.interval.switches(new, reached)])
-        errors = [self._error(n, at.y, trial, h, switched) for n in self.equations.controlled]
+        errors = [self._error(n, at.y, new, trial, h, switched) for n in self.equations.controlled]
         passed = [error.estimate < error.tolerance for error in errors]
-        signs = [y >= 0 for y, positive in zip(new, self.positive, strict=True) if positive]
-        accepted = reduce(and_, [at.elapsed < self.dt, *passed, *signs])
+        positive = [y for y, wanted in zip(new, self.positive, strict=True) if wanted]
+        if positive:
+            passed.append(reduce(_least, positive) >= 0)
+        accepted = reduce(and_, passed, at.elapsed < self.dt)
         return Attempt(at._replace(h=h), trial.slope_at_start, new, reached, errors, accepted, switched)
 
     def unsettled(self, tried: Attempt) -> Tensor:
@@ -133,44 +132,74 @@ class Stepper:
             return unfinished
         return unfinished | (tried.switched & tried.accepted)
 
-    def steer(self, tried: Attempt, out_of_attempts: Tensor | bool) -> Position:
-        """Where to go on from. A member that cannot ends with NaN in the state that stopped it."""
+    def cornered(self, tried: Attempt, out_of_attempts: Tensor | bool) -> Tensor:
+        """Whether a member cannot go on by trying a shorter step."""
         start = tried.start
-        faults = self._faults(tried)
+        shortest = start.h <= 2 * self._shortest(start.elapsed)
+        return (tried.outcome()[1] < self.dt) & ((shortest & ~tried.accepted) | out_of_attempts)
+
+    def rescue(self, tried: Attempt, out_of_attempts: Tensor | bool) -> tuple[list[Tensor], Tensor]:
+        """The attempt's outcome, once the cornered members have been moved on or have failed.
+
+        A state that leaves 0 abruptly has the same relative error at any step, so the shortest step must do. A
+        pool that is about to run out is emptied. Failing those, the state that stopped the member ends as NaN.
+        """
+        cornered = self.cornered(tried, out_of_attempts)
+        sound = [is_sound(y, positive) for y, positive in zip(tried.y, self.positive, strict=True)]
+        forced = reduce(and_, sound, cornered)
+        y, elapsed = tried._replace(accepted=tried.accepted | forced).outcome()
+
+        stuck = cornered & ~forced
+        for n, slope in enumerate(tried.slopes):
+            if self.positive[n]:
+                runs_out = (
+                    cornered & ~forced & (y[n] > 0) & (y[n] + _STEPS_TO_EMPTY * tried.start.h * slope <= 0)
+                )
+                y[n] = torch.where(runs_out, 0.0, y[n])
+                stuck = stuck & ~runs_out
+        stuck = stuck | (cornered & out_of_attempts)
+
+        ratios = dict(zip(self.equations.controlled, _ratios(tried.errors), strict=True))
+        faults = [
+            torch.where(fine, ratios.get(n, torch.zeros_like(elapsed)), math.inf)
+            for n, fine in enumerate(sound)
+        ]
         worst = reduce(_greatest, faults)
-        # A state that leaves 0 abruptly has the same relative error at any step, so the shortest must do.
-        shortest = (start.elapsed < self.dt) & (start.h <= 2 * self._shortest(start.elapsed))
-        tried = tried._replace(accepted=tried.accepted | (shortest & (worst < math.inf)))
-        cornered = shortest & ~tried.accepted
-        y, elapsed = tried.outcome()
-
-        emptied = {
-            n: cornered & (y[n] > 0) & (y[n] + _STEPS_TO_EMPTY * start.h * tried.slopes[n] <= 0)
-            for n, positive in enumerate(self.positive)
-            if positive
-        }
-        y = self._zeroed(y, emptied, derivatives=False)
-        if tried.switched is not None and self.equations.order:
-            y = self.interval.carried_across(start.y, start.elapsed, y, elapsed)
-        y = self._zeroed(y, emptied, derivatives=True)
-
-        hopeless = reduce(and_, [~ran_out for ran_out in emptied.values()], cornered)
-        stuck = hopeless | ((elapsed < self.dt) & out_of_attempts)
         y = [
-            torch.where(stuck & (fault >= worst), math.nan, value)
+            torch.where(stuck & ~(fault < worst), math.nan, value)
             for value, fault in zip(y, faults, strict=True)
         ]
-        return Position(y, torch.where(stuck, self.dt, elapsed), *self._next_step(tried, elapsed, worst))
+        return y, torch.where(stuck, self.dt, elapsed)
 
-    def _faults(self, tried: Attempt) -> list[Tensor]:
-        """Each state's error over its tolerance. It is infinite where the result is not sound."""
-        ratios = [torch.zeros_like(self.dt)] * len(tried.y)
-        for n, error in zip(self.equations.controlled, tried.errors, strict=True):
-            ratio = error.estimate / error.tolerance
-            ratios[n] = torch.where(ratio < _LARGEST_RATIO, ratio, _LARGEST_RATIO)
+    def steer(self, tried: Attempt, y: list[Tensor], elapsed: Tensor) -> Position:
+        """Where to go on from, given the attempt's outcome."""
+        if self.equations.order:
+            y = self._with_jumps(tried, y, elapsed)
+        worst = reduce(_greatest, _ratios(tried.errors))
+        order = self.tableau.order
+        root = torch.sqrt(torch.sqrt(worst)) if order == 4 else worst ** (1 / order)
+        factor = torch.clamp(_SAFETY / root, _MOST_SHRINKING, _MOST_GROWTH)
+        explained = tried.accepted | (worst > 1)  # and otherwise a state was negative or NaN
+        h = tried.start.h * torch.where(explained, factor, _MOST_SHRINKING)
+
+        switch_by = tried.start.switch_by
+        if tried.switched is not None:  # halving the step closes in on it
+            blocked = tried.switched & (elapsed == tried.start.elapsed)
+            switch_by = torch.where(elapsed < switch_by, switch_by, math.inf)
+            switch_by = torch.where(blocked, elapsed + tried.start.h, switch_by)
+            h = torch.where(blocked, tried.start.h / 2, _least(h, switch_by - elapsed))
+        h = _greatest(_least(h, self.longest), self._shortest(elapsed))
+        exact = (elapsed + h) - elapsed  # the clock then moves by just the step that is taken
+        return Position(y, elapsed, exact, switch_by)
+
+    def _with_jumps(self, tried: Attempt, y: list[Tensor], elapsed: Tensor) -> list[Tensor]:
+        """The derivatives jump at a switch, and those of a pool that has run out are 0."""
+        before = tried.start.y
+        if tried.switched is not None:
+            y = self.interval.carried_across(before, tried.start.elapsed, y, elapsed)
         return [
-            torch.where(is_sound(y, positive), ratio, math.inf)
-            for y, positive, ratio in zip(tried.y, self.positive, ratios, strict=True)
+            torch.where((y[value] == 0) & (before[value] > 0), 0.0, y[n]) if self.positive[value] else y[n]
+            for n, value in enumerate(self.equations.value_of)
         ]
 
     def _moved(self, y: Row, changes: Row, count: Node | int) -> list[Tensor]:
@@ -179,13 +208,12 @@ class Stepper:
         chance = evenly_spread(count)
         return [sum_without_bias(start, change, chance) for start, change in zip(y, changes, strict=True)]
 
-    def _error(self, n: int, old: Row, trial: Trial, h: Tensor, switched: Tensor | None) -> Error:
+    def _error(self, n: int, old: Row, new: Row, trial: Trial, h: Tensor, switched: Tensor | None) -> Error:
         rtol = self.solver.rtol
         step = self.equations.model.step
         estimate = trial.error[n]
-        size = abs(old[n] + trial.change[n])
-        if not self.positive[n]:  # it may be passing through 0
-            size = _greatest(size, abs(old[n]))
+        # A state with a sign may be passing through 0.
+        size = new[n] if self.positive[n] else _greatest(abs(new[n]), abs(old[n]))
         if self.equations.value_of[n] != n:
             size = size + _LEAST_DERIVATIVE * abs(old[self.equations.value_of[n]])
 
@@ -199,28 +227,6 @@ class Stepper:
         if switched is not None and self.across_a_switch < math.inf:
             estimate = torch.where(switched & (h > self.across_a_switch), math.inf, estimate)
         return Error(estimate, self.solver.atol + rtol * size)
-
-    def _zeroed(self, y: Row, emptied: dict[int, Tensor], derivatives: bool) -> list[Tensor]:
-        """With 0 for the states that have run out, or for their derivatives."""
-        result = list(y)
-        for n, value in enumerate(self.equations.value_of):
-            if value in emptied and (value != n) == derivatives:
-                result[n] = torch.where(emptied[value], 0.0, y[n])
-        return result
-
-    def _next_step(self, tried: Attempt, elapsed: Tensor, worst: Tensor) -> tuple[Tensor, Tensor]:
-        """Its size, and the time by which it may meet a switch. Halving the step closes in on one."""
-        order = self.tableau.order
-        root = torch.sqrt(torch.sqrt(worst)) if order == 4 else worst ** (1 / order)
-        h = tried.start.h * torch.clamp(_SAFETY / root, _MOST_SHRINKING, _MOST_GROWTH)
-        switch_by = tried.start.switch_by
-        if tried.switched is not None:
-            blocked = tried.switched & ~tried.accepted
-            switch_by = torch.where(elapsed < switch_by, switch_by, math.inf)
-            switch_by = torch.where(blocked, elapsed + tried.start.h, switch_by)
-            h = torch.where(blocked, tried.start.h / 2, _least(h, switch_by - elapsed))
-        h = _greatest(_least(h, self.longest), self._shortest(elapsed))
-        return (elapsed + h) - elapsed, switch_by  # the clock then moves by exactly the step that is taken
 
     def _shortest(self, elapsed: Tensor) -> Tensor:
         return 2 * self.precision * elapsed + _SHORTEST_SHARE * self.dt
@@ -238,6 +244,10 @@ def _longest_across_a_switch(equations: Equations, rtol: float) -> float:
     if equations.timed:  # a harmless switch may lie within a brief pulse, as in abs(now - noon) < width
         return math.sqrt(rtol) * equations.model.step / _STEPS_IF_TIMED
     return math.inf
+
+
+def _ratios(errors: Sequence[Error]) -> list[Tensor]:
+    return [error.estimate / error.tolerance for error in errors]
 
 
 def _least(a: Tensor, b: Tensor | float) -> Tensor:

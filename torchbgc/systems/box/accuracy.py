@@ -4,6 +4,7 @@ A solver bounds its error in each step, by an estimate. This finds what those er
 estimate or float32 has missed.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ _BUDGET = 4.5e6
 _MOST_STEPS = {"fused": 2000, "torch": 8}
 #: A few steps show whether a run's particles are well solved, and its other work should dwarf the check.
 _STEPS_FOR_INFERENCE = 100
+#: There each set has this many free runs, which lets them use the kernel that its filter has compiled.
+_PARTICLES_FOR_INFERENCE = 16
 #: An error that varies by this SD among the draws moves a posterior by up to as many of its own SDs.
 _MOST_SPREAD = 0.25
 #: A log-likelihood may be off by this much, or by this share of itself where the fit is poor anyway.
@@ -60,15 +63,17 @@ def solver_findings(
     if not system.steps or (system.noise_size and not equations.integrated):
         return Findings()
     count = max(1, int(_BUDGET / system.steps))
+    if with_data and system.noise_size:
+        count = math.ceil(min(count, len(parameters)) / _PARTICLES_FOR_INFERENCE)
     chosen = np.unique(np.linspace(0, len(parameters) - 1, min(count, len(parameters))).astype(int))
     parameters, keys = parameters[chosen], keys[chosen]
     start = None if start is None else start[chosen]
 
     with torch.no_grad():
-        paths = system.simulate(parameters, keys, start)
         if system.noise_size:
-            errors = _step_by_step(system, parameters, keys, paths, with_data)
+            errors = _step_by_step(system, parameters, keys, start, with_data)
             return _state_findings(system, errors, "in a single step")
+        paths = system.simulate(parameters, keys, start)
         reference = _tighter(system.propagator, equations).paths(parameters, keys, start)
         findings = _state_findings(system, _along_paths(equations, paths, reference), "")
         if with_data and not findings.problems:
@@ -105,15 +110,17 @@ def _is_controlled(equations: Equations, state: int) -> bool:
 
 
 def _step_by_step(
-    system: BoxSystem, parameters: Tensor, keys: Tensor, paths: Tensor, with_data: bool
+    system: BoxSystem, parameters: Tensor, keys: Tensor, start: Tensor | None, with_data: bool
 ) -> Errors:
     """Each step is taken again from the states before it, with the same noise."""
     plain = system.propagator
+    particles = _PARTICLES_FOR_INFERENCE if with_data else 1
+    paths = plain.paths(parameters, keys, start, particles)
     equations = _UpToTheRates(system.equations)
     if not equations.set_late.isdisjoint(equations.moving):
         plain = type(plain)(equations, plain.timeline, plain.solver, plain.target)
     propagators = (plain, _tighter(plain, equations))
-    ensembles = [propagator.ensemble(parameters, keys) for propagator in propagators]
+    ensembles = [propagator.ensemble(parameters, keys, particles) for propagator in propagators]
     states = [equations.integrated[n] for n in equations.controlled]
     count = min(
         system.steps, _MOST_STEPS[plain.target.backend], _STEPS_FOR_INFERENCE if with_data else system.steps
@@ -123,10 +130,10 @@ def _step_by_step(
     ends: list[list[Tensor]] = [[], []]
     for segment in segments.tolist():
         for propagator, ensemble, found in zip(propagators, ensembles, ends, strict=True):
-            ensemble.states = propagator.target.tensor(paths[segment - 1, ..., None]).clone()
+            ensemble.states = propagator.target.tensor(paths[segment - 1]).clone().view_as(ensemble.states)
             ensemble.failures.zero_()
             propagator.advance(ensemble, segment, segment + 1)
-            found.append(ensemble.states[states, :, 0])
+            found.append(ensemble.states[states].flatten(1))
     ours, exact = (torch.stack(found) for found in ends)
 
     size = _size(exact, paths[segments - 1][:, states])

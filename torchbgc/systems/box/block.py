@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import reduce
 from operator import and_
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
@@ -66,7 +67,7 @@ class Block:
             held = self._forcing(segment)
             at_end = [*held, self._time(segment)]
             flags = k.buffer("flags", "i64")[segment]
-            with k.when(segment == 0):
+            with k.when(segment == 0, rare=True):
                 own = [k.here(value) for value in p]
                 f = [k.here(value) for value in at_end]
                 self.set(equations.initial(own, f, self._noise(segment, Stream.INITIAL)))
@@ -108,7 +109,10 @@ class Block:
             unsettled.set(k.across("any", stepper.unsettled(tried)))
             with k.when(unsettled.get()):
                 tried = tree_map_only(Node, k.here, tried)
-                steered = stepper.steer(tried, attempts.get() >= self.solver.max_attempts)
+                out_of_attempts = attempts.get() >= self.solver.max_attempts
+                with k.when(k.across("any", stepper.cornered(tried, out_of_attempts)), rare=True):
+                    keep(*stepper.rescue(tree_map_only(Node, k.here, tried), out_of_attempts))
+                steered = stepper.steer(tried, [y.get() for y in moving], elapsed.get())
                 keep(steered.y, steered.elapsed)
                 h.set(steered.h)
                 switch_by.set(steered.switch_by)
@@ -123,7 +127,7 @@ class Block:
         if any(positive):
             signed = [state for state, wanted in zip(x, positive, strict=True) if wanted]
             fine = fine & (reduce(lambda a, b: k.where(a < b, a, b), signed) >= 0)
-        with k.when(k.across("any", ~fine)):
+        with k.when(k.across("any", ~fine), rare=True):
             x = self.get()
             code = k.constant(0, "u32")
             sound = [is_sound(*pair) for pair in zip(x, positive, strict=True)]
@@ -133,15 +137,18 @@ class Block:
             self.failure.set(torch.where(earlier == 0, code, earlier))
             self.set([torch.where(reduce(and_, sound) & (earlier == 0), state, math.nan) for state in x])
 
-    def weighed(self, log_weight: Node, row: Node) -> Tensor:
-        """The float64 log-weight after this row of observations."""
+    def weighed(self, log_weight: Node, row: Node, kinds: np.ndarray) -> Tensor:
+        """The float64 log-weight after this row.
+
+        Only the `kinds` of value that the timeline has are compiled.
+        """
         k = self.k
         observations = self.equations.observations
         total = k.variable(log_weight)
-        for column, (name, observation) in enumerate(observations.items()):
+        for column, name in enumerate(observations):
             entry = row * len(observations) + column
             kind = k.buffer("kinds", "i64")[entry]
-            for wanted in (MEASURED, CENSORED) if observation.has_cdf else (MEASURED,):
+            for wanted in np.intersect1d([MEASURED, CENSORED], kinds[:, column]).tolist():
                 with k.when(kind == wanted):
                     prediction = self.equations.predict(name, self.get(), self.p)
                     y = k.buffer("values")[entry]

@@ -89,7 +89,12 @@ class EagerPropagator(Propagator):
             if not stepper.unsettled(tried).any():
                 break
             errors = tree_map_only(Tensor, Tensor.detach, tried.errors)  # a gradient takes the steps as given
-            at = stepper.steer(tried._replace(errors=errors), count >= self.solver.max_attempts)
+            tried = tried._replace(errors=errors)
+            out_of_attempts = count >= self.solver.max_attempts
+            if stepper.cornered(tried, out_of_attempts).any():
+                at = stepper.steer(tried, *stepper.rescue(tried, out_of_attempts))
+            else:
+                at = stepper.steer(tried, *tried.outcome())
         return tried.outcome()[0]
 
     def _settle(self, ensemble: Ensemble, x: list[Tensor], segment: int) -> None:

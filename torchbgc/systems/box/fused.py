@@ -81,7 +81,8 @@ class FusedPropagator(Propagator):
             failures.write(start, present, block.failure.get())
             with k.when(k.integer("row") >= 0):
                 weights = k.buffer("log_weights", "f64")
-                weights.write(start, present, block.weighed(weights.read(start, present), k.integer("row")))
+                weighed = block.weighed(weights.read(start, present), k.integer("row"), self.timeline.kinds)
+                weights.write(start, present, weighed)
 
     def advance(
         self,

@@ -102,16 +102,18 @@ class Propagator(ABC):
         self.advance(ensemble, begin, len(self.timeline.times), record=Recording(slots, out))
         return out
 
-    def paths(self, parameters: Tensor, keys: Tensor, start: Tensor | None = None) -> Tensor:
-        """Free runs as [segments, states, members]. `start` [members, states] replaces the initial states."""
-        ensemble = self.ensemble(parameters, keys)
+    def paths(
+        self, parameters: Tensor, keys: Tensor, start: Tensor | None = None, particles: int = 1
+    ) -> Tensor:
+        """Free runs as [segments, states, members]. `start` [sets, states] replaces the initial states."""
+        ensemble = self.ensemble(parameters, keys, particles)
         count = len(self.timeline.times)
         slots = self.slots(np.arange(count))
         if start is None:
             return self.run(ensemble, slots, count)
-        ensemble.states = self.target.tensor(start.T[..., None]).clone()
+        ensemble.states = self.target.tensor(start.T[..., None]).repeat(1, 1, particles)
         paths = self.run(ensemble, slots, count, begin=1)
-        paths[0] = start.T
+        paths[0] = start.T.repeat_interleave(particles, 1)
         return paths
 
     def describe_failure(self, code: int) -> str:
