@@ -37,7 +37,7 @@ class Processor:
     def machine(self) -> llvm.TargetMachine:
         features = self.features + (",-prefer-256-bit" if "+avx512f" in self.features else "")
         target = llvm.Target.from_triple(self.triple)
-        return target.create_target_machine(cpu=self.name, features=features, opt=2, jit=True)
+        return target.create_target_machine(cpu=self.name, features=features, opt=3, jit=True)
 
 
 @cache
