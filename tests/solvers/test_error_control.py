@@ -125,6 +125,12 @@ def test_the_fixed_steps_of_torchdiffeq_follow_rtol():
     assert last(run) == pytest.approx(math.exp(-2.5), rel=1e-6)
 
 
+@pytest.mark.parametrize("solver", ["rk43", *TORCHDIFFEQ])
+def test_an_rtol_beyond_float32_gives_all_that_float32_can(solver):
+    run = solved(ode(lambda v: {"x": -2.5 * v.x}, {"x": 1.0}), 1, solver=solver, rtol=1e-13)
+    assert last(run) == pytest.approx(math.exp(-2.5), rel=1e-5)
+
+
 @pytest.mark.parametrize("first, gain", [(2200.0, 1e-4), (2048.0, 1e-6), (2048.0, -1e-5)])
 def test_increments_below_the_last_place_add_up_in_float32(first, gain):
     """Also from a power of two, and also when a filter stops at every step."""

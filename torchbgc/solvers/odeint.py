@@ -16,6 +16,8 @@ from torchbgc.solvers.stepping import longest_step
 _SHARE_OF_SIZE = 1e-3
 #: Its estimates see about this share of the error at a threshold or a kink, so rtol is cut by as much.
 _ACROSS_SWITCHES = 1e-2
+#: Rounding leaves two of its solves about this many last places apart.
+_LAST_PLACES = 16
 #: A fixed step this fine takes a second for each interval, so a member that needs a finer one has failed.
 _MOST_FIXED_STEPS = 4096
 
@@ -65,6 +67,7 @@ def _together(interval: Interval, solver: Solver, start: Tensor) -> Tensor | Non
     longest = longest_step(equations.model.step, solver.rtol, equations.timed)
     if equations.switching and method != "rk4":
         solver = replace(solver, rtol=solver.rtol * _ACROSS_SWITCHES)
+    solver = solver.no_tighter_than(_LAST_PLACES * torch.finfo(start.dtype).eps)
     atol = _absolute_tolerance(interval, solver, start)
 
     def solve(**options: object) -> Tensor:

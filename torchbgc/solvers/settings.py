@@ -1,7 +1,7 @@
 """The choice of a solver and its tolerances."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchbgc.errors import InputError, unknown
 from torchbgc.modelling.base import NEGLIGIBLE
@@ -25,3 +25,7 @@ class Solver:
         for name, tolerance in (("rtol", self.rtol), ("atol", self.atol)):
             if not 0 < tolerance < math.inf:
                 raise InputError(f"Tolerances must be positive, not {name} {tolerance}.")
+
+    def no_tighter_than(self, rtol: float) -> "Solver":
+        """An error below that of rounding cannot be measured, and a solver that tried would fail."""
+        return replace(self, rtol=max(self.rtol, rtol))

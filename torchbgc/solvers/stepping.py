@@ -85,14 +85,14 @@ class Stepper:
     def __init__(self, interval: Interval, solver: Solver) -> None:
         self.interval = interval
         self.equations = interval.equations
-        self.solver = solver
         self.tableau = TABLEAUS[solver.method]
         self.dt = interval.duration
         self.single = self.dt.dtype in ("f32", torch.float32)
         self.precision = torch.finfo(torch.float32 if self.single else torch.float64).eps
+        self.solver = solver.no_tighter_than(self.precision / 2)
         self.positive = [self.equations.positive[n] for n in self.equations.integrated]
-        self.guard_weight = _GUARD * (solver.rtol / USUAL_RTOL) ** (1 - _GUARD_ORDER / self.tableau.order)
-        self.across_a_switch = _longest_across_a_switch(self.equations, solver.rtol)
+        self.guard_weight = _GUARD * (self.solver.rtol / USUAL_RTOL) ** (1 - _GUARD_ORDER / self.tableau.order)
+        self.across_a_switch = _longest_across_a_switch(self.equations, self.solver.rtol)
         self.longest = longest_step(self.equations.model.step, solver.rtol, self.equations.timed)
 
     def start(self, y: Row, alive: Tensor) -> Position:
