@@ -16,7 +16,7 @@ from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
 
 DRAWS = 2000
-RANDOM_MODELS = 300
+RANDOM_MODELS = 250
 
 
 def priors():

@@ -99,6 +99,30 @@ def test_a_stiff_and_a_failing_member(device):
     torch.testing.assert_close(ours, reference, equal_nan=True)
 
 
+class Dawn(torchbgc.Model):
+    """It grows steadily from some time of day on."""
+
+    parameters = {"dawn": torchbgc.Parameter(torchbgc.Flat(), value=0.3)}
+    states = {"x": torchbgc.State()}
+    observed = {"x": torchbgc.NormalError(1.0)}
+
+    def initial(self, v, noise):
+        return {"x": 1.0}
+
+    def rates(self, v):
+        return {"x": torch.where(v.now % 1 > v.dawn, 2.0, 0.0)}
+
+
+@pytest.mark.filterwarnings("ignore:.*only through a condition")
+def test_a_threshold_on_a_long_axis_and_its_gradient(device):
+    start = 738_000
+    data = {"time": [start + 0.75], "x": [0.0]}
+    posterior = torchbgc.log_posterior(Dawn, data, start=start, compute=both(device, "float32")[0])
+    dawn = torch.tensor([0.3], dtype=torch.float64, requires_grad=True)
+    posterior(dawn).backward()
+    assert float(dawn.grad) == pytest.approx(2 * (1 + 2 * 0.45), rel=1e-3)
+
+
 def test_the_column_and_its_gradient_agree(device):
     model, found = torchbgc.load_model("column", trajectories=1, size_classes=1, layers=2, steps_per_day=1), []
     bottles = torchbgc.simulate(model, end=2, compute=both(device)[1])

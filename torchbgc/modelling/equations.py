@@ -139,6 +139,16 @@ class Equations:
     def diagnose(self, x: Row, p: Row, f: Row) -> list[Tensor]:
         return self._updated(x, self.model.diagnose(self._values(x, p, f)))
 
+    def run_each_method(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
+        """All of their results at one point, to examine them."""
+        return [
+            *self.initial(p, f, noise),
+            *self.before_step(x, p, f, noise),
+            *self.rates(x, p, f),
+            *self.after_step(x, p, f, noise),
+            *self.diagnose(x, p, f),
+        ]
+
     def predict(self, name: str, x: Row, p: Row) -> Prediction:
         """What the members expect of an observed variable."""
         v = self._values(x, p, ())
@@ -261,24 +271,6 @@ class Equations:
     @property
     def _names(self) -> tuple[list[str], list[str], list[str]]:
         return self.states, self.parameters, self.forcing
-
-    def takes_a_finer_clock(self) -> bool:
-        """Whether the times can be in float64 beside float32 states.
-
-        A matrix product, for one, refuses that.
-        """
-        x, p, f = ([probe_value().float()] * len(names) for names in self._names)
-        f[-len(CLOCK) :] = [probe_value()] * len(CLOCK)
-        noise = CountedNoise(probe_value().float())
-        try:
-            self.initial(p, f, noise)
-            self.before_step(x, p, f, noise)
-            self.rates(x, p, f)
-            self.after_step(x, p, f, noise)
-            self.diagnose(x, p, f)
-        except RuntimeError:
-            return False
-        return True
 
     def _count_draws(self) -> DrawCounts:
         x = [probe_value()] * len(self.states)

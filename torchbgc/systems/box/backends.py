@@ -33,12 +33,7 @@ def _trace(equations: Equations, k: Program) -> None:
     """Run all that a kernel would, on nodes."""
     sizes = map(len, (equations.states, equations.parameters, equations.forcing))
     x, p, f = ([k.buffer("any")[n] for n in range(size)] for size in sizes)
-    noise = CountedNoise(x[0])
-    equations.initial(p, f, noise)
-    equations.before_step(x, p, f, noise)
-    equations.rates(x, p, f)
-    equations.after_step(x, p, f, noise)
-    equations.diagnose(x, p, f)
+    equations.run_each_method(x, p, f, CountedNoise(x[0]))
     for name, observation in equations.observations.items():
         prediction = equations.predict(name, x, p)
         prediction.log_prob(x[0])

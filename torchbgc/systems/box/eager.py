@@ -9,7 +9,9 @@ from torch.utils._pytree import tree_map_only
 
 from torchbgc.kernels.philox import CounterNoise, Stream
 from torchbgc.kernels.target import Target
-from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.checks import probe_value
+from torchbgc.modelling.equations import CLOCK, Equations
+from torchbgc.modelling.noise import CountedNoise
 from torchbgc.modelling.values import Row
 from torchbgc.solvers import odeint
 from torchbgc.solvers.interval import Interval, in_precision_of
@@ -22,7 +24,7 @@ from torchbgc.systems.box.timeline import CLOSES, MEASURED, MISSING, OPENS, Time
 class EagerPropagator(Propagator):
     def __init__(self, equations: Equations, timeline: Timeline, solver: Solver, target: Target) -> None:
         super().__init__(equations, timeline, solver, target)
-        if not equations.takes_a_finer_clock():
+        if not _takes_a_finer_clock(equations):
             self.grid = target.tensor(timeline.grid)
             self.times = target.tensor(timeline.times)
 
@@ -113,3 +115,16 @@ class EagerPropagator(Propagator):
                 y = self.values[row, column]
                 total = total + (prediction.log_prob(y) if kind == MEASURED else prediction.log_cdf(y))
         ensemble.log_weights = torch.where((total < math.inf) & (ensemble.failures == 0), total, -math.inf)
+
+
+def _takes_a_finer_clock(equations: Equations) -> bool:
+    """Whether the times can be in float64 beside float32 states. A matrix product, for one, refuses that."""
+    single = probe_value().float()
+    x = [single] * len(equations.states)
+    p = [single] * len(equations.parameters)
+    f = [single] * len(equations.model.forcing) + [probe_value()] * len(CLOCK)
+    try:
+        equations.run_each_method(x, p, f, CountedNoise(single))
+    except RuntimeError:
+        return False
+    return True

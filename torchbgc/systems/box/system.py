@@ -179,13 +179,7 @@ def _digests_of_equations(equations: Equations) -> dict[str, str]:
     )
     f.append(f[-1] - 0.1)  # `now`
     noise = CountedNoise(torch.tensor(0.4, dtype=torch.float64))
-    outputs = [
-        *equations.initial(p, f, noise),
-        *equations.before_step(x, p, f, noise),
-        *equations.rates(x, p, f),
-        *equations.after_step(x, p, f, noise),
-        *equations.diagnose(x, p, f),
-    ]
+    outputs = equations.run_each_method(x, p, f, noise)
     densities = []
     one = torch.ones_like(x[0])  # a value that a count and a share can both take, and that no state has
     for name, observation in equations.observations.items():
