@@ -163,9 +163,36 @@ def test_the_many_tiny_steps_of_a_stiff_model_add_up_in_float32():
         assert last(run, names[n]) - first[n] == pytest.approx(exact[n] - first[n], rel=1e-3)
 
 
+def test_a_rate_whose_terms_cancel_only_below_a_threshold_is_controlled():
+    def rates(v):
+        return {"x": 0.3 * v.x * torch.where(v.T > 15, 10.0, 1.0) - 0.3 * v.x, "other": 0.0}
+
+    run = solved(ode(rates, {"x": 1.0, "other": 1.0}, parameters={"T": 20.0}, signed="x"), 10)
+    assert last(run) == pytest.approx(math.exp(27), rel=0.01)
+
+
+def test_a_clock_that_stops_is_a_clock():
+    def rates(v):
+        return {"x": 20 * torch.exp(-(((v.t - 0.37) / 0.04) ** 2)), "t": torch.where(v.t < 100, 1.0, 0.0)}
+
+    gain = last(solved(ode(rates, {"x": 1.0, "t": 0.0}), 1)) - 1
+    assert gain == pytest.approx(20 * 0.04 * math.sqrt(math.pi), rel=0.01)
+
+
+def test_a_noisy_population_that_underflows_and_comes_back_is_flagged_in_float32_and_right_in_float64():
+    def after_step(self, v, noise):
+        return {"x": v.x * torch.exp(1e-4 * noise.normal())}
+
+    model = ode(lambda v: {"x": torch.where(v.now < 40, -3.0, 3.0) * v.x}, {"x": 1.0}, after_step=after_step)
+    assert "loses track of it" in solved(model, 80).summary().problems[0]
+    assert solved(model, 41).summary().trusted  # while it stays down, nothing depends on how far
+    run = solved(model, 80, dtype="float64", rtol=1e-5)
+    assert run.summary().trusted and last(run) == pytest.approx(1, rel=0.01)
+
+
 def test_errors_that_add_up_are_flagged_and_the_advice_mends_them():
     spring = ode(lambda v: {"x": 9 * v.y, "y": -9 * v.x}, {"x": 1.0, "y": 0.0}, signed="xy")
-    run = solved(spring, 60)
+    run = solved(spring, 60, rtol=1e-3)
     error = np.abs(run["states"]["x"].values[0, 0] - np.cos(9 * np.arange(61))).max()
     assert error > 0.02 and run.facts["solver_error"] == pytest.approx(error, rel=0.1)
     assert "--rtol 1e-05 --dtype float64" in run.summary().problems[0]

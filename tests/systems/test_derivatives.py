@@ -110,6 +110,13 @@ def test_a_state_at_rest_still_has_the_right_derivative(backend):
     assert_derivatives(posterior_of(model, backend, rtol=1e-3), exact, [1.0], 2e-3)
 
 
+@pytest.mark.parametrize("a", [0.0, 1e-8, -1e-5])
+def test_a_parameter_near_zero_has_its_derivative_controlled(a):
+    model = ode(lambda v: {"x": v.a - 3.5 * (v.x - 1)}, {"x": 1.0}, parameters={"a": a})
+    exact = exactly(lambda a: 1 + a / 3.5 * (1 - np.exp(-3.5 * END)))
+    assert_derivatives(posterior_of(model, rtol=1e-3), exact, [a], 2e-3)
+
+
 @pytest.mark.parametrize(
     "compute", [{}, {"backend": "torch", "rtol": 1e-3}, {"dtype": "float32", "rtol": 1e-3}], ids=str
 )
@@ -204,16 +211,22 @@ def test_fit_finds_an_onset_by_now_and_distrusts_one_by_time():
     days = np.arange(0.0, 41, 2)
     data = {"time": days, "x": np.exp(0.2 * np.maximum(days - 12.4, 0))}
 
-    def fitted(clock):
-        model = ode(lambda v: {"x": 0.2 * v.x * (v[clock] > v.onset)}, {"x": 1.0}, parameters={"onset": 20.0})
+    def fitted(clock, also=lambda v: 0.0):
+        model = ode(
+            lambda v: {"x": 0.2 * v.x * (v[clock] > v.onset) + also(v)}, {"x": 1.0}, parameters={"onset": 20.0}
+        )
         model.observed = {"x": torchbgc.LogNormalError(0.2)}
         return torchbgc.fit(model, data, priors={"onset": "Uniform(0, 40)"}, progress=False)
 
     # Each of the 14 later values measures the onset with an SD of a day. A fit is worth 700 independent draws.
-    onset = fitted("now")["posterior"]["onset"]
+    run = fitted("now")
+    assert run.summary().trusted
+    onset = run["posterior"]["onset"]
     assert float(onset.std()) == pytest.approx(14**-0.5, rel=4 / np.sqrt(2 * 700))
     assert float(onset.mean()) == pytest.approx(12.4, abs=4 * 14**-0.5 / np.sqrt(700))
     assert any("no gradient to follow for onset" in problem for problem in fitted("time").summary().problems)
+    slightly_smooth = fitted("time", lambda v: 1e-6 * v.onset)
+    assert any("than its gradients say" in problem for problem in slightly_smooth.summary().problems)
 
 
 def test_a_columns_parameter_with_no_gradient_is_named():

@@ -43,6 +43,8 @@ class Restored:
 def model_of(run: Run, given: ModelLike | None = None) -> Restored:
     """A result file never causes a user's file to be executed."""
     if given is None and run.model is not None:
+        if "fingerprint" in run.settings["model"]:  # its methods may read something that has changed since
+            _compare_equations(run.settings["model"], run.model, {})
         return Restored(run.model)
     name = run.tree.attrs["model"]
     if given is None and name not in models.BUILT_IN:

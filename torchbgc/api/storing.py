@@ -34,7 +34,9 @@ def require_storable_names(system: AnySystem, output: Path | None, with_draws: b
     for kind, table in tables.items():
         for name, declared in table.items():
             if "/" in name:
-                raise ModelError(f"The {kind} '{name}' needs another name, since a result's hold no slash.")
+                raise ModelError(
+                    f"The {kind} '{name}' needs another name, since a name in a result cannot hold a slash."
+                )
             if use := taken.get(kind, {}).get(name):
                 raise ModelError(f"The {kind} '{name}' needs another name, since a result uses it for {use}.")
             for fault in _faults_in_a_file(kind, name, declared):

@@ -44,9 +44,7 @@ class DeterministicLikelihood(Likelihood):
         timeline = self.system.timeline
         tensor = self.system.target.tensor
         segments = np.unique(timeline.stops - 1)
-        space = self.system.space
-        free = [list(space.parameters).index(name) for name in space.names]
-        self._solve = DifferentiableSolve(self.system.propagator, segments, free)
+        self._solve = DifferentiableSolve(self.system.propagator, segments, self.system.space)
         self._series = {
             name: _Series(
                 at=tensor(np.searchsorted(segments, timeline.segments[name]), torch.int64),

@@ -14,7 +14,7 @@ from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.ascent import MOST_STEPS, Ascent, Pace, climb, elbo_group
 from torchbgc.methods.base import Context, Effort, Method, Outcome, Status
-from torchbgc.methods.gradients import warn_of_conditions
+from torchbgc.methods.gradients import slopes_add_up, warn_of_conditions
 from torchbgc.methods.posterior import LogPosterior
 from torchbgc.methods.proposals import Gaussian, normals
 
@@ -85,7 +85,7 @@ class Variational(Method[VariationalState]):
         u = mean + normals(context.source, mean, _STORED_DRAWS, len(mean)) @ root.T
         return Outcome(
             self.space.constrain(u)[None],
-            [state.ascent.check(), *self.gradients],
+            [state.ascent.check(), *self.gradients, slopes_add_up(self.posterior, u)],
             facts=state.ascent.facts(),
             notes=[_NOTE],
             groups={"elbo": elbo_group([state.ascent])},

@@ -22,15 +22,13 @@ class Conditional(NamedTuple):
         parts = []
         if self.flat:
             parts.append(
-                f"The likelihood depends on {', '.join(self.flat)} only through a condition, "
-                "so its gradient is 0 "
-                "and says nothing. Use `sample`, which needs none, or a smooth switch such as torch.sigmoid."
+                f"The likelihood depends on {', '.join(self.flat)} only through a condition, so its gradient "
+                "is 0 and says nothing. Use `sample`, which needs none, or a smooth switch such as a sigmoid."
             )
         if self.moving:
             parts.append(
-                f"The likelihood depends on {', '.join(self.moving)} only through a condition. "
-                "Its gradient comes "
-                "from the moment of the switch, and is 0 wherever there is none. `sample` needs no gradient."
+                f"The likelihood depends on {', '.join(self.moving)} only through a condition. Its gradient "
+                "comes from the moment of the switch, and is 0 where there is none. `sample` needs no gradient."
             )
         return " ".join(parts) or None
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbgc.errors import ModelError, unknown
 from torchbgc.modelling.base import Forcing, Model, State
+from torchbgc.modelling.cancelling import only_rounding, scattered_probes
 from torchbgc.modelling.checks import (
     check_declarations,
     check_observation,
@@ -16,7 +17,7 @@ from torchbgc.modelling.checks import (
     pointing_at,
     probe_value,
 )
-from torchbgc.modelling.dependence import Following, Sources, only_rounding, scattered_probes
+from torchbgc.modelling.dependence import Following, Sources
 from torchbgc.modelling.noise import CountedNoise, Noise
 from torchbgc.modelling.observation import NormalError, Observation, Prediction
 from torchbgc.modelling.priors import Parameter
@@ -212,7 +213,7 @@ class Equations:
         set_after = checked_call(model.after_step, model.states, v, noise)
         diagnosed = checked_call(model.diagnose, model.states, v)
 
-        self.carried = {*set_before, *with_rates, *set_after} - diagnosed.keys()
+        self.carried = {*with_rates} | ({*set_before, *set_after} - diagnosed.keys())
         self.set_late = {*set_after, *diagnosed}
         results = (started, set_before, with_rates, set_after, diagnosed)
         self.has_own_weights = any(
@@ -265,8 +266,18 @@ class Equations:
 
         x, p, f = scattered_probes(*map(len, self._names))
         cancelled = only_rounding(lambda: self.rates(x, p, f))
-        #: Those of the integrated states whose error is controlled. A budget's residual has only rounding.
-        self.controlled = [n for n, is_noise in enumerate(cancelled) if not is_noise or all(cancelled)]
+        #: The places of the states that hold only rounding, as a budget's residual does. A few probes cannot
+        #: prove that, so it is granted only to one that has a sign and that no rate reads.
+        self.residuals = [
+            n
+            for n, is_noise in zip(self.integrated, cancelled, strict=True)
+            if is_noise
+            and not all(cancelled)
+            and not self.positive[n]
+            and self.states[n] not in self.read_by_rates
+        ]
+        #: Those whose error is controlled, counted within `integrated`.
+        self.controlled = [place for place, n in enumerate(self.integrated) if n not in self.residuals]
 
     @property
     def _names(self) -> tuple[list[str], list[str], list[str]]:
@@ -284,5 +295,5 @@ class Equations:
 
 
 def _is_steady(rate: Tensor | float, moving: set[str]) -> bool:
-    """Whether it is the same throughout a step, and not simply 0."""
-    return moving.isdisjoint(Sources.of(rate).every) if isinstance(rate, Tensor) else rate != 0
+    """Whether it is the same throughout a step, but for switches, and is not simply 0."""
+    return moving.isdisjoint(Sources.of(rate).smooth) if isinstance(rate, Tensor) else rate != 0

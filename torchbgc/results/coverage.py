@@ -12,7 +12,7 @@ INHERITED = "earlier run: "
 _WORDS = {
     "finite states": "whether every member's states stayed finite",
     "solver": "whether the solve changes in float64 at a tighter tolerance or finer steps",
-    "gradients": "whether every parameter has a gradient to follow",
+    "gradients": "whether the gradients show all that the parameters do",
     "fit": "whether the data lie far outside the model's predictions",
     "zero likelihood": "whether any particle could give the data",
     "weights": "whether one particle took nearly all the weight",

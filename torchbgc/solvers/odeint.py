@@ -67,7 +67,7 @@ def _together(interval: Interval, solver: Solver, start: Tensor) -> Tensor | Non
     longest = longest_step(equations.model.step, solver.rtol, equations.timed)
     if equations.switching and method != "rk4":
         solver = replace(solver, rtol=solver.rtol * _ACROSS_SWITCHES)
-    solver = solver.no_tighter_than(_LAST_PLACES * torch.finfo(start.dtype).eps)
+    solver = solver.in_precision(torch.finfo(start.dtype), _LAST_PLACES)
     atol = _absolute_tolerance(interval, solver, start)
 
     def solve(**options: object) -> Tensor:
@@ -103,10 +103,10 @@ def _together(interval: Interval, solver: Solver, start: Tensor) -> Tensor | Non
 
 def _absolute_tolerance(interval: Interval, solver: Solver, start: Tensor) -> Tensor:
     """As [states, members]. A state at 0 goes by how far it is about to move, or else by the smallest other."""
-    if solver.atol != NEGLIGIBLE:
+    if solver.atol > NEGLIGIBLE:
         return torch.full_like(start, solver.atol)
     start = start.detach()
     motion = abs(_slopes(interval, torch.zeros_like(interval.duration), start).detach()) * interval.duration
     size = torch.where(start != 0, abs(start), motion)
     smallest = torch.where(size > 0, size, math.inf).amin(0).nan_to_num(posinf=1.0)
-    return NEGLIGIBLE + _SHARE_OF_SIZE * solver.rtol * torch.where(size > 0, size, smallest)
+    return solver.atol + _SHARE_OF_SIZE * solver.rtol * torch.where(size > 0, size, smallest)

@@ -88,8 +88,8 @@ class Stepper:
         self.tableau = TABLEAUS[solver.method]
         self.dt = interval.duration
         self.single = self.dt.dtype in ("f32", torch.float32)
-        self.precision = torch.finfo(torch.float32 if self.single else torch.float64).eps
-        self.solver = solver.no_tighter_than(self.precision / 2)
+        self.precision = torch.finfo(torch.float32 if self.single else torch.float64)
+        self.solver = solver.in_precision(self.precision, last_places=0.5)
         self.positive = [self.equations.positive[n] for n in self.equations.integrated]
         self.guard_weight = _GUARD * (self.solver.rtol / USUAL_RTOL) ** (1 - _GUARD_ORDER / self.tableau.order)
         self.across_a_switch = _longest_across_a_switch(self.equations, self.solver.rtol)
@@ -218,9 +218,8 @@ class Stepper:
             size = size + _LEAST_DERIVATIVE * abs(old[self.equations.value_of[n]])
 
         if switched is not None and not self.equations.order:
-            # No method has its order across a switch, and any may put a third of the step on the
-            # wrong side. Such
-            # errors add up when a switch recurs, so they must be small beside the state's change too.
+            # No method has its order across a switch, and any may put a third of the step on the wrong side.
+            # Such errors add up when a switch recurs, so they must be small beside the state's change too.
             first, final = trial.slope_at_start[n], trial.slope_at_end[n]
             estimate = torch.where(switched, estimate + h / 3 * abs(final - first), estimate)
             size = torch.where(switched, _least(size, step * _greatest(abs(first), abs(final))), size)
@@ -229,7 +228,7 @@ class Stepper:
         return Error(estimate, self.solver.atol + rtol * size)
 
     def _shortest(self, elapsed: Tensor) -> Tensor:
-        return 2 * self.precision * elapsed + _SHORTEST_SHARE * self.dt
+        return 2 * self.precision.eps * elapsed + _SHORTEST_SHARE * self.dt
 
 
 def longest_step(model_step: float, rtol: float, timed: bool) -> float:

@@ -47,9 +47,8 @@ _DOPRI5 = (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
 TABLEAUS = {
     # Bogacki and Shampine (1989)
     "bosh3": Tableau(3, ((1 / 2,), (0, 3 / 4), _BOSH3), (*_BOSH3, 0), (-5 / 72, 1 / 12, 1 / 9, -1 / 8)),
-    # The extra time is irrational, so no cycle whose period divides the step looks the same at
-    # every stage. Of the
-    # times and scales that were as fast on the built-in models' priors, these leave the fewest steps 2% off.
+    # The extra time is irrational, so no cycle whose period divides the step looks the same at every stage.
+    # Among the times and scales of about this speed, these leave the built-in models the fewest steps 2% off.
     "rk43": _classical(extra_time=math.sqrt(5) - 2, scale=0.6),
     # Dormand and Prince (1980)
     "dopri5": Tableau(

@@ -17,7 +17,7 @@ from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.values import Row
 from torchbgc.results.findings import Findings
-from torchbgc.solvers.settings import TORCHDIFFEQ, USUAL_RTOL, Solver
+from torchbgc.solvers.settings import NEGLIGIBLE_IN_FLOAT64, TORCHDIFFEQ, USUAL_RTOL, Solver
 from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.system import BoxSystem
 
@@ -30,6 +30,12 @@ _TIGHTER = 30
 _SHARE_OF_PEAK = 1e-6
 #: Nor against less than this share of its latest change, since a pool that has just run out has no size.
 _SHARE_OF_CHANGE = 0.01
+#: A residual's rounding is far below this share of the largest state.
+_SHARE_FOR_RESIDUALS = 0.01
+#: Below these, the default absolute tolerance is no longer small beside a state.
+_SMALLEST = {torch.float32: NEGLIGIBLE / USUAL_RTOL, torch.float64: NEGLIGIBLE_IN_FLOAT64 / USUAL_RTOL}
+#: Two stochastic paths with the same noise may drift apart, but seldom by this factor.
+_ASTRAY = 10
 #: Members times steps. It covers 4,000 members over three years, in a second or two.
 _BUDGET = 4.5e6
 #: Each step that is judged on its own costs a launch, or on the torch back end thousands of operations.
@@ -60,7 +66,7 @@ def solver_findings(
     Noise soon hides a small error, and chaos can magnify it, so a stochastic model is judged step by step.
     """
     equations = system.equations
-    if not system.steps or (system.noise_size and not equations.integrated):
+    if not system.steps or not (equations.integrated if system.noise_size else equations.carried):
         return Findings()
     count = max(1, int(_BUDGET / system.steps))
     if with_data and system.noise_size:
@@ -71,8 +77,11 @@ def solver_findings(
 
     with torch.no_grad():
         if system.noise_size:
-            errors = _step_by_step(system, parameters, keys, start, with_data)
-            return _state_findings(system, errors, "in a single step")
+            particles = _PARTICLES_FOR_INFERENCE if with_data else 1
+            paths = system.propagator.paths(parameters, keys, start, particles)
+            errors = _step_by_step(system, parameters, keys, paths, with_data)
+            findings = _state_findings(system, errors, " in a single step")
+            return findings + _underflow_findings(system, parameters, keys, start, paths)
         paths = system.simulate(parameters, keys, start)
         reference = _tighter(system.propagator, equations).paths(parameters, keys, start)
         findings = _state_findings(system, _along_paths(equations, paths, reference), "")
@@ -87,7 +96,7 @@ def _tighter(propagator: Propagator, equations: Equations) -> Propagator:
     tight = Solver(
         "dopri5" if solver.method in TORCHDIFFEQ else solver.method,
         min(solver.rtol, USUAL_RTOL) / _TIGHTER,
-        max(solver.atol * _SHARE_OF_PEAK, min(solver.atol, NEGLIGIBLE)),
+        solver.atol if solver.atol == NEGLIGIBLE else solver.atol * _SHARE_OF_PEAK,
         solver.max_attempts * _TIGHTER,
     )
     target = replace(propagator.target, dtype=torch.float64)
@@ -96,32 +105,27 @@ def _tighter(propagator: Propagator, equations: Equations) -> Propagator:
 
 def _along_paths(equations: Equations, paths: Tensor, reference: Tensor) -> Errors:
     states = [n for n, name in enumerate(equations.states) if name in equations.carried]
-    states = [n for n in states if n not in equations.integrated or _is_controlled(equations, n)]
     exact = reference[:, states]
     peak = exact.abs().nan_to_num(0).amax(0)
     positive = exact.new_tensor([equations.positive[n] for n in states], dtype=torch.bool)[:, None]
     least = torch.where(positive, _SHARE_OF_PEAK * peak, peak)
+    least = _at_least_rounding(equations, states, least, peak)
     size = torch.maximum(_size(exact, torch.cat([exact[:1], exact[:-1]])), least)
     return Errors(_relative(paths[:, states], exact, size), np.arange(len(paths)), states)
 
 
-def _is_controlled(equations: Equations, state: int) -> bool:
-    return equations.integrated.index(state) in equations.controlled
-
-
 def _step_by_step(
-    system: BoxSystem, parameters: Tensor, keys: Tensor, start: Tensor | None, with_data: bool
+    system: BoxSystem, parameters: Tensor, keys: Tensor, paths: Tensor, with_data: bool
 ) -> Errors:
     """Each step is taken again from the states before it, with the same noise."""
     plain = system.propagator
-    particles = _PARTICLES_FOR_INFERENCE if with_data else 1
-    paths = plain.paths(parameters, keys, start, particles)
+    particles = paths.shape[2] // len(parameters)
     equations = _UpToTheRates(system.equations)
     if not equations.set_late.isdisjoint(equations.moving):
         plain = type(plain)(equations, plain.timeline, plain.solver, plain.target)
     propagators = (plain, _tighter(plain, equations))
     ensembles = [propagator.ensemble(parameters, keys, particles) for propagator in propagators]
-    states = [equations.integrated[n] for n in equations.controlled]
+    states = equations.integrated
     count = min(
         system.steps, _MOST_STEPS[plain.target.backend], _STEPS_FOR_INFERENCE if with_data else system.steps
     )
@@ -138,8 +142,9 @@ def _step_by_step(
 
     size = _size(exact, paths[segments - 1][:, states])
     signed = ~exact.new_tensor([equations.positive[n] for n in states], dtype=torch.bool)[:, None]
-    peak = paths[:, states].abs().nan_to_num(0).amax(0)
-    size = torch.maximum(size, torch.where(signed, peak, NEGLIGIBLE / plain.solver.rtol))
+    peak = paths[:, states].double().abs().nan_to_num(0).amax(0)
+    least = torch.where(signed, peak, _SMALLEST[plain.target.dtype])
+    size = torch.maximum(size, _at_least_rounding(equations, states, least, peak))
     return Errors(_relative(ours, exact, size), segments, states)
 
 
@@ -160,20 +165,55 @@ class _UpToTheRates(Equations):
         return list(x)
 
 
+def _at_least_rounding(equations: Equations, states: list[int], least: Tensor, peak: Tensor) -> Tensor:
+    """The least sizes [states, members] to judge by. A budget's residual goes by the states that it sums."""
+    is_residual = least.new_tensor([n in equations.residuals for n in states], dtype=torch.bool)[:, None]
+    return torch.where(is_residual, torch.maximum(least, _SHARE_FOR_RESIDUALS * peak.amax(0)), least)
+
+
+def _underflow_findings(
+    system: BoxSystem, parameters: Tensor, keys: Tensor, start: Tensor | None, paths: Tensor
+) -> Findings:
+    """A population that falls out of the precision's range comes back at the wrong time.
+
+    No single step shows it.
+    """
+    equations = system.equations
+    states = [n for n in equations.integrated if equations.positive[n]]
+    ours = paths[:, states].double()
+    smallest = _SMALLEST[paths.dtype]
+    vanished = ((ours < smallest) & (ours.cummax(0).values >= smallest)).cummax(0).values
+    if not vanished.any():
+        return Findings()
+    particles = paths.shape[2] // len(parameters)
+    exact = _tighter(system.propagator, equations).paths(parameters, keys, start, particles)[:, states]
+    larger = torch.maximum(ours, exact)
+    visible = larger > _SHARE_OF_PEAK * larger.nan_to_num(0).amax(0)
+    astray = vanished & visible & (larger > _ASTRAY * torch.minimum(ours, exact))
+    if not astray.any():
+        return Findings()
+    segment, state, _ = astray.nonzero()[0].tolist()
+    when = system.timeline.describe(system.timeline.times[segment])
+    problem = (
+        f"{equations.states[states[state]]} falls below {smallest:g}, where the solver loses track of it, "
+        "and is "
+        f"far off when it comes back at {when}. Use --dtype float64, or give it a small source."
+    )
+    return Findings(problems=[problem])
+
+
 def _size(exact: Tensor, before: Tensor) -> Tensor:
     return torch.maximum(exact.abs(), _SHARE_OF_CHANGE * (exact - before).abs())
 
 
 def _relative(ours: Tensor, exact: Tensor, size: Tensor) -> Tensor:
     """It is infinite where only the tighter solve has failed."""
-    relative = ((ours - exact).abs() / size.clamp_min(NEGLIGIBLE)).nan_to_num(torch.inf, torch.inf)
+    relative = ((ours - exact).abs() / size.clamp_min(_SMALLEST[ours.dtype])).nan_to_num(torch.inf, torch.inf)
     return torch.where(ours.isnan(), 0.0, relative)
 
 
 def _state_findings(system: BoxSystem, errors: Errors, within: str) -> Findings:
     relative = errors.relative
-    if not relative.numel():
-        return Findings()
     worst = float(relative.max())
     problems = []
     if worst > MOST_ERROR:
@@ -181,12 +221,11 @@ def _state_findings(system: BoxSystem, errors: Errors, within: str) -> Findings:
         first, state, _ = off.nonzero()[0].tolist()
         name = system.equations.states[errors.states[state]]
         when = system.timeline.describe(system.timeline.times[errors.segments[first]])
-        amount = f"by up to {worst:.1%} {within}".strip() if worst < torch.inf else "or the tighter one fails"
+        amount = f"by up to {worst:.1%}" if worst < 1 else "by more than a state's own size"
+        members = f"{int(off.any(0).any(0).sum()):,} of the {off.shape[2]:,} members that were checked"
         problems.append(
-            f"The solve differs from a tighter one {amount}. That is over {MOST_ERROR:.0%} for "
-            f"{int(off.any(0).any(0).sum()):,} of the {off.shape[2]:,} members that were checked, "
-            f"first in {name} "
-            f"at {when}. {_advice(system)}"
+            f"The solve differs from a tighter one {amount}{within}. That is over {MOST_ERROR:.0%} for "
+            f"{members}, first in {name} at {when}. {_advice(system)}"
         )
     return Findings(facts={"solver_error": worst}, problems=problems, checks=["solver"])
 

@@ -5,7 +5,7 @@ idle do the differentiation. The solver controls the error of those columns as i
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,22 +14,28 @@ from torch import Tensor
 
 from torchbgc.errors import InputError, warn
 from torchbgc.kernels.philox import no_keys
+from torchbgc.modelling.space import ParameterSpace
 from torchbgc.solvers.settings import TORCHDIFFEQ
 from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.tangents import WithTangents
+
+#: A wider prior is vague, and says nothing of its parameter's scale. Its square would also overflow float32.
+_WIDEST = 1e15
 
 
 class DifferentiableSolve:
     """Parameters [points, parameters] to the states at some segments, as [points, segments, states] in float64.
 
-    Derivatives are with respect to the parameters in the columns `free`. The others count as constants.
+    Derivatives are with respect to the free parameters. The others count as constants.
     """
 
-    def __init__(self, propagator: Propagator, segments: np.ndarray, free: list[int]) -> None:
+    def __init__(self, propagator: Propagator, segments: np.ndarray, space: ParameterSpace) -> None:
         self._by_order = [propagator]
         self._slots = propagator.slots(segments)
         self._count = len(segments)
-        self.free = free
+        #: The columns of the free parameters.
+        self.free = [list(space.parameters).index(name) for name in space.names]
+        self._space = space
 
     def __call__(self, parameters: Tensor) -> Tensor:
         plain = self._by_order[0]
@@ -42,8 +48,8 @@ class DifferentiableSolve:
         if order > 2:
             raise InputError("A model's solve has first and second derivatives, and no third.")
         points, size = parameters.shape
-        # Each direction has the length of its parameter, so that a derivative has the units of its state.
-        lengths = torch.where(parameters == 0, 1.0, parameters.abs())[:, self.free]
+        # Each direction is as long as a large change of its parameter, so a derivative compares with its state.
+        lengths = torch.maximum(parameters[:, self.free].abs(), self._widths.to(parameters))
         directions = torch.eye(size).to(parameters)[self.free] * lengths[..., None]  # [points, free, size]
         members = parameters
         scale = parameters.new_ones(points)
@@ -61,6 +67,13 @@ class DifferentiableSolve:
         if order and result.isnan().any():
             self._explain_failures(parameters[result.flatten(1).isnan().any(1)])
         return result
+
+    @cached_property
+    def _widths(self) -> Tensor:
+        """Those of the priors. A value near 0 does not show how far its parameter may move."""
+        quartiles = torch.tensor([0.25, 0.75], dtype=torch.float64)
+        widths = torch.cat([parameter.quantile(quartiles).diff() for parameter in self._space.free.values()])
+        return torch.where((widths > 0) & (widths < _WIDEST), widths, 1.0)
 
     def _explain_failures(self, parameters: Tensor) -> None:
         """Where the states themselves fail, the likelihood is 0 and needs no derivative."""

@@ -19,7 +19,7 @@ from torchbgc.modelling.values import Row
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.findings import Findings, Groups
 from torchbgc.results.groups import DrawAxes
-from torchbgc.solvers.settings import Solver
+from torchbgc.solvers.settings import USUAL_RTOL, WHOLE_PATH_RTOL, Solver
 from torchbgc.systems.base import (
     Measurement,
     Paths,
@@ -49,7 +49,8 @@ class BoxSystem:
     def __init__(self, equations: Equations, timeline: Timeline, compute: Compute) -> None:
         _require_cdfs(equations, timeline)
         model = equations.model
-        rtol = model.rtol if compute.rtol is None else compute.rtol
+        usual = WHOLE_PATH_RTOL if equations.deterministic and model.rtol == USUAL_RTOL else model.rtol
+        rtol = usual if compute.rtol is None else compute.rtol
         atol = model.atol if compute.atol is None else compute.atol
         solver = Solver(compute.solver or model.solver, rtol, atol)
         self.equations = equations
