@@ -90,9 +90,9 @@ def step_by_step(propagator: Propagator, runs: Runs, paths: Tensor, segments: np
 
 
 def astray_after_underflow(propagator: Propagator, runs: Runs, paths: Tensor) -> Tensor:
-    """Where a state has fallen out of the precision's range, and has come back far off. No single step shows it.
+    """Where a state has fallen out of the precision's range, and has come back far off.
 
-    It is [segments, states, members].
+    No single step shows that. It is [segments, states, members].
     """
     equations = propagator.equations
     is_pool = [positive and n in equations.integrated for n, positive in enumerate(equations.positive)]
