@@ -125,3 +125,10 @@ def test_the_time_can_go_into_a_matrix_product_with_the_states():
         return {"x": inputs @ v.x.new_tensor([0.0, 2.0])}
 
     assert last(solved(ode(rates, {"x": 1.0}), 3)) == pytest.approx(10)
+
+
+def test_a_tight_tolerance_does_not_chase_the_last_place_of_a_long_axis():
+    start = 2_459_000
+    model = ode(lambda v: {"x": torch.sin(v.now - start)}, {"x": 0.0})
+    found = last(solved(model, start + 1, start, dtype="float64", rtol=1e-10))
+    assert found == pytest.approx(1 - math.cos(1), rel=1e-8)

@@ -32,6 +32,11 @@ class Interval:
     ends: Tensor
     duration: Tensor
 
+    @property
+    def tick(self) -> Tensor:
+        """A few last places of `now`. On a Julian axis that is under a thousandth of a second."""
+        return in_precision_of(self.duration, 4 * torch.finfo(torch.float64).eps * abs(self.ends))
+
     def rates(self, y: Row, elapsed: Tensor, switches: list[Switch] | None = None) -> list[Tensor]:
         x, f = self._point(y, elapsed)
         return [in_precision_of(self.duration, rate) for rate in self.equations.rates(x, self.p, f, switches)]

@@ -212,6 +212,7 @@ class Stepper:
         rtol = self.solver.rtol
         step = self.equations.model.step
         estimate = trial.error[n]
+        first, final = trial.slope_at_start[n], trial.slope_at_end[n]
         # A state with a sign may be passing through 0.
         size = new[n] if self.positive[n] else _greatest(abs(new[n]), abs(old[n]))
         if self.equations.value_of[n] != n:
@@ -220,12 +221,14 @@ class Stepper:
         if switched is not None and not self.equations.order:
             # No method has its order across a switch, and any may put a third of the step on the wrong side.
             # Such errors add up when a switch recurs, so they must be small beside the state's change too.
-            first, final = trial.slope_at_start[n], trial.slope_at_end[n]
             estimate = torch.where(switched, estimate + h / 3 * abs(final - first), estimate)
             size = torch.where(switched, _least(size, step * _greatest(abs(first), abs(final))), size)
         if switched is not None and self.across_a_switch < math.inf:
             estimate = torch.where(switched & (h > self.across_a_switch), math.inf, estimate)
-        return Error(estimate, self.solver.atol + rtol * size)
+        tolerance = self.solver.atol + rtol * size
+        if self.equations.timed:  # the time moves in ticks, and no step is short enough to smooth them out
+            tolerance = tolerance + self.interval.tick * abs(final - first)
+        return Error(estimate, tolerance)
 
     def _shortest(self, elapsed: Tensor) -> Tensor:
         return 2 * self.precision.eps * elapsed + _SHORTEST_SHARE * self.dt
