@@ -49,7 +49,7 @@ def speed() -> None:
     print(f"peak after a gradient {peak_gigabytes():.2f} GB")
     calls["eager"] = lambda: at_those_steps(eager)
     calls["solve_ivp"] = lambda: np.array([with_scipy(fused.solver, parameters, n, DAYS, 1e-2) for n in SOME])
-    seconds = interleaved({name: keeping(name, call) for name, call in calls.items()}, 3)
+    seconds = interleaved({name: keeping(name, call) for name, call in calls.items()}, 1)
     seconds["solve_ivp"] *= 280 / len(SOME)
 
     def totals(x: np.ndarray) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""This tree against a release: its values, its posteriors and its times. RELEASE names another commit."""
+"""This tree against a release: its values, its posteriors and its times. RELEASE names another commit.
+
+ROUNDS is how many turns each side takes.
+"""
 
 import json
 import os
@@ -19,7 +22,7 @@ from store_release import ROOT, git
 import torchbgc
 
 RELEASE = os.environ.get("RELEASE", "50d54a8")
-ROUNDS = 5
+ROUNDS = int(os.environ.get("ROUNDS", 5))
 
 
 @contextmanager

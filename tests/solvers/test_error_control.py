@@ -93,6 +93,11 @@ def test_a_pool_runs_out(backend, use):
     assert run.summary().trusted
 
 
+def test_a_state_whose_first_values_are_all_rounding():
+    run = solved(ode(lambda v: {"x": 1 - torch.cos(v.now)}, {"x": 0.0}), 1, dtype="float64", rtol=1e-9)
+    assert last(run) == pytest.approx(1 - math.sin(1), rel=1e-7)
+
+
 def test_a_pool_that_is_overdrawn_fails():
     run = solved(ode(lambda v: {"x": -0.7}, {"x": 1.3}), 4)
     assert "failed for 1 of 1 members, first at day 2" in run.summary().problems[0]

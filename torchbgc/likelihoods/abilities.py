@@ -120,10 +120,6 @@ class SumOfSquares(Likelihood, Protocol):
         """[sets, count]"""
         ...
 
-    def for_slopes(self) -> Self:
-        """Itself, or a cheaper likeness whose Jacobian is good enough to descend by."""
-        ...
-
     def rough(self) -> Self:
         """A cheaper likeness, which is good enough to choose among starting points."""
         ...

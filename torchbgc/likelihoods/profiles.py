@@ -24,9 +24,6 @@ from torchbgc.systems.column.system import ColumnSystem
 _LARGE_MISS = 3
 #: Where no steps meet the tolerance, a descent takes at most this many a day, so that it ends in good time.
 _STEPS_WITHOUT_HOPE = 64
-#: A Jacobian is most of a descent's work. With this many times fewer steps it is off by a few percent, which
-#: moves the estimate by about as small a share of its standard error.
-_FEWER_FOR_SLOPES = 4
 
 
 class ProfileLikelihood(Likelihood):
@@ -75,13 +72,6 @@ class ProfileLikelihood(Likelihood):
 
     def residuals(self, parameters: Tensor) -> Tensor:
         return self._standardised(self.predict(parameters)) - self._observed
-
-    def for_slopes(self) -> Self:
-        """At given steps, a likeness with fewer."""
-        fewest = self.system.model.steps_per_day
-        if self.steps is None or self.steps <= fewest:
-            return self
-        return self.with_steps(max(fewest, self.steps // _FEWER_FOR_SLOPES))
 
     def rough(self) -> Self:
         """With only the nearest trajectory for each event, and a loose tolerance."""

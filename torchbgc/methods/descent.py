@@ -68,11 +68,12 @@ def residuals_at(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> np
 def linearised(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The residuals and their Jacobian, with every column from one batched pass."""
     eye = torch.eye(len(unit), dtype=torch.float64, device=box.low.device)
-    residuals = residuals_at(likelihood, box, unit)
     with forward_ad.dual_level():
         points = forward_ad.make_dual(eye.new_tensor(unit).expand_as(eye).clone(), eye)
-        duals = likelihood.for_slopes().residuals(box.space.complete(box.values(points)))
-        return residuals, as_array(forward_ad.unpack_dual(duals).tangent.T)
+        residuals, tangents = forward_ad.unpack_dual(
+            likelihood.residuals(box.space.complete(box.values(points)))
+        )
+        return as_array(residuals[0]), as_array(tangents.T)
 
 
 def _finite(residuals: np.ndarray) -> np.ndarray:

@@ -71,6 +71,8 @@ class Equations:
 
         #: The states that pass from step to step, and are not merely diagnosed.
         self.carried: set[str] = set()
+        #: The states that `initial` gives as 0.
+        self.start_empty: set[str] = set()
         #: The states that are set after the rates have been integrated.
         self.set_late: set[str] = set()
         #: Whether the model holds tensors of its own that ask for gradients, as a neural network does.
@@ -214,6 +216,7 @@ class Equations:
         diagnosed = checked_call(model.diagnose, model.states, v)
 
         self.carried = {*with_rates} | ({*set_before, *set_after} - diagnosed.keys())
+        self.start_empty = {name for name, value in started.items() if not torch.as_tensor(value).any()}
         self.set_late = {*set_after, *diagnosed}
         results = (started, set_before, with_rates, set_after, diagnosed)
         self.has_own_weights = any(

@@ -39,6 +39,9 @@ _STEPS_TO_EMPTY = 4
 _STEPS_IF_TIMED = 4
 #: A derivative below this share of its state is not controlled, since it may be nothing but rounding.
 _LEAST_DERIVATIVE = 1e-2
+#: A state that begins a step at 0 counts this share of where it is heading as its size. Its first values may be
+#: all rounding, as those of 1 - cos(x) are.
+_SHARE_IF_EMPTY = 1e-3
 #: Derivatives jump at a switch, by an amount that takes the step across it to be an instant. It is this much
 #: shorter than rtol times the model's step.
 _INSTANT = 1e-3
@@ -217,6 +220,10 @@ class Stepper:
         size = new[n] if self.positive[n] else _greatest(abs(new[n]), abs(old[n]))
         if self.equations.value_of[n] != n:
             size = size + _LEAST_DERIVATIVE * abs(old[self.equations.value_of[n]])
+
+        state = self.equations.integrated[self.equations.value_of[n]]
+        if self.equations.states[state] in self.equations.start_empty:
+            size = size + torch.where(self.interval.x[state] == 0, _SHARE_IF_EMPTY * step * abs(first), 0.0)
 
         if switched is not None and not self.equations.order:
             # No method has its order across a switch, and any may put a third of the step on the wrong side.

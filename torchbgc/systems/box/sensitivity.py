@@ -72,7 +72,9 @@ class DifferentiableSolve:
     def _widths(self) -> Tensor:
         """Those of the priors. A value near 0 does not show how far its parameter may move."""
         quartiles = torch.tensor([0.25, 0.75], dtype=torch.float64)
-        widths = torch.cat([parameter.quantile(quartiles).diff() for parameter in self._space.free.values()])
+        widths = quartiles.new_tensor(
+            [float(one.quantile(quartiles).diff()) for one in self._space.free.values()]
+        )
         return torch.where((widths > 0) & (widths < _WIDEST), widths, 1.0)
 
     def _explain_failures(self, parameters: Tensor) -> None:
