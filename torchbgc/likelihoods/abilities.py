@@ -123,3 +123,11 @@ class SumOfSquares(Likelihood, Protocol):
     def rough(self) -> Self:
         """A cheaper likeness, which is good enough to choose among starting points."""
         ...
+
+    def steps_at(self, parameters: Tensor) -> int:
+        """How many steps the solver needs, for a batch of one set."""
+        ...
+
+    def with_steps(self, steps: int) -> Self:
+        """The same with a fixed count of steps, which makes it smooth."""
+        ...

@@ -4,6 +4,9 @@ SciPy's trust-region reflective method cannot be paused. So a descent keeps ever
 given. To go on, SciPy starts over, is served from that record at almost no cost, and is stopped once it has had
 one new Jacobian. The path is that of an unbroken descent.
 
+SciPy also asks for the Jacobian at its last point, only to report it. So a second new Jacobian is not worked
+out. SciPy gets a stand-in, and is stopped if it goes on to use that.
+
 To keep that record small and its replay quick, SciPy sees each point's residuals rotated, by the Q of a QR
 factorisation. They become their length and a zero for each parameter, and the Jacobian shrinks likewise. A
 rotation changes no sum of squares, and so no step.
@@ -28,6 +31,8 @@ _INSIDE = 1e-3
 #: It has converged when a step lowers the cost, or moves the point, by less than these shares. Finer changes
 #: are far within the standard errors, and near float32's rounding.
 _COST_TOLERANCE, _STEP_TOLERANCE = 1e-4, 1e-5
+#: SciPy's status for a descent that ends because its gradient has vanished.
+_FLAT = 1
 #: A cost below this is rounding.
 _NO_COST = 1e-16
 #: What stands in for a residual that is not finite: enough to turn the step back.
@@ -93,9 +98,13 @@ def _rotated_jacobian(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) 
     return math.copysign(1, R[0, 0]) * R[:, 1:]
 
 
+def cost_at(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> float:
+    return float(np.mean(_finite(residuals_at(likelihood, box, unit)) ** 2))
+
+
 def holds_at_best(likelihood: SumOfSquares, box: UnitBox, descent: "Descent") -> bool:
     """Is the cost that a descent has on record that of this likelihood?"""
-    cost = float(np.mean(_finite(residuals_at(likelihood, box, descent.best)) ** 2))
+    cost = cost_at(likelihood, box, descent.best)
     return math.isclose(cost, descent.cost, rel_tol=_COST_TOLERANCE, abs_tol=_NO_COST)
 
 
@@ -137,16 +146,21 @@ def iterate(likelihood: SumOfSquares, descent: Descent, most_evaluations: int) -
     box = UnitBox(likelihood.system.space)
     residuals = {answer.point.tobytes(): answer for answer in descent.residuals}
     jacobians = {answer.point.tobytes(): answer for answer in descent.jacobians}
+    has_stand_in = False
 
     def residual(unit: np.ndarray) -> np.ndarray:
+        if has_stand_in:
+            raise _Pause
         if unit.tobytes() not in residuals:
             residuals[unit.tobytes()] = Answer(unit.copy(), _rotated_residuals(likelihood, box, unit))
         return residuals[unit.tobytes()].value.copy()
 
     def jacobian(unit: np.ndarray) -> np.ndarray:
+        nonlocal has_stand_in
         if unit.tobytes() not in jacobians:
             if len(jacobians) > len(descent.jacobians):
-                raise _Pause
+                has_stand_in = True
+                return np.ones((len(unit) + 1, len(unit)))
             jacobians[unit.tobytes()] = Answer(unit.copy(), _rotated_jacobian(likelihood, box, unit))
         return jacobians[unit.tobytes()].value.copy()
 
@@ -163,6 +177,8 @@ def iterate(likelihood: SumOfSquares, descent: Descent, most_evaluations: int) -
         )
     except _Pause:
         result = None
+    if has_stand_in and result is not None and result.status == _FLAT:
+        result = None  # the stand-in cannot tell that
     best = min(residuals.values(), key=lambda answer: answer.value[0])
     cost = float(best.value[0] ** 2 / len(likelihood.events))
     return descent._replace(

@@ -1,23 +1,23 @@
 """Bounded least squares from several starts, with standard errors from the Jacobian.
 
-The starts descend on the likelihood's rough likeness. The best of them then descends on the likelihood itself.
+The starts descend on the likelihood's rough likeness. The best of them then descends twice on the likelihood
+itself: a draft with the likeness's few solver steps, which goes most of the way, and a final descent with all.
 Points lie in the unit box of `descent.py`.
 
-A cost jumps a little wherever its solver changes the steps. So the final descent keeps the steps that its start
-needs. If its end needs more, it begins again from there.
+A cost jumps a little wherever its solver changes the steps. So those two keep the steps of their starts. If the
+final descent's end needs more, it begins again from there.
 """
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.abilities import SumOfSquares
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
-from torchbgc.methods.descent import Descent, UnitBox, holds_at_best, iterate, linearised
+from torchbgc.methods.descent import Descent, UnitBox, cost_at, holds_at_best, iterate, linearised
 from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.results.groups import as_array
 
@@ -39,20 +39,10 @@ _NO_INFORMATION, _HUGE_VARIANCE = 1e-12, 1e6
 _STORED_DRAWS = 2000
 
 
-@runtime_checkable
-class ChoosesSteps(Protocol):
-    """A sum of squares whose solver takes as many steps as the parameters need."""
-
-    def steps_at(self, parameters: Tensor) -> int:
-        """For a batch of one set."""
-        ...
-
-    def with_steps(self, steps: int) -> SumOfSquares: ...
-
-
 class LeastSquaresState(NamedTuple):
     starts: tuple[Descent, ...]
     final: Descent | None
+    draft: Descent | None = None
 
 
 class LeastSquares(Method[LeastSquaresState]):
@@ -86,13 +76,24 @@ class LeastSquares(Method[LeastSquaresState]):
         return LeastSquaresState(tuple(Descent.starting_at(point) for point in points), None)
 
     def step(self, state: LeastSquaresState, context: Context) -> LeastSquaresState:
-        """One iteration: of as many starts as there are workers, or else of the final descent."""
+        """One iteration: of as many starts as there are workers, or else of the draft or the final descent."""
         numbers = self._unfinished(state)[: context.workers.count]
-        if not numbers:
-            final = state.final
-            if final is None or self._outgrown(final):
-                final = Descent.starting_at((final or _best(state)).best)
-            return state._replace(final=iterate(self._smooth(final.start), final, self.evaluations))
+        if numbers:
+            return self._advance_starts(state, numbers, context)
+        if self._is_drafting(state):
+            draft = state.draft or Descent.starting_at(_best(state).best)
+            draft = iterate(self._coarse(draft.start), draft, self.evaluations)
+            return state._replace(draft=draft, final=None)
+        final = state.final
+        if final is None:
+            final = Descent.starting_at(self._best_of_draft(state))
+        elif self._outgrown(final):
+            final = Descent.starting_at(final.best)
+        return state._replace(final=iterate(self._smooth(final.start), final, self.evaluations))
+
+    def _advance_starts(
+        self, state: LeastSquaresState, numbers: list[int], context: Context
+    ) -> LeastSquaresState:
         starts = list(state.starts)
         tasks = [(starts[number], self.evaluations) for number in numbers]
         for number, descent in zip(numbers, context.workers.map(iterate, self.rough, tasks), strict=True):
@@ -104,12 +105,12 @@ class LeastSquares(Method[LeastSquaresState]):
         if unfinished:
             stage = f"Descending from start {unfinished[0] + 1} of {self.restarts}"
             return Status(stage, unfinished[0], self.restarts + 1, finished=False)
-        final = state.final
+        final = None if self._is_drafting(state) else state.final
         finished = final is not None and final.ended(self.evaluations) and not self._outgrown(final)
         return Status("Refining the best", self.restarts, self.restarts + 1, finished)
 
     def finish(self, state: LeastSquaresState, context: Context) -> Outcome:
-        descent = state.final or _best(state)
+        descent = state.final or state.draft or _best(state)
         residuals, jacobian = linearised(self._smooth(descent.best), self.box, descent.best)
         if not np.isfinite(residuals).all():
             raise InputError(
@@ -131,22 +132,33 @@ class LeastSquares(Method[LeastSquaresState]):
             estimate=self.box.values(descent.best),
         )
 
-    def _steps_at(self, unit: np.ndarray) -> int:
-        if not isinstance(self.likelihood, ChoosesSteps):
-            return 0
-        return self.likelihood.steps_at(self.space.complete(self.box.values(unit)[None]))
+    def _steps_at(self, likelihood: SumOfSquares, unit: np.ndarray) -> int:
+        return likelihood.steps_at(self.space.complete(self.box.values(unit)[None]))
+
+    def _coarse(self, unit: np.ndarray) -> SumOfSquares:
+        """The likelihood, with the steps that its rough likeness takes at this point."""
+        return self.likelihood.with_steps(self._steps_at(self.rough, unit))
 
     def _smooth(self, unit: np.ndarray) -> SumOfSquares:
         """The likelihood, with the steps that this point needs."""
-        if not isinstance(self.likelihood, ChoosesSteps):
-            return self.likelihood
-        return self.likelihood.with_steps(self._steps_at(unit))
+        return self.likelihood.with_steps(self._steps_at(self.likelihood, unit))
+
+    def _is_drafting(self, state: LeastSquaresState) -> bool:
+        if state.draft is None:
+            return state.final is None  # an old checkpoint has a final descent without a draft
+        return not state.draft.ended(self.evaluations)
+
+    def _best_of_draft(self, state: LeastSquaresState) -> np.ndarray:
+        """Its end, unless its few steps have led it astray."""
+        assert state.draft is not None
+        ends = (state.draft.start, state.draft.best)
+        return min(ends, key=lambda unit: cost_at(self._smooth(unit), self.box, unit))
 
     def _outgrown(self, final: Descent) -> bool:
         """Has it converged with too few steps, or with those of the solver that wrote an old checkpoint?"""
         if not final.converged:
             return False
-        if self._steps_at(final.best) > self._steps_at(final.start):
+        if self._steps_at(self.likelihood, final.best) > self._steps_at(self.likelihood, final.start):
             return True
         return not holds_at_best(self._smooth(final.start), self.box, final)
 
