@@ -90,7 +90,8 @@ def _together(interval: Interval, solver: Solver, start: Tensor) -> Tensor | Non
     # This method has no estimate of its own, so its step is halved until the answer stands still.
     steps = math.ceil(float(interval.duration) / longest)
     coarse = torch.full_like(start, math.nan)
-    while steps <= _MOST_FIXED_STEPS:
+    most = max(_MOST_FIXED_STEPS, 2 * steps)  # it takes two solves to judge one
+    while steps <= most:
         grid = torch.linspace(0, 1, steps + 1).to(times) * interval.duration
         fine = solve(grid_constructor=lambda *_, grid=grid: grid)
         settled = (abs(fine - coarse) <= atol + solver.rtol * abs(fine))[equations.controlled].all(0)
