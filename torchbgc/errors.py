@@ -1,6 +1,7 @@
 """The errors and warnings that users see."""
 
 import difflib
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -64,3 +65,9 @@ def require_count(name: str, value: int | None, least: int = 1) -> None:
     """Refuse a count that is too small. None stands for 'choose for me'."""
     if value is not None and value < least:
         raise InputError(f"--{name} must be at least {least}, not {value}.")
+
+
+def require_tolerances(rtol: float, atol: float | None) -> None:
+    for name, tolerance in (("rtol", rtol), ("atol", atol)):
+        if tolerance is not None and not 0 < tolerance < math.inf:
+            raise InputError(f"Tolerances must be positive, not {name} {tolerance}.")

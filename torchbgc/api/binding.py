@@ -48,8 +48,7 @@ def bind(
     if equations.rates_read("time"):
         warn(
             f"The rates of {model.name} read v.time, which stands still at the end of each step. "
-            "For the time as it "
-            "runs within the step, as daylight and tides need, read v.now."
+            "For the time as it runs within the step, as daylight and tides need, read v.now."
         )
     if earlier:
         return BoxSystem(equations, onward_timeline(equations, inputs, earlier), compute)

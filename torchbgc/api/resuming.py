@@ -57,8 +57,7 @@ def resumed_system(bind: Callable[[], AnySystem], checkpoint: Checkpoint) -> Any
         return system
     warn(
         "This run goes on with its forcing as it began, which misses some of the unevenly spaced rows. "
-        "To use them "
-        "all, start again with --overwrite."
+        "To use them all, start again with --overwrite."
     )
     return as_it_began
 

@@ -119,9 +119,8 @@ def _numeric(table: Table, column: Column, reading: Reading) -> Times:
         return Times(values - _EXCEL_1970, True, (column,), "Excel dates")
     if name in _DATES and high > 1e4 or high > 1e6 or units not in ("", "1", "utc", "doy"):
         raise InputError(
-            f"{table.source}: cannot tell what the numbers in '{column.name}' count. Say so with --units, as "
-            "in "
-            "time=hours, time=yyyymmdd, time=excel or 'time=seconds since 1970-01-01'."
+            f"{table.source}: cannot tell what the numbers in '{column.name}' count. Say so with --units, "
+            "as in time=hours, time=yyyymmdd, time=excel or 'time=seconds since 1970-01-01'."
         )
     return Times(values, False, (column,))
 

@@ -93,10 +93,7 @@ class DeterministicLikelihood(Likelihood):
         """From states [times, states, sets], one variable's log densities as [values, sets]."""
         series = self._series[name]
         prediction = self.system.equations.predict(name, states[series.at].unbind(1), parameters.T.unbind())
-        terms = prediction.log_prob(series.values)
-        if series.censored is None:
-            return terms
-        return torch.where(series.censored, prediction.log_cdf(series.values), terms)
+        return prediction.log_likelihood(series.values, series.censored)
 
     def _sum_of_squares(self, name: str, states: Tensor) -> Tensor:
         series = self._series[name]

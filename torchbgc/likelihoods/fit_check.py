@@ -19,7 +19,7 @@ from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import Array, as_array
-from torchbgc.results.misfit import Compared, Comparison, misfit
+from torchbgc.results.misfit import Z_95, Compared, Comparison, misfit
 from torchbgc.systems.base import Paths
 from torchbgc.systems.box.comparing import Expected, along_paths, compare, in_batches
 from torchbgc.systems.box.system import BoxSystem
@@ -34,7 +34,6 @@ _FIRST_LOOK, _SECOND_LOOK = 512, 16_384
 _FILTERED_DRAWS, _SOLVED_DRAWS = 8, 128
 #: A posterior's median this far into a prior's tail, which is 4.3 SD, has been forced there by the data.
 _PRIOR_TAIL = 1e-5
-_Z_95 = 1.96
 _ADVICE = "Check those values and their units, and whether the model and its errors suit them."
 
 #: From sets of all the parameters.
@@ -170,7 +169,7 @@ def _bottles(system: ColumnSystem, scatters: Mapping[str, float], parameters: Te
             y, centre = np.log(np.maximum([y, centre], np.finfo(np.float32).tiny))
         z = (y - centre) / sd
         score = np.where(censored, z.clip(max=0), z)
-        ends = centre + _Z_95 * sd * np.array([[-1], [1]])
+        ends = centre + Z_95 * sd * np.array([[-1], [1]])
         low, high = np.exp(ends) if profile.logarithmic else ends
         comparison = Comparison(score, score, ndtr(z) / np.where(censored, 2, 1), low, high)
         depths = table["depth"].map("{:g} m".format).to_numpy()

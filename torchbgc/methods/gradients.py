@@ -49,7 +49,6 @@ def slopes_add_up(log_posterior: Callable[[Tensor], Tensor], draws: Tensor) -> C
     broken = rise.isfinite() & heights.isfinite().all(0) & ~adds_up
     problem = (
         "The log posterior changes between the draws by other amounts than its gradients say, "
-        "so the fit could not "
-        "follow it. A parameter may stand in a condition. Smooth that, or use `sample`."
+        "so the fit could not follow it. A parameter may stand in a condition. Smooth that, or use `sample`."
     )
     return Check("gradients", int(broken.sum()) < _FEWEST_BROKEN, problem)

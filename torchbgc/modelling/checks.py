@@ -127,8 +127,7 @@ def check_observation(observation: Observation, v: Values) -> None:
     except ValueError as error:
         raise ModelError(
             f"{place_of(observation.log_prob)}\nIt must accept a state of NaN, "
-            "which is what a failed member holds. "
-            "If it uses torch.distributions, pass validate_args=False."
+            "which is what a failed member holds. If it uses torch.distributions, pass validate_args=False."
         ) from error
 
 

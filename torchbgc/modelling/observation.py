@@ -149,5 +149,10 @@ class Prediction(NamedTuple):
     def log_cdf(self, limit: Tensor) -> Tensor:
         return self.observation.log_cdf(limit, self.state, self.v)
 
+    def log_likelihood(self, y: Tensor, censored: Tensor | None) -> Tensor:
+        """Where `censored`, y is a detection limit. Give None if nothing is, for then no CDF is needed."""
+        densities = self.log_prob(y)
+        return densities if censored is None else torch.where(censored, self.log_cdf(y), densities)
+
     def sample(self, noise: Noise) -> Tensor:
         return self.observation.sample(self.state, self.v, noise)

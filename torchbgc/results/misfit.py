@@ -10,6 +10,8 @@ import numpy as np
 
 from torchbgc.data.clock import describe_time
 
+#: A normal's 95% range reaches this many SDs from its centre.
+Z_95 = 1.96
 #: One value this many SDs out is a misfit. Chance gives that to one value in 1.7 million.
 _GROSS = 5.0
 #: So is this share of values beyond this many SDs, where chance gives 0.27%. Errors of twice their stated size

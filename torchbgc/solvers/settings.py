@@ -1,11 +1,10 @@
 """The choice of a solver and its tolerances."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
 
-from torchbgc.errors import InputError, unknown
+from torchbgc.errors import InputError, require_tolerances, unknown
 from torchbgc.modelling.base import NEGLIGIBLE
 from torchbgc.solvers.tableaus import TABLEAUS
 
@@ -28,9 +27,7 @@ class Solver:
     def __post_init__(self) -> None:
         if self.method not in (*TABLEAUS, *TORCHDIFFEQ):
             raise InputError(unknown("solver", self.method, [*TABLEAUS, *TORCHDIFFEQ]))
-        for name, tolerance in (("rtol", self.rtol), ("atol", self.atol)):
-            if not 0 < tolerance < math.inf:
-                raise InputError(f"Tolerances must be positive, not {name} {tolerance}.")
+        require_tolerances(self.rtol, self.atol)
 
     def in_precision(self, precision: torch.finfo, last_places: float) -> "Solver":
         """An error of under so many last places cannot be measured, and a solver that tried would fail."""

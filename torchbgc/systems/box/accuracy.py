@@ -112,11 +112,8 @@ def _log_likelihood(system: BoxSystem, parameters: Tensor, paths: Tensor) -> Ten
         states = paths[timeline.segments[name]].double().unbind(1)
         prediction = system.equations.predict(name, states, parameters.T.unbind())
         values = parameters.new_tensor(series.values)[:, None]
-        terms = prediction.log_prob(values)
-        if series.censored.any():
-            censored = system.target.tensor(series.censored, torch.bool)[:, None]
-            terms = torch.where(censored, prediction.log_cdf(values), terms)
-        total = total + terms.sum(0)
+        censored = system.target.tensor(series.censored, torch.bool)[:, None] if series.censored.any() else None
+        total = total + prediction.log_likelihood(values, censored).sum(0)
     return total
 
 

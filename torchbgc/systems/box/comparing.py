@@ -19,7 +19,7 @@ from torchbgc.modelling.noise import SourceNoise
 from torchbgc.modelling.observation import Prediction
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import as_array
-from torchbgc.results.misfit import Compared, Comparison, misfit
+from torchbgc.results.misfit import Z_95, Compared, Comparison, misfit
 from torchbgc.systems.base import Paths
 from torchbgc.systems.box.system import BoxSystem
 
@@ -27,7 +27,6 @@ from torchbgc.systems.box.system import BoxSystem
 _NUMBERS_AT_ONCE = 2**22
 #: Fewer replicas than this do not show where their 95% range ends.
 _FEWEST_REPLICAS = 100
-_Z_95 = 1.96
 #: For counts that are nearly always 0, the 95% range is taken as at least this share of the whole range.
 _NARROWEST = 1e-3
 
@@ -112,7 +111,7 @@ def _compared(
     with np.errstate(all="ignore"):
         positive = prediction.observation.positive & (low > 0)
         edge = np.where(above, high, low)
-        distance = _Z_95 * from_median(values, positive) / from_median(edge, positive)
+        distance = Z_95 * from_median(values, positive) / from_median(edge, positive)
         distance = np.where(censored & (values >= median) | (values == median), 0, distance)
 
         towards_zero = positive & ~above
@@ -132,7 +131,7 @@ def _extrapolated(reach: np.ndarray, edge: np.ndarray, outermost: np.ndarray, sc
 
     It takes the tail as log-normal, which is heavier than most. So a Gaussian's 6 SD score about 5.
     """
-    slope = (score - _Z_95) / np.log(outermost / np.maximum(edge, _NARROWEST * outermost))
+    slope = (score - Z_95) / np.log(outermost / np.maximum(edge, _NARROWEST * outermost))
     return score + slope * np.log(reach / outermost)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbgc.errors import InputError
+from torchbgc.errors import require_tolerances
 
 #: Half of the 2% that the defaults are to keep, since an estimate of the error can itself be off.
 DEFAULT_RTOL = 0.01
@@ -40,9 +40,7 @@ class Tolerance:
     atol: float | None = None
 
     def __post_init__(self) -> None:
-        for name, value in (("rtol", self.rtol), ("atol", self.atol)):
-            if value is not None and not 0 < value < math.inf:
-                raise InputError(f"Tolerances must be positive, not {name} {value}.")
+        require_tolerances(self.rtol, self.atol)
 
     def of_field(self, coarse: Tensor, fine: Tensor, widths: Tensor, doubts: tuple[Tensor, ...]) -> Errors:
         """In every cell and in the column's total. A tracer has the two solutions' `doubts` too."""
