@@ -36,6 +36,17 @@ def test_short_or_gappy_forcing_is_refused_with_both_ranges():
         box("npzd", OBS, forcing=forcing([0, 1, 2, 3, 30, 31]))
 
 
+@pytest.mark.parametrize("hours, days", [(range(1, 97), 3), (range(97), 4), (range(100), 4)])
+def test_a_simulation_ends_with_the_last_step_that_its_forcing_covers(hours, days):
+    run = torchbgc.simulate("npzd", forcing=forcing(np.array(hours) / 24))
+    np.testing.assert_allclose(run["states"]["time"], hours[0] / 24 + np.arange(days + 1))
+
+
+def test_forcing_that_covers_no_whole_step_is_refused():
+    with pytest.raises(InputError, match="covers day 0 to day 0.5, but the run needs day 0 to day 1"):
+        torchbgc.simulate("npzd", forcing=forcing([0, 0.25, 0.5]))
+
+
 def test_a_zero_under_a_log_normal_error_needs_a_limit():
     Path("obs.csv").write_text("time,N\n1,170\n2,0\n2,<30\n")
     with pytest.raises(InputError, match="obs.csv, line 3.*--detection-limit N=LIMIT"):

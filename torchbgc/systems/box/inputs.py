@@ -78,7 +78,7 @@ def build_timeline(
     clock = common_clock([*observed.variables.values(), *forced.variables.values()], reading, start)
     first = _start_of_inputs(observed, forced, clock, reading)
     first = _reach_back(first, observed, clock, model.step) if start is None else clock.moment(start, "start")
-    last = _default_end(first, observed, forced, clock) if end is None else clock.moment(end, "end")
+    last = _default_end(first, observed, forced, clock, model.step) if end is None else clock.moment(end, "end")
     span = _Span(first, last)
     _check_length(span, model.step)
     grid = step_ends(first, last, model.step)
@@ -173,12 +173,18 @@ def _reach_back(first: float, observed: _Input, clock: Clock, step: float) -> fl
     return first
 
 
-def _default_end(first: float, observed: _Input, forced: _Input, clock: Clock) -> float:
-    """The last observation. With none, when the first forcing runs out."""
+def _default_end(first: float, observed: _Input, forced: _Input, clock: Clock, step: float) -> float:
+    """The last observation. With none, the end of the last step that all the forcing covers."""
     observed_days = observed.days(clock)
     if observed_days:
         return max(days[-1] for days in observed_days)
-    return min((days[-1] for days in forced.days(clock)), default=first + _DEFAULT_DAYS)
+    forced_days = forced.days(clock)
+    if not forced_days:
+        return first + _DEFAULT_DAYS
+    runs_out = min(days[-1] for days in forced_days)
+    whole_steps = (runs_out - first + _TIME_TOLERANCE) // step
+    # With no whole step there is nothing to run, and later checks say why.
+    return first + whole_steps * step if whole_steps >= 1 else runs_out
 
 
 def _check_length(span: _Span, step: float) -> None:
