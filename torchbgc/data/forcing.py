@@ -10,6 +10,8 @@ from torchbgc.data.clock import Clock
 from torchbgc.data.dates import from_days, to_days
 from torchbgc.errors import InputError
 
+#: Times this close, in days, differ only by rounding. It is about a tenth of a second.
+TIME_TOLERANCE = 1e-6
 #: Rows are evenly spaced if their gaps differ by no more than this share, which allows for times
 #: that were rounded.
 _EVEN = 0.01
@@ -23,6 +25,12 @@ _BY_MEDIAN_SPACING = ContextVar("by_median_spacing", default=False)
 def step_ends(start: float, end: float, step: float) -> np.ndarray:
     """The start, and the end of every step that is needed to reach `end`."""
     return start + step * np.arange(int(np.ceil((end - start) / step - 1e-7)) + 1)
+
+
+def end_of_whole_steps(start: float, limit: float, step: float) -> float:
+    """The end of the last step that fits before `limit`, or that only rounding cuts short."""
+    whole_steps = (limit - start + TIME_TOLERANCE) // step
+    return start + whole_steps * step
 
 
 def day_of_year(days: np.ndarray, clock: Clock) -> np.ndarray:
@@ -41,7 +49,7 @@ def from_climatology(monthly: Sequence[float], grid: np.ndarray, clock: Clock) -
 def check_coverage(times: np.ndarray, grid: np.ndarray, what: str, clock: Clock, max_gap: float | None) -> None:
     """The forcing must reach over the run, with no long gap inside it."""
     step = grid[1] - grid[0] if len(grid) > 1 else 1.0
-    if not len(times) or times[0] > grid[0] + step + 1e-6 or times[-1] < grid[-1] - 1e-6:
+    if not len(times) or times[0] > grid[0] + step + TIME_TOLERANCE or times[-1] < grid[-1] - TIME_TOLERANCE:
         covered = f"covers {clock.span(times[0], times[-1])}" if len(times) else "has no values"
         raise InputError(
             f"{what} {covered}, but the run needs {clock.span(grid[0], grid[-1])}. "

@@ -9,7 +9,7 @@ import pandas as pd
 from torchbgc.data import climatology
 from torchbgc.data.clock import Clock, Moment, common_clock
 from torchbgc.data.files import Source, describe_source, read_tables
-from torchbgc.data.forcing import step_ends
+from torchbgc.data.forcing import TIME_TOLERANCE, end_of_whole_steps, step_ends
 from torchbgc.data.observed import read_observed, reading_note
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
@@ -25,8 +25,6 @@ from torchbgc.systems.box.timeline import Series, Timeline
 MAX_STEPS = 5_000_000
 #: With no data and no --end, a run lasts for one cycle of the seasons.
 _DEFAULT_DAYS = 365
-#: Times this close, in days, differ only by rounding. It is about a tenth of a second.
-_TIME_TOLERANCE = 1e-6
 
 
 class _Input(NamedTuple):
@@ -51,8 +49,8 @@ class _Span(NamedTuple):
     last: float
 
     def holds(self, times: np.ndarray, keep_start: bool) -> np.ndarray:
-        earliest = self.first - _TIME_TOLERANCE if keep_start else self.first + _TIME_TOLERANCE
-        return (times >= earliest) & (times <= self.last + _TIME_TOLERANCE)
+        earliest = self.first - TIME_TOLERANCE if keep_start else self.first + TIME_TOLERANCE
+        return (times >= earliest) & (times <= self.last + TIME_TOLERANCE)
 
 
 def build_timeline(
@@ -168,7 +166,7 @@ def _reach_back(first: float, observed: _Input, clock: Clock, step: float) -> fl
     refuses a start that is earlier still.
     """
     earliest = min((days[0] for days in observed.days(clock)), default=first)
-    if earliest < first - _TIME_TOLERANCE:
+    if earliest < first - TIME_TOLERANCE:
         return min(first - step, earliest)
     return first
 
@@ -182,9 +180,9 @@ def _default_end(first: float, observed: _Input, forced: _Input, clock: Clock, s
     if not forced_days:
         return first + _DEFAULT_DAYS
     runs_out = min(days[-1] for days in forced_days)
-    whole_steps = (runs_out - first + _TIME_TOLERANCE) // step
+    last = end_of_whole_steps(first, runs_out, step)
     # With no whole step there is nothing to run, and later checks say why.
-    return first + whole_steps * step if whole_steps >= 1 else runs_out
+    return last if last > first else runs_out
 
 
 def _check_length(span: _Span, step: float) -> None:

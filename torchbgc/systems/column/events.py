@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchbgc.data.forcing import TIME_TOLERANCE
 from torchbgc.errors import InputError
 from torchbgc.systems.column.forcing import ColumnForcing
 
@@ -18,8 +19,6 @@ _EARTH_RADIUS_KM = 6371
 _LONGEST_EVENT_DAYS = 2
 #: Positions are rounded to a tenth of a degree, about 11 km, since a ship drifts while it samples.
 _POSITION_DECIMALS = 1
-#: Rounding must not move a time at midnight to another day. In days, this is about a tenth of a second.
-_TIME_TOLERANCE = 1e-6
 
 
 class Events(NamedTuple):
@@ -43,7 +42,7 @@ def number_events(bottles: pd.DataFrame) -> pd.Series:
     """Each bottle's event, from 0. Unless the file's labels tell events apart, a day and place is one."""
     if _labels_suffice(bottles):
         return bottles.groupby("event").ngroup()
-    day = np.floor(bottles["time"] + _TIME_TOLERANCE)
+    day = np.floor(bottles["time"] + TIME_TOLERANCE)
     label = bottles["event"].astype(object).fillna("")
     latitude = bottles["latitude"].round(_POSITION_DECIMALS).fillna(0)
     longitude = bottles["longitude"].round(_POSITION_DECIMALS).fillna(0)
@@ -62,7 +61,7 @@ def locate_events(bottles: pd.DataFrame, forcing: ColumnForcing) -> Events:
     """Find the day and the trajectories of each event, from the mean time and position of its bottles."""
     centres = bottles.groupby("event")[["time", "latitude", "longitude"]].mean()
     elapsed = centres["time"].to_numpy() - forcing.grid[0]
-    days = forcing.row(np.ceil(elapsed - _TIME_TOLERANCE).astype(int))
+    days = forcing.row(np.ceil(elapsed - TIME_TOLERANCE).astype(int))
     in_run = (days >= 0) & (days < len(forcing.grid))
 
     trajectories = np.full((len(centres), MOST_TRAJECTORIES), _NO_TRAJECTORY)

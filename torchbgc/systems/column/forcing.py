@@ -12,7 +12,7 @@ import xarray as xr
 
 from torchbgc.data.clock import Clock, Moment
 from torchbgc.data.files import Source, describe_source
-from torchbgc.data.forcing import step_ends
+from torchbgc.data.forcing import end_of_whole_steps, step_ends
 from torchbgc.data.options import Reading
 from torchbgc.data.table import plain
 from torchbgc.data.variables import Variable, Wanted
@@ -43,8 +43,6 @@ _SECONDS_PER_DAY = 86400
 _DEFAULT_DAYS = 365
 #: About 270 years. A longer run is more likely to come from misread times than to be meant.
 _MAX_DAYS = 100_000
-#: A run keeps its last day if only rounding cuts it short. In days, this is about a tenth of a second.
-_TIME_TOLERANCE = 1e-6
 #: A climatology begins in the first month of a year and ends in the last, so that monthly means count as one.
 _END_OF_FIRST_MONTH = 31
 _START_OF_LAST_MONTH = 330
@@ -242,8 +240,8 @@ def _daily_grid(
         raise InputError(
             f"The run, from day {first:g} to day {last:g}, must last between 1 and {_MAX_DAYS:,} days."
         )
-    whole_days = np.floor(last - first + _TIME_TOLERANCE)
-    return step_ends(first, first + whole_days, FORCING_STEP)
+    last_whole_day = end_of_whole_steps(first, last, step=1.0)
+    return step_ends(first, last_whole_day, FORCING_STEP)
 
 
 def _field_notes(sections: Mapping[str, Section], source: str, trajectories: int) -> list[str]:
