@@ -7,14 +7,17 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache, lru_cache
 
+import llvmlite
 import llvmlite.binding as llvm
 from torch import Tensor
 
-from torchbgc.kernels.llvm import LLVMEmitter
+from torchbgc.kernels.cache import cached
+from torchbgc.kernels.llvm import FIRST_ARGUMENT, LLVMEmitter
 from torchbgc.kernels.program import Arguments, Program
+from torchbgc.version import VERSION
 
 #: A kernel's machine code. It takes the block of arguments that `LLVMEmitter` lays out.
 _Entry = Callable[[ctypes.Array[ctypes.c_int64]], None]
@@ -71,11 +74,14 @@ def optimised(source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
 
 @lru_cache(maxsize=256)
 def compile_source(source: str, processor: Processor) -> tuple[_Entry, llvm.ExecutionEngine]:
-    """The function, and the engine that keeps it alive. The cache is by content, and in memory only."""
+    """The function, and the engine that keeps it alive. Both caches, in memory and on disk, go by content."""
     with _COMPILING:
         host()
         machine = processor.machine()
-        engine = llvm.create_mcjit_compiler(optimised(source, machine), machine)
+        key = [source, VERSION, llvmlite.__version__, str(llvm.llvm_version_info), *astuple(processor)]
+        code = cached(key, lambda: machine.emit_object(optimised(source, machine)))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("kernel")), engine
 
@@ -99,12 +105,16 @@ class CpuKernel:
         self.source = LLVMEmitter(program, processor.triple).source()
         self._function, self._engine = compile_source(self.source, processor)
         self._buffers, self._integers = list(program.buffers), list(program.integers)
-        self._block = ctypes.c_int64 * (2 + len(self._buffers) + len(self._integers))
+        self._block = ctypes.c_int64 * (FIRST_ARGUMENT + len(self._buffers) + len(self._integers))
+
+    def workers(self, tasks: int, threads: int) -> int:
+        """How many numbers `Program.worker` can take in such a launch."""
+        return min(threads, tasks)
 
     def __call__(self, tasks: int, threads: int, arguments: Arguments) -> None:
         pointers = [_address(arguments[name]) for name in self._buffers]
         integers = [operator.index(arguments[name]) for name in self._integers]
-        block = self._block(0, tasks, *pointers, *integers)
+        block = self._block(0, tasks, 0, *pointers, *integers)
         helpers = [_pool(os.getpid()).submit(self._function, block) for _ in range(min(threads, tasks) - 1)]
         try:
             self._function(block)

@@ -19,9 +19,12 @@ _CASTS = {("f32", "f64"): "fpext", ("f64", "f32"): "fptrunc", ("u32", "i64"): "z
 #: The odds that LLVM is given for a rare branch.
 _RARELY = ', !prof !{!"branch_weights", i32 1, i32 30}'
 
+#: The places of a kernel's own arguments, and of the first of the program's.
+_NEXT_TASK, _TASK_COUNT, _NEXT_WORKER, FIRST_ARGUMENT = range(4)
+
 
 class LLVMEmitter:
-    """`void kernel(i64* arguments)`. The arguments are: next task, task count, buffers, integers."""
+    """`void kernel(i64* arguments)`. The arguments are: three of its own, the buffers, the integers."""
 
     def __init__(self, program: Program, triple: str) -> None:
         self.x86 = triple.startswith("x86")
@@ -29,7 +32,7 @@ class LLVMEmitter:
         self.lines: list[str] = []
         self.declared = {"declare i32 @torchbgc_yield()"}
         self.names: dict[int, str] = {}
-        self.slots = {name: n + 2 for n, name in enumerate([*program.buffers, *program.integers])}
+        self.slots = {name: n + FIRST_ARGUMENT for n, name in enumerate([*program.buffers, *program.integers])}
         self.count = 0
         self.task = ""
 
@@ -62,7 +65,14 @@ class LLVMEmitter:
         return name
 
     def argument(self, slot: int) -> str:
-        return self.let(f"load i64, ptr {self.let(f'getelementptr i64, ptr %arguments, i64 {slot}')}")
+        return self.let(f"load i64, ptr {self.place_of(slot)}")
+
+    def place_of(self, slot: int) -> str:
+        return self.let(f"getelementptr i64, ptr %arguments, i64 {slot}")
+
+    def next_of(self, slot: int) -> str:
+        """Take a number from a counter that all threads share."""
+        return self.let(f"atomicrmw add ptr {self.place_of(slot)}, i64 1 seq_cst")
 
     def type(self, dtype: str, wide: bool) -> str:
         return f"<{self.lanes} x {_TYPES[dtype]}>" if wide else _TYPES[dtype]
@@ -115,8 +125,8 @@ class LLVMEmitter:
         head, inside, after = self.fresh(), self.fresh(), self.fresh()
         self.jump(head, head)
         if scope.kind == "tasks":
-            self.task = self.let("atomicrmw add ptr %arguments, i64 1 seq_cst")
-            condition = self.let(f"icmp slt i64 {self.task}, {self.argument(1)}")
+            self.task = self.next_of(_NEXT_TASK)
+            condition = self.let(f"icmp slt i64 {self.task}, {self.argument(_TASK_COUNT)}")
         elif isinstance(test := scope.args[0], Variable):
             condition = self.let(f"load i1, ptr %{test.name}")
         else:
@@ -136,6 +146,17 @@ class LLVMEmitter:
             self.lines.append(f"store {self.typed(args[1])}, ptr {self.address(target, args[0])}")
         elif effect.op == "yield":
             self.let("call i32 @torchbgc_yield()")
+        elif effect.op == "scatter":
+            assert isinstance(target, Buffer)
+            values = self.type(target.dtype, True), self.value(args[2], True)
+            addresses = f"<{self.lanes} x ptr>", self.address(target, args[0])
+            name = f"masked.scatter.{self.suffix(target.dtype)}.v{self.lanes}p0"
+            self.lines.append(self.call("void", name, values, addresses, ("i32", "4"), self.mask(args[1])))
+        elif args[1].equals(self.lanes):
+            assert isinstance(target, Buffer)
+            self.lines.append(
+                f"store {self.typed(args[2], True)}, ptr {self.address(target, args[0])}, align 4"
+            )
         else:  # a masked store is slow on some CPUs, so full blocks take a plain one
             assert isinstance(target, Buffer)
             address, value = self.address(target, args[0]), self.value(args[2], True)
@@ -158,6 +179,8 @@ class LLVMEmitter:
             return self.lane_numbers("i64")
         if node.op == "task":
             return self.task
+        if node.op == "worker":
+            return self.next_of(_NEXT_WORKER)
         if node.op == "argument":
             assert isinstance(node.value, str)
             return self.argument(self.slots[node.value])
@@ -179,6 +202,8 @@ class LLVMEmitter:
             return f"atomicrmw add ptr {address}, {self.typed(node.args[1])} seq_cst"
         if not node.wide:
             return f"load {result}, ptr {address}"
+        if node.op == "read" and node.args[1].equals(self.lanes):
+            return f"load {result}, ptr {address}, align 4"
         if node.op == "read":
             name, pointer, mask = f"masked.load.{suffix}.p0", "ptr", self.mask(node.args[1])
         else:

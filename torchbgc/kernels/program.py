@@ -75,6 +75,11 @@ class Buffer:
         value = self.program.constant(value, self.dtype)
         self.program.effect("write", self, self._index(start), self._index(count), value)
 
+    def scatter(self, index: Node, count: Index, value: Operand) -> None:
+        """Each of the first `count` lanes stores its value at its own index."""
+        value = self.program.constant(value, self.dtype)
+        self.program.effect("scatter", self, index, self._index(count), value)
+
     def atomic_add(self, index: Index, amount: int) -> Node:
         """Add, in order with every other thread, and return the earlier value. CPU only."""
         args = (self._index(index), self._index(amount))
@@ -97,6 +102,8 @@ class Program(Graph):
         self.integers: dict[str, Node] = {}
         self.variables: list[Variable] = []
         self.lane = self.pin("lane", (), "i64", True)
+        #: A number that no two tasks have at once, by which they can share out a work area.
+        self.worker = self.pin("worker", (), "i64", False)
 
     def pin(self, op: str, args: tuple[Node, ...], dtype: str, wide: bool, value: Payload = None) -> Node:
         """A node that must be evaluated here and now."""

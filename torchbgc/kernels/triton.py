@@ -41,6 +41,7 @@ _FORMS |= {
     "any": "tl.max({0}.to(tl.int32), 0) > 0",
     "lane": "tl.arange(0, {lanes}).to(tl.int64)",
     "task": "tl.program_id(0).to(tl.int64)",
+    "worker": "tl.program_id(0).to(tl.int64)",
     "argument": "{value}.to(tl.int64)",
     "get": "{value.name}",
     "load": "tl.load({value.name} + {0}).to({type})",
@@ -90,7 +91,8 @@ class TritonEmitter:
             return f"{target.name} = {self.value(args[0], target.wide)}"
         assert isinstance(target, Buffer)
         start, count, value = self.value(args[0]), self.value(args[1]), self.value(args[2], True)
-        return f"tl.store({target.name} + {start} + lanes, {value}, mask=lanes < {count})"
+        places = start if effect.op == "scatter" else f"{start} + lanes"
+        return f"tl.store({target.name} + {places}, {value}, mask=lanes < {count})"
 
     def define(self, node: Node) -> str:
         kind = _TYPES[node.dtype]
@@ -130,6 +132,10 @@ class TritonKernel:
         self._integers = tuple(program.integers)
         self._signature = {name: _POINTERS[buffer.dtype] for name, buffer in program.buffers.items()}
         self._signature |= dict.fromkeys(program.integers, "i64")
+
+    def workers(self, tasks: int, threads: int) -> int:
+        """All tasks may run at once."""
+        return tasks
 
     def __call__(self, tasks: int, threads: int, arguments: Arguments) -> None:
         values = [arguments[name] for name in self._signature]
