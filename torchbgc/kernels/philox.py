@@ -34,6 +34,7 @@ class Stream(IntEnum):
     AFTER_STEP = 2
     RESAMPLE = 3
     CHOOSE_PATH = 4
+    GUIDED = 5
 
 
 def _high_low(word: Word, multiplier: int) -> tuple[Word, Word]:

@@ -35,10 +35,13 @@ class Target:
             return torch.tensor(values, dtype=dtype or self.dtype, device=self.device).contiguous()
         return values.to(self.device, dtype or self.dtype).contiguous()
 
-    def compile(self, write: Callable[[Program], None]) -> Kernel:
-        """Let `write` fill a program, and compile it for this target."""
+    def compile(self, write: Callable[[Program], None], lanes_of: str | None = None) -> Kernel:
+        """Let `write` fill a program, and compile it for this target.
+
+        On a CPU, its lanes suit the type that most of its arithmetic has. That is the run's, unless one is named.
+        """
         processor = self.processor or cpu.host()
-        program = Program(self.real, triton.LANES if self.uses_triton else processor.lanes(self.real))
+        program = Program(self.real, triton.LANES if self.uses_triton else processor.lanes(lanes_of or self.real))
         write(program)
         return triton.TritonKernel(program) if self.uses_triton else cpu.CpuKernel(program, processor)
 

@@ -6,7 +6,7 @@ their weights have grown uneven. All of a set's randomness comes from its key.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -30,6 +30,14 @@ _BYTES_FOR_WEIGHING, _BYTES_FOR_A_ROW = 80, 24
 _CPU_BUDGET = 2**28
 
 
+class Guides(Protocol):
+    bytes_per_set: int
+
+    def __call__(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """The guide of each set, and whether a blind one has had to stand in for it."""
+        ...
+
+
 class Update(NamedTuple):
     """What one row did to each set."""
 
@@ -48,6 +56,8 @@ class ParticleFilter:
     resampling: str = "systematic"
     #: Resample when the effective sample size falls below this share of the particles.
     threshold: float = 0.5
+    #: If the propagator's equations are `Steered`: what makes their guides.
+    guides: Guides | None = None
 
     def __post_init__(self) -> None:
         job = f"A filter of {self.particles:,} particles"
@@ -61,7 +71,8 @@ class ParticleFilter:
         copies = _FUSED_COPIES if target.backend == "fused" else _EAGER_COPIES
         states = copies * len(self.propagator.equations.states) * target.dtype.itemsize
         rows = len(self.propagator.timeline.stops)
-        return self.particles * (states + _BYTES_FOR_WEIGHING) + rows * _BYTES_FOR_A_ROW
+        guide = self.guides.bytes_per_set if self.guides else 0
+        return self.particles * (states + _BYTES_FOR_WEIGHING) + rows * _BYTES_FOR_A_ROW + guide
 
     def sets_at_once(self, extra_bytes: int = 0) -> int:
         """How many sets to hold together. On a GPU they may take half of the free memory."""
@@ -81,10 +92,19 @@ class ParticleFilter:
 
     def _run_batch(self, parameters: Tensor, keys: Tensor) -> Pass:
         propagator = self.propagator
+        propagator.check_batch(parameters, keys)
+        guide, unguided = self.guides(parameters) if self.guides else (parameters[:, :0], None)
         has_one_kernel = not propagator.target.uses_triton and self.resampling == "systematic"
         if isinstance(propagator, FusedPropagator) and has_one_kernel:
-            return run_native(propagator, parameters, keys, self.particles, self.threshold)
-        return self.run_tensors(propagator.ensemble(parameters, keys, self.particles))
+            found = run_native(propagator, parameters, keys, guide, self.particles, self.threshold)
+        else:
+            found = self.run_tensors(propagator.ensemble(parameters, keys, self.particles, guide))
+        return found if unguided is None else found._replace(unguided=unguided)
+
+    def ensemble(self, parameters: Tensor, keys: Tensor) -> Ensemble:
+        """Ready for the first row."""
+        guide = self.guides(parameters)[0] if self.guides else None
+        return self.propagator.ensemble(parameters, keys, self.particles, guide)
 
     def run_tensors(self, ensemble: Ensemble, rows: int | None = None) -> Pass:
         """A pass over the first rows, in tensor operations on any device.
@@ -106,7 +126,7 @@ class ParticleFilter:
             new = update.failures > 0
             failed = failed + new.sum(1)
             first_failure = first_failure.minimum(torch.where(new, update.failures, NO_FAILURE).amin(1))
-        return Pass(increments, ess, failed, first_failure)
+        return Pass(increments, ess, failed, first_failure, torch.zeros_like(failed, dtype=torch.bool))
 
     def assimilate(self, ensemble: Ensemble, row: int, uniforms: Tensor | None = None) -> Update:
         self.move_and_weigh(ensemble, row)

@@ -39,6 +39,7 @@ class Pass(NamedTuple):
     ess: Tensor  # [sets, rows]
     failed: Tensor  # [sets]: how many members failed
     first_failure: Tensor  # [sets]: the earliest failure code, or NO_FAILURE
+    unguided: Tensor  # [sets]: whether a guide broke down, so that the particles went blind
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -51,9 +52,8 @@ def filter_kernel(propagator: FusedPropagator) -> Kernel:
 
 
 def run_native(
-    propagator: FusedPropagator, parameters: Tensor, keys: Tensor, particles: int, threshold: float
+    propagator: FusedPropagator, parameters: Tensor, keys: Tensor, guide: Tensor, particles: int, threshold: float
 ) -> Pass:
-    propagator.check_batch(parameters, keys)
     kernel = filter_kernel(propagator)
     target = propagator.target
     sets = len(parameters)
@@ -76,6 +76,8 @@ def run_native(
         **propagator.tables,
         "parameters": target.tensor(parameters),
         "keys": target.tensor(keys, torch.int64),
+        "guide": guide,
+        "guide_size": guide.shape[1],
         "threshold": torch.tensor([threshold], dtype=torch.float64),
         "states": torch.empty(sets, 2, len(propagator.equations.states), padded, dtype=target.dtype),
         "log_weights": torch.empty(sets, padded, dtype=torch.float64),
@@ -95,7 +97,7 @@ def run_native(
     }
     kernel(sets * shares * (rows // max(span, 1)), threads, arguments)
     first_failure = torch.where(counters[:, _FIRST] == 0, NO_FAILURE, counters[:, _FIRST])
-    return Pass(increments, ess, counters[:, _FAILED], first_failure)
+    return Pass(increments, ess, counters[:, _FAILED], first_failure, torch.zeros(sets, dtype=torch.bool))
 
 
 class _Writer:
@@ -170,9 +172,9 @@ class _Writer:
         absent = (start + k.lane >= self.particles) | (first != first)
         block.failure.set(torch.where(absent, k.constant(NO_FAILURE, "u32"), 0))
         block.run(begin.get(), stops[row])
+        weighed = block.weighed(log_weight.get(), row, self.propagator.timeline.kinds)
         for n, value in enumerate(block.get()):
             states.write(sink + n * padded + start, k.lanes, value)
-        weighed = block.weighed(log_weight.get(), row, self.propagator.timeline.kinds)
         self.log_weights.write(here, k.lanes, weighed)
         self.failures.write(here, k.lanes, torch.where(absent, 0, block.failure.get()))
 

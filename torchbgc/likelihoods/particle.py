@@ -86,7 +86,8 @@ class ParticleLikelihood(Likelihood):
     def take_in(self, parameters: Tensor, keys: Tensor, carried: Carried, row: int) -> tuple[Tensor, Carried]:
         states, log_weights, failures = carried
         states = states.transpose(0, 1).contiguous()
-        ensemble = Ensemble(self.system.target.tensor(parameters), keys, states, log_weights, failures)
+        parameters = self.system.target.tensor(parameters)
+        ensemble = Ensemble(parameters, keys, states, log_weights, failures, guide=parameters[:, :0])
         increment = self.filter.assimilate(ensemble, row).increment
         return increment, _carried(ensemble)
 

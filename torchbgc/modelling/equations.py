@@ -286,10 +286,12 @@ class Equations:
     def _names(self) -> tuple[list[str], list[str], list[str]]:
         return self.states, self.parameters, self.forcing
 
+    def probes(self) -> list[list[Tensor]]:
+        """Some x, p and f, on which to try the methods."""
+        return [[probe_value()] * len(names) for names in self._names]
+
     def _count_draws(self) -> DrawCounts:
-        x = [probe_value()] * len(self.states)
-        p = [probe_value()] * len(self.parameters)
-        f = [probe_value()] * len(self.forcing)
+        x, p, f = self.probes()
         initial, before, after = (CountedNoise(probe_value()) for _ in range(3))
         self.initial(p, f, initial)
         self.before_step(x, p, f, before)

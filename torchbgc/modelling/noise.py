@@ -64,6 +64,23 @@ class CountedNoise(GivenNoise):
         return self._filler
 
 
+class SplitNoise(Noise):
+    """Takes plain normal draws from one source, and all others from a second."""
+
+    def __init__(self, normals: Noise, others: Noise) -> None:
+        self._normals = normals
+        self._others = others
+
+    def normal(self) -> Tensor:
+        return self._normals.normal()
+
+    def uniform(self) -> Tensor:
+        return self._others.uniform()
+
+    def gamma(self, shape: Tensor | float) -> Tensor:
+        return self._others.gamma(shape)
+
+
 class SourceNoise(Noise):
     """Draws from a NumPy generator, in the shape, precision and device of the tensor `like`."""
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import and_
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchbgc.kernels.graph import Node
+from torchbgc.kernels.matrices import Count
 from torchbgc.kernels.philox import CounterNoise, Stream
 from torchbgc.kernels.program import Program
 from torchbgc.modelling.equations import Equations
@@ -18,6 +19,7 @@ from torchbgc.modelling.values import Row
 from torchbgc.solvers.interval import Interval
 from torchbgc.solvers.settings import Solver
 from torchbgc.solvers.stepping import Position, Stepper, is_sound
+from torchbgc.systems.box.steering import Dice, Steered
 from torchbgc.systems.box.timeline import CENSORED, CLOSES, MEASURED, OPENS
 
 
@@ -28,6 +30,7 @@ class Block:
         self.k = k
         self.equations = equations
         self.solver = solver
+        self.set_ = set_
         count = len(equations.parameters)
         self.p = [k.buffer("parameters")[set_ * count + n] for n in range(count)]
         self.key = [k.buffer("keys", "i64")[set_ * 2 + n].cast("u32") for n in range(2)]
@@ -54,40 +57,59 @@ class Block:
         """At the segment's end."""
         return self.k.buffer("times", "f64")[segment]
 
-    def _noise(self, segment: Node, stream: Stream) -> CounterNoise:
-        step = self.k.buffer("steps", "i64")[segment]
+    def _blind(self, segment: Node, stream: Stream) -> CounterNoise:
+        step = segment if stream == Stream.GUIDED else self.k.buffer("steps", "i64")[segment]
         return CounterNoise(self.key, self.particle, step.cast("u32"), stream, self.k.real)
+
+    def _with_noise(self, run: Callable[[Node, Dice], None], segment: Node, x: Row | None) -> None:
+        """Run a segment on the particle's own noise, which a guide may shift. Segment 0 has no `x`."""
+        blind = partial(self._blind, segment)
+        if not isinstance(self.equations, Steered):
+            return run(segment, blind)
+        dice, log_ratio = self.equations.steer(self._guide, segment, x, blind)
+        run(segment, dice)
+        self.states[-1].set(self.states[-1].get() + log_ratio)
+
+    def _guide(self, start: Count) -> Callable[[int], Tensor]:
+        first = self.set_ * self.k.integer("guide_size") + start
+        return lambda place: self.k.buffer("guide")[first + place]
 
     def run(self, begin: Node, end: Node, after_each: Callable[[Node], None] | None = None) -> None:
         """Run the segments from `begin` up to `end`."""
         k = self.k
-        equations = self.equations
-        p = self.p
         with k.range(begin, end) as segment:
-            held = self._forcing(segment)
-            at_end = [*held, self._time(segment)]
-            flags = k.buffer("flags", "i64")[segment]
             with k.when(segment == 0, rare=True):
-                own = [k.here(value) for value in p]
-                f = [k.here(value) for value in at_end]
-                self.set(equations.initial(own, f, self._noise(segment, Stream.INITIAL)))
+                self._with_noise(self.begin, segment, None)
             with k.when(segment > 0):
-                begins = self._time(segment - 1)
-                with k.when((flags & OPENS) != 0):
-                    noise = self._noise(segment, Stream.BEFORE_STEP)
-                    self.set(equations.before_step(self.get(), p, [*held, begins], noise))
-                if equations.integrated:
-                    duration = k.buffer("durations")[segment]
-                    interval = Interval(equations, self.get(), p, held, begins, at_end[-1], duration)
-                    self._integrate(Stepper(interval, self.solver), segment)
-                with k.when((flags & CLOSES) != 0):
-                    self.set(
-                        equations.after_step(self.get(), p, at_end, self._noise(segment, Stream.AFTER_STEP))
-                    )
-                self.set(equations.diagnose(self.get(), p, at_end))
+                self._with_noise(self.cross, segment, self.get())
             self._settle(segment)
             if after_each:
                 after_each(segment)
+
+    def begin(self, segment: Node, dice: Dice) -> None:
+        """Run segment 0."""
+        p = [self.k.here(value) for value in self.p]
+        f = [*self._forcing(segment), self._time(segment)]
+        self.set(self.equations.initial(p, f, dice(Stream.INITIAL)))
+
+    def cross(self, segment: Node, dice: Dice) -> None:
+        """Run a later segment."""
+        k = self.k
+        equations = self.equations
+        p = self.p
+        held = self._forcing(segment)
+        begins = self._time(segment - 1)
+        at_end = [*held, self._time(segment)]
+        flags = k.buffer("flags", "i64")[segment]
+        with k.when((flags & OPENS) != 0):
+            self.set(equations.before_step(self.get(), p, [*held, begins], dice(Stream.BEFORE_STEP)))
+        if equations.integrated:
+            duration = k.buffer("durations")[segment]
+            interval = Interval(equations, self.get(), p, held, begins, at_end[-1], duration)
+            self._integrate(Stepper(interval, self.solver), segment)
+        with k.when((flags & CLOSES) != 0):
+            self.set(equations.after_step(self.get(), p, at_end, dice(Stream.AFTER_STEP)))
+        self.set(equations.diagnose(self.get(), p, at_end))
 
     def _integrate(self, stepper: Stepper, segment: Node) -> None:
         """Attempt steps until every lane has crossed the segment."""
@@ -138,7 +160,7 @@ class Block:
             self.set([torch.where(reduce(and_, sound) & (earlier == 0), state, math.nan) for state in x])
 
     def weighed(self, log_weight: Node, row: Node, kinds: np.ndarray) -> Tensor:
-        """The float64 log-weight after this row.
+        """The float64 log-weight after this row. Under a guide, this changes the last state.
 
         Only the `kinds` of value that the timeline has are compiled.
         """
@@ -155,4 +177,9 @@ class Block:
                     term = prediction.log_prob(y) if wanted == MEASURED else prediction.log_cdf(y)
                     total.set(total.get() + k.constant(term).cast("f64"))
         result = total.get()
+        if isinstance(self.equations, Steered):
+            x = self.get()
+            twist = self.equations.twist(self._guide, row, k.integer("segments"), x)
+            result = result + k.constant(x[-1] + twist).cast("f64")
+            self.states[-1].set(-twist)
         return torch.where((result < math.inf) & (self.failure.get() == 0), result, -math.inf)

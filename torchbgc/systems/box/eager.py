@@ -18,6 +18,7 @@ from torchbgc.solvers.interval import Interval, in_precision_of
 from torchbgc.solvers.settings import TORCHDIFFEQ, Solver
 from torchbgc.solvers.stepping import Stepper, is_sound
 from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
+from torchbgc.systems.box.steering import Dice, Reader, Steered
 from torchbgc.systems.box.timeline import CLOSES, MEASURED, MISSING, OPENS, Timeline
 
 
@@ -36,22 +37,41 @@ class EagerPropagator(Propagator):
         row: int = -1,
         record: Recording | None = None,
     ) -> None:
-        p = list(ensemble.parameters.T.unsqueeze(-1))
         slots = record.slots.tolist() if record else []
         for segment in range(begin, end):
-            x = self._segment(ensemble, p, segment)
-            self._settle(ensemble, x, segment)
+            self._with_noise(ensemble, segment)
             if record and slots[segment] >= 0:
                 record.out[slots[segment]] = ensemble.states.flatten(1)
         if row >= 0:
-            self._weigh(ensemble, p, row)
+            self._weigh(ensemble, row)
+
+    def cross(self, ensemble: Ensemble, segment: int, dice: Dice) -> None:
+        """Run one segment on this noise."""
+        self._settle(ensemble, self._segment(ensemble, segment, dice), segment)
+
+    def _with_noise(self, ensemble: Ensemble, segment: int) -> None:
+        """Run a segment on the particles' own noise, which a guide may shift."""
+        key = list(ensemble.keys.T.unsqueeze(-1))
+        particle = torch.arange(ensemble.states.shape[2], device=ensemble.states.device)
+
+        def blind(stream: Stream) -> CounterNoise:
+            step = segment if stream == Stream.GUIDED else int(self.timeline.steps[segment])
+            return CounterNoise(key, particle, step, stream, ensemble.states.dtype)
+
+        if not isinstance(self.equations, Steered):
+            return self.cross(ensemble, segment, blind)
+        before = list(ensemble.states) if segment else None
+        dice, log_ratio = self.equations.steer(_reader(ensemble.guide), segment, before, blind)
+        x = self._segment(ensemble, segment, dice)
+        self._settle(ensemble, [*x[:-1], x[-1] + log_ratio], segment)
 
     def _spread(self, values: Row, like: Tensor) -> list[Tensor]:
         """One value for each member, also where the equations gave one number for all."""
         return [in_precision_of(like, value).expand_as(like) for value in values]
 
-    def _segment(self, ensemble: Ensemble, p: Row, segment: int) -> list[Tensor]:
+    def _segment(self, ensemble: Ensemble, segment: int, noise: Dice) -> list[Tensor]:
         equations = self.equations
+        p = _parameters(ensemble)
         timeline = self.timeline
         like = ensemble.states[0]
         step = int(timeline.steps[segment])
@@ -61,11 +81,6 @@ class EagerPropagator(Propagator):
         begins = self.times[segment - 1].view(1, 1)
         ends = self.times[segment].view(1, 1)
         f = [*held, ends]
-        key = list(ensemble.keys.T.unsqueeze(-1))
-        particle = torch.arange(like.shape[1], device=like.device)
-
-        def noise(stream: Stream) -> CounterNoise:
-            return CounterNoise(key, particle, step, stream, like.dtype)
 
         if segment == 0:
             return self._spread(equations.initial(p, f, noise(Stream.INITIAL)), like)
@@ -106,7 +121,8 @@ class EagerPropagator(Propagator):
         ensemble.failures = torch.where(unsound.any(0) & (ensemble.failures == 0), code, ensemble.failures)
         ensemble.states = torch.where(ensemble.failures == 0, torch.stack(x), math.nan)
 
-    def _weigh(self, ensemble: Ensemble, p: Row, row: int) -> None:
+    def _weigh(self, ensemble: Ensemble, row: int) -> None:
+        p = _parameters(ensemble)
         total = ensemble.log_weights
         for column, name in enumerate(self.equations.observations):
             kind = self.timeline.kinds[row, column]
@@ -114,7 +130,20 @@ class EagerPropagator(Propagator):
                 prediction = self.equations.predict(name, list(ensemble.states), p)
                 y = self.values[row, column]
                 total = total + (prediction.log_prob(y) if kind == MEASURED else prediction.log_cdf(y))
+        if isinstance(self.equations, Steered):
+            x = list(ensemble.states)
+            twist = self.equations.twist(_reader(ensemble.guide), row, len(self.times), x)
+            total = total + (x[-1] + twist)
+            ensemble.states = torch.stack([*x[:-1], -twist])
         ensemble.log_weights = torch.where((total < math.inf) & (ensemble.failures == 0), total, -math.inf)
+
+
+def _parameters(ensemble: Ensemble) -> list[Tensor]:
+    return list(ensemble.parameters.T.unsqueeze(-1))
+
+
+def _reader(guide: Tensor) -> Reader:
+    return lambda start: lambda place: guide[:, start + place, None]
 
 
 def _takes_a_finer_clock(equations: Equations) -> bool:

@@ -21,9 +21,10 @@ _FILLS_A_BLOCK = 16
 
 class FusedPropagator(Propagator):
     @cached_property
-    def tables(self) -> dict[str, Tensor]:
+    def tables(self) -> dict[str, Tensor | int]:
         """The timeline, as the arguments that a `Block` reads."""
-        tables = {"forcing": self.forcing, "values": self.values, "grid": self.grid, "times": self.times}
+        tables: dict[str, Tensor | int] = {"segments": len(self.times)}
+        tables |= {"forcing": self.forcing, "values": self.values, "grid": self.grid, "times": self.times}
         tables["durations"] = self.target.tensor(self.timeline.durations)
         for name in ("steps", "flags", "kinds", "stops"):
             tables[name] = self.target.tensor(getattr(self.timeline, name), torch.int64)
@@ -76,13 +77,13 @@ class FusedPropagator(Propagator):
                             k.buffer("out").write((slot * count + n) * members + start, present, value)
 
             block.run(k.integer("begin"), k.integer("end"), record)
-            for n, value in enumerate(block.get()):
-                states.write(n * members + start, present, value)
-            failures.write(start, present, block.failure.get())
             with k.when(k.integer("row") >= 0):
                 weights = k.buffer("log_weights", "f64")
                 weighed = block.weighed(weights.read(start, present), k.integer("row"), self.timeline.kinds)
                 weights.write(start, present, weighed)
+            for n, value in enumerate(block.get()):
+                states.write(n * members + start, present, value)
+            failures.write(start, present, block.failure.get())
 
     def advance(
         self,
@@ -97,12 +98,13 @@ class FusedPropagator(Propagator):
         by_set = particles >= _FILLS_A_BLOCK and not self.target.uses_triton
         kernel = self.advance_kernel(by_set)
         tasks = sets * math.ceil(particles / kernel.lanes) if by_set else math.ceil(members / kernel.lanes)
-        unused = Recording(self.tables["steps"], ensemble.states)  # a kernel needs every buffer, used or not
+        unused = Recording(ensemble.keys, ensemble.states)  # a kernel needs every buffer, used or not
         arguments = {
             **self.tables,
             **vars(ensemble),
             **(record or unused)._asdict(),
             "recording": int(record is not None),
+            "guide_size": ensemble.guide.shape[1],
             "members": members,
             "particles": particles,
             "begin": begin,

@@ -28,6 +28,8 @@ class Ensemble:
     log_weights: Tensor  # [sets, particles], float64
     #: 0 for a sound member, otherwise 1 + segment * states + state of its failure.
     failures: Tensor  # [sets, particles], int32
+    #: [sets, numbers]. It has none unless the equations are `Steered`.
+    guide: Tensor
 
 
 class Recording(NamedTuple):
@@ -50,7 +52,9 @@ class Propagator(ABC):
         self.times = target.tensor(timeline.times, torch.float64)
         self.values = target.tensor(timeline.values)
 
-    def ensemble(self, parameters: Tensor, keys: Tensor, particles: int = 1) -> Ensemble:
+    def ensemble(
+        self, parameters: Tensor, keys: Tensor, particles: int = 1, guide: Tensor | None = None
+    ) -> Ensemble:
         """An ensemble that is ready for segment 0."""
         self.check_batch(parameters, keys)
         target = self.target
@@ -61,6 +65,7 @@ class Propagator(ABC):
             torch.zeros(len(self.equations.states), *shape, dtype=target.dtype, device=target.device),
             torch.zeros(shape, dtype=torch.float64, device=target.device),
             torch.zeros(shape, dtype=torch.int32, device=target.device),
+            target.tensor(parameters[:, :0] if guide is None else guide),
         )
 
     def check_batch(self, parameters: Tensor, keys: Tensor) -> None:

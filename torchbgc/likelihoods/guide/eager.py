@@ -1,0 +1,77 @@
+"""The Gaussian filter on the `torch` back end. All sets and all sigma points step together."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchbgc.kernels.matrices import Count, Matrix, TensorBench, TensorMatrix, tensor_of
+from torchbgc.kernels.philox import no_keys
+from torchbgc.likelihoods.guide.sweeps import Store, Sweeps, Swept, solver_for_sigma_points
+from torchbgc.systems.box.eager import EagerPropagator
+from torchbgc.systems.box.propagator import Propagator
+from torchbgc.systems.box.steering import Draws, GuideLayout
+
+
+class EagerSweeps:
+    def __init__(self, propagator: Propagator, layout: GuideLayout) -> None:
+        solver = solver_for_sigma_points(propagator.solver)
+        self.propagator = EagerPropagator(propagator.equations, propagator.timeline, solver, propagator.target)
+        self.layout = layout
+
+    @torch.no_grad()
+    def __call__(self, parameters: Tensor, passes: int, wants_guide: bool) -> Swept:
+        host = _TensorHost(self.propagator, self.layout, parameters, wants_guide)
+        sweeps = Sweeps(host, self.propagator.equations, self.propagator.timeline, self.layout)
+        sweeps.run(passes, int(wants_guide))
+        return Swept(host.increments, sweeps.imbalance[0, 0], host.guide)
+
+
+class _TensorHost:
+    def __init__(
+        self, propagator: EagerPropagator, layout: GuideLayout, parameters: Tensor, wants_guide: bool
+    ) -> None:
+        self._propagator = propagator
+        self._layout = layout
+        self._parameters = propagator.target.tensor(parameters)
+        timeline = propagator.timeline
+        sets = len(parameters)
+        self.segments: Count = layout.segments
+        self.rows: Count = len(timeline.stops)
+        cells = Store(layout, len(timeline.observations)).cells(self.segments, self.rows)
+        self.bench = TensorBench(sets, cells, propagator.target.device)
+        self.p: Sequence[Tensor] = list(self._parameters.T)
+        self.increments = self._parameters.new_empty(self.rows, sets, dtype=torch.float64)
+        self.guide = self._parameters.new_empty(sets if wants_guide else 1, layout.size)
+
+    def images(self, segment: Count, draws: Draws, points: Matrix) -> Matrix:
+        coordinates = self._layout.coordinates
+        point = list(self.narrowed(tensor_of(points)).mT)
+        ensemble = self._propagator.ensemble(self._parameters, no_keys(self._parameters), points.columns)
+        if draws is not self._layout.first_draws:
+            ensemble.states = torch.stack(coordinates.states(point[: coordinates.size]))
+            ensemble.failures = (~ensemble.states.isfinite().all(0)).int()
+            point = point[coordinates.size :]
+        self._propagator.cross(ensemble, segment, draws.given(point))
+        u = torch.stack(coordinates.of(list(ensemble.states)))
+        return TensorMatrix(self.bench, self.widened(torch.where(ensemble.failures == 0, u, math.nan)).mT)
+
+    def first_row(self, segment: Count) -> Count:
+        return self._propagator.timeline.rows_after(segment).start
+
+    def observed(self, row: Count, column: int) -> tuple[Count, Tensor]:
+        return int(self._propagator.timeline.kinds[row, column]), self._propagator.values[row, column]
+
+    def narrowed(self, value: Tensor) -> Tensor:
+        return value.to(self._parameters.dtype)
+
+    def widened(self, value: Tensor) -> Tensor:
+        return value.double()
+
+    def export(self, start: Count, matrices: Sequence[Matrix]) -> None:
+        numbers = torch.cat([tensor_of(matrix).flatten(0, 1) for matrix in matrices])
+        self.guide[:, start : start + len(numbers)] = numbers.T
+
+    def report(self, row: Count, log_density: Tensor) -> None:
+        self.increments[row] = log_density

@@ -1,0 +1,135 @@
+"""The Gaussian filter as one kernel. Each lane is a set of parameters, and sigma points are a loop."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import and_
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbgc.kernels.arrays import KernelBench
+from torchbgc.kernels.graph import Node
+from torchbgc.kernels.matrices import Count, Matrix
+from torchbgc.kernels.philox import no_keys
+from torchbgc.kernels.program import Program
+from torchbgc.likelihoods.guide.sweeps import Store, Sweeps, Swept, solver_for_sigma_points
+from torchbgc.solvers.stepping import is_sound
+from torchbgc.systems.box.block import Block
+from torchbgc.systems.box.fused import FusedPropagator
+from torchbgc.systems.box.steering import Draws, GuideLayout
+
+
+class FusedSweeps:
+    def __init__(self, propagator: FusedPropagator, layout: GuideLayout) -> None:
+        self.propagator = propagator
+        self.layout = layout
+        self.kernel = propagator.target.compile(self._write, lanes_of="f64")
+        timeline = propagator.timeline
+        self._stored_cells = Store(layout, len(timeline.observations)).cells(layout.segments, len(timeline.stops))
+        first_rows = np.searchsorted(timeline.stops, np.arange(layout.segments + 1) + 1)
+        self._first_rows = propagator.target.tensor(first_rows, torch.int64)
+
+    def _write(self, k: Program) -> None:
+        with k.tasks() as task:
+            host = _KernelHost(k, self.propagator, self.layout, task)
+            sweeps = Sweeps(host, self.propagator.equations, self.propagator.timeline, self.layout)
+            sweeps.run(k.integer("passes"), k.integer("wants_guide"))
+            k.buffer("imbalance", "f64").write(host.first, host.present, sweeps.imbalance[0, 0])
+        self._temporary_cells = host.bench.temporary_cells
+
+    def __call__(self, parameters: Tensor, passes: int, wants_guide: bool) -> Swept:
+        target = self.propagator.target
+        sets = len(parameters)
+        rows = len(self.propagator.timeline.stops)
+        tasks = math.ceil(sets / self.kernel.lanes)
+        work_cells = self._stored_cells + self._temporary_cells
+        work_size = self.kernel.workers(tasks, target.threads) * work_cells * self.kernel.lanes
+        target.require_memory(work_size * torch.float64.itemsize, "The Gaussian filter", "Use a shorter run.")
+
+        def empty(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+            return torch.empty(shape, dtype=dtype, device=target.device)
+
+        guide = empty(sets if wants_guide else 1, self.layout.size, dtype=target.dtype)
+        found = Swept(empty(rows, sets), empty(sets), guide)
+        arguments: dict[str, Tensor | int] = {
+            **self.propagator.tables,
+            **found._asdict(),
+            "parameters": target.tensor(parameters),
+            "keys": no_keys(guide.new_empty(sets)),
+            "first_rows": self._first_rows,
+            "work": empty(work_size),
+            "work_cells": work_cells,
+            "stored_cells": self._stored_cells,
+            "guide_size": self.layout.size,
+            "rows": rows,
+            "sets": sets,
+            "passes": passes,
+            "wants_guide": int(wants_guide),
+        }
+        self.kernel(tasks, target.threads, arguments)
+        return found
+
+
+class _KernelHost:
+    def __init__(self, k: Program, propagator: FusedPropagator, layout: GuideLayout, task: Node) -> None:
+        self.k = k
+        self.bench = KernelBench(k)
+        self.layout = layout
+        self.segments: Count = k.integer("segments")
+        self.rows: Count = k.integer("rows")
+        #: The block's first set, and how many of its lanes are in use. The rest repeat the first.
+        self.first = task * k.lanes
+        self.present = k.integer("sets") - self.first
+        self._set = k.where(k.lane < self.present, self.first + k.lane, self.first)
+        solver = solver_for_sigma_points(propagator.solver)
+        self._block = Block(k, propagator.equations, solver, self._set, k.lane)
+        self.p: Sequence[Tensor] = self._block.p
+
+    def images(self, segment: Count, draws: Draws, points: Matrix) -> Matrix:
+        block = self._block
+        coordinates = self.layout.coordinates
+        number = self.k.constant(segment, "i64")
+        images = self.bench.matrix(coordinates.size, points.columns)
+        for column in self.bench.range(0, points.columns):
+            point = [self.narrowed(points[row, column]) for row in range(points.rows)]
+            if draws is self.layout.first_draws:
+                block.begin(number, draws.given(point))
+            else:
+                block.set(coordinates.states(point[: coordinates.size]))
+                is_finite = abs(sum(point[1:], point[0])) < math.inf
+                block.failure.set(torch.where(is_finite, self.k.constant(0, "u32"), 1))
+                block.cross(number, draws.given(point[coordinates.size :]))
+            x = block.get()
+            sound = reduce(and_, map(is_sound, x, block.equations.positive))
+            for row, u in enumerate(coordinates.of(x)):
+                images[row, column] = torch.where(sound, u, math.nan)
+        return images
+
+    def first_row(self, segment: Count) -> Count:
+        return self.k.buffer("first_rows", "i64")[segment]
+
+    def observed(self, row: Count, column: int) -> tuple[Count, Tensor]:
+        entry = row * len(self._block.equations.observations) + column
+        return self.k.buffer("kinds", "i64")[entry], self.k.buffer("values")[entry]
+
+    def narrowed(self, value: Tensor) -> Tensor:
+        return self.k.constant(value).cast(self.k.real)
+
+    def widened(self, value: Tensor) -> Tensor:
+        return self.k.constant(value).cast("f64")
+
+    def export(self, start: Count, matrices: Sequence[Matrix]) -> None:
+        """Each set's numbers lie together, since its particles read them together."""
+        own = self._set * self.k.integer("guide_size")
+        for matrix in matrices:
+            for row in self.bench.range(0, matrix.rows):
+                for column in self.bench.range(0, matrix.columns):
+                    place = own + (start + row * matrix.columns + column)
+                    self.k.buffer("guide").scatter(place, self.present, self.narrowed(matrix[row, column]))
+            start = start + matrix.rows * matrix.columns
+
+    def report(self, row: Count, log_density: Tensor) -> None:
+        start = self.k.integer("sets") * row + self.first
+        self.k.buffer("increments", "f64").write(start, self.present, log_density)
