@@ -13,6 +13,8 @@ from torchbgc.likelihoods.abilities import SumOfSquares
 from torchbgc.likelihoods.base import Accuracy, Likelihood
 from torchbgc.likelihoods.deterministic import DeterministicLikelihood
 from torchbgc.likelihoods.enumeration import Enumeration
+from torchbgc.likelihoods.gaussian import GaussianLikelihood
+from torchbgc.likelihoods.guided import GuidedLikelihood, either_filter
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.profiles import ProfileLikelihood
 from torchbgc.likelihoods.unscented import UnscentedFilter
@@ -20,9 +22,10 @@ from torchbgc.methods.base import Context, Effort, Method
 from torchbgc.methods.bloom_variational import BloomVariational
 from torchbgc.methods.dram import dram
 from torchbgc.methods.least_squares import LeastSquares
-from torchbgc.methods.pmmh import pmmh, pmmh_from_ukf
+from torchbgc.methods.searching_first import SearchingFirst, pmmh_from_ukf
 from torchbgc.methods.smc2 import SMC2
 from torchbgc.methods.variational import Variational
+from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.systems.base import System
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.network.system import NetworkSystem
@@ -42,14 +45,18 @@ class Sampler(NamedTuple):
 
 
 SAMPLERS: Mapping[str, Sampler] = {
-    "pmmh": Sampler(pmmh, "particle"),
-    "pmmh-ukf": Sampler(pmmh_from_ukf, "particle"),
+    "pmmh": Sampler(SearchingFirst, "auto"),
+    "pmmh-ukf": Sampler(pmmh_from_ukf, "auto"),
+    "mh": Sampler(SearchingFirst, "deterministic"),
     "dram": Sampler(dram, "deterministic"),
     "smc2": Sampler(SMC2, "particle"),
 }
 
 LIKELIHOODS: Mapping[str, Callable[[System, FilterOptions], Likelihood]] = {
+    "auto": either_filter,
     "particle": ParticleLikelihood,
+    "guided": GuidedLikelihood,
+    "gaussian": lambda system, _: GaussianLikelihood(system),
     "deterministic": lambda system, _: DeterministicLikelihood(system),
     "unscented": lambda system, _: UnscentedFilter(system),
     "profiles": lambda system, _: ProfileLikelihood(require_kind(system, ColumnSystem, "a water column")),
@@ -68,7 +75,7 @@ def check_choice(what: str, choice: object, table: Mapping[str, object]) -> None
     if isinstance(choice, Likelihood | Method) and not isinstance(choice, type):
         raise InputError(f"Give the class {type(choice).__name__} as the {what}, and not an object of it.")
     if not callable(choice) and choice not in ["auto", *table]:
-        raise InputError(unknown(f"{what} of `sample`", str(choice), ["auto", *table]))
+        raise InputError(unknown(f"{what} of `sample`", str(choice), dict.fromkeys(["auto", *table])))
     if isinstance(choice, type):
         own_classes = [base for base in choice.__mro__ if base not in Likelihood.__mro__ + Method.__mro__]
         if not any("__init__" in vars(base) for base in own_classes):
@@ -87,11 +94,17 @@ def usual_likelihood(system: System, method: str | MethodMaker) -> str:
     """The name of the exact or unbiased one that suits the model and the sampler."""
     if isinstance(method, str) and method != "auto":
         return SAMPLERS[method].likelihood
-    return "particle" if system.noise_size else "deterministic"
+    if not system.noise_size:
+        return "deterministic"
+    return "auto" if method == "auto" else "particle"  # a method of the user's own does not choose among filters
 
 
-def usual_sampler(likelihood: Likelihood) -> str:
-    return "pmmh" if likelihood.noisy else "dram"
+def usual_sampler(likelihood: Likelihood, checkpoint: Checkpoint) -> str:
+    """A run that began when DRAM was the default goes on with it."""
+    if likelihood.noisy:
+        return "pmmh"
+    header = checkpoint.header()
+    return "dram" if header and header["identity"].get("method") == "dram" else "mh"
 
 
 def make_likelihood(choice: str | LikelihoodMaker, system: System, options: FilterOptions) -> Likelihood:

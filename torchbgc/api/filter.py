@@ -12,7 +12,9 @@ from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError, remembering_warnings, require_count, unknown
 from torchbgc.kernels.philox import draw_keys, random_source
-from torchbgc.likelihoods.filtering import particle_findings, unscented_findings
+from torchbgc.likelihoods.filtering import gaussian_findings, particle_findings, unscented_findings
+from torchbgc.likelihoods.gaussian import GaussianLikelihood
+from torchbgc.likelihoods.guided import GuidedLikelihood
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.results.checkpoint import Checkpoint
@@ -26,8 +28,10 @@ from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.systems.prior import prior_findings
 
-#: Unasked. One pass with this many takes about a second, and leaves enough ancestors to smooth with.
-_PARTICLES = 16_384
+#: With the particles that each takes unasked. One pass then takes about a second, and leaves enough ancestors to
+#: smooth with.
+_FILTERS = {"particle": (ParticleLikelihood, 16_384), "guided": (GuidedLikelihood, 4096)}
+_METHODS = (*_FILTERS, "gaussian", "ukf")
 #: The free runs on which a stochastic model's solver is checked. They fill a few blocks of lanes.
 _RUNS_CHECKED = 64
 
@@ -55,9 +59,12 @@ def filter(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """The likelihood and the smoothed states at fixed parameters. The method "ukf" estimates them too."""
-    if method not in ("particle", "ukf"):
-        raise InputError(unknown("method of `filter`", str(method), ["particle", "ukf"]))
+    """The likelihood and the smoothed states at fixed parameters, by the method "particle", "guided" or "gaussian".
+
+    The method "ukf" estimates the parameters too.
+    """
+    if method not in _METHODS:
+        raise InputError(unknown("method of `filter`", str(method), _METHODS))
     require_count("paths", paths, 0)
     model = configured(model, params, priors)
     refuse_a_column(model, "filter")
@@ -76,11 +83,15 @@ def filter(
             findings += unscented_findings(UnscentedFilter(system), paths, seed)
             findings += prior_findings(system, paths, seed, workers)
         else:
-            if particles is None:
-                particles = _PARTICLES if system.noise_size else 1
-            options = FilterOptions(particles, resampling, ess_threshold)
-            findings += particle_findings(system, ParticleLikelihood(system, options), paths, seed)
-            settings |= asdict(options)
+            if method == "gaussian":
+                findings += gaussian_findings(GaussianLikelihood(system), paths, seed)
+            else:
+                kind, usual = _FILTERS[method]
+                if particles is None:
+                    particles = usual if system.noise_size else 1
+                options = FilterOptions(particles, resampling, ess_threshold)
+                findings += particle_findings(system, kind(system, options), paths, seed)
+                settings |= asdict(options)
             # The run is of the model at these values, and so is a forecast from it.
             record = replace(
                 record, model=model.with_values({name: p.typical for name, p in model.parameters.items()})

@@ -66,8 +66,8 @@ def sample(
     require_count("paths", paths, 0)
     effort = Effort(chains, warmup, draws)
     options = FilterOptions(particles, resampling, ess_threshold)
-    if likelihood not in ("auto", "particle") and options != FilterOptions():
-        raise InputError("--particles, --resampling and --ess-threshold are for the likelihood `particle`.")
+    if likelihood not in ("auto", "particle", "guided") and options != FilterOptions():
+        raise InputError("--particles, --resampling and --ess-threshold are for the likelihoods `particle` and `guided`.")
     inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
     model = configured(model, params, priors)
     if likelihood == "auto":
@@ -90,7 +90,7 @@ def sample(
             likelihood = choices.usual_likelihood(system, method)
         chosen = choices.make_likelihood(likelihood, system, options)
         if method == "auto":
-            method = choices.usual_sampler(chosen)
+            method = choices.usual_sampler(chosen, checkpoint)
         sampler = choices.make_sampler(method, chosen, effort)
 
         names = {"method": choices.name_of(method), "likelihood": choices.name_of(likelihood)}

@@ -127,7 +127,7 @@ def filter(
     output: Annotated[
         Text, option("The result file, with smoothed states.", "-o", "--output", metavar="RUN")
     ] = None,
-    method: Annotated[str, option("particle or ukf.")] = "particle",
+    method: Annotated[str, option("particle, guided, gaussian or ukf.")] = "particle",
     as_json: Json = False,
 ) -> None:
     """The likelihood and the states at fixed parameters.

@@ -82,10 +82,6 @@ class Matrix(ABC):
     def outer_square(self) -> Matrix:
         return self.times(self.T, symmetric=True)
 
-    def dot(self, other: Matrix) -> Tensor:
-        """Of two columns."""
-        return (self.T @ other)[0, 0]
-
     def __matmul__(self, other: Matrix) -> Matrix:
         return self.times(other)
 

@@ -14,6 +14,10 @@ from torchbgc.kernels.program import Program
 
 Kernel = cpu.CpuKernel | triton.TritonKernel
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+#: The memory for a batch on a CPU. A larger batch is no faster there.
+_CPU_BUDGET = 2**27
+#: A multiple of this many sets leaves no lane idle, in a kernel whose lanes are sets.
+_WHOLE_BLOCKS = 32
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,12 @@ class Target:
         import psutil
 
         return int(psutil.virtual_memory().available)
+
+    def sets_at_once(self, bytes_per_set: int) -> int:
+        """How many to hold together. On a GPU they may take half of the free memory."""
+        budget = self.free_memory() // 2 if self.device.type == "cuda" else _CPU_BUDGET
+        count = max(1, budget // max(1, bytes_per_set))
+        return count - count % _WHOLE_BLOCKS if count > _WHOLE_BLOCKS else count
 
     def require_memory(self, needed: float, job: str, advice: str) -> None:
         """Refuse a job that cannot fit, before any of it is done."""

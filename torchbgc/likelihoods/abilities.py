@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbgc.likelihoods.base import Failures, Likelihood
 from torchbgc.modelling.conditions import Conditional
-from torchbgc.results.findings import Findings
+from torchbgc.results.findings import Facts, Findings
 
 #: What a filter carries from one row of observations to the next. Each tensor has the sets on its first axis.
 Carried = tuple[Tensor, ...]
@@ -69,6 +69,32 @@ class UsesParticles(Likelihood, Protocol):
     adjustable: bool
 
     def with_particles(self, particles: int) -> Self: ...
+
+    @property
+    def facts(self) -> Facts:
+        """Those of a run that uses it."""
+        ...
+
+
+@runtime_checkable
+class KnowsItsCost(Likelihood, Protocol):
+    @property
+    def operations(self) -> float:
+        """For one set, as `cost.py` counts them."""
+        ...
+
+
+@runtime_checkable
+class HasRivals(Likelihood, Protocol):
+    """A sampler may choose among several ways to estimate it."""
+
+    def rivals(self) -> Sequence[UsesParticles]:
+        """All are unbiased. With the same particles, each costs more than the one before."""
+        ...
+
+    def likeness(self) -> Likelihood:
+        """An approximation with no noise, on which to search for the posterior."""
+        ...
 
 
 @runtime_checkable

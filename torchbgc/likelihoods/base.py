@@ -21,18 +21,20 @@ class Failures(NamedTuple):
 
     members: Tensor
     first: Tensor
+    #: How many sets went blind, because their guides broke down.
+    unguided: Tensor
 
     @classmethod
     def none(cls, like: Tensor) -> "Failures":
-        return cls(
-            torch.zeros_like(like, dtype=torch.int64), torch.full_like(like, NO_FAILURE, dtype=torch.int64)
-        )
+        zeros = torch.zeros_like(like, dtype=torch.int64)
+        return cls(zeros, torch.full_like(zeros, NO_FAILURE), zeros)
 
     def including(self, more: "Failures | None") -> "Failures":
         """These totals, with those of a batch."""
         if more is None:
             return self
-        return Failures(self.members + more.members.sum(), self.first.minimum(more.first.min()))
+        first = self.first.minimum(more.first.min())
+        return Failures(self.members + more.members.sum(), first, self.unguided + more.unguided.sum())
 
 
 class Evaluation(NamedTuple):

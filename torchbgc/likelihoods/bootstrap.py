@@ -26,12 +26,11 @@ _FUSED_COPIES, _EAGER_COPIES = 2, 12
 #: The bytes of a particle's weights, ancestors and failure code, with their working copies; and of
 #: a row's results.
 _BYTES_FOR_WEIGHING, _BYTES_FOR_A_ROW = 80, 24
-#: The memory for a batch on a CPU. A larger batch is no faster there.
-_CPU_BUDGET = 2**28
 
 
 class Guides(Protocol):
-    bytes_per_set: int
+    @property
+    def bytes_per_set(self) -> int: ...
 
     def __call__(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The guide of each set, and whether a blind one has had to stand in for it."""
@@ -75,10 +74,7 @@ class ParticleFilter:
         return self.particles * (states + _BYTES_FOR_WEIGHING) + rows * _BYTES_FOR_A_ROW + guide
 
     def sets_at_once(self, extra_bytes: int = 0) -> int:
-        """How many sets to hold together. On a GPU they may take half of the free memory."""
-        target = self.propagator.target
-        budget = target.free_memory() // 2 if target.device.type == "cuda" else _CPU_BUDGET
-        return max(1, budget // (self.bytes_per_set + extra_bytes))
+        return self.propagator.target.sets_at_once(self.bytes_per_set + extra_bytes)
 
     def run(self, parameters: Tensor, keys: Tensor) -> Pass:
         """One pass for each row of `parameters`, as many at a time as fit in memory."""

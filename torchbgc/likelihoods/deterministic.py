@@ -12,6 +12,7 @@ from torch import Tensor
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.abilities import ErrorVariance
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood
+from torchbgc.likelihoods.cost import Costs
 from torchbgc.likelihoods.particle import ParticleLikelihood
 from torchbgc.modelling.conditions import Conditional, conditional_in_a_box
 from torchbgc.modelling.observation import as_gaussian
@@ -62,6 +63,10 @@ class DeterministicLikelihood(Likelihood):
         """A failed solve gives minus infinity."""
         total = self.pointwise(parameters, keys).sum(1)
         return Evaluation(torch.where(total.isfinite(), total, -math.inf))
+
+    @cached_property
+    def operations(self) -> float:
+        return Costs(self.system.equations, self.system.timeline).solve()
 
     def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
         """One term for each observed value, variable by variable."""

@@ -5,13 +5,14 @@ import time
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.likelihoods import fit_check
-from torchbgc.likelihoods.base import Failures
-from torchbgc.likelihoods.particle import ParticleLikelihood
+from torchbgc.likelihoods.gaussian import GaussianLikelihood
+from torchbgc.likelihoods.particle import FilterLikelihood, filter_group
 from torchbgc.likelihoods.predictive import OneStepAhead
 from torchbgc.likelihoods.smoothing import smooth
 from torchbgc.likelihoods.unscented import Filtered, UnscentedFilter
@@ -28,7 +29,7 @@ _DRAWS_FOR_FIT = 128
 
 
 def particle_findings(
-    system: RecordedSystem, likelihood: ParticleLikelihood, paths: int, seed: int
+    system: RecordedSystem, likelihood: FilterLikelihood, paths: int, seed: int
 ) -> Findings:
     """At the parameters' typical values."""
     box = likelihood.system
@@ -60,15 +61,19 @@ def particle_findings(
             "such as --params from `sample`."
         )
 
-    groups = {"filter": likelihood.filter_group(found)}
+    is_guided = likelihood.filter.guides is not None
+    if is_guided:
+        facts["unguided_sets"] = int(found.unguided)
+    groups: dict[str, xr.Dataset] = {}
     if paths and log_likelihood > -math.inf:
-        watcher = OneStepAhead(box.propagator)
+        watcher = None if is_guided else OneStepAhead(box.propagator)  # guided particles have seen the later data
         states = smooth(likelihood.filter, parameters, keys, paths, watcher)
         groups |= system.path_groups(Paths(states, parameters, DrawAxes.of(1, paths)), seed)
-        if box is system:  # a system that was only written as a box has other names for its observations
+        # A system that was only written as a box has other names for its observations.
+        if watcher and box is system:
             groups |= _one_step_groups(box, watcher)
-    notes = likelihood.failure_notes(Failures(found.failed, found.first_failure))
-    findings = Findings(groups, facts, problems, notes, checks)
+    notes = likelihood.failure_notes(found.failures)
+    findings = Findings(groups, facts, problems, notes, checks) + likelihood.findings_of(found, parameters)
     if log_likelihood > -math.inf:
         findings += fit_check.of_a_box_at(box, parameters, likelihood.particles, seed)
     return findings + where_it_ran(box.target)
@@ -91,6 +96,27 @@ def _one_step_groups(box: BoxSystem, watcher: OneStepAhead) -> Groups:
             "long_name": "predicted probability of a value at or below the observed one",
         }
     return {"one_step_ahead": group, "scores": score_group(scores)}
+
+
+def gaussian_findings(likelihood: GaussianLikelihood, paths: int, seed: int) -> Findings:
+    """At the parameters' typical values."""
+    box = likelihood.system
+    parameters = box.space.typical_parameters()
+    keys = draw_keys(random_source(seed, "filter"), 1)
+    increments = likelihood.pointwise(parameters, keys)
+    if not increments.isfinite().all():
+        when = box.timeline.describe(box.timeline.row_times[int(increments.isfinite().int().argmin())])
+        raise InputError(f"The Gaussian filter broke down at {when}. Use --method particle, or other parameters.")
+    groups = {"filter": filter_group(box.timeline, increments)}
+    problems = []
+    if paths:
+        states, broken = likelihood.smoothed(parameters, keys, paths)
+        groups |= box.path_groups(Paths(states, parameters, DrawAxes.of(1, paths)), seed)
+        if broken or not states.isfinite().all():
+            problems.append("The Gaussian smoother broke down, so its states are wrong. Use --method particle.")
+    note = "The Gaussian filter is exact only for a linear model. --method guided corrects it for any other."
+    findings = Findings(groups, {"log_likelihood": float(increments.sum())}, problems, [note], ["divergence"])
+    return findings + fit_check.of_a_box_at(box, parameters, 1, seed)
 
 
 def unscented_findings(ukf: UnscentedFilter, paths: int, seed: int) -> Findings:

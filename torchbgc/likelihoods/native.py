@@ -15,7 +15,7 @@ from torchbgc.kernels.graph import Node
 from torchbgc.kernels.philox import Stream, philox, unit_interval
 from torchbgc.kernels.program import Program
 from torchbgc.kernels.target import Kernel
-from torchbgc.likelihoods.base import NO_FAILURE
+from torchbgc.likelihoods.base import NO_FAILURE, Failures
 from torchbgc.systems.box.block import Block
 from torchbgc.systems.box.fused import WORTH_THREADS, FusedPropagator
 
@@ -35,7 +35,7 @@ _SHORTEST_SHARE = 500
 class Pass(NamedTuple):
     """What one pass of the filter found, for each set."""
 
-    increments: Tensor  # [sets, rows]: each row's log density, given the rows before it
+    increments: Tensor  # [sets, rows]: each row's log density, given the rows before it, unless a guide has twisted them
     ess: Tensor  # [sets, rows]
     failed: Tensor  # [sets]: how many members failed
     first_failure: Tensor  # [sets]: the earliest failure code, or NO_FAILURE
@@ -45,6 +45,10 @@ class Pass(NamedTuple):
     def log_likelihood(self) -> Tensor:
         """Its exponential is unbiased."""
         return self.increments.sum(1)
+
+    @property
+    def failures(self) -> Failures:
+        return Failures(self.failed, self.first_failure, self.unguided)
 
 
 def filter_kernel(propagator: FusedPropagator) -> Kernel:

@@ -1,6 +1,7 @@
 """The likelihood by a bootstrap particle filter, whose estimate is unbiased with any number of particles."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import xarray as xr
@@ -10,6 +11,7 @@ from torchbgc.errors import InputError, require_count, unknown
 from torchbgc.likelihoods.abilities import Carried
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Failures, Likelihood
 from torchbgc.likelihoods.bootstrap import ParticleFilter
+from torchbgc.likelihoods.cost import Costs
 from torchbgc.likelihoods.native import Pass
 from torchbgc.likelihoods.predictive import OneStepAhead
 from torchbgc.likelihoods.resampling import SCHEMES
@@ -19,6 +21,7 @@ from torchbgc.results.groups import as_array, time_axis
 from torchbgc.systems.base import System
 from torchbgc.systems.box.propagator import Ensemble
 from torchbgc.systems.box.system import BoxSystem, as_box
+from torchbgc.systems.box.timeline import Timeline
 
 #: Unless the user or the method chooses. It fills a few blocks of lanes, and is enough for sparse data.
 FIRST_PARTICLES = 64
@@ -42,7 +45,10 @@ class FilterOptions:
             raise InputError(f"--ess-threshold must be between 0 and 1, not {self.ess_threshold}.")
 
 
-class ParticleLikelihood(Likelihood):
+class FilterLikelihood(Likelihood):
+    """What the bootstrap filter and the guided one share."""
+
+    name: str
     system: BoxSystem
     accuracy: Accuracy = "unbiased"
 
@@ -51,35 +57,84 @@ class ParticleLikelihood(Likelihood):
         self.options = options or FilterOptions()
         self.adjustable = self.options.particles is None
         self.particles = self.options.particles or (FIRST_PARTICLES if system.noise_size else 1)
-        self.rows = len(self.system.timeline.stops)
-        self.filter = ParticleFilter(
-            self.system.propagator, self.particles, self.options.resampling, self.options.ess_threshold
-        )
+        self.filter = self._filter()
 
-    def __reduce__(self) -> tuple[type[Self], tuple[System, FilterOptions]]:
+    def _filter(self) -> ParticleFilter:
+        options = self.options
+        return ParticleFilter(self.system.propagator, self.particles, options.resampling, options.ess_threshold)
+
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         return type(self), (self.system, self.options)
 
     def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
         found = self.filter.run(parameters, keys)
-        return Evaluation(found.log_likelihood, Failures(found.failed, found.first_failure))
+        return Evaluation(found.log_likelihood, found.failures)
 
     def with_particles(self, particles: int) -> Self:
         return type(self)(self.system, replace(self.options, particles=particles))
 
-    def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
-        """One term for each row of observations."""
-        return self.filter.run(parameters, keys).increments
+    @property
+    def facts(self) -> dict[str, str | int]:
+        return {"filter": self.name, "particles": self.particles}
 
     def paths(self, parameters: Tensor, keys: Tensor) -> Tensor:
         """With the keys that a sampler accepted, these are exact draws from the joint posterior."""
         return draw_paths(self.filter, parameters, keys)
+
+    def findings(self, parameters: Tensor, keys: Tensor) -> Findings:
+        shown = parameters[:_FILTERS_SHOWN]
+        return self.findings_of(self.filter.run(shown, keys[:_FILTERS_SHOWN]), shown)
+
+    def findings_of(self, found: Pass, parameters: Tensor) -> Findings:
+        group = filter_group(self.system.timeline, self.predictive_terms(found, parameters), found.ess)
+        return Findings({"filter": group}, self.facts)
+
+    def predictive_terms(self, found: Pass, parameters: Tensor) -> Tensor:
+        """[sets, rows]: each row's log density, given the rows before it."""
+        return found.increments
+
+    def explain_zero(self, parameters: Tensor, keys: Tensor) -> str:
+        watcher = OneStepAhead(self.filter.propagator)
+        smooth(self.filter, parameters, keys, 1, watcher)
+        return watcher.collapse or ""
+
+    def failure_notes(self, failures: Failures) -> list[str]:
+        notes = []
+        if failures.members:
+            first = self.filter.propagator.describe_failure(int(failures.first))
+            notes.append(
+                f"The solve failed for {int(failures.members):,} members, which got zero weight. "
+                f"The first was {first}."
+            )
+        if failures.unguided:
+            notes.append(
+                f"The guide broke down for {int(failures.unguided):,} of the sets of parameters. Their particles "
+                "went blind, which is still unbiased, but noisier."
+            )
+        return notes
+
+
+class ParticleLikelihood(FilterLikelihood):
+    name = "particle"
+
+    @property
+    def rows(self) -> int:
+        return len(self.system.timeline.stops)
+
+    @cached_property
+    def operations(self) -> float:
+        return self.particles * Costs(self.system.equations, self.system.timeline).particle()
+
+    def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
+        """One term for each row of observations."""
+        return self.filter.run(parameters, keys).increments
 
     @property
     def bytes_per_set(self) -> int:
         return self.filter.bytes_per_set
 
     def begin(self, parameters: Tensor, keys: Tensor, rows: int) -> tuple[Tensor, Carried]:
-        ensemble = self.system.propagator.ensemble(parameters, keys, self.particles)
+        ensemble = self.filter.ensemble(parameters, keys)
         log_likelihood = self.filter.run_tensors(ensemble, rows).log_likelihood
         return log_likelihood, _carried(ensemble)
 
@@ -91,32 +146,12 @@ class ParticleLikelihood(Likelihood):
         increment = self.filter.assimilate(ensemble, row).increment
         return increment, _carried(ensemble)
 
-    def findings(self, parameters: Tensor, keys: Tensor) -> Findings:
-        found = self.filter.run(parameters[:_FILTERS_SHOWN], keys[:_FILTERS_SHOWN])
-        return Findings({"filter": self.filter_group(found)}, {"particles": self.particles})
 
-    def filter_group(self, found: Pass) -> xr.Dataset:
-        """The effective sample size and the log density at each row, averaged over the sets."""
-        timeline = self.system.timeline
-        variables = {
-            "ess": ("time", as_array(found.ess.mean(0))),
-            "log_likelihood_increment": ("time", as_array(found.increments.mean(0))),
-        }
-        return xr.Dataset(variables, {"time": time_axis("time", timeline.row_times, timeline.origin)})
-
-    def explain_zero(self, parameters: Tensor, keys: Tensor) -> str:
-        watcher = OneStepAhead(self.system.propagator)
-        smooth(self.filter, parameters, keys, 1, watcher)
-        return watcher.collapse or ""
-
-    def failure_notes(self, failures: Failures) -> list[str]:
-        if not failures.members:
-            return []
-        first = self.system.propagator.describe_failure(int(failures.first))
-        return [
-            f"The solve failed for {int(failures.members):,} members, which got zero weight. "
-            f"The first was {first}."
-        ]
+def filter_group(timeline: Timeline, increments: Tensor, ess: Tensor | None = None) -> xr.Dataset:
+    """The log density and the effective sample size at each row, from [sets, rows], averaged over the sets."""
+    rows = {"ess": ess, "log_likelihood_increment": increments}
+    variables = {name: ("time", as_array(values.mean(0))) for name, values in rows.items() if values is not None}
+    return xr.Dataset(variables, {"time": time_axis("time", timeline.row_times, timeline.origin)})
 
 
 def _carried(ensemble: Ensemble) -> Carried:

@@ -39,8 +39,9 @@ def draw_paths(filter_: ParticleFilter, parameters: Tensor, keys: Tensor) -> Ten
     size = filter_.sets_at_once(_genealogy_bytes(filter_))
     paths = []
     for some, their_keys in zip(parameters.split(size), keys.split(size), strict=True):
-        genealogy = _first_pass(filter_, some, their_keys, draws=1)
-        paths.append(_replay(filter_, some, their_keys, _whole_lineages(genealogy)))
+        ensemble = filter_.ensemble(some, their_keys)
+        genealogy = _first_pass(filter_, ensemble.copy(), draws=1)
+        paths.append(_replay(filter_, ensemble, _whole_lineages(genealogy)))
     return torch.cat(paths, 2)
 
 
@@ -53,8 +54,9 @@ def smooth(
     The draws are right at each time, but are not joined up into paths.
     """
     _require_room(filter_)
-    genealogy = _first_pass(filter_, parameters, keys, draws, watch)
-    return _replay(filter_, parameters, keys, _lagged_lineages(genealogy))
+    ensemble = filter_.ensemble(parameters, keys)
+    genealogy = _first_pass(filter_, ensemble.copy(), draws, watch)
+    return _replay(filter_, ensemble, _lagged_lineages(genealogy))
 
 
 def _genealogy_bytes(filter_: ParticleFilter) -> int:
@@ -67,10 +69,7 @@ def _require_room(filter_: ParticleFilter) -> None:
     filter_.propagator.target.require_memory(_genealogy_bytes(filter_), "Smoothing", advice)
 
 
-def _first_pass(
-    filter_: ParticleFilter, parameters: Tensor, keys: Tensor, draws: int, watch: Watcher | None = None
-) -> _Genealogy:
-    ensemble = filter_.propagator.ensemble(parameters, keys, filter_.particles)
+def _first_pass(filter_: ParticleFilter, ensemble: Ensemble, draws: int, watch: Watcher | None = None) -> _Genealogy:
     uniforms = filter_.uniforms(ensemble.keys, 0, draws, Stream.CHOOSE_PATH)
     genealogy = _Genealogy([], [])
     for row in range(len(filter_.propagator.timeline.stops)):
@@ -105,10 +104,9 @@ def _lagged_lineages(genealogy: _Genealogy) -> list[Tensor]:
     return kept
 
 
-def _replay(filter_: ParticleFilter, parameters: Tensor, keys: Tensor, kept: list[Tensor]) -> Tensor:
+def _replay(filter_: ParticleFilter, ensemble: Ensemble, kept: list[Tensor]) -> Tensor:
     propagator = filter_.propagator
     timeline = propagator.timeline
-    ensemble = propagator.ensemble(parameters, keys, filter_.particles)
     size, sets, particles = ensemble.states.shape
     segments = len(timeline.times)
     paths = ensemble.states.new_empty(segments, size, sets, kept[0].shape[1])
@@ -125,4 +123,4 @@ def _replay(filter_: ParticleFilter, parameters: Tensor, keys: Tensor, kept: lis
         if row < len(timeline.stops):
             propagator.advance(ensemble, stop, stop, row)  # no segment is left to run, so this only weighs
             filter_.update(ensemble, row)
-    return paths.flatten(2)
+    return paths.flatten(2)[:, : -1 if filter_.guides else None]  # without the state that a guide adds

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.methods.proposals import Gaussian, Mixture
+from torchbgc.methods.clustering import fit_mixture
+from torchbgc.methods.mixture import Gaussian, Mixture
 
 #: Over the root of the dimension, it is the best scale of a walk on a Gaussian (Gelman, Roberts and
 #: Gilks 1996).
@@ -22,6 +22,8 @@ _REFIT_EVERY = 40
 _RECENT_SHARE, _MOST_RECENT = 0.7, 24_000
 #: With fewer distinct points than this for each parameter, the chains are stuck, and would teach it nothing.
 _DISTINCT_FOR_A_PARAMETER = 20
+#: So many distinct points of a chain are taken to be worth one independent point.
+_ALIKE = 4
 
 
 class Adaptive(NamedTuple):
@@ -34,17 +36,16 @@ class Adaptive(NamedTuple):
     batches: int
 
     @classmethod
-    def starting_from(cls, fit: Gaussian) -> "Adaptive":
+    def starting_from(cls, mixture: Mixture) -> "Adaptive":
+        fit = mixture.moments()
         scale = fit.mean.new_tensor(_BEST_SCALE / len(fit.mean) ** 0.5)
-        return cls(fit, scale, fit.mixture(), fit.mean[None], 0)
+        return cls(fit, scale, mixture, fit.mean[None], 0)
 
     @property
     def walk_root(self) -> Tensor:
         return self.scale * self.fit.root
 
-    def adapted(
-        self, visited: Tensor, acceptance: Tensor, goal: float, source: np.random.Generator
-    ) -> "Adaptive":
+    def adapted(self, visited: Tensor, acceptance: Tensor, goal: float) -> "Adaptive":
         """Haario's update by points [steps, chains, free], and the scale steered to the goal's acceptance."""
         batches = self.batches + 1
         points = visited.flatten(0, 1)
@@ -54,10 +55,8 @@ class Adaptive(NamedTuple):
         recent = torch.cat([self.recent, points])[-kept:]
 
         mixture = self.mixture
-        if batches < _REFIT_EVERY:
-            mixture = fit.mixture()
-        elif batches % _REFIT_EVERY == 0:
+        if batches % _REFIT_EVERY == 0:
             distinct = len(recent.unique(dim=0))
             if distinct > _DISTINCT_FOR_A_PARAMETER * len(fit.mean):
-                mixture = Mixture.fit(recent, source)
+                mixture = fit_mixture(recent, torch.ones_like(recent[:, 0]), distinct / _ALIKE)
         return Adaptive(fit, scale, mixture, recent, batches)

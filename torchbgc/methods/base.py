@@ -57,12 +57,12 @@ class Context:
         """
         likelihood.system.space.check_complete(parameters)
         keys = self.draw_keys(parameters) if keys is None else keys
-        log_likelihood, count, first = self.workers.spread(_as_rows, likelihood, parameters, keys)
-        return Evaluation(log_likelihood, Failures(count.long(), first.long()))
+        rows = self.workers.spread(_as_rows, likelihood, parameters, keys)
+        return Evaluation(rows[0], Failures(*rows[1:].long()))
 
 
 def _as_rows(likelihood: Likelihood, parameters: Tensor, keys: Tensor) -> Tensor:
-    """An evaluation as [3, sets], which is the form that workers' results are joined in."""
+    """An evaluation as [fields, sets], which is the form that workers' results are joined in."""
     device = likelihood.system.target.device
     found = likelihood(parameters.to(device), keys.to(device))
     if not isinstance(found, Evaluation) or getattr(found.log_likelihood, "shape", None) != (len(keys),):
@@ -71,12 +71,16 @@ def _as_rows(likelihood: Likelihood, parameters: Tensor, keys: Tensor) -> Tensor
             "value for each set of parameters."
         )
     failures = found.failures or Failures.none(found.log_likelihood)
-    rows = [
-        impossible_if_nan(found.log_likelihood.double()),
-        failures.members.double(),
-        failures.first.double(),
-    ]
-    return torch.stack(rows)
+    return torch.stack([impossible_if_nan(found.log_likelihood.double()), *(row.double() for row in failures)])
+
+
+class Beyond(NamedTuple):
+    """A method expects to need more than it will take unasked."""
+
+    #: In the units of `Status.done`.
+    needed: int
+    #: The flags that would let it go on that long.
+    flags: str
 
 
 class Status(NamedTuple):
@@ -86,6 +90,7 @@ class Status(NamedTuple):
     done: int
     total: int
     finished: bool
+    beyond: Beyond | None = None
 
 
 class Check(NamedTuple):

@@ -1,13 +1,14 @@
 """Any MCMC kernel as a method: warm-up, draws, and stopping once the chains have converged."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
+from torchbgc.methods.base import Beyond, Check, Context, Effort, Method, Outcome, Status
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.diagnostics import convergence
 from torchbgc.results.groups import parameter_group, statistics_group
@@ -15,8 +16,10 @@ from torchbgc.results.groups import parameter_group, statistics_group
 KernelState = TypeVar("KernelState")
 #: With no number of draws given, sampling goes on until every parameter is this good (Vehtari et al. 2021).
 GOAL_R_HAT, GOAL_ESS = 1.01, 400
-#: Judging is dear, so it is done every 50 draws at first, and later when they have grown by about a quarter.
-_JUDGED_EVERY, _GROWTH = 50, 4
+#: Judging is dear, so it is done when the draws have grown by this share, and by this many.
+_GROWTH, _JUDGED_EVERY = 0.1, 10
+#: A run that needs this many times its budget is hopeless. It ends with this share of the budget spent.
+_HOPELESS, _SHARE_IF_HOPELESS = 4, 0.05
 
 
 class Draw(NamedTuple):
@@ -38,8 +41,8 @@ class Warming(NamedTuple):
     total: int
 
     @property
-    def halfway(self) -> bool:
-        return self.draw == (self.total + 1) // 2
+    def left(self) -> int:
+        return self.total - self.draw + 1
 
 
 class Plan(NamedTuple):
@@ -47,6 +50,8 @@ class Plan(NamedTuple):
 
     warmup: int
     most_draws: int
+    #: Its guess at the draws that convergence will take, before any have been judged.
+    needed_draws: int = 0
 
 
 class Kernel(Protocol[KernelState]):
@@ -60,12 +65,12 @@ class Kernel(Protocol[KernelState]):
 
     def plan(self, state: KernelState) -> Plan: ...
 
-    def start(self, context: Context) -> tuple[KernelState, Tensor]:
-        """The first state, and its parameters as [chains, free]."""
+    def move(self, state: KernelState, context: Context, warming: Warming | None) -> tuple[KernelState, list[Draw]]:
+        """One draw or more, but none past the end of warm-up. `warming` is None once the proposal is fixed."""
         ...
 
-    def move(self, state: KernelState, context: Context, warming: Warming | None) -> tuple[KernelState, Draw]:
-        """`warming` is None once the proposal is fixed."""
+    def checks(self, state: KernelState, draws: Draw, context: Context) -> list[Check]:
+        """Its own, of all draws after warm-up as [chains, draws, ...]. Sampling goes on until they pass."""
         ...
 
     def conclude(self, state: KernelState, outcome: Outcome) -> Outcome:
@@ -73,45 +78,66 @@ class Kernel(Protocol[KernelState]):
         ...
 
 
+class Judgement(NamedTuple):
+    """The latest one, of so many draws."""
+
+    draws: int = 0
+    converged: bool = False
+    #: How many it would take, at this rate.
+    needed_draws: int = 0
+
+
+#: It gives a kernel's first state, and its parameters as [chains, free].
+Start = Callable[[Context], tuple[KernelState, Tensor]]
+
+
 class ChainsState(NamedTuple, Generic[KernelState]):
     kernel: KernelState
     start: Tensor
     #: Warm-up comes first.
     history: list[Draw]
+    judgement: Judgement = Judgement()
 
 
 class Chains(Method[ChainsState[KernelState]]):
-    def __init__(self, kernel: Kernel[KernelState], effort: Effort) -> None:
+    def __init__(self, kernel: Kernel[KernelState], effort: Effort, start: Start[KernelState]) -> None:
         self.kernel = kernel
         self.effort = effort
+        self.start = start
         self.name = kernel.name
         self.state_type = ChainsState[kernel.state_type]  # type: ignore[name-defined]
         self.identity = {"chains": kernel.chains, "warmup": effort.warmup}
 
     def init(self, context: Context) -> ChainsState[KernelState]:
-        kernel_state, values = self.kernel.start(context)
-        return ChainsState(kernel_state, values, [])
+        return ChainsState(*self.start(context), history=[])
 
     def step(self, state: ChainsState[KernelState], context: Context) -> ChainsState[KernelState]:
         taken = len(state.history)
         warmup = self._warmup(state)
         warming = Warming(taken + 1, warmup) if taken < warmup else None
-        kernel_state, draw = self.kernel.move(state.kernel, context, warming)
-        state.history.append(draw)
-        return state._replace(kernel=kernel_state)
+        kernel_state, draws = self.kernel.move(state.kernel, context, warming)
+        state.history.extend(draws)
+        state = state._replace(kernel=kernel_state)
+        return state._replace(judgement=self._judged(state, context))
 
     def status(self, state: ChainsState[KernelState]) -> Status:
         warmup = self._warmup(state)
         drawn = len(state.history) - warmup
         lost = self._lost(state)
-        if drawn < 0:
-            return Status("Warming up", len(state.history), warmup, finished=lost)
         if self.effort.draws is not None:
-            return Status("Sampling", drawn, self.effort.draws, finished=lost or drawn >= self.effort.draws)
-        finished = lost or drawn >= self.kernel.plan(state.kernel).most_draws
-        if not finished and drawn == self._next_judgement(drawn):
-            finished = _converged(state.history[warmup:])
-        return Status("Sampling until the chains agree", drawn, self._next_judgement(drawn + 1), finished)
+            stage = "Warming up" if drawn < 0 else "Sampling"
+            total = warmup + self.effort.draws
+            return Status(stage, min(len(state.history), total), total, lost or drawn >= self.effort.draws)
+
+        plan = self.kernel.plan(state.kernel)
+        needed = max(state.judgement.needed_draws or plan.needed_draws, self.kernel.fewest_draws, drawn + 1)
+        most = plan.most_draws
+        if needed > _HOPELESS * most:
+            most = min(most, max(self.kernel.fewest_draws, int(_SHARE_IF_HOPELESS * most)))
+        finished = lost or state.judgement.converged or drawn >= most
+        stage = "Warming up" if drawn < 0 else "Sampling until the chains agree"
+        beyond = Beyond(warmup + needed, f"--resume --draws {needed}") if needed > plan.most_draws else None
+        return Status(stage, len(state.history), warmup + min(needed, most), finished, beyond)
 
     def finish(self, state: ChainsState[KernelState], context: Context) -> Outcome:
         free = self.kernel.space.free
@@ -125,7 +151,7 @@ class Chains(Method[ChainsState[KernelState]]):
             "Warm-up did not finish. The later half of it stands in for the draws.",
         )
 
-        draws = _stacked(state.history[warmup:])
+        draws = _stacked(state.history[warmup:][: self.effort.draws])  # the last batch may have given more
         groups = {"sample_stats": _statistics(draws), "start": parameter_group(free, state.start[:, None])}
         if warmup:
             early = _stacked(state.history[:warmup])
@@ -134,13 +160,12 @@ class Chains(Method[ChainsState[KernelState]]):
         facts = {
             "chains": self.kernel.chains,
             "warmup": warmup,
-            "draws": len(state.history) - warmup,
+            "draws": draws.values.shape[1],
             "steps_per_draw": self.kernel.steps_per_draw,
             "acceptance": round(float(draws.acceptance.mean()), 3),
         }
-        outcome = Outcome(
-            draws.values, [check], markov_chains=True, facts=facts, groups=groups, keys=draws.keys
-        )
+        checks = [check, *self.kernel.checks(state.kernel, draws, context)]
+        outcome = Outcome(draws.values, checks, markov_chains=True, facts=facts, groups=groups, keys=draws.keys)
         return self.kernel.conclude(state.kernel, outcome)
 
     def _warmup(self, state: ChainsState[KernelState]) -> int:
@@ -150,17 +175,19 @@ class Chains(Method[ChainsState[KernelState]]):
         """Whether the chains have run off under a flat prior, so that going on is of no use."""
         return bool(state.history) and self.kernel.space.escaped(state.history[-1].values)
 
-    def _next_judgement(self, draws: int) -> int:
-        """Convergence is judged at fixed counts, so that a resumed run stops where an unbroken one would."""
-        count = self.kernel.fewest_draws
-        while count < draws:
-            count += _JUDGED_EVERY * max(1, count // (_GROWTH * _JUDGED_EVERY))
-        return count
-
-
-def _converged(history: Sequence[Draw]) -> bool:
-    found = convergence(np.stack([draw.values for draw in history], 1), ("r_hat", "ess_bulk"))
-    return bool((found["r_hat"] <= GOAL_R_HAT).all() and (found["ess_bulk"] >= GOAL_ESS).all())
+    def _judged(self, state: ChainsState[KernelState], context: Context) -> Judgement:
+        history = state.history[self._warmup(state) :]
+        last = state.judgement if state.judgement.draws <= len(history) else Judgement()  # warm-up began again
+        due = max(self.kernel.fewest_draws, last.draws * (1 + _GROWTH), last.draws + _JUDGED_EVERY)
+        if self.effort.draws is not None or len(history) < due:
+            return last._replace(converged=False)
+        draws = _stacked(history)
+        found = convergence(draws.values, ("r_hat", "ess_bulk"))
+        # The excess of R-hat over 1 falls in proportion to the draws, as the shortfall of the ESS does.
+        shortfalls = np.maximum((found["r_hat"] - 1) / (GOAL_R_HAT - 1), GOAL_ESS / found["ess_bulk"])
+        shortfall = float(np.nan_to_num(shortfalls.max(), nan=GOAL_ESS, posinf=GOAL_ESS))
+        converged = shortfall <= 1 and all(one.passed for one in self.kernel.checks(state.kernel, draws, context))
+        return Judgement(len(history), converged, math.ceil(len(history) * shortfall))
 
 
 def _stacked(history: Sequence[Draw]) -> Draw:

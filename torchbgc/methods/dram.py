@@ -23,10 +23,10 @@ from torchbgc.kernels.philox import no_keys
 from torchbgc.likelihoods.abilities import SeparatesVariances
 from torchbgc.likelihoods.base import Likelihood, impossible_if_nan
 from torchbgc.methods.adaptation import Adaptive
-from torchbgc.methods.base import Context, Effort, Outcome
+from torchbgc.methods.base import Check, Context, Effort, Outcome
 from torchbgc.methods.chains import Chains, Draw, Plan, Warming
 from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms, normals
-from torchbgc.methods.search import CHEAP_POINTS, CHEAP_ROUNDS, search
+from torchbgc.methods.search import MOST_POINTS, search
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.groups import as_array
 
@@ -52,7 +52,8 @@ class DRAMState(NamedTuple):
 
 
 def dram(likelihood: Likelihood, effort: Effort) -> Chains[DRAMState]:
-    return Chains(DRAM(likelihood, effort.chains or _CHAINS), effort)
+    kernel = DRAM(likelihood, effort.chains or _CHAINS)
+    return Chains(kernel, effort, kernel.start)
 
 
 def second_stage_log_ratio(here: Tensor, first: Tensor, second: Tensor, z1: Tensor, z2: Tensor) -> Tensor:
@@ -135,14 +136,14 @@ class DRAM:
             return self.marginal(self.terms(u, context)) - self.walking.log_prior(u)
 
         compiled = self.target.backend == "fused" and not self.target.uses_triton
-        count = CHEAP_POINTS if compiled or self.target.device.type == "cuda" else _SLOW_SEARCH_POINTS
-        found = search(self.walking, log_likelihood, context.source, count, CHEAP_ROUNDS)
+        count = MOST_POINTS if compiled or self.target.device.type == "cuda" else _SLOW_SEARCH_POINTS
+        found = search(self.walking, log_likelihood, context.source, count)
         u = found.starts(context.source, self.chains)
         terms = self.terms(u, context)
         values = self._values(u, self._conditional_rates(terms) / self.shapes)
-        return DRAMState(u, terms, Adaptive.starting_from(found.fit)), values
+        return DRAMState(u, terms, Adaptive.starting_from(found.proposal)), values
 
-    def move(self, state: DRAMState, context: Context, warming: Warming | None) -> tuple[DRAMState, Draw]:
+    def move(self, state: DRAMState, context: Context, warming: Warming | None) -> tuple[DRAMState, list[Draw]]:
         source = context.source
         u, terms = self._jump(state, context)
         z = normals(source, u, WALKS, 2, *u.shape)
@@ -163,9 +164,12 @@ class DRAM:
         proposal = state.proposal
         if warming is not None:
             first_tries = (torch.stack(tries) == 1).double().mean()
-            proposal = proposal.adapted(torch.stack(visited), first_tries, _GOAL_ACCEPTANCE, source)
+            proposal = proposal.adapted(torch.stack(visited), first_tries, _GOAL_ACCEPTANCE)
         acceptance = (torch.stack(tries) > 0).double().mean(0)
-        return DRAMState(u, terms, proposal), self._recorded(u, variances, terms, acceptance)
+        return DRAMState(u, terms, proposal), [self._recorded(u, variances, terms, acceptance)]
+
+    def checks(self, state: DRAMState, draws: Draw, context: Context) -> list[Check]:
+        return []
 
     def conclude(self, state: DRAMState, outcome: Outcome) -> Outcome:
         return outcome

@@ -19,10 +19,14 @@ from torchbgc.methods.chains import ChainsState, Draw
 from torchbgc.methods.descent import Descent
 from torchbgc.methods.dram import DRAMState
 from torchbgc.methods.least_squares import LeastSquaresState
-from torchbgc.methods.pmmh import PMMHState, Position
-from torchbgc.methods.proposals import Gaussian, Mixture
+from torchbgc.methods.mixture import Gaussian, Mixture
+from torchbgc.methods.offers import SWEEP, Position
+from torchbgc.methods.pmmh import PMMHState
+from torchbgc.methods.searching_first import SamplerState, SearchingFirst
 from torchbgc.methods.smc2 import Population, SMC2State
+from torchbgc.methods.tuning import Setting
 from torchbgc.methods.variational import VariationalState
+from torchbgc.methods.walking import Walk
 from torchbgc.results.checkpoint import Entries
 
 Tensors = dict[str, Tensor]
@@ -33,7 +37,7 @@ def from_format_1(
 ) -> tuple[State, int]:
     """The state, and the steps that it has taken. Only chains draw by that count, so for the rest it is 1."""
     implied = "deterministic" if "terms" in entries else "particle"  # `sample` had no choice of likelihood then
-    if identity.get("likelihood", implied) != implied:
+    if identity.get("likelihood", implied) not in (implied, "auto"):
         raise InputError(
             f"Cannot resume, because the likelihood differs: {implied} then, {identity['likelihood']} now."
         )
@@ -41,8 +45,10 @@ def from_format_1(
     state: object
     steps = 1
     if "history values" in entries:
-        kernel = _dram(tensors) if "terms" in entries else _pmmh(tensors)
-        state = ChainsState(kernel, tensors["start"], _history(entries))
+        state = ChainsState(_dram(tensors), tensors["start"], _history(entries)) if "terms" in entries else None
+        if state is None and isinstance(method, SearchingFirst):
+            kernel = _pmmh(tensors, method.kernel.likelihood.system.steps)
+            state = SamplerState(None, None, ChainsState(kernel, tensors["start"], _history(entries)))
         steps = len(entries["history values"])
     elif "evidence" in entries:
         state = _smc2(tensors)
@@ -75,16 +81,23 @@ def _dram(old: Tensors) -> DRAMState:
     return DRAMState(old["u"], old["terms"], _adaptive(old))
 
 
-def _pmmh(old: Tensors) -> PMMHState:
+def _pmmh(old: Tensors, steps: int) -> PMMHState:
+    """Its chains walked, on the bootstrap filter. Unasked, its warm-up had the length that is worked out here."""
+    budget = (1e12 if old["u"].is_cuda else 1e10) / ((steps + 1) * len(old["u"]) * SWEEP)
+    warmup = min(160, max(120, int(budget / int(old["first_particles"]))) // 3)
+    adaptive = _adaptive(old)
     return PMMHState(
         position=Position(old["u"], old["log_likelihood"], old["log_prior"], old["keys"]),
-        proposal=_adaptive(old),
-        independent=int(old["independent"]),
-        travel=old["travel"],
-        particles=int(old["particles"]),
-        first_particles=int(old["first_particles"]),
+        proposal=adaptive.mixture,
+        walk=Walk(adaptive, int(old["independent"]), old["travel"]),
+        setting=Setting(0, int(old["particles"])),
         variance=float(old["variance"]),
-        failures=Failures(old["failed"].long(), old["first_failure"].long()),
+        failures=Failures(old["failed"].long(), old["first_failure"].long(), old["failed"].long() * 0),
+        warmup=warmup,
+        batches=0,
+        recent=(),
+        log_weights=[],
+        missed=None,
     )
 
 

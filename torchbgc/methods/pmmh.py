@@ -1,14 +1,14 @@
-"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010), in wide batches.
 
-A chain keeps the estimate of the likelihood that it accepted. So its draws are exact under any unbiased one.
-
-One draw is a sweep of several Metropolis steps. Some propose from a mixture fitted in warm-up. Those
-proposals do not depend on the chain, so all of a sweep's filters run as one batch. The others are
-adaptive random-walk steps (Haario, Saksman and Tamminen 2001). Warm-up sets the mix; then all is fixed.
+It is exact under any unbiased likelihood, and is plain Metropolis-Hastings under an exact one. Its proposals come
+from a mixture, whatever the chains hold. So the filters of many draws run as one batch, and their weights give
+the evidence too. Warm-up fits the mixture to those weights, and then it is fixed. If hardly any of its proposals
+are accepted, the chains walk instead.
 """
 
 import math
 from dataclasses import replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -17,259 +17,201 @@ from torch import Tensor
 
 from torchbgc.likelihoods.abilities import ExplainsFailures, UsesParticles
 from torchbgc.likelihoods.base import Failures, Likelihood
-from torchbgc.likelihoods.particle import FIRST_PARTICLES
-from torchbgc.likelihoods.unscented import UnscentedFilter
-from torchbgc.methods.adaptation import Adaptive
-from torchbgc.methods.base import Context, Effort, Outcome
-from torchbgc.methods.chains import Chains, Draw, Plan, Warming
-from torchbgc.methods.proposals import Gaussian, held_entries, independent_steps, log_uniforms, normals
-from torchbgc.methods.search import Found, search
-from torchbgc.methods.tuning import choose_particles, likelihood_variance
+from torchbgc.methods import budget
+from torchbgc.methods.base import Check, Context, Effort, Outcome
+from torchbgc.methods.chains import Draw, Plan, Warming
+from torchbgc.methods.evidence import Evidence
+from torchbgc.methods.mixture import Mixture
+from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
+from torchbgc.methods.pool import Pool, Round, refitted
+from torchbgc.methods.search import MOST_MISSED, Found
+from torchbgc.methods.tuning import NOISE_POINTS, Noise, Setting, Tuner
+from torchbgc.methods.walking import Walk
+from torchbgc.methods.weights import effective_size, flattened
 from torchbgc.results.groups import as_array
 
-#: The Metropolis steps of one draw. Stored draws are then far less alike, and batches are wide.
-SWEEP = 12
-#: Each kind of step keeps at least this many of them, so that its worth can still be measured.
-_FEWEST_OF_A_KIND = 2
-#: The split between the kinds follows how far each moves the chains: with this weight on the latest sweep, and
-#: once there have been this many.
-_TRAVEL_WEIGHT, _SWEEPS_TO_JUDGE = 0.05, 10
-#: The walk's acceptance. A noisy likelihood puts the best rate below the usual 0.23 (Sherlock et al. 2015).
-_GOAL_ACCEPTANCE = 0.15
-#: R-hat needs four chains. A GPU runs many more in the same time.
-_CPU_CHAINS, _GPU_CHAINS = 4, 64
-
-#: Unasked: enough warm-up for four fits of the mixture, and draws after which more would seldom help.
-_USUAL_PLAN = Plan(warmup=160, most_draws=3000)
-#: The particle-steps that a run takes unasked, which is some minutes' work, and the least draws
-#: that they must buy.
-_CPU_BUDGET, _GPU_BUDGET, _LEAST_DRAWS = 1e10, 1e12, 120
-#: The cap on particles lies in this range whatever the budget, and is a multiple of a GPU's warp.
-_LOWEST_CAP, _HIGHEST_CAP, _WARP = 64, 16_384, 32
-
-#: A round of the search takes at least this many points, and this many for each parameter, to fit a covariance.
-_SEARCH_POINTS, _SEARCH_POINTS_FOR_A_PARAMETER = 256, 24
-#: Its most rounds: from the prior, and again when it turns out to have seen mostly noise.
-_SEARCH_ROUNDS, _SECOND_SEARCH_ROUNDS = 15, 4
-#: The likelihood's noise varies over the posterior, so it is measured at this many points.
-_NOISE_POINTS = 8
-
-
-class Position(NamedTuple):
-    """What moves with a chain, for each chain or proposal."""
-
-    u: Tensor
-    log_likelihood: Tensor
-    log_prior: Tensor
-    keys: Tensor
+#: R-hat needs four chains, and is soonest met with few. Where points cost little, many give it a sharper eye.
+_FEW_CHAINS, _MANY_CHAINS = 4, 64
+#: Chains converge on about this many effective weights, which make half as many effective draws.
+_WEIGHTS_NEEDED = 1400
+#: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
+_MOST_DRAWS, _WARMUP_SHARE = 10_000, 0.2
+#: Warm-up takes at least and at most this many batches, and fits the mixture to this many of the latest.
+_FEWEST_BATCHES, _MOST_BATCHES, _BATCHES_KEPT = 1, 12, 8
+#: The last mixture counts for this many points for each parameter, and the weights are evened out to as many.
+_POINTS_FOR_A_PARAMETER = 5
+#: If the mixture adds more than this to the variance of the log-weights, a random walk does better. It then needs
+#: this many draws of warm-up, which is enough for four fits of its own mixture.
+_POOREST_FIT, _WALKING_WARMUP = 4.0, 160
+#: An estimate is lucky if it holds this share of all draws, and this many, and lies this far above new ones.
+_HELD_SHARE, _HELD_DRAWS, _LUCK = 0.03, 10, 2.5
 
 
 class PMMHState(NamedTuple):
     position: Position
-    proposal: Adaptive
-    #: How many of a sweep's steps are independent proposals, and the mean squared jump of either kind.
-    independent: int
-    travel: Tensor
-    #: The particles now and at the start, if the likelihood has any.
-    particles: int | None
-    first_particles: int | None
-    #: That of the log-likelihood, as measured at the end of warm-up.
+    proposal: Mixture
+    #: None unless the chains walk. Its own mixture then takes the place of `proposal`.
+    walk: Walk | None
+    setting: Setting
+    #: That of the log-likelihood.
     variance: float
     failures: Failures
-
-
-class _Moves(NamedTuple):
-    """Each chain's point after each of some steps, [steps, chains, free], and whether it accepted that step."""
-
-    visited: Tensor
-    accepted: Tensor
-
-
-def pmmh(likelihood: Likelihood, effort: Effort) -> Chains[PMMHState]:
-    return Chains(PMMH(likelihood, effort.chains), effort)
-
-
-def pmmh_from_ukf(likelihood: Likelihood, effort: Effort) -> Chains[PMMHState]:
-    """The search starts from the unscented Kalman filter's posterior, and not from the prior."""
-    return Chains(PMMH(likelihood, effort.chains, UnscentedFilter(likelihood.system)), effort)
+    #: The draws of warm-up that it plans so far, the batches that it has taken, and the latest of those.
+    warmup: int
+    batches: int
+    recent: tuple[Round, ...]
+    #: Those of all independent proposals since warm-up.
+    log_weights: list[Tensor]
+    #: The share of the posterior that only one search found. It is None if there was only one.
+    missed: float | None
 
 
 class PMMH:
-    name = "pmmh"
     state_type = PMMHState
     steps_per_draw = SWEEP
-    fewest_draws = 200
 
-    def __init__(self, likelihood: Likelihood, chains: int | None, ukf: UnscentedFilter | None = None) -> None:
+    def __init__(self, likelihood: Likelihood, effort: Effort) -> None:
         self.likelihood = likelihood
-        self.ukf = ukf
+        self.effort = effort
+        self.name = "pmmh" if likelihood.noisy else "mh"
         self.space = likelihood.system.space
-        on_gpu = likelihood.system.target.device.type == "cuda"
-        self.chains = chains or (_GPU_CHAINS if on_gpu else _CPU_CHAINS)
-        self.filter = likelihood if isinstance(likelihood, UsesParticles) else None
-        #: The budget, as particles times draws.
-        self._budget = (_GPU_BUDGET if on_gpu else _CPU_BUDGET) / (
-            (likelihood.system.steps + 1) * self.chains * SWEEP
-        )
-        self.most_particles = (
-            int(np.clip(self._budget / _LEAST_DRAWS, _LOWEST_CAP, _HIGHEST_CAP)) // _WARP * _WARP
-        )
+        self.tuner = Tuner(likelihood)
+        is_cheap = not likelihood.noisy or likelihood.system.target.device.type == "cuda"
+        self.chains = effort.chains or (_MANY_CHAINS if is_cheap else _FEW_CHAINS)
+        self.fewest_draws = 100 if likelihood.noisy else 300
 
-    def plan(self, state: PMMHState) -> Plan:
-        """A third of the draws that the budget buys may go to warm-up."""
-        if state.particles is None or state.first_particles is None:
-            return _USUAL_PLAN
-        at_first = max(_LEAST_DRAWS, int(self._budget / state.first_particles))
-        now = max(_LEAST_DRAWS, int(self._budget / state.particles))
-        return Plan(min(_USUAL_PLAN.warmup, at_first // 3), min(_USUAL_PLAN.most_draws, 2 * now // 3))
-
-    def start(self, context: Context) -> tuple[PMMHState, Tensor]:
-        guess = self._unscented_guess()
-        found = self._search(self.likelihood, context, 1 if guess else _SEARCH_ROUNDS, guess)
-        particles = self.filter.particles if self.filter else None
-        if self.filter and self.filter.adjustable:
-            points = found.starts(context.source, _NOISE_POINTS)
-            particles = choose_particles(
-                self.filter, points, self.filter.particles, self.most_particles, context
-            )
-            if particles > 2 * FIRST_PARTICLES:  # the first search saw mostly noise
-                found = self._search(self._with(particles), context, _SECOND_SEARCH_ROUNDS, found.fit)
-
+    def start(self, found: Found, is_unbiased: bool, context: Context) -> tuple[PMMHState, Tensor]:
+        """If the search's likelihood was unbiased, warm-up can build on its points."""
+        setting, variance = self.tuner.tune(found.starts(context.source, NOISE_POINTS), context)
         u = found.starts(context.source, self.chains)
-        position, failures = self._evaluate(self._with(particles), u, context)
+        offers = Offers(self.tuner.at(setting), context, Failures.none(u.new_zeros(())))
         state = PMMHState(
-            position,
-            Adaptive.starting_from(found.fit),
-            independent=SWEEP // 2,
-            travel=u.new_zeros(2),
-            particles=particles,
-            first_particles=particles,
-            variance=math.nan,
-            failures=Failures.none(u.new_zeros(())).including(failures),
+            position=offers.evaluate(u),
+            proposal=found.proposal,
+            walk=None,
+            setting=setting,
+            variance=variance,
+            failures=offers.failures,
+            warmup=_FEWEST_BATCHES * self._draws_in_a_batch(setting),
+            batches=0,
+            recent=found.rounds if is_unbiased else (),
+            log_weights=[],
+            missed=found.missed,
         )
         return state, self.space.constrain(u)
 
-    def move(self, state: PMMHState, context: Context, warming: Warming | None) -> tuple[PMMHState, Draw]:
-        likelihood = self._with(state.particles)
-        before = state.position.u
-        state, jumps = self._jump(likelihood, state, context)
-        state, walk = self._walk(likelihood, state, context)
-        moves = _Moves(torch.cat([jumps.visited, walk.visited]), torch.cat([jumps.accepted, walk.accepted]))
-        if warming is not None:
-            state = self._adapt(state, before, moves, context)
-            state = self._retune(state, warming, context)
-        u, log_likelihood, log_prior, keys = state.position
-        recorded = (self.space.constrain(u), log_likelihood, log_prior, moves.accepted.double().mean(0), keys)
-        return state, Draw(*map(as_array, recorded))
+    def plan(self, state: PMMHState) -> Plan:
+        steps = _WEIGHTS_NEEDED * math.exp(min(state.variance, 30))  # which is beyond any budget
+        most = min(_MOST_DRAWS, max(self.fewest_draws, self._affordable_draws(state.setting)))
+        return Plan(state.warmup, most, math.ceil(steps / (self.chains * SWEEP)))
+
+    def move(self, state: PMMHState, context: Context, warming: Warming | None) -> tuple[PMMHState, list[Draw]]:
+        offers = Offers(self.tuner.at(state.setting), context, state.failures)
+        if state.walk is None:
+            draws = min(self._draws_in_a_batch(state.setting), warming.left if warming else math.inf)
+            sweeps = offers.sweep(state.position, state.proposal, int(draws))
+        else:
+            walk, sweeps = state.walk.draw(offers, state.position, is_learning=warming is not None)
+            state = state._replace(walk=walk)
+        state = state._replace(position=sweeps.ends.at(-1), failures=offers.failures)
+        if warming is None:
+            state.log_weights.append(sweeps.log_weights)
+        elif state.walk is None:
+            state = self._learnt(state, sweeps, warming, context)
+        return state, self._recorded(sweeps)
+
+    def _learnt(self, state: PMMHState, sweeps: Sweeps, warming: Warming, context: Context) -> PMMHState:
+        """Fit the mixture again, and decide whether warm-up needs another batch."""
+        recent = (*state.recent, sweeps.round)[-_BATCHES_KEPT - 1 :]
+        pool = Pool.of(recent)
+        worth = _POINTS_FOR_A_PARAMETER * len(self.space)
+        proposal = refitted(state.proposal, worth, pool.u, flattened(pool.log_weights, worth), context.source)
+        state = state._replace(proposal=proposal, recent=recent, batches=state.batches + 1)
+
+        taken = warming.draw - 1 + len(sweeps.acceptance)
+        if taken < warming.total and self.effort.warmup is None:
+            return state
+        # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights. This
+        # n makes the work before and after the end of warm-up least.
+        numbers = len(self.space) * (len(self.space) + 3) / 2
+        is_fitted = effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
+        plan = self.plan(state)
+        has_room = state.batches < _MOST_BATCHES and taken < _WARMUP_SHARE * plan.most_draws
+        is_poor = _variance_at(float(sweeps.acceptance.mean())) > 2 * state.variance + _POOREST_FIT
+        import os
+        if os.environ.get("DBG"): print("warm", taken, state.setting, round(state.variance,2), "acc", float(sweeps.acceptance.mean()), "ess", effective_size(pool.log_weights), effective_size(sweeps.log_weights), len(proposal.shares), flush=True)
+        if self.effort.warmup is not None:
+            is_time = taken >= warming.total / 2 and warming.total - taken >= _WALKING_WARMUP / 4
+            return state._replace(walk=Walk.starting_from(proposal)) if is_poor and is_time else state
+        if has_room and plan.needed_draws <= plan.most_draws and (is_poor or not is_fitted):
+            return state._replace(warmup=taken + self._draws_in_a_batch(state.setting))
+        if is_poor:
+            return state._replace(walk=Walk.starting_from(proposal), warmup=taken + _WALKING_WARMUP, recent=())
+        return state._replace(recent=())
+
+    def checks(self, state: PMMHState, draws: Draw, context: Context) -> list[Check]:
+        checks = [self._luck(state, draws, context)] if self.likelihood.noisy else []
+        if state.log_weights and state.walk is None:
+            evidence = Evidence.of(torch.cat(state.log_weights))
+            advice = "The chains may also miss a tail of the posterior. Use a longer --warmup, or more --particles."
+            checks.append(Check("Pareto k", evidence.is_sound, f"{evidence.doubt} {advice}"))
+        return checks
+
+    def _luck(self, state: PMMHState, draws: Draw, context: Context) -> Check:
+        """Estimate the likelihood anew at the point that was held longest."""
+        estimates, places, counts = np.unique(draws.log_likelihood, return_index=True, return_counts=True)
+        longest = counts.argmax()
+        luck = 0.0
+        if counts[longest] >= max(_HELD_DRAWS, _HELD_SHARE * counts.sum()):
+            values = state.position.u.new_tensor(draws.values.reshape(-1, len(self.space))[places[longest]])
+            points = self.space.unconstrain(values).expand(NOISE_POINTS, -1)
+            anew = Noise.at(self.tuner.at(state.setting), points, context).means.mean()
+            luck = float(estimates[longest] - anew)
+        remedy = f"Use --particles {4 * state.setting.particles}." if state.setting.particles else ""
+        problem = (
+            f"One lucky estimate, {luck:.1f} above the usual log-likelihood at its point, holds "
+            f"{counts[longest] / counts.sum():.0%} of the draws. {remedy or 'Make the likelihood less noisy.'}"
+        )
+        return Check("lucky estimates", luck < _LUCK, problem)
 
     def conclude(self, state: PMMHState, outcome: Outcome) -> Outcome:
-        facts = dict(outcome.facts)
-        if state.particles is not None:
-            facts["particles"] = state.particles
-        if self.likelihood.noisy:
+        likelihood = self.tuner.at(state.setting)
+        facts = {**outcome.facts, **(likelihood.facts if isinstance(likelihood, UsesParticles) else {})}
+        checks = list(outcome.checks)
+        notes = list(likelihood.failure_notes(state.failures)) if isinstance(likelihood, ExplainsFailures) else []
+        if likelihood.noisy:
             facts["log_likelihood_sd"] = round(math.sqrt(state.variance), 2)
-        notes = []
-        if isinstance(self.likelihood, ExplainsFailures):
-            notes += self.likelihood.failure_notes(state.failures)
-        if self.filter and self.filter.adjustable and state.particles == self.most_particles:
-            notes.append(
-                "The particles were capped so that the run would end in minutes. Raise --particles and "
-                "--draws, or shorten the series."
+        if "guide_passes" in facts:
+            facts["unguided_sets"] = int(state.failures.unguided)
+        if state.log_weights:
+            evidence = Evidence.of(torch.cat(state.log_weights))
+            facts["pareto_k"] = round(evidence.pareto_k, 2)
+            if not self.space.improper:
+                facts |= evidence.facts
+                notes += [evidence.doubt] if state.walk and not evidence.is_sound else []
+        if state.missed is not None:
+            problem = (
+                f"Independent searches disagree: {state.missed:.0%} of the posterior was found by only one, so "
+                "there may be modes that none found. Compare other --seed values, or narrow the priors."
             )
-        return replace(outcome, facts=facts, notes=notes, likelihood=self._with(state.particles))
+            checks.append(Check("searches", state.missed <= MOST_MISSED, problem))
+        if self.tuner.is_capped(state.setting):
+            notes.append("The particles were capped by the budget. Raise --particles and --draws, or shorten the series.")
+        return replace(outcome, checks=checks, facts=facts, notes=notes, likelihood=likelihood)
 
-    def _with(self, particles: int | None) -> Likelihood:
-        return self.filter.with_particles(particles) if self.filter and particles else self.likelihood
+    def _draws_in_a_batch(self, setting: Setting) -> int:
+        return max(1, round(budget.batch_size(self.tuner.at(setting)) / (self.chains * SWEEP)))
 
-    def _unscented_guess(self) -> Gaussian | None:
-        if self.ukf is None:
-            return None
-        found = self.ukf.run(self.ukf.prior())
-        free = slice(self.ukf.size, None)
-        guess = Gaussian(found.means[-1, 0, free], found.covariance[0, free, free])
-        return guess if found.covariance.isfinite().all() else None
+    def _affordable_draws(self, setting: Setting) -> int:
+        for_a_draw = self.chains * SWEEP * budget.operations(self.tuner.at(setting))
+        return int(budget.whole_run(self.likelihood) / for_a_draw)
 
-    def _search(self, likelihood: Likelihood, context: Context, rounds: int, guess: Gaussian | None) -> Found:
-        def log_likelihood(u: Tensor) -> Tensor:
-            return context.evaluate(likelihood, self.space.parameters_at(u)).log_likelihood
+    def _recorded(self, sweeps: Sweeps) -> list[Draw]:
+        u, log_likelihood, log_prior, keys = sweeps.ends
+        fields = (self.space.constrain(u), log_likelihood, log_prior, sweeps.acceptance, keys)
+        return [Draw(*draw) for draw in zip(*(as_array(field).copy() for field in fields), strict=True)]
 
-        count = max(_SEARCH_POINTS, _SEARCH_POINTS_FOR_A_PARAMETER * len(self.space))
-        return search(self.space, log_likelihood, context.source, count, rounds, guess)
 
-    def _evaluate(
-        self, likelihood: Likelihood, u: Tensor, context: Context
-    ) -> tuple[Position, Failures | None]:
-        keys = context.draw_keys(u)
-        values = self.space.constrain(u)
-        found = context.evaluate(likelihood, self.space.complete(values), keys)
-        return Position(u, found.log_likelihood, self.space.log_prior(u, values), keys), found.failures
-
-    def _jump(self, likelihood: Likelihood, state: PMMHState, context: Context) -> tuple[PMMHState, _Moves]:
-        mixture = state.proposal.mixture
-        u = mixture.draw(context.source, state.independent * self.chains)
-        return self._offer(
-            likelihood, state, u, context, mixture.log_density(state.position.u), mixture.log_density(u)
-        )
-
-    def _walk(self, likelihood: Likelihood, state: PMMHState, context: Context) -> tuple[PMMHState, _Moves]:
-        root = state.proposal.walk_root
-        steps = []
-        for _ in range(SWEEP - state.independent):
-            u = state.position.u + normals(context.source, root, *state.position.u.shape) @ root.T
-            state, moves = self._offer(likelihood, state, u, context)
-            steps.append(moves)
-        return state, _Moves(*(torch.cat(field) for field in zip(*steps, strict=True)))
-
-    def _offer(
-        self,
-        likelihood: Likelihood,
-        state: PMMHState,
-        u: Tensor,
-        context: Context,
-        density_of_held: Tensor | float = 0.0,
-        density_of_offered: Tensor | float = 0.0,
-    ) -> tuple[PMMHState, _Moves]:
-        """Offer each chain its points [steps * chains, free] in turn.
-
-        A symmetric proposal needs no log densities.
-        """
-        own = state.position
-        proposed, failures = self._evaluate(likelihood, u, context)
-        held = own.log_likelihood + own.log_prior - density_of_held
-        offered = (proposed.log_likelihood + proposed.log_prior - density_of_offered).view(-1, self.chains)
-        holding = independent_steps(held, offered, log_uniforms(context.source, held, *offered.shape))
-        position = Position(
-            *(held_entries(old, new, holding[-1]) for old, new in zip(own, proposed, strict=True))
-        )
-        accepted = holding == torch.arange(len(holding), device=u.device)[:, None]
-        moves = _Moves(held_entries(own.u, u, holding), accepted)
-        return state._replace(position=position, failures=state.failures.including(failures)), moves
-
-    def _adapt(self, state: PMMHState, before: Tensor, moves: _Moves, context: Context) -> PMMHState:
-        """Learn the proposals, and give each kind of step a share by how far it moves the chains."""
-        split = state.independent
-        steps = torch.cat([before[None], moves.visited]).diff(dim=0)
-        jumps = (steps.square() / state.proposal.fit.covariance.diagonal()).mean((1, 2))
-        travel = torch.lerp(
-            state.travel, torch.stack([jumps[:split].mean(), jumps[split:].mean()]), _TRAVEL_WEIGHT
-        )
-        acceptance = moves.accepted[split:].double().mean()
-        proposal = state.proposal.adapted(moves.visited, acceptance, _GOAL_ACCEPTANCE, context.source)
-        if proposal.batches >= _SWEEPS_TO_JUDGE:
-            share = (SWEEP * travel[0] / travel.sum()).nan_to_num(SWEEP / 2)
-            split = int(share.round().clamp(_FEWEST_OF_A_KIND, SWEEP - _FEWEST_OF_A_KIND))
-        return state._replace(proposal=proposal, travel=travel, independent=split)
-
-    def _retune(self, state: PMMHState, warming: Warming, context: Context) -> PMMHState:
-        """Halfway through warm-up, choose the particles again. At its end, measure the noise."""
-        points = state.position.u[:_NOISE_POINTS]
-        if warming.halfway:
-            if self.filter and self.filter.adjustable and state.particles:
-                particles = choose_particles(self.filter, points, state.particles, self.most_particles, context)
-                state = state._replace(particles=particles)
-            # A fresh estimate frees any chain that is held by a lucky one.
-            position, failures = self._evaluate(self._with(state.particles), state.position.u, context)
-            state = state._replace(position=position, failures=state.failures.including(failures))
-        if warming.draw == warming.total:
-            state = state._replace(variance=likelihood_variance(self._with(state.particles), points, context))
-        return state
+def _variance_at(acceptance: float) -> float:
+    """That of normal log-weights under which independent proposals are accepted this often."""
+    return 2 * NormalDist().inv_cdf(max(acceptance, 1e-9) / 2) ** 2

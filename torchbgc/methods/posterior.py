@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchbgc.kernels.philox import no_keys, random_source
 from torchbgc.likelihoods.base import Likelihood
-from torchbgc.methods.proposals import Gaussian
-from torchbgc.methods.search import CHEAP_POINTS, CHEAP_ROUNDS, search
+from torchbgc.methods.mixture import Gaussian
+from torchbgc.methods.search import MOST_POINTS, search
 
 
 class LogPosterior:
@@ -36,7 +36,7 @@ class LogPosterior:
 
         with torch.no_grad():
             return search(
-                self._space, log_likelihood, random_source(seed, "start"), CHEAP_POINTS, CHEAP_ROUNDS
+                self._space, log_likelihood, random_source(seed, "start"), MOST_POINTS
             ).fit
 
     def pyro_model(self) -> None:

@@ -1,4 +1,9 @@
-"""Find the posterior from the prior, by tempered importance sampling."""
+"""Find the posterior from the prior, by tempered importance sampling with mixtures.
+
+A search aims at reference^(1 - heat) * posterior^heat, where the reference is a fit to the prior. Each round
+draws from its last fit, raises the heat as far as the weights allow, and fits again. Several searches run side
+by side, and share nothing. More are begun for as long as much of the posterior has been found by only one.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,96 +15,155 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import impossible_if_nan
-from torchbgc.methods.proposals import Gaussian
+from torchbgc.methods.clustering import fit_mixture
+from torchbgc.methods.mixture import Gaussian, Mixture
+from torchbgc.methods.pool import Pool, Round, distinct_picks, refitted
+from torchbgc.methods.weights import effective_size, flattened, largest_share
 from torchbgc.modelling.space import ParameterSpace
 
-#: For a likelihood that takes one solve, and so is cheap: the points in a round, and the most rounds.
-CHEAP_POINTS, CHEAP_ROUNDS = 4096, 40
-#: A round's weights are tempered until this share of its points counts, and this many for each parameter.
-_EFFECTIVE_SHARE, _EFFECTIVE_FOR_A_PARAMETER = 1 / 8, 3
-#: While the weights are tempered, the fit keeps at least this much of its old spread, lest it close
-#: in too soon.
-_LEAST_KEPT = 0.2
-#: The search has stalled when the mean log posterior has not risen by this much in this many rounds.
-_PROGRESS, _PATIENCE = 0.5, 2
-#: The power is found by this many bisections of its logarithm, from this far below 0.
-_BISECTIONS, _LOWEST_LOG_POWER = 20, -40.0
+#: A round takes at least this many points, and this many for each parameter. More than the last would cost more
+#: to fit than they are worth.
+_FEWEST_POINTS, _POINTS_FOR_A_PARAMETER, MOST_POINTS = 192, 16, 2048
+#: The heat rises until this share of a round's points counts.
+_EFFECTIVE_SHARE = 0.3
+#: It rises in any case until this share of the effective points is left, so that a poor fit cannot stall it.
+_LEFT_AFTER_A_RISE = 0.7
+#: Older rounds than these lie too wide to add anything.
+_ROUNDS_KEPT = 4
+#: A search ends after this many rounds in all. At full heat, it ends after so many that did not climb this much.
+_MOST_ROUNDS, _PATIENCE, _PROGRESS = 100, 2, 0.5
+#: Searches are begun so many at a time, up to this many.
+_SEARCHES_AT_ONCE, _MOST_SEARCHES = 2, 6
+#: A search has missed a point if its log density there is this far below another's. They disagree if this share
+#: of the posterior is missed by all but one.
+_MISSED_BY, MOST_MISSED = 7.0, 0.1
+#: The reference is fitted to this many points from the prior, with this share of each tail drawn in. A heavy tail
+#: would otherwise set its width.
+_REFERENCE_POINTS, _TAIL = 4000, 0.005
+
+#: At unconstrained points. It may be noisy.
+LogLikelihood = Callable[[Tensor], Tensor]
 
 
 class NoStartError(InputError):
     """No point that was tried has a positive likelihood."""
 
 
+class Search(NamedTuple):
+    proposal: Mixture
+    heat: float = 0.0
+    recent: tuple[Round, ...] = ()
+    rounds: int = 0
+    #: The highest mean log posterior that it has had at full heat, and the rounds since then.
+    best: float = -math.inf
+    stalled: int = 0
+    finished: bool = False
+
+
 class Found(NamedTuple):
-    fit: Gaussian
-    #: The last round's points and their tempered weights.
-    points: Tensor
-    weights: Tensor
+    proposal: Mixture
+    #: The points of all searches, with their weights evened out if too few counted.
+    u: Tensor
+    log_weights: Tensor
+    rounds: tuple[Round, ...]
+    #: The share of the posterior that only one search found.
+    missed: float
 
-    def starts(self, source: np.random.Generator, chains: int) -> Tensor:
-        """Distinct points while they last, drawn by weight."""
-        noise = torch.from_numpy(source.gumbel(size=len(self.weights))).to(self.weights.device)
-        order = (self.weights.log() + noise).argsort(descending=True)
-        usable = order[: int((self.weights > 0).sum())]
-        return self.points[usable[torch.arange(chains, device=order.device) % len(usable)]]
+    @property
+    def fit(self) -> Gaussian:
+        return self.proposal.moments()
 
-
-def search(
-    space: ParameterSpace,
-    log_likelihood: Callable[[Tensor], Tensor],
-    source: np.random.Generator,
-    count: int,
-    rounds: int,
-    fit: Gaussian | None = None,
-) -> Found:
-    """Each round draws from the last fit, or from the prior, and moves the fit as far as its weights allow.
-
-    `log_likelihood` takes `count` unconstrained points, and may be noisy.
-    """
-    wanted = max(count * _EFFECTIVE_SHARE, _EFFECTIVE_FOR_A_PARAMETER * len(space))
-    best = -math.inf
-    stalled = 0
-    for _ in range(rounds):
-        if fit is None:
-            points = space.starting_points(source, count)
-            fit = Gaussian.fit(points)
-        else:
-            points = fit.mixture().draw(source, count)
-        log_posterior = impossible_if_nan(log_likelihood(points) + space.log_prior(points))
-        if not log_posterior.isfinite().any():
-            raise NoStartError(f"None of {count} starting points gives the data a positive likelihood.")
-        weights, power = _tempered(log_posterior - fit.mixture().log_density(points), wanted)
-
-        new = Gaussian.fit(points, weights)
-        kept = len(space) / (len(space) + effective_size(weights))  # more, if the new one rests on few points
-        if power < 1:
-            kept = max(kept, _LEAST_KEPT)
-        fit = Gaussian(new.mean, torch.lerp(new.covariance, fit.covariance, kept))
-
-        level = float(weights @ log_posterior.clamp_min(-1e300) / weights.sum())
-        stalled = 0 if level > best + _PROGRESS else stalled + 1
-        best = max(best, level)
-        if power == 1 or stalled == _PATIENCE:
-            break
-    assert fit is not None
-    return Found(fit, points, weights)
+    def starts(self, source: np.random.Generator, count: int) -> Tensor:
+        return distinct_picks(self.u, self.log_weights, count, source)
 
 
-def effective_size(weights: Tensor) -> float:
-    return float(weights.sum() ** 2 / weights.square().sum())
+def fewest_points(space: ParameterSpace) -> int:
+    return max(_FEWEST_POINTS, _POINTS_FOR_A_PARAMETER * len(space))
 
 
-def _tempered(log_weights: Tensor, wanted: float) -> tuple[Tensor, float]:
-    """The weights to the highest power, up to 1, that leaves the wanted effective size; and that power."""
-    shifted = log_weights - log_weights.max()
-    if effective_size(shifted.exp()) >= wanted:
-        return shifted.exp(), 1.0
-    low = _LOWEST_LOG_POWER
-    high = 0.0
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        if effective_size((shifted * math.exp(middle)).exp()) >= wanted:
-            low = middle
-        else:
-            high = middle
-    return (shifted * math.exp(low)).exp(), math.exp(low)
+def reference_for(space: ParameterSpace, source: np.random.Generator) -> Mixture:
+    points = space.starting_points(source, _REFERENCE_POINTS)
+    low, high = points.quantile(points.new_tensor([_TAIL, 1 - _TAIL]), 0)
+    return Gaussian.fit(points.clamp(low, high)).mixture()
+
+
+class Searches(NamedTuple):
+    reference: Mixture
+    #: The points in a round of each.
+    size: int
+    each: tuple[Search, ...]
+
+    @classmethod
+    def beginning(cls, reference: Mixture, size: int) -> "Searches":
+        return cls(reference, size, (Search(reference),) * _SEARCHES_AT_ONCE)
+
+    @property
+    def finished(self) -> bool:
+        return all(search.finished for search in self.each)
+
+    @property
+    def rounds(self) -> int:
+        return sum(search.rounds for search in self.each)
+
+    def advanced(self, space: ParameterSpace, log_likelihood: LogLikelihood, source: np.random.Generator) -> "Searches":
+        """After one more round of each, all in one batch."""
+        going = [search for search in self.each if not search.finished]
+        u = torch.cat([search.proposal.draw(source, self.size) for search in going])
+        log_posterior = impossible_if_nan(log_likelihood(u) + space.log_prior(u))
+        moved = [
+            self._after(search, Round(search.proposal, points, values), source)
+            for search, points, values in zip(going, u.split(self.size), log_posterior.split(self.size), strict=True)
+        ]
+        after = self._replace(each=(*(search for search in self.each if search.finished), *moved))
+        if not any(search.heat for search in after.each):
+            raise NoStartError(f"None of {len(u)} starting points gives the data a positive likelihood.")
+        if after.finished and len(after.each) < _MOST_SEARCHES and after.found(source).missed > MOST_MISSED:
+            return after._replace(each=after.each + (Search(self.reference),) * _SEARCHES_AT_ONCE)
+        return after
+
+    def _after(self, search: Search, latest: Round, source: np.random.Generator) -> Search:
+        recent = (*search.recent, latest)[-_ROUNDS_KEPT:]
+        search = search._replace(recent=recent, rounds=search.rounds + 1, finished=search.rounds + 1 >= _MOST_ROUNDS)
+        pool = Pool.of(recent)
+        if not pool.log_posterior.isfinite().any():
+            return search
+        wanted = _EFFECTIVE_SHARE * self.size
+        log_reference = self.reference.log_density(pool.u)
+        gain = pool.log_posterior - log_reference
+        now = torch.where(gain.isfinite(), log_reference + search.heat * gain - pool.log_proposal, -math.inf)
+        is_fitting = effective_size(now) >= wanted
+
+        evened = flattened(now, wanted)
+        to_gain = (1 - search.heat) * gain.nan_to_num(0, 0, 0)
+        least = min(wanted, _LEFT_AFTER_A_RISE * effective_size(evened))
+        share = largest_share(lambda share: effective_size(evened + share * to_gain) >= least)
+        log_weights = evened + share * to_gain
+        heat = 1.0 if share == 1 else search.heat + share * (1 - search.heat)
+        proposal = refitted(search.proposal, pool.u.shape[1], pool.u, log_weights, source)
+        search = search._replace(proposal=proposal, heat=heat)
+        if heat < 1:
+            return search
+
+        level = float(log_weights.softmax(0) @ pool.log_posterior.nan_to_num(0, 0, 0))
+        stalled = 0 if level > search.best + _PROGRESS else search.stalled + 1
+        finished = search.finished or is_fitting or stalled >= _PATIENCE
+        return search._replace(best=max(search.best, level), stalled=stalled, finished=finished)
+
+    def found(self, source: np.random.Generator) -> Found:
+        """What they have found together, so far."""
+        begun = [search for search in self.each if search.recent]
+        rounds = tuple(one for search in begun for one in search.recent)
+        pool = Pool.of(rounds)
+        log_weights = flattened(pool.log_weights, _EFFECTIVE_SHARE * self.size)
+        weights = log_weights.softmax(0)
+        best, second = torch.stack([search.proposal.log_density(pool.u) for search in begun]).topk(2, 0).values
+        missed = float(weights[best - second > _MISSED_BY].sum())
+        return Found(fit_mixture(pool.u, weights, effective_size(log_weights)), pool.u, log_weights, rounds, missed)
+
+
+def search(space: ParameterSpace, log_likelihood: LogLikelihood, source: np.random.Generator, size: int) -> Found:
+    """All of it at once, with so many points in a round."""
+    searches = Searches.beginning(reference_for(space, source), max(size, fewest_points(space)))
+    while not searches.finished:
+        searches = searches.advanced(space, log_likelihood, source)
+    return searches.found(source)

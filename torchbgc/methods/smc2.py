@@ -18,8 +18,10 @@ from torchbgc.likelihoods.abilities import Sequential, UsesParticles
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.resampling import systematic
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
-from torchbgc.methods.proposals import Gaussian, log_uniforms
-from torchbgc.methods.search import NoStartError, effective_size
+from torchbgc.methods.mixture import Gaussian
+from torchbgc.methods.proposals import log_uniforms
+from torchbgc.methods.search import NoStartError
+from torchbgc.methods.weights import effective_size
 from torchbgc.results.groups import as_array, statistics_group
 
 #: Unasked. It leaves several hundred effective draws, as the chains aim for.
@@ -110,7 +112,7 @@ class SMC2(Method[SMC2State]):
         if not math.isfinite(log_evidence):
             raise NoStartError(f"None of {self.members} members gives the data a positive likelihood.")
         weights = log_weights.softmax(0)
-        if effective_size(weights) < _UNEVEN * self.members or rows == self.likelihood.rows:
+        if effective_size(log_weights) < _UNEVEN * self.members or rows == self.likelihood.rows:
             population = self._rejuvenated(population, weights, rows, random_source(context.seed, "move", rows))
             weights = torch.full_like(weights, 1 / self.members)
         return SMC2State(population, weights, rows, log_evidence)

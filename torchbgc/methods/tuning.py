@@ -1,41 +1,163 @@
-"""How noisy a likelihood is, and how many particles make it as noisy as is best."""
+"""Choose the filter and its particles, by measuring how noisy each choice is.
 
+A noise of variance v in the log-likelihood divides the effective draws by about exp(v) (Pitt et al. 2012; Doucet
+et al. 2015). So the best choice has the least operations * exp(v).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchbgc.likelihoods.abilities import UsesParticles
+from torchbgc.likelihoods.abilities import HasRivals, UsesParticles
 from torchbgc.likelihoods.base import Likelihood
+from torchbgc.methods import budget
 from torchbgc.methods.base import Context
 
-#: The variance of the log-likelihood that gives the most effective draws for their cost (Doucet et al. 2015).
-GOAL_VARIANCE = 1.0
 #: Particles come in multiples of this, since fewer would leave a block's lanes idle.
 FEWEST_PARTICLES = 16
-#: A variance rests on at least this many estimates in all, and this many at each point. That is within 20%.
-_ESTIMATES, _ESTIMATES_AT_A_POINT = 64, 8
+#: The noise varies over a posterior, so it is measured at this many points. So many estimates at each give its
+#: variance within about 20%.
+NOISE_POINTS, _ESTIMATES_AT_A_POINT = 8, 8
 #: The variance given to a point where an estimate was 0: very noisy, but finite.
 _DEAD_VARIANCE = 10.0
 #: A large variance does not fall in proportion to the particles, so they grow at most this much between looks.
 _MOST_GROWTH, _LOOKS = 4, 4
-#: Within this factor of the goal, one proportional step lands near enough.
-_NEAR_ENOUGH = 2
+#: A filter may take at most this share of the budget for a whole run, which needs some ten thousand of them.
+_LARGEST_SHARE = 1e-4
+#: Above this variance, the mean of the estimates' logarithms no longer tells what they estimate.
+_LOG_NORMAL_UP_TO = 2.0
 
 
-def likelihood_variance(likelihood: Likelihood, points: Tensor, context: Context) -> float:
-    """The median over these unconstrained points."""
-    repeats = max(_ESTIMATES_AT_A_POINT, _ESTIMATES // len(points))
-    parameters = likelihood.system.space.parameters_at(points.repeat(repeats, 1))
-    estimates = context.evaluate(likelihood, parameters).log_likelihood.view(repeats, -1)
-    return float(estimates.var(0).nan_to_num(_DEAD_VARIANCE).quantile(0.5))
+class Setting(NamedTuple):
+    """One of a likelihood's rivals, and its particles if it has any."""
+
+    rival: int
+    particles: int | None
 
 
-def choose_particles(
-    likelihood: UsesParticles, points: Tensor, particles: int, most: int, context: Context
-) -> int:
-    """Starting from `particles`, those that give the goal's variance at these points."""
-    for _ in range(_LOOKS):
-        ratio = likelihood_variance(likelihood.with_particles(particles), points, context) / GOAL_VARIANCE
-        blocks = round(particles * min(ratio, _MOST_GROWTH) / FEWEST_PARTICLES)
-        particles = min(most, FEWEST_PARTICLES * max(1, blocks))
-        if ratio < _NEAR_ENOUGH or particles == most:
-            break
-    return particles
+class Noise(NamedTuple):
+    """Of the log-likelihood's estimates at some points."""
+
+    means: Tensor
+    variances: Tensor
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, points: Tensor, context: Context) -> "Noise":
+        parameters = likelihood.system.space.parameters_at(points.repeat(_ESTIMATES_AT_A_POINT, 1))
+        estimates = context.evaluate(likelihood, parameters).log_likelihood.view(_ESTIMATES_AT_A_POINT, -1)
+        return cls(estimates.mean(0), estimates.var(0).nan_to_num(_DEAD_VARIANCE))
+
+    @property
+    def variance(self) -> float:
+        return _without_extremes(self.variances)
+
+    @property
+    def log_likelihoods(self) -> Tensor:
+        """A cautious guess at the true ones."""
+        return self.means + self.variances.clamp_max(_LOG_NORMAL_UP_TO) / 2
+
+    def variance_given(self, log_likelihoods: Tensor) -> float:
+        """A filter that seldom finds some paths can look quiet, but its estimates are low.
+
+        For a log-normal noise the shortfall is half the variance, so this takes the mean of both measures.
+        """
+        shortfalls = (log_likelihoods - self.means).nan_to_num(_DEAD_VARIANCE, _DEAD_VARIANCE)
+        return _without_extremes(self.variances / 2 + shortfalls)
+
+
+def _without_extremes(values: Tensor) -> float:
+    """Their mean, without the least and the greatest."""
+    return float((values.sort().values[1:-1] if len(values) > 2 else values).mean())
+
+
+class Tuned(NamedTuple):
+    setting: Setting
+    #: That of the log-likelihood.
+    variance: float
+
+
+class Tuner:
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.rivals: Sequence[Likelihood] = likelihood.rivals() if isinstance(likelihood, HasRivals) else [likelihood]
+        self.is_adjustable = isinstance(likelihood, UsesParticles) and likelihood.adjustable
+        self._particles = likelihood.particles if isinstance(likelihood, UsesParticles) else None
+        self._most_operations = _LARGEST_SHARE * budget.whole_run(likelihood)
+
+    def at(self, setting: Setting) -> Likelihood:
+        rival = self.rivals[setting.rival]
+        return rival.with_particles(setting.particles) if isinstance(rival, UsesParticles) and setting.particles else rival
+
+    def cheapest(self, rival: int = 0) -> Setting:
+        return Setting(rival, FEWEST_PARTICLES if self.is_adjustable else self._particles)
+
+    def is_capped(self, setting: Setting) -> bool:
+        return self.is_adjustable and setting.particles == self._choices(setting.rival)[0][-1]
+
+    def tune(self, points: Tensor, context: Context) -> Tuned:
+        """The best setting at these unconstrained points."""
+        if not self.rivals[0].noisy:
+            return Tuned(self.cheapest(), 0.0)
+        looks: dict[Setting, Noise] = {}
+        for rival in range(len(self.rivals)):
+            if looks and self._least_price(looks) < math.log(budget.operations(self.at(self.cheapest(rival)))):
+                break  # it would lose even with no noise at all
+            setting = self._first_look(rival)
+            looks[setting] = Noise.at(self.at(setting), points, context)
+        for _ in range(_LOOKS):
+            measured, hoped = self._most_hopeful(looks)
+            setting = self._towards(measured, hoped)
+            if setting in looks:
+                break
+            looks[setting] = Noise.at(self.at(setting), points, context)
+        measured, hoped = self._most_hopeful(looks)
+        setting = self._towards(measured, hoped)
+        return Tuned(setting, looks[measured].variance * (measured.particles or 1) / (setting.particles or 1))
+
+    def _first_look(self, rival: int) -> Setting:
+        """With particles that cost about as much as all else does."""
+        if not self.is_adjustable:
+            return self.cheapest(rival)
+        counts, costs = self._choices(rival)
+        return Setting(rival, int(counts[np.abs(costs - 2 * costs[0]).argmin()]))
+
+    def _choices(self, rival: int) -> tuple[np.ndarray, np.ndarray]:
+        """The counts of particles that are allowed, and their operations."""
+        if not self.is_adjustable:
+            return np.array([self._particles or 1]), np.array([budget.operations(self.at(self.cheapest(rival)))])
+        one, two = (budget.operations(self.at(Setting(rival, n * FEWEST_PARTICLES))) for n in (1, 2))
+        blocks = np.unique(np.geomspace(1, 2**10, 21).round())  # each is about 1.4 times the last
+        costs = one + (blocks - 1) * (two - one)
+        allowed = max(_MOST_GROWTH, int((costs <= self._most_operations).sum()))
+        return blocks[:allowed].astype(int) * FEWEST_PARTICLES, costs[:allowed]
+
+    def _forecasts(self, looks: dict[Setting, Noise]) -> dict[Setting, tuple[float, Setting]]:
+        """From each rival's look with the most particles: the least log price that it promises, and where."""
+        truth = torch.stack([noise.log_likelihoods for noise in looks.values()]).amax(0)
+        forecasts = {}
+        for rival in {setting.rival for setting in looks}:
+            own = [setting for setting in looks if setting.rival == rival]
+            measured = max(own, key=lambda setting: setting.particles or 1)
+            counts, costs = self._choices(rival)
+            prices = np.log(costs) + looks[measured].variance_given(truth) * (measured.particles or 1) / counts
+            best = Setting(rival, measured.particles and int(counts[prices.argmin()]))
+            forecasts[measured] = (float(prices.min()), best)
+        return forecasts
+
+    def _least_price(self, looks: dict[Setting, Noise]) -> float:
+        return min(price for price, _ in self._forecasts(looks).values())
+
+    def _most_hopeful(self, looks: dict[Setting, Noise]) -> tuple[Setting, Setting]:
+        """The look that promises most, and the setting that it points to."""
+        forecasts = self._forecasts(looks)
+        measured = min(forecasts, key=lambda setting: forecasts[setting][0])
+        return measured, forecasts[measured][1]
+
+    def _towards(self, measured: Setting, hoped: Setting) -> Setting:
+        if not measured.particles or not hoped.particles:
+            return hoped
+        counts = self._choices(hoped.rival)[0]
+        return hoped._replace(particles=int(counts[counts <= min(hoped.particles, _MOST_GROWTH * measured.particles)][-1]))

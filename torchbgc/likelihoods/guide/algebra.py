@@ -18,7 +18,10 @@ from torchbgc.kernels.matrices import Bench, Matrix
 SPREAD = math.sqrt(3)
 #: Each variance is raised by this share, and this much more, so that a singular covariance has a root.
 _JITTER, _LEAST_VARIANCE = 1e-8, 1e-40
-TUNE = {"misfit": 2.0, "cross": 0.0}
+#: The lookahead takes the misfit's variance as this many times what the sigma points saw, since they miss
+#: products and rare jumps. One that is too sure loses paths for good, while one that is unsure wastes only a few
+#: particles. On twins of `npzd`, 4 to 8 were best, and saved as much noise as ten times the particles would.
+_CAUTION = 6.0
 
 
 class Law(NamedTuple):
@@ -29,20 +32,23 @@ class Law(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """u' = A u + B e + b + w, where the misfit w has the covariance Q."""
+    """u' = A u + B e + b + w + C f, where the misfit w has the covariance Q, and f holds the blind draws."""
 
     A: Matrix
     B: Matrix
     b: Matrix
     Q: Matrix
+    C: Matrix
 
 
 class Lookahead(NamedTuple):
-    """log psi(u) = level + eta u - u L u / 2"""
+    """log psi(u) = eta u - u L u / 2, up to a constant."""
 
-    level: Matrix
     eta: Matrix
     L: Matrix
+
+    def slope_at(self, u: Matrix) -> Matrix:
+        return self.eta - self.L @ u
 
 
 class Shift(NamedTuple):
@@ -56,9 +62,8 @@ class Shift(NamedTuple):
 
 
 class Site(NamedTuple):
-    """What stands for one observation: exp(level + eta u - precision u^2 / 2), in one coordinate u."""
+    """What stands for one observation: exp(eta u - precision u^2 / 2), in one coordinate u."""
 
-    level: Tensor
     eta: Tensor
     precision: Tensor
 
@@ -82,13 +87,13 @@ def smoothed(filtered: Law, later: Lookahead) -> Law:
     """The law given the later data too."""
     root = root_of(filtered.covariance)
     covariance = _sharpness(root, later.L @ root).solve(root.T).T.outer_square()
-    return Law(filtered.mean + covariance @ (later.eta - later.L @ filtered.mean), covariance)
+    return Law(filtered.mean + covariance @ later.slope_at(filtered.mean), covariance)
 
 
 def linearised(step: SigmaStep, around: Law, shift: Shift, blind_draws: int) -> Linear:
     """By central differences, which fit the step over the whole law (Norgaard, Poulsen and Ravn 2000).
 
-    Second differences correct the mean, and give the misfit. What the blind draws do is a misfit too.
+    Second differences correct the mean, and give the misfit.
     """
     bench = around.mean.bench
     states, draws = shift.gain.columns, shift.gain.rows
@@ -107,15 +112,13 @@ def linearised(step: SigmaStep, around: Law, shift: Shift, blind_draws: int) -> 
     middle, plus, minus = _about_the_centre(step, centre, axes)
     slopes = plus.map(_slope, minus, middle)
     bends = plus.map(_bend, minus, middle)
-    total_bend = bends @ bench.full(size, 1, 1.0)
+    mean = middle + bends @ bench.full(size, 1, 1.0)
 
     B = slopes.part(columns=of_e) @ shift.sharpness.T
     A = slopes.part(columns=of_u) @ root.inverse() - B @ shift.gain
-    b = middle + total_bend - A @ around.mean - B @ centre.part(of_e)
-    Q = bends.outer_square().map(lambda own, l, r: TUNE["misfit"] * own + TUNE["cross"] * l * r, total_bend, total_bend.T)
-    if blind_draws:
-        Q = Q + slopes.part(columns=of_blind).outer_square()
-    return Linear(A, B, b, Q)
+    b = mean - A @ around.mean - B @ centre.part(of_e)
+    Q = bends.outer_square().map(lambda entry: (SPREAD**2 - 1) * entry)
+    return Linear(A, B, b, Q, slopes.part(columns=of_blind))
 
 
 def _about_the_centre(step: SigmaStep, centre: Matrix, axes: Matrix) -> list[Matrix]:
@@ -144,10 +147,10 @@ def _bend(plus: Tensor, minus: Tensor, middle: Tensor) -> Tensor:
 
 
 def predicted(before: Law, step: Linear) -> Law:
-    A, B, b, Q = step
+    A, B, b, Q, C = step
     carried = (A @ before.covariance).times(A.T, symmetric=True)
     covariance = carried.map(lambda old, noise, misfit: old + noise + misfit, B.outer_square(), Q)
-    return Law(A @ before.mean + b, covariance)
+    return Law(A @ before.mean + b, covariance + C.outer_square() if C.columns else covariance)
 
 
 def correct(law: Law, coordinate: int, site: Site) -> None:
@@ -162,30 +165,29 @@ def correct(law: Law, coordinate: int, site: Site) -> None:
 
 def include(later: Lookahead, coordinate: int, site: Site) -> None:
     """Add one observation, in place."""
-    later.level[0, 0] = later.level[0, 0] + site.level
     later.eta[coordinate, 0] = later.eta[coordinate, 0] + site.eta
     later.L[coordinate, coordinate] = later.L[coordinate, coordinate] + site.precision
 
 
-def pulled_back(later: Lookahead, step: Linear) -> tuple[Lookahead, Shift]:
-    """The lookahead before a segment from that after it, and the best law for the segment's draws."""
-    A, B, b, Q = step
-    without_misfit = _averaged(later, root_of(Q)).lookahead
-    (level, eta, L), sharpness, h, V = _averaged(without_misfit, B)
+class PulledBack(NamedTuple):
+    #: That before the segment.
+    later: Lookahead
+    #: The best law for the segment's draws.
+    shift: Shift
+    #: How much of what the later data say, in log-likelihood, the misfit has blurred. It is 0 for a linear step.
+    blur: Tensor
+
+
+def pulled_back(later: Lookahead, step: Linear) -> PulledBack:
+    """From the lookahead after a segment."""
+    A, B, b, Q, C = step
+    blurred = _averaged(later, root_of(Q.map(lambda entry: _CAUTION * entry)))
+    later = _averaged(blurred.lookahead, C).lookahead if C.columns else blurred.lookahead
+    later, sharpness, h, V = _averaged(later, B)
     root = sharpness.inverse().T
-    gain = (root @ (V @ A)).map(torch.neg)
-    shift = Shift(root @ (h - V @ b), gain, sharpness, root)
-
-    level, eta, L = recentred(Lookahead(level, eta, L), b)
-    return Lookahead(level, A.T @ eta, A.T.times(L @ A, symmetric=True)), shift
-
-
-def recentred(later: Lookahead, centre: Matrix) -> Lookahead:
-    """The same function, of u less the centre."""
-    level, eta, L = later
-    slope = eta - L @ centre
-    rise = (eta + slope).dot(centre) / 2
-    return Lookahead(level.map(lambda old: old + rise), slope, L)
+    shift = Shift(root @ (h - V @ b), (root @ (V @ A)).map(torch.neg), sharpness, root)
+    before = Lookahead(A.T @ later.slope_at(b), A.T.times(later.L @ A, symmetric=True))
+    return PulledBack(before, shift, log_determinant(blurred.sharpness))
 
 
 class _Averaged(NamedTuple):
@@ -202,9 +204,7 @@ def _averaged(later: Lookahead, W: Matrix) -> _Averaged:
     sharpness = _sharpness(W, LW)
     V = sharpness.solve(LW.T)
     h = sharpness.solve(W.T @ later.eta)
-    rise = h.dot(h) / 2 - log_determinant(sharpness)
-    level = later.level.map(lambda old: old + rise)
-    return _Averaged(Lookahead(level, later.eta - V.T @ h, later.L - V.T.outer_square()), sharpness, h, V)
+    return _Averaged(Lookahead(later.eta - V.T @ h, later.L - V.T.outer_square()), sharpness, h, V)
 
 
 def _sharpness(W: Matrix, LW: Matrix) -> Matrix:
@@ -215,4 +215,4 @@ def _sharpness(W: Matrix, LW: Matrix) -> Matrix:
 
 
 def log_determinant(triangle: Matrix) -> Tensor:
-    return triangle.diagonal().map(torch.log).dot(triangle.bench.full(triangle.rows, 1, 1.0))
+    return (triangle.bench.full(1, triangle.rows, 1.0) @ triangle.diagonal().map(torch.log))[0, 0]

@@ -25,7 +25,7 @@ class EagerSweeps:
         host = _TensorHost(self.propagator, self.layout, parameters, wants_guide)
         sweeps = Sweeps(host, self.propagator.equations, self.propagator.timeline, self.layout)
         sweeps.run(passes, int(wants_guide))
-        return Swept(host.increments, sweeps.imbalance[0, 0], host.guide)
+        return Swept(host.increments, sweeps.blur[0, 0], host.guide)
 
 
 class _TensorHost:

@@ -36,7 +36,7 @@ class FusedSweeps:
             host = _KernelHost(k, self.propagator, self.layout, task)
             sweeps = Sweeps(host, self.propagator.equations, self.propagator.timeline, self.layout)
             sweeps.run(k.integer("passes"), k.integer("wants_guide"))
-            k.buffer("imbalance", "f64").write(host.first, host.present, sweeps.imbalance[0, 0])
+            k.buffer("blur", "f64").write(host.first, host.present, sweeps.blur[0, 0])
         self._temporary_cells = host.bench.temporary_cells
 
     def __call__(self, parameters: Tensor, passes: int, wants_guide: bool) -> Swept:

@@ -5,15 +5,32 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchbgc.errors import InputError
+from torchbgc.likelihoods.cost import Costs
 from torchbgc.likelihoods.guide.eager import EagerSweeps
 from torchbgc.likelihoods.guide.fused import FusedSweeps
 from torchbgc.likelihoods.guide.sweeps import Store
+from torchbgc.systems.base import System
 from torchbgc.systems.box.fused import FusedPropagator
 from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.steering import GuideLayout, Steered
+from torchbgc.systems.box.system import BoxSystem, as_box
 
-#: A guide has broken down if its account of the data is out by this much in log-likelihood. It should be 0.
-_MOST_IMBALANCE = 1.0
+#: Unless a sampler chooses. The guides of the built-in models have settled by then.
+USUAL_PASSES = 6
+#: A guide has broken down if its numbers are not finite, or so large that a particle's arithmetic would not be.
+_LARGEST = 1e25
+#: A Gaussian twist has thinner tails than the truth, so the particles that it wrongly scorns come back with huge
+#: weights. It is flattened to this power, which was best on twins of `npzd`. Half of that is done where the blur
+#: is this large, and none where the model is linear, so that the estimate is then exact.
+_LEAST_POWER, _HALFWAY_BLUR = 0.65, 3.0
+
+
+def smooth_box(system: System, user: str) -> BoxSystem:
+    box = as_box(system, user)
+    if not system.continuous:
+        raise InputError(f"{user} cannot follow the discrete states of {system.name}. Use the particle filter.")
+    return box
 
 
 class Approximation:
@@ -21,14 +38,21 @@ class Approximation:
 
     def __init__(self, propagator: Propagator) -> None:
         self.propagator = propagator
-        self.layout = GuideLayout(propagator.equations, propagator.timeline)
         timeline = propagator.timeline
         target = propagator.target
+        self.layout = GuideLayout(propagator.equations, timeline)
+        costs = Costs(propagator.equations, timeline)
+        self.operations_for_a_pass = costs.gaussian_pass(self.layout)
+        self.operations_for_a_particle = costs.guided_particle(self.layout)
+
         cells = Store(self.layout, len(timeline.observations)).cells(self.layout.segments, len(timeline.stops))
-        #: On a CPU a kernel keeps its store for each thread, and not for each set.
-        is_shared = target.backend == "fused" and not target.uses_triton
-        self.bytes_for_sweeps = torch.float64.itemsize * (len(timeline.stops) + (0 if is_shared else cells))
-        self.bytes_for_a_guide = self.layout.size * target.dtype.itemsize
+        is_by_thread = target.backend == "fused" and not target.uses_triton  # and otherwise each set has a store
+        self._bytes_for_sweeps = torch.float64.itemsize * (len(timeline.stops) + (0 if is_by_thread else cells))
+        self.bytes_for_a_guide = self._bytes_for_sweeps + self.layout.size * target.dtype.itemsize
+
+    @property
+    def guides_at_once(self) -> int:
+        return self.propagator.target.sets_at_once(self.bytes_for_a_guide)
 
     @cached_property
     def steered(self) -> Propagator:
@@ -42,14 +66,17 @@ class Approximation:
             return FusedSweeps(self.propagator, self.layout)
         return EagerSweeps(self.propagator, self.layout)
 
-    def increments(self, parameters: Tensor, passes: int) -> Tensor:
+    def increments(self, parameters: Tensor) -> Tensor:
         """[sets, rows]: each row's log density, given the rows before it."""
-        return self._sweeps(parameters, passes, wants_guide=False).increments.T
+        batches = parameters.split(self.propagator.target.sets_at_once(self._bytes_for_sweeps))
+        return torch.cat([self._sweeps(batch, 1, wants_guide=False).increments.T for batch in batches])
 
     def guides(self, parameters: Tensor, passes: int) -> tuple[Tensor, Tensor]:
         """The guide of each set, and whether it broke down. Then it is a blind one."""
         swept = self._sweeps(parameters, passes, wants_guide=True)
-        broken = ~(swept.imbalance.abs() < _MOST_IMBALANCE)
+        flattening = swept.blur.clamp_min(0) / (swept.blur + _HALFWAY_BLUR)
+        swept.guide[:, self.layout.POWER] = 1 - (1 - _LEAST_POWER) * flattening
+        broken = ~(swept.guide.sum(1).abs() < _LARGEST)
         if broken.any():
             swept.guide[broken] = self.layout.blind(swept.guide)
         return swept.guide, broken

@@ -31,7 +31,6 @@ _LEAST_SHARE, _LEAST_SD = 1e-5, 1e-12
 
 
 class Fitted(NamedTuple):
-    #: Its mean under the predicted law is 1.
     site: Site
     #: That of the observation, given the earlier ones.
     log_density: Tensor
@@ -48,7 +47,7 @@ def gaussian_in(observation: Observation, name: str, logarithmic: bool) -> Norma
 
 def exact_site(error: NormalError, y: Tensor, sd: Tensor, mean: Tensor, variance: Tensor) -> Fitted:
     precision = 1 / (sd * sd)
-    site = _normalised(error.to_normal(y) * precision, precision, mean, variance)
+    site = Site(error.to_normal(y) * precision, precision)
     return Fitted(site, error.log_density(y, error.from_normal(mean), torch.sqrt(variance + sd * sd)))
 
 
@@ -70,7 +69,7 @@ def matched_site(bench: Bench, log_density: Callable[[Tensor], Tensor], mean: Te
     narrowing = (1 / (width * width)).clamp_min(1)  # a site of negative precision could make a filter improper
     precision = (narrowing - 1) / (sd * sd)
     eta = precision * mean + narrowing * centre / sd
-    return Fitted(_normalised(eta, precision, mean, variance), total)
+    return Fitted(Site(eta, precision), total)
 
 
 def _turn(bench: Bench, log_density: Callable[[Tensor], Tensor], centre: Tensor, width: Tensor) -> list[Tensor]:
@@ -94,10 +93,3 @@ def _turn(bench: Bench, log_density: Callable[[Tensor], Tensor], centre: Tensor,
     factor = torch.sqrt((second / total - move * move).clamp_min(_MOST_NARROWING**2))
     factor = torch.where(is_blank | (abs(move) > _AT_THE_EDGE), _WIDENING, factor)
     return [centre + width * move, width * factor, top + torch.log(total * width), abs(move) + abs(factor - 1)]
-
-
-def _normalised(eta: Tensor, precision: Tensor, mean: Tensor, variance: Tensor) -> Site:
-    narrowing = 1 + precision * variance
-    slope = eta - precision * mean
-    log_mean = (eta + slope) * mean / 2 + slope * slope * variance / (2 * narrowing) - torch.log(narrowing) / 2
-    return Site(-log_mean, eta, precision)

@@ -37,7 +37,7 @@ def solver_for_sigma_points(solver: Solver) -> Solver:
 
 class Swept(NamedTuple):
     increments: Tensor  # [rows, sets]: each row's log density, given the rows before it
-    imbalance: Tensor  # [sets]
+    blur: Tensor  # [sets]: as in `PulledBack`, over all segments
     guide: Tensor  # [sets, the layout's size], if one was wanted
 
 
@@ -107,21 +107,22 @@ class Store:
 
     def guidance(self, bench: Bench, segment: Count | None) -> _Guidance:
         matrices = self._matrices(bench, segment, self._guidance_shapes(segment is None))[1:]
-        return _Guidance(Lookahead(*matrices[:3]), Shift(*matrices[3:]))
+        return _Guidance(Lookahead(*matrices[:2]), Shift(*matrices[2:]))
 
-    def _sizes(self, is_first: bool) -> tuple[int, int, int]:
-        """Those of u before the segment, of u after it, and of the guided draws."""
+    def _sizes(self, is_first: bool) -> tuple[int, int, Draws]:
+        """Those of u before the segment and after it, and the draws."""
         layout = self._layout
         after = layout.coordinates.size
-        return (0, after, layout.first_draws.guided) if is_first else (after, after, layout.later_draws.guided)
+        return (0, after, layout.first_draws) if is_first else (after, after, layout.later_draws)
 
     def _linear_shapes(self, is_first: bool) -> list[tuple[int, int]]:
         before, after, draws = self._sizes(is_first)
-        return [(after, before), (after, draws), (after, 1), (after, after)]
+        return [(after, columns) for columns in (before, draws.guided, 1, after, draws.blind)]
 
     def _guidance_shapes(self, is_first: bool) -> list[tuple[int, int]]:
         before, _, draws = self._sizes(is_first)
-        return [(1, 1), (before, 1), (before, before), (draws, 1), (draws, before), (draws, draws), (draws, draws)]
+        shift = [(draws.guided, columns) for columns in (1, before, draws.guided, draws.guided)]
+        return [(before, 1), (before, before), *shift]
 
     def _slot_size(self, is_first: bool) -> int:
         uses = self._linear_shapes(is_first), self._guidance_shapes(is_first)
@@ -147,9 +148,8 @@ class Sweeps:
         self._kinds = timeline.kinds
         size = self.coordinates.size
         self.law = Law(self.bench.matrix(size, 1), self.bench.matrix(size, size))
-        self.later = Lookahead(self.bench.matrix(1, 1), self.bench.matrix(size, 1), self.bench.matrix(size, size))
-        #: The log of the mean of psi at the start. Each site has a mean of 1, so this is 0 unless all has gone wrong.
-        self.imbalance = self.bench.full(1, 1, 0.0)
+        self.later = Lookahead(self.bench.matrix(size, 1), self.bench.matrix(size, size))
+        self.blur = self.bench.full(1, 1, 0.0)
 
     def run(self, passes: Count, wants_guide: Count) -> None:
         """With no guide wanted, the last backward sweep is left out."""
@@ -241,7 +241,7 @@ class Sweeps:
 
     def _backward(self, exporting: Tensor | bool) -> None:
         bench = self.bench
-        for matrix in self.later:
+        for matrix in (*self.later, self.blur):
             matrix.fill(lambda: 0.0)
         centre = self.law.mean  # the filter is done with it
         for segment in bench.backwards(0, self.host.segments):
@@ -256,9 +256,8 @@ class Sweeps:
     def _include(self, row: Count, centre: Matrix, exporting: Tensor | bool) -> None:
         for _ in self.bench.only_if(exporting):
             with self.bench.temporaries():
-                level, slope, curvature = algebra.recentred(self.later, centre)
                 start = self.layout.twist_start(row, self.host.segments)
-                self.host.export(start, [centre, slope, curvature, level])
+                self.host.export(start, [centre, self.later.slope_at(centre), self.later.L])
         sites = self.store.sites(self.bench, self.host.segments, row)
         for column, _, coordinate in self._variables():
             algebra.include(self.later, coordinate, Site(*sites.column(column).entries()))
@@ -266,20 +265,19 @@ class Sweeps:
     def _pull_back(self, segment: Count | None, exporting: Tensor | bool) -> None:
         bench = self.bench
         with bench.temporaries():
-            later, shift = algebra.pulled_back(self.later, self.store.linear(bench, segment))
+            later, shift, blur = algebra.pulled_back(self.later, self.store.linear(bench, segment))
             guidance = self.store.guidance(bench, segment)
             _assign(guidance.later, later)
             _assign(guidance.shift, shift)
-            if segment is None:
-                self.imbalance.assign(later.level)
-            else:
+            self.blur[0, 0] = self.blur[0, 0] + blur
+            if segment is not None:
                 _assign(self.later, later)
             for _ in bench.only_if(exporting):
                 centre = self.store.centre(bench, segment)
                 log_volume = bench.matrix(1, 1)
                 log_volume[0, 0] = algebra.log_determinant(shift.root)
                 record = [centre, shift.mean + shift.gain @ centre, shift.gain, shift.root, log_volume]
-                self.host.export(0 if segment is None else self.layout.shift_start(segment), record)
+                self.host.export(self.layout.shift_start(segment), record)
 
 
 def _assign(targets: Sequence[Matrix], sources: Sequence[Matrix]) -> None:

@@ -1,7 +1,7 @@
 """What every back end does: carry an ensemble along a timeline."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,11 @@ class Ensemble:
     failures: Tensor  # [sets, particles], int32
     #: [sets, numbers]. It has none unless the equations are `Steered`.
     guide: Tensor
+
+    def copy(self) -> "Ensemble":
+        """It shares what no run changes."""
+        changing = {name: getattr(self, name).clone() for name in ("states", "log_weights", "failures")}
+        return replace(self, **changing)
 
 
 class Recording(NamedTuple):
@@ -107,17 +112,20 @@ class Propagator(ABC):
         self.advance(ensemble, begin, len(self.timeline.times), record=Recording(slots, out))
         return out
 
+    def whole_run(self, ensemble: Ensemble, begin: int = 0) -> Tensor:
+        """The states after every segment."""
+        count = len(self.timeline.times)
+        return self.run(ensemble, self.slots(np.arange(count)), count, begin)
+
     def paths(
         self, parameters: Tensor, keys: Tensor, start: Tensor | None = None, particles: int = 1
     ) -> Tensor:
         """Free runs as [segments, states, members]. `start` [sets, states] replaces the initial states."""
         ensemble = self.ensemble(parameters, keys, particles)
-        count = len(self.timeline.times)
-        slots = self.slots(np.arange(count))
         if start is None:
-            return self.run(ensemble, slots, count)
+            return self.whole_run(ensemble)
         ensemble.states = self.target.tensor(start.T[..., None]).repeat(1, 1, particles)
-        paths = self.run(ensemble, slots, count, begin=1)
+        paths = self.whole_run(ensemble, begin=1)
         paths[0] = start.T.repeat_interleave(particles, 1)
         return paths
 

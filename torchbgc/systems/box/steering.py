@@ -100,15 +100,18 @@ def _of_stage(normals: Row, places: range) -> Noise:
 
 
 class GuideLayout:
-    """A guide holds a shift for each segment, and then a twist for each row of observations.
+    """A guide holds the power of its twists, a shift for each segment, and a twist for each row of observations.
 
-    Each is some matrices, row by row, that act on d = u - centre.
+    A shift or a twist is some matrices, row by row, that act on d = u - centre.
 
     shift: centre, mean, gain, root, log det root. The guided draws are mean + gain d + root z, for standard
         normals z. The root is an upper triangle. Segment 0 has no u, and so no centre or gain.
-    twist: centre, slope, curvature, level. The data after the row have about the log-likelihood
-        level + slope d - d curvature d / 2.
+    twist: centre, slope, curvature. Up to a constant, the data after the row have about the log-likelihood
+        slope d - d curvature d / 2.
     """
+
+    #: The place of the power.
+    POWER = 0
 
     def __init__(self, equations: Equations, timeline: Timeline) -> None:
         self.coordinates = Coordinates(equations)
@@ -117,13 +120,14 @@ class GuideLayout:
         states = self.coordinates.size
         self._first_shift = _shift_size(0, self.first_draws.guided)
         self._later_shift = _shift_size(states, self.later_draws.guided)
-        self._twist = 2 * states + states**2 + 1
+        self._twist = 2 * states + states**2
         self.segments = len(timeline.times)
         self.size = self.twist_start(len(timeline.stops), self.segments)
 
-    def shift_start(self, segment: Count) -> Count:
-        """For a segment after the first, whose shift starts at 0."""
-        return (segment - 1) * self._later_shift + self._first_shift
+    def shift_start(self, segment: Count | None) -> Count:
+        """None stands for segment 0."""
+        first = self.POWER + 1
+        return first if segment is None else (segment - 1) * self._later_shift + (first + self._first_shift)
 
     def twist_start(self, row: Count, segments: Count) -> Count:
         """The count of segments is given, so that one kernel can serve timelines of any length."""
@@ -132,8 +136,8 @@ class GuideLayout:
     def blind(self, like: Tensor) -> Tensor:
         """The guide that does nothing. Its roots are identities, and all else is 0."""
         guide = like.new_zeros(self.size)
-        first = guide[None, : self._first_shift]
-        later = guide[self._first_shift : self.shift_start(self.segments)].view(-1, self._later_shift)
+        first = guide[None, self.shift_start(None) : self.shift_start(1)]
+        later = guide[self.shift_start(1) : self.shift_start(self.segments)].view(-1, self._later_shift)
         for shifts, draws in ((first, self.first_draws.guided), (later, self.later_draws.guided)):
             shifts[:, -1 - draws**2 : -1 : draws + 1] = 1
         return guide
@@ -159,7 +163,7 @@ class Steered(Equations):
         """A segment's noise, and the log of its density over the guide's. Segment 0 has no states `x`."""
         layout = self.layout
         draws = layout.first_draws if x is None else layout.later_draws
-        record = _Record(read(0 if x is None else layout.shift_start(segment)))
+        record = _Record(read(layout.shift_start(None if x is None else segment)))
         d = [] if x is None else record.departures(layout.coordinates.of(x))
         mean, gain, root = (record.matrix(draws.guided, columns) for columns in (1, len(d), draws.guided))
         log_ratio = record.matrix(1, 1)(0, 0)
@@ -175,15 +179,15 @@ class Steered(Equations):
         return draws.dice(guided, blind), log_ratio
 
     def twist(self, read: Reader, row: Count, segments: Count, x: Row) -> Tensor:
-        """About the log-likelihood of the data after this row, given these states."""
+        """What resampling adds to the log-weight of these states, for the sake of the data after this row."""
         record = _Record(read(self.layout.twist_start(row, segments)))
         d = record.departures(self.layout.coordinates.of(x))
         slope, curvature = (record.matrix(len(d), columns) for columns in (1, len(d)))
-        total = record.matrix(1, 1)(0, 0)
+        total = torch.zeros_like(d[0])
         for n, own in enumerate(d):
             falling = sum((curvature(n, m) * d[m] for m in range(n)), 0.5 * curvature(n, n) * own)
             total = total + (slope(n, 0) - falling) * own
-        return total
+        return read(0)(self.layout.POWER) * total
 
 
 class _Record:

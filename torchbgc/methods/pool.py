@@ -1,0 +1,56 @@
+"""Points from several proposals, weighed together as if all came from their mixture (Cornuet et al. 2012)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbgc.methods.clustering import fit_mixture
+from torchbgc.methods.mixture import Mixture
+from torchbgc.methods.weights import effective_size
+
+#: The last proposal is recalled by this many of its own draws.
+_RECALLED = 1000
+
+
+class Round(NamedTuple):
+    proposal: Mixture
+    u: Tensor
+    #: The log prior and the log-likelihood together.
+    log_posterior: Tensor
+
+
+class Pool(NamedTuple):
+    u: Tensor
+    log_posterior: Tensor
+    log_proposal: Tensor
+
+    @classmethod
+    def of(cls, rounds: Sequence[Round]) -> "Pool":
+        proposals, points, log_posteriors = zip(*rounds, strict=True)
+        u = torch.cat(points)
+        together = Mixture.joining(proposals, [len(some) for some in points])
+        return cls(u, torch.cat(log_posteriors), together.log_density(u))
+
+    @property
+    def log_weights(self) -> Tensor:
+        return self.log_posterior - self.log_proposal
+
+
+def refitted(last: Mixture, worth: float, u: Tensor, log_weights: Tensor, source: np.random.Generator) -> Mixture:
+    """A fit to weighted points, in which the last proposal counts for as much as `worth` independent ones."""
+    effective = effective_size(log_weights)
+    if not effective:
+        return last
+    recalled = last.draw(source, _RECALLED, heavy_too=False)
+    weights = torch.cat([effective * log_weights.softmax(0), u.new_full([_RECALLED], worth / _RECALLED)])
+    return fit_mixture(torch.cat([u, recalled]), weights, effective + worth)
+
+
+def distinct_picks(u: Tensor, log_weights: Tensor, count: int, source: np.random.Generator) -> Tensor:
+    """Distinct points while they last, drawn by weight."""
+    order = (log_weights + u.new_tensor(source.gumbel(size=len(u)))).argsort(descending=True)
+    usable = order[: int(log_weights.isfinite().sum())]
+    return u[usable[torch.arange(count, device=u.device) % len(usable)]]
