@@ -4,7 +4,7 @@ A sampler chooses by these counts and never by the clock, so that a seed gives t
 They are rough: the weights were fitted to `npz` and `npzd`, where one core does about 2e10 a second.
 """
 
-from functools import cached_property
+from functools import lru_cache
 
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.intercepting import Call, Intercepting
@@ -30,6 +30,18 @@ class _Counting(Intercepting):
         return call.made()
 
 
+@lru_cache(maxsize=4)
+def _step_of(equations: Equations) -> float:
+    x, p, f = equations.probes()
+    with _Counting() as rates:
+        equations.rates(x, p, f)
+    with _Counting() as others:
+        equations.before_step(x, p, f, CountedNoise(x[0]))
+        equations.after_step(x, p, f, CountedNoise(x[0]))
+        equations.diagnose(x, p, f)
+    return _STAGES * rates.calls + _FOR_A_STATE * len(equations.integrated) + others.calls + 1
+
+
 class Costs:
     """For one set of parameters, over the whole timeline."""
 
@@ -38,18 +50,7 @@ class Costs:
         self._timeline = timeline
         self._segments = len(timeline.times)
         self._rows = len(timeline.stops)
-
-    @cached_property
-    def _step(self) -> float:
-        equations = self._equations
-        x, p, f = equations.probes()
-        with _Counting() as rates:
-            equations.rates(x, p, f)
-        with _Counting() as others:
-            equations.before_step(x, p, f, CountedNoise(x[0]))
-            equations.after_step(x, p, f, CountedNoise(x[0]))
-            equations.diagnose(x, p, f)
-        return _STAGES * rates.calls + _FOR_A_STATE * len(equations.integrated) + others.calls + 1
+        self._step = _step_of(equations)
 
     def solve(self) -> float:
         return self._segments * self._step + _DENSITY * int((self._timeline.kinds != 0).sum())

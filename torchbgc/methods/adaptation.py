@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbgc.methods.clustering import fit_mixture
 from torchbgc.methods.mixture import Gaussian, Mixture
+from torchbgc.methods.warping import Proposal
 
 #: Over the root of the dimension, it is the best scale of a walk on a Gaussian (Gelman, Roberts and
 #: Gilks 1996).
@@ -24,6 +26,8 @@ _RECENT_SHARE, _MOST_RECENT = 0.7, 24_000
 _DISTINCT_FOR_A_PARAMETER = 20
 #: So many distinct points of a chain are taken to be worth one independent point.
 _ALIKE = 4
+#: The first mixture is fitted to this many draws from the proposal that a search has found.
+_FIRST_POINTS = 4000
 
 
 class Adaptive(NamedTuple):
@@ -36,7 +40,9 @@ class Adaptive(NamedTuple):
     batches: int
 
     @classmethod
-    def starting_from(cls, mixture: Mixture) -> "Adaptive":
+    def starting_from(cls, proposal: Proposal, source: np.random.Generator) -> "Adaptive":
+        points = proposal.draw(source, _FIRST_POINTS, heavy_too=False)
+        mixture = fit_mixture(points, torch.ones_like(points[:, 0]), _FIRST_POINTS)
         fit = mixture.moments()
         scale = fit.mean.new_tensor(_BEST_SCALE / len(fit.mean) ** 0.5)
         return cls(fit, scale, mixture, fit.mean[None], 0)

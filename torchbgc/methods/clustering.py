@@ -14,8 +14,8 @@ from torchbgc.methods.mixture import Gaussian, Mixture, root_of
 _MOST_COMPONENTS, _MOST_POINTS = 16, 4000
 #: A proposal need only be near the posterior, so expectation-maximisation stops after this many rounds.
 _ROUNDS = 6
-#: A split must raise the log-likelihood by this much for each number that it adds. Akaike's rule has 1.
-_PRICE = 1.0
+#: A split must raise the log-likelihood by this much for each number that it adds. Akaike's rule has 1, but a split is the best of several.
+_PRICE = 1.5
 #: This much of a mixture's weight is shared out equally, to favour the small components in the tails.
 _EVEN_SHARE = 0.1
 
@@ -23,7 +23,7 @@ _EVEN_SHARE = 0.1
 def fit_mixture(points: Tensor, weights: Tensor, effective: float) -> Mixture:
     """The points are worth so many independent ones."""
     whole = Gaussian.fit(points, weights).mixture()
-    points, counts = _thinned(points, weights)
+    points, counts = thinned(points, weights, _MOST_POINTS)
     counts = counts * min(effective, _MOST_POINTS) / counts.sum()
     mixture = whole
     while len(mixture.shares) < _MOST_COMPONENTS:
@@ -42,9 +42,9 @@ def fit_mixture(points: Tensor, weights: Tensor, effective: float) -> Mixture:
     return mixture._replace(shares=(1 - _EVEN_SHARE) * mixture.shares + _EVEN_SHARE / len(mixture.shares))
 
 
-def _thinned(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def thinned(points: Tensor, weights: Tensor, teeth: int) -> tuple[Tensor, Tensor]:
     """Those that an even comb picks by weight, and how often it picks each."""
-    comb = (torch.arange(_MOST_POINTS).to(weights) + 0.5) / _MOST_POINTS
+    comb = (torch.arange(teeth).to(weights) + 0.5) / teeth
     picked, counts = invert(weights, comb).unique_consecutive(return_counts=True)
     return points[picked], counts.to(weights)
 

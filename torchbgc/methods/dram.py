@@ -141,7 +141,7 @@ class DRAM:
         u = found.starts(context.source, self.chains)
         terms = self.terms(u, context)
         values = self._values(u, self._conditional_rates(terms) / self.shapes)
-        return DRAMState(u, terms, Adaptive.starting_from(found.proposal)), values
+        return DRAMState(u, terms, Adaptive.starting_from(found.proposal, context.source)), values
 
     def move(self, state: DRAMState, context: Context, warming: Warming | None) -> tuple[DRAMState, list[Draw]]:
         source = context.source

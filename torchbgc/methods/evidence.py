@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchbgc.likelihoods.base import Likelihood, impossible_if_nan
+from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.base import Context
-from torchbgc.methods.mixture import Mixture
+from torchbgc.methods.offers import Offers
+from torchbgc.methods.warping import Proposal
 from torchbgc.quiet import quietly
 from torchbgc.results.findings import Facts
 from torchbgc.results.groups import as_array
@@ -65,9 +66,7 @@ def _pareto_k(weights: np.ndarray) -> float:
             return math.nan
 
 
-def weigh_proposals(likelihood: Likelihood, proposal: Mixture, count: int, context: Context) -> Tensor:
+def weigh_proposals(likelihood: Likelihood, proposal: Proposal, count: int, context: Context) -> Tensor:
     """The log-weights of so many new draws."""
-    space = likelihood.system.space
-    u = proposal.draw(context.source, count)
-    log_likelihood = context.evaluate(likelihood, space.parameters_at(u)).log_likelihood
-    return impossible_if_nan(log_likelihood + space.log_prior(u) - proposal.log_density(u))
+    proposed, log_posterior = Offers(likelihood, context).propose(proposal, count)
+    return log_posterior - proposal.log_density(proposed.u)

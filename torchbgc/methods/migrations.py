@@ -27,6 +27,7 @@ from torchbgc.methods.smc2 import Population, SMC2State
 from torchbgc.methods.tuning import Setting
 from torchbgc.methods.variational import VariationalState
 from torchbgc.methods.walking import Walk
+from torchbgc.methods.warping import Proposal
 from torchbgc.results.checkpoint import Entries
 
 Tensors = dict[str, Tensor]
@@ -88,7 +89,7 @@ def _pmmh(old: Tensors, steps: int) -> PMMHState:
     adaptive = _adaptive(old)
     return PMMHState(
         position=Position(old["u"], old["log_likelihood"], old["log_prior"], old["keys"]),
-        proposal=adaptive.mixture,
+        proposal=Proposal.plain(adaptive.mixture),
         walk=Walk(adaptive, int(old["independent"]), old["travel"]),
         setting=Setting(0, int(old["particles"])),
         variance=float(old["variance"]),

@@ -8,10 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.methods.proposals import normals, uniforms
+from torchbgc.methods.proposals import uniforms
 
 #: This share of the proposals comes from a Student t with these degrees, so that no tail goes unvisited.
-_HEAVY_SHARE, _DEGREES = 0.2, 4
+_HEAVY_SHARE, _DEGREES = 0.08, 4
+#: This share gets a kick in one coordinate, with so many times the variance that it has given the others. A
+#: parameter that has stopped mattering to the data has just such a tail, which a t in many dimensions would miss.
+_KICKED_SHARE, _KICK = 0.15, 20.0
 #: Ridges, relative and absolute, that let a singular covariance be factored.
 _RIDGE, _LEAST_VARIANCE = 1e-10, 1e-20
 #: Densities are found for this many numbers at a time, which stay in a processor's cache.
@@ -69,37 +72,57 @@ class Mixture(NamedTuple):
         within = (self.shares[:, None, None] * (self.roots @ self.roots.mT)).sum(0)
         return Gaussian(between.mean, between.covariance + within)
 
+    def stretched(self, factor: float) -> "Mixture":
+        return self._replace(roots=factor * self.roots)
+
     def draw(self, source: np.random.Generator, count: int, heavy_too: bool = True) -> Tensor:
-        z = normals(source, self.means, count, self.means.shape[1])
+        size = self.means.shape[1]
+        z = source.standard_normal((count, size))
+        kicks = np.zeros((count, size))
         if heavy_too:
-            heavy = source.random(count) < _HEAVY_SHARE
-            stretch = np.where(heavy, np.sqrt(_DEGREES / source.chisquare(_DEGREES, count)), 1)
-            z = z * z.new_tensor(stretch)[:, None]
+            kinds = source.random(count)
+            heavy = np.flatnonzero(kinds < _HEAVY_SHARE)
+            z[heavy] *= np.sqrt(_DEGREES / source.chisquare(_DEGREES, (len(heavy), 1)))
+            kicked = np.flatnonzero(kinds > 1 - _KICKED_SHARE)
+            kicks[kicked, source.integers(size, size=len(kicked))] = source.normal(0, math.sqrt(_KICK), len(kicked))
         chosen = torch.searchsorted(self.shares.cumsum(0)[:-1], uniforms(source, self.means, count))
-        return self.means[chosen] + (self.roots[chosen] @ z[..., None])[..., 0]
+        conditional_sds = 1 / self._inverses().norm(dim=1)
+        points = self.means[chosen] + conditional_sds[chosen] * self.means.new_tensor(kicks)
+        whitened = self.means.new_tensor(z)
+        for component, root in enumerate(self.roots):
+            own = (chosen == component).nonzero()[:, 0]
+            points.index_add_(0, own, whitened[own] @ root.T)
+        return points
 
     def log_density(self, points: Tensor) -> Tensor:
         """The density of `draw`."""
         batches = points.split(max(1, _NUMBERS_AT_ONCE // self.means.numel()))
         inverses = self._inverses()
-        return torch.cat([self._log_components(batch, inverses, True).logsumexp(0) for batch in batches])
+        return torch.cat([self._log_density(batch, inverses) for batch in batches])
 
     def log_gaussians(self, points: Tensor) -> Tensor:
         """Each Gaussian's share times its density, as [components, points]."""
-        return self._log_components(points, self._inverses(), heavy_too=False)
+        z = self._inverses() @ (points.T - self.means[..., None])
+        return self._log_heights() - z.square().sum(1) / 2
 
     def _inverses(self) -> Tensor:
         identity = torch.eye(self.means.shape[1]).to(self.roots)
         return torch.linalg.solve_triangular(self.roots, identity, upper=False)
 
-    def _log_components(self, points: Tensor, inverses: Tensor, heavy_too: bool) -> Tensor:
-        size = points.shape[1]
-        square = (inverses @ (points.T - self.means[..., None])).square().sum(1)
-        shape = -size / 2 * math.log(2 * math.pi) - square / 2
-        if heavy_too:
-            constant = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2)
-            constant -= size / 2 * math.log(_DEGREES * math.pi)
-            tail = math.log(_HEAVY_SHARE) + constant - (_DEGREES + size) / 2 * torch.log(1 + square / _DEGREES)
-            shape = torch.logaddexp(math.log(1 - _HEAVY_SHARE) + shape, tail)
+    def _log_heights(self) -> Tensor:
+        """Each Gaussian's share times its density at its mean, as a column."""
         log_determinants = self.roots.diagonal(dim1=1, dim2=2).log().sum(1)
-        return shape + (self.shares.log() - log_determinants)[:, None]
+        return (self.shares.log() - log_determinants)[:, None] - self.means.shape[1] / 2 * math.log(2 * math.pi)
+
+    def _log_density(self, points: Tensor, inverses: Tensor) -> Tensor:
+        size = points.shape[1]
+        z = inverses @ (points.T - self.means[..., None])
+        square = z.square().sum(1)
+        # Each kind of draw has its density here as a multiple of the Gaussian's height.
+        gaussian = math.log(1 - _HEAVY_SHARE - _KICKED_SHARE) - square / 2
+        constant = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2) - size / 2 * math.log(_DEGREES / 2)
+        heavy = math.log(_HEAVY_SHARE) + constant - (_DEGREES + size) / 2 * torch.log(1 + square / _DEGREES)
+        given_the_others = (inverses / inverses.norm(dim=1, keepdim=True)).mT @ z
+        forgiven = given_the_others.square_().mul_(_KICK / (1 + _KICK) / 2).logsumexp(1)
+        kicked = math.log(_KICKED_SHARE / size / math.sqrt(1 + _KICK)) + forgiven - square / 2
+        return (torch.stack([gaussian, heavy, kicked]) + self._log_heights()).logsumexp((0, 1))

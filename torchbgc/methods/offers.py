@@ -1,5 +1,6 @@
 """Offer points to chains. A chain keeps the estimate of the likelihood that it accepted."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchbgc.likelihoods.base import Failures, Likelihood, impossible_if_nan
 from torchbgc.methods.base import Context
-from torchbgc.methods.mixture import Mixture
+from torchbgc.methods.warping import Proposal
 from torchbgc.methods.pool import Round
 from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms
 
@@ -61,32 +62,50 @@ class Sweeps(NamedTuple):
 class Offers:
     """It adds to `failures` as it goes."""
 
-    def __init__(self, likelihood: Likelihood, context: Context, failures: Failures) -> None:
+    def __init__(self, likelihood: Likelihood, context: Context, failures: Failures | None = None) -> None:
         self.likelihood = likelihood
         self.context = context
-        self.failures = failures
+        self.space = likelihood.system.space
+        self.failures = failures or Failures.none(torch.zeros((), device=self.space.device))
 
-    def evaluate(self, u: Tensor) -> Position:
-        space = self.likelihood.system.space
+    def evaluate(self, u: Tensor, bar: Tensor | float = -math.inf) -> Position:
+        """A point whose log prior is not above the bar is given a likelihood of 0."""
         keys = self.context.draw_keys(u)
-        values = space.constrain(u)
-        found = self.context.evaluate(self.likelihood, space.complete(values), keys)
-        self.failures = self.failures.including(found.failures)
-        return Position(u, found.log_likelihood, space.log_prior(u, values), keys)
+        values = self.space.constrain(u)
+        log_prior = self.space.log_prior(u, values)
+        log_likelihood = torch.full_like(log_prior, -math.inf)
+        wanted = (log_prior > bar).nonzero()[:, 0]
+        if len(wanted):
+            found = self.context.evaluate(self.likelihood, self.space.complete(values[wanted]), keys[wanted])
+            self.failures = self.failures.including(found.failures)
+            log_likelihood[wanted] = found.log_likelihood
+        return Position(u, log_likelihood, log_prior, keys)
 
     def offer(self, own: Position, u: Tensor) -> Steps:
         """One step, from a symmetric proposal."""
         proposed = self.evaluate(u)
         return self._in_turn(own, own.log_posterior, proposed, proposed.log_posterior)
 
-    def jump(self, own: Position, proposal: Mixture, steps: int) -> Jumps:
+    def jump(self, own: Position, proposal: Proposal, steps: int) -> Jumps:
         """Steps whose proposals do not depend on the chains, so that all are evaluated in one batch."""
-        proposed = self.evaluate(proposal.draw(self.context.source, steps * len(own.u)))
-        log_weights = proposed.log_posterior - proposal.log_density(proposed.u)
-        taken = self._in_turn(own, own.log_posterior - proposal.log_density(own.u), proposed, log_weights)
-        return Jumps(taken, Round(proposal, proposed.u, proposed.log_posterior), log_weights)
+        proposed, log_posterior = self.propose(proposal, steps * len(own.u))
+        log_weights = log_posterior - proposal.log_density(proposed.u)
+        floor = proposal.least_log_prior(self.space)
+        held = own.log_likelihood + own.log_prior.maximum(floor) - proposal.log_density(own.u)
+        taken = self._in_turn(own, held, proposed, log_weights)
+        return Jumps(taken, Round(proposal, proposed.u, log_posterior), log_weights)
 
-    def sweep(self, own: Position, proposal: Mixture, draws: int) -> Sweeps:
+    def propose(self, proposal: Proposal, count: int) -> tuple[Position, Tensor]:
+        """New points, and the log of an unbiased estimate of the prior times the likelihood at each.
+
+        A hopeless point is evaluated only by a chance, in proportion to its prior. If it is, that is made up for.
+        """
+        u = proposal.draw(self.context.source, count)
+        floor = proposal.least_log_prior(self.space)
+        proposed = self.evaluate(u, floor + log_uniforms(self.context.source, u, count))
+        return proposed, impossible_if_nan(proposed.log_likelihood + proposed.log_prior.maximum(floor))
+
+    def sweep(self, own: Position, proposal: Proposal, draws: int) -> Sweeps:
         """Whole draws of such steps."""
         (visited, accepted), proposed, log_weights = self.jump(own, proposal, draws * SWEEP)
         acceptance = accepted.double().unflatten(0, (draws, SWEEP)).mean(1)

@@ -21,7 +21,7 @@ from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Context, Effort, Outcome
 from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
-from torchbgc.methods.mixture import Mixture
+from torchbgc.methods.warping import Proposal
 from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
 from torchbgc.methods.pool import Pool, Round, refitted
 from torchbgc.methods.search import MOST_MISSED, Found
@@ -30,8 +30,11 @@ from torchbgc.methods.walking import Walk
 from torchbgc.methods.weights import effective_size, flattened
 from torchbgc.results.groups import as_array
 
-#: R-hat needs four chains, and is soonest met with few. Where points cost little, many give it a sharper eye.
-_FEW_CHAINS, _MANY_CHAINS = 4, 64
+#: R-hat needs four chains, and is soonest met with few. Where there is no noise, or on a GPU, it can afford more.
+_FEW_CHAINS, _CHAINS_WITHOUT_NOISE, _CHAINS_ON_A_GPU = 4, 16, 64
+#: Convergence is first judged after the draws that this many operations buy, within these limits. So a cheap
+#: model gets thousands of effective draws, in a second or two.
+_FOR_THE_FIRST_DRAWS, _FEWEST_DRAWS = 6e10, (100, 1000)
 #: Chains converge on about this many effective weights, which make half as many effective draws.
 _WEIGHTS_NEEDED = 1400
 #: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
@@ -49,7 +52,7 @@ _HELD_SHARE, _HELD_DRAWS, _LUCK = 0.03, 10, 2.5
 
 class PMMHState(NamedTuple):
     position: Position
-    proposal: Mixture
+    proposal: Proposal
     #: None unless the chains walk. Its own mixture then takes the place of `proposal`.
     walk: Walk | None
     setting: Setting
@@ -76,15 +79,16 @@ class PMMH:
         self.name = "pmmh" if likelihood.noisy else "mh"
         self.space = likelihood.system.space
         self.tuner = Tuner(likelihood)
-        is_cheap = not likelihood.noisy or likelihood.system.target.device.type == "cuda"
-        self.chains = effort.chains or (_MANY_CHAINS if is_cheap else _FEW_CHAINS)
-        self.fewest_draws = 100 if likelihood.noisy else 300
+        usual = _FEW_CHAINS if likelihood.noisy else _CHAINS_WITHOUT_NOISE
+        self.chains = effort.chains or (_CHAINS_ON_A_GPU if likelihood.system.target.device.type == "cuda" else usual)
+        affordable = _FOR_THE_FIRST_DRAWS / (self.chains * SWEEP * budget.operations(likelihood))
+        self.fewest_draws = int(np.clip(affordable, *_FEWEST_DRAWS))
 
     def start(self, found: Found, is_unbiased: bool, context: Context) -> tuple[PMMHState, Tensor]:
         """If the search's likelihood was unbiased, warm-up can build on its points."""
         setting, variance = self.tuner.tune(found.starts(context.source, NOISE_POINTS), context)
         u = found.starts(context.source, self.chains)
-        offers = Offers(self.tuner.at(setting), context, Failures.none(u.new_zeros(())))
+        offers = Offers(self.tuner.at(setting), context)
         state = PMMHState(
             position=offers.evaluate(u),
             proposal=found.proposal,
@@ -135,18 +139,19 @@ class PMMH:
         # n makes the work before and after the end of warm-up least.
         numbers = len(self.space) * (len(self.space) + 3) / 2
         is_fitted = effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
+        is_fitted &= taken >= _WARMUP_SHARE * self.fewest_draws
         plan = self.plan(state)
         has_room = state.batches < _MOST_BATCHES and taken < _WARMUP_SHARE * plan.most_draws
         is_poor = _variance_at(float(sweeps.acceptance.mean())) > 2 * state.variance + _POOREST_FIT
         import os
-        if os.environ.get("DBG"): print("warm", taken, state.setting, round(state.variance,2), "acc", float(sweeps.acceptance.mean()), "ess", effective_size(pool.log_weights), effective_size(sweeps.log_weights), len(proposal.shares), flush=True)
+        if os.environ.get("DBG"): print("warm", taken, state.setting, round(state.variance,2), "acc", float(sweeps.acceptance.mean()), "ess", effective_size(pool.log_weights), effective_size(sweeps.log_weights), len(proposal.mixture.shares), flush=True)
         if self.effort.warmup is not None:
             is_time = taken >= warming.total / 2 and warming.total - taken >= _WALKING_WARMUP / 4
-            return state._replace(walk=Walk.starting_from(proposal)) if is_poor and is_time else state
+            return state._replace(walk=Walk.starting_from(proposal, context.source)) if is_poor and is_time else state
         if has_room and plan.needed_draws <= plan.most_draws and (is_poor or not is_fitted):
             return state._replace(warmup=taken + self._draws_in_a_batch(state.setting))
         if is_poor:
-            return state._replace(walk=Walk.starting_from(proposal), warmup=taken + _WALKING_WARMUP, recent=())
+            return state._replace(walk=Walk.starting_from(proposal, context.source), warmup=taken + _WALKING_WARMUP, recent=())
         return state._replace(recent=())
 
     def checks(self, state: PMMHState, draws: Draw, context: Context) -> list[Check]:

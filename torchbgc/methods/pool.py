@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.methods.clustering import fit_mixture
-from torchbgc.methods.mixture import Mixture
+from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import effective_size
 
 #: The last proposal is recalled by this many of its own draws.
@@ -16,7 +15,7 @@ _RECALLED = 1000
 
 
 class Round(NamedTuple):
-    proposal: Mixture
+    proposal: Proposal
     u: Tensor
     #: The log prior and the log-likelihood together.
     log_posterior: Tensor
@@ -31,22 +30,23 @@ class Pool(NamedTuple):
     def of(cls, rounds: Sequence[Round]) -> "Pool":
         proposals, points, log_posteriors = zip(*rounds, strict=True)
         u = torch.cat(points)
-        together = Mixture.joining(proposals, [len(some) for some in points])
-        return cls(u, torch.cat(log_posteriors), together.log_density(u))
+        shares = u.new_tensor([len(some) / len(u) for some in points])
+        log_densities = torch.stack([proposal.log_density(u) for proposal in proposals])
+        return cls(u, torch.cat(log_posteriors), (log_densities + shares.log()[:, None]).logsumexp(0))
 
     @property
     def log_weights(self) -> Tensor:
         return self.log_posterior - self.log_proposal
 
 
-def refitted(last: Mixture, worth: float, u: Tensor, log_weights: Tensor, source: np.random.Generator) -> Mixture:
+def refitted(last: Proposal, worth: float, u: Tensor, log_weights: Tensor, source: np.random.Generator) -> Proposal:
     """A fit to weighted points, in which the last proposal counts for as much as `worth` independent ones."""
     effective = effective_size(log_weights)
     if not effective:
         return last
     recalled = last.draw(source, _RECALLED, heavy_too=False)
     weights = torch.cat([effective * log_weights.softmax(0), u.new_full([_RECALLED], worth / _RECALLED)])
-    return fit_mixture(torch.cat([u, recalled]), weights, effective + worth)
+    return Proposal.fit(torch.cat([u, recalled]), weights, effective + worth)
 
 
 def distinct_picks(u: Tensor, log_weights: Tensor, count: int, source: np.random.Generator) -> Tensor:

@@ -15,15 +15,15 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import impossible_if_nan
-from torchbgc.methods.clustering import fit_mixture
-from torchbgc.methods.mixture import Gaussian, Mixture
+from torchbgc.methods.mixture import Gaussian
+from torchbgc.methods.warping import Proposal
 from torchbgc.methods.pool import Pool, Round, distinct_picks, refitted
 from torchbgc.methods.weights import effective_size, flattened, largest_share
 from torchbgc.modelling.space import ParameterSpace
 
 #: A round takes at least this many points, and this many for each parameter. More than the last would cost more
 #: to fit than they are worth.
-_FEWEST_POINTS, _POINTS_FOR_A_PARAMETER, MOST_POINTS = 192, 16, 2048
+_FEWEST_POINTS, _POINTS_FOR_A_PARAMETER, MOST_POINTS = 192, 16, 1024
 #: The heat rises until this share of a round's points counts.
 _EFFECTIVE_SHARE = 0.3
 #: It rises in any case until this share of the effective points is left, so that a poor fit cannot stall it.
@@ -50,7 +50,7 @@ class NoStartError(InputError):
 
 
 class Search(NamedTuple):
-    proposal: Mixture
+    proposal: Proposal
     heat: float = 0.0
     recent: tuple[Round, ...] = ()
     rounds: int = 0
@@ -61,7 +61,7 @@ class Search(NamedTuple):
 
 
 class Found(NamedTuple):
-    proposal: Mixture
+    proposal: Proposal
     #: The points of all searches, with their weights evened out if too few counted.
     u: Tensor
     log_weights: Tensor
@@ -71,7 +71,7 @@ class Found(NamedTuple):
 
     @property
     def fit(self) -> Gaussian:
-        return self.proposal.moments()
+        return Gaussian.fit(self.u, self.log_weights.softmax(0))
 
     def starts(self, source: np.random.Generator, count: int) -> Tensor:
         return distinct_picks(self.u, self.log_weights, count, source)
@@ -81,20 +81,20 @@ def fewest_points(space: ParameterSpace) -> int:
     return max(_FEWEST_POINTS, _POINTS_FOR_A_PARAMETER * len(space))
 
 
-def reference_for(space: ParameterSpace, source: np.random.Generator) -> Mixture:
+def reference_for(space: ParameterSpace, source: np.random.Generator) -> Proposal:
     points = space.starting_points(source, _REFERENCE_POINTS)
     low, high = points.quantile(points.new_tensor([_TAIL, 1 - _TAIL]), 0)
-    return Gaussian.fit(points.clamp(low, high)).mixture()
+    return Proposal.plain(Gaussian.fit(points.clamp(low, high)).mixture())
 
 
 class Searches(NamedTuple):
-    reference: Mixture
+    reference: Proposal
     #: The points in a round of each.
     size: int
     each: tuple[Search, ...]
 
     @classmethod
-    def beginning(cls, reference: Mixture, size: int) -> "Searches":
+    def beginning(cls, reference: Proposal, size: int) -> "Searches":
         return cls(reference, size, (Search(reference),) * _SEARCHES_AT_ONCE)
 
     @property
@@ -109,7 +109,11 @@ class Searches(NamedTuple):
         """After one more round of each, all in one batch."""
         going = [search for search in self.each if not search.finished]
         u = torch.cat([search.proposal.draw(source, self.size) for search in going])
-        log_posterior = impossible_if_nan(log_likelihood(u) + space.log_prior(u))
+        floors = torch.stack([search.proposal.least_log_prior(space) for search in going])
+        log_prior = space.log_prior(u)
+        hopeful = log_prior > floors.repeat_interleave(self.size)
+        log_posterior = torch.full_like(log_prior, -math.inf)
+        log_posterior[hopeful] = impossible_if_nan(log_prior[hopeful] + log_likelihood(u[hopeful]))
         moved = [
             self._after(search, Round(search.proposal, points, values), source)
             for search, points, values in zip(going, u.split(self.size), log_posterior.split(self.size), strict=True)
@@ -158,7 +162,7 @@ class Searches(NamedTuple):
         weights = log_weights.softmax(0)
         best, second = torch.stack([search.proposal.log_density(pool.u) for search in begun]).topk(2, 0).values
         missed = float(weights[best - second > _MISSED_BY].sum())
-        return Found(fit_mixture(pool.u, weights, effective_size(log_weights)), pool.u, log_weights, rounds, missed)
+        return Found(Proposal.fit(pool.u, weights, effective_size(log_weights)), pool.u, log_weights, rounds, missed)
 
 
 def search(space: ParameterSpace, log_likelihood: LogLikelihood, source: np.random.Generator, size: int) -> Found:

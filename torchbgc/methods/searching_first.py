@@ -13,7 +13,8 @@ from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
 from torchbgc.methods.chains import Chains, ChainsState
-from torchbgc.methods.mixture import Gaussian, Mixture
+from torchbgc.methods.mixture import Gaussian
+from torchbgc.methods.warping import Proposal
 from torchbgc.methods.pmmh import PMMH, PMMHState
 from torchbgc.methods.search import MOST_POINTS, Searches, fewest_points, reference_for
 from torchbgc.methods.tuning import FEWEST_PARTICLES, NOISE_POINTS, Noise, Setting
@@ -65,7 +66,7 @@ class SearchingFirst(Method[SamplerState]):
         if not state.searches.finished:
             log_likelihood = partial(self._log_likelihood, self._scouting(state.scout), context)
             import os, time
-            if os.environ.get("DBG"): print("search", state.scout, state.searches.size, [(round(s.heat,5), len(s.proposal.shares), s.finished) for s in state.searches.each], round(time.time()%1000,1), flush=True)
+            if os.environ.get("DBG"): print("search", state.scout, state.searches.size, [(round(s.heat,5), len(s.proposal.mixture.shares), s.finished) for s in state.searches.each], round(time.time()%1000,1), flush=True)
             return state._replace(searches=state.searches.advanced(self.space, log_likelihood, context.source))
         found = state.searches.found(context.source)
         chains = ChainsState(*self.kernel.start(found, state.scout is not None, context), history=[])
@@ -96,7 +97,7 @@ class SearchingFirst(Method[SamplerState]):
     def _log_likelihood(self, likelihood: Likelihood, context: Context, u: Tensor) -> Tensor:
         return context.evaluate(likelihood, self.space.parameters_at(u)).log_likelihood
 
-    def _choose_scout(self, reference: Mixture, context: Context) -> Setting | None:
+    def _choose_scout(self, reference: Proposal, context: Context) -> Setting | None:
         """The cheapest filter, with enough particles to be bearable, unless the likeness costs less than that."""
         tuner = self.kernel.tuner
         scout = tuner.cheapest()
@@ -119,15 +120,15 @@ class SearchingFirst(Method[SamplerState]):
             return scout
         return scout._replace(particles=FEWEST_PARTICLES * min(max(1, round(excess)), _MOST_BLOCKS))
 
-    def _has_a_start(self, likelihood: Likelihood, reference: Mixture, context: Context) -> bool:
+    def _has_a_start(self, likelihood: Likelihood, reference: Proposal, context: Context) -> bool:
         """Whether it holds up at most points."""
         u = reference.draw(context.source, 2 * NOISE_POINTS, heavy_too=False)
         return bool(self._log_likelihood(likelihood, context, u).median() > -math.inf)
 
-    def _unscented_guess(self) -> Mixture | None:
+    def _unscented_guess(self) -> Proposal | None:
         if self.ukf is None:
             return None
         found = self.ukf.run(self.ukf.prior())
         free = slice(self.ukf.size, None)
         guess = Gaussian(found.means[-1, 0, free], found.covariance[0, free, free])
-        return guess.mixture() if found.covariance.isfinite().all() else None
+        return Proposal.plain(guess.mixture()) if found.covariance.isfinite().all() else None

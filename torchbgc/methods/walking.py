@@ -5,11 +5,12 @@ In warm-up, the chains' own history teaches both proposals (Haario, Saksman and 
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbgc.methods.adaptation import Adaptive
-from torchbgc.methods.mixture import Mixture
+from torchbgc.methods.warping import Proposal
 from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
 from torchbgc.methods.proposals import normals
 
@@ -29,11 +30,11 @@ class Walk(NamedTuple):
     travel: Tensor
 
     @classmethod
-    def starting_from(cls, mixture: Mixture) -> "Walk":
-        return cls(Adaptive.starting_from(mixture), SWEEP // 2, mixture.shares.new_zeros(2))
+    def starting_from(cls, proposal: Proposal, source: np.random.Generator) -> "Walk":
+        return cls(Adaptive.starting_from(proposal, source), SWEEP // 2, proposal.warp.scale.new_zeros(2))
 
     def draw(self, offers: Offers, position: Position, is_learning: bool) -> tuple["Walk", Sweeps]:
-        jumps = offers.jump(position, self.proposal.mixture, self.independent)
+        jumps = offers.jump(position, Proposal.plain(self.proposal.mixture), self.independent)
         steps = [jumps.steps]
         root = self.proposal.walk_root
         for _ in range(SWEEP - self.independent):
