@@ -41,7 +41,7 @@ class Adaptive(NamedTuple):
 
     @classmethod
     def starting_from(cls, proposal: Proposal, source: np.random.Generator) -> "Adaptive":
-        points = proposal.draw(source, _FIRST_POINTS, heavy_too=False)
+        points = proposal.likely_draws(source, _FIRST_POINTS)
         mixture = fit_mixture(points, torch.ones_like(points[:, 0]), _FIRST_POINTS)
         fit = mixture.moments()
         scale = fit.mean.new_tensor(_BEST_SCALE / len(fit.mean) ** 0.5)

@@ -11,13 +11,13 @@ from torchbgc.likelihoods.resampling import invert
 from torchbgc.methods.mixture import Gaussian, Mixture, root_of
 
 #: More components or points than these would make fitting a mixture cost more than sampling from it.
-_MOST_COMPONENTS, _MOST_POINTS = 16, 4000
+_MOST_COMPONENTS, _MOST_POINTS = 12, 6000
 #: A proposal need only be near the posterior, so expectation-maximisation stops after this many rounds.
 _ROUNDS = 6
 #: A split must raise the log-likelihood by this much for each number that it adds. Akaike's rule has 1, but a split is the best of several.
-_PRICE = 1.5
+_PRICE = 1.25
 #: This much of a mixture's weight is shared out equally, to favour the small components in the tails.
-_EVEN_SHARE = 0.1
+_EVEN_SHARE = 0.25
 
 
 def fit_mixture(points: Tensor, weights: Tensor, effective: float) -> Mixture:

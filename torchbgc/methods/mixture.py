@@ -14,7 +14,9 @@ from torchbgc.methods.proposals import uniforms
 _HEAVY_SHARE, _DEGREES = 0.08, 4
 #: This share gets a kick in one coordinate, with so many times the variance that it has given the others. A
 #: parameter that has stopped mattering to the data has just such a tail, which a t in many dimensions would miss.
-_KICKED_SHARE, _KICK = 0.15, 20.0
+_KICKED_SHARE, _KICK = 0.1, 20.0
+#: A posterior that needs many components has ragged edges. So both shares grow as the root of their count, up to this.
+_LARGEST_SHARE = 0.25
 #: Ridges, relative and absolute, that let a singular covariance be factored.
 _RIDGE, _LEAST_VARIANCE = 1e-10, 1e-20
 #: Densities are found for this many numbers at a time, which stay in a processor's cache.
@@ -75,15 +77,21 @@ class Mixture(NamedTuple):
     def stretched(self, factor: float) -> "Mixture":
         return self._replace(roots=factor * self.roots)
 
+    @property
+    def _tail_shares(self) -> tuple[float, float]:
+        growth = math.sqrt(len(self.shares))
+        return min(growth * _HEAVY_SHARE, _LARGEST_SHARE), min(growth * _KICKED_SHARE, _LARGEST_SHARE)
+
     def draw(self, source: np.random.Generator, count: int, heavy_too: bool = True) -> Tensor:
         size = self.means.shape[1]
         z = source.standard_normal((count, size))
         kicks = np.zeros((count, size))
         if heavy_too:
+            heavy_share, kicked_share = self._tail_shares
             kinds = source.random(count)
-            heavy = np.flatnonzero(kinds < _HEAVY_SHARE)
+            heavy = np.flatnonzero(kinds < heavy_share)
             z[heavy] *= np.sqrt(_DEGREES / source.chisquare(_DEGREES, (len(heavy), 1)))
-            kicked = np.flatnonzero(kinds > 1 - _KICKED_SHARE)
+            kicked = np.flatnonzero(kinds > 1 - kicked_share)
             kicks[kicked, source.integers(size, size=len(kicked))] = source.normal(0, math.sqrt(_KICK), len(kicked))
         chosen = torch.searchsorted(self.shares.cumsum(0)[:-1], uniforms(source, self.means, count))
         conditional_sds = 1 / self._inverses().norm(dim=1)
@@ -119,10 +127,11 @@ class Mixture(NamedTuple):
         z = inverses @ (points.T - self.means[..., None])
         square = z.square().sum(1)
         # Each kind of draw has its density here as a multiple of the Gaussian's height.
-        gaussian = math.log(1 - _HEAVY_SHARE - _KICKED_SHARE) - square / 2
+        heavy_share, kicked_share = self._tail_shares
+        gaussian = math.log(1 - heavy_share - kicked_share) - square / 2
         constant = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2) - size / 2 * math.log(_DEGREES / 2)
-        heavy = math.log(_HEAVY_SHARE) + constant - (_DEGREES + size) / 2 * torch.log(1 + square / _DEGREES)
+        heavy = math.log(heavy_share) + constant - (_DEGREES + size) / 2 * torch.log(1 + square / _DEGREES)
         given_the_others = (inverses / inverses.norm(dim=1, keepdim=True)).mT @ z
         forgiven = given_the_others.square_().mul_(_KICK / (1 + _KICK) / 2).logsumexp(1)
-        kicked = math.log(_KICKED_SHARE / size / math.sqrt(1 + _KICK)) + forgiven - square / 2
+        kicked = math.log(kicked_share / size / math.sqrt(1 + _KICK)) + forgiven - square / 2
         return (torch.stack([gaussian, heavy, kicked]) + self._log_heights()).logsumexp((0, 1))

@@ -23,11 +23,11 @@ from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
-from torchbgc.methods.pool import Pool, Round, refitted
+from torchbgc.methods.pool import Pool, Round, improved
 from torchbgc.methods.search import MOST_MISSED, Found
 from torchbgc.methods.tuning import NOISE_POINTS, Noise, Setting, Tuner
 from torchbgc.methods.walking import Walk
-from torchbgc.methods.weights import effective_size, flattened
+from torchbgc.methods.weights import effective_size
 from torchbgc.results.groups import as_array
 
 #: R-hat needs four chains, and is soonest met with few. Where there is no noise, or on a GPU, it can afford more.
@@ -41,8 +41,8 @@ _WEIGHTS_NEEDED = 1400
 _MOST_DRAWS, _WARMUP_SHARE = 10_000, 0.2
 #: Warm-up takes at least and at most this many batches, and fits the mixture to this many of the latest.
 _FEWEST_BATCHES, _MOST_BATCHES, _BATCHES_KEPT = 1, 12, 8
-#: The last mixture counts for this many points for each parameter, and the weights are evened out to as many.
-_POINTS_FOR_A_PARAMETER = 5
+#: The last proposal counts for this many points for each number in a Gaussian's mean and covariance.
+_POINTS_FOR_A_NUMBER = 2
 #: If the mixture adds more than this to the variance of the log-weights, a random walk does better. It then needs
 #: this many draws of warm-up, which is enough for four fits of its own mixture.
 _POOREST_FIT, _WALKING_WARMUP = 4.0, 160
@@ -128,8 +128,8 @@ class PMMH:
         """Fit the mixture again, and decide whether warm-up needs another batch."""
         recent = (*state.recent, sweeps.round)[-_BATCHES_KEPT - 1 :]
         pool = Pool.of(recent)
-        worth = _POINTS_FOR_A_PARAMETER * len(self.space)
-        proposal = refitted(state.proposal, worth, pool.u, flattened(pool.log_weights, worth), context.source)
+        numbers = len(self.space) * (len(self.space) + 3) / 2
+        proposal = improved(state.proposal, _POINTS_FOR_A_NUMBER * numbers, pool, context.source)
         state = state._replace(proposal=proposal, recent=recent, batches=state.batches + 1)
 
         taken = warming.draw - 1 + len(sweeps.acceptance)
@@ -137,7 +137,6 @@ class PMMH:
             return state
         # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights. This
         # n makes the work before and after the end of warm-up least.
-        numbers = len(self.space) * (len(self.space) + 3) / 2
         is_fitted = effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
         is_fitted &= taken >= _WARMUP_SHARE * self.fewest_draws
         plan = self.plan(state)

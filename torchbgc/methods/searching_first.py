@@ -107,7 +107,7 @@ class SearchingFirst(Method[SamplerState]):
         if self.likeness and budget.operations(self.likeness) <= budget.operations(cheapest):
             return None if self._has_a_start(self.likeness, reference, context) else scout
 
-        u = reference.draw(context.source, fewest_points(self.space), heavy_too=False)
+        u = reference.likely_draws(context.source, fewest_points(self.space))
         best = u[self._log_likelihood(cheapest, context, u).topk(NOISE_POINTS).indices]
         excess = Noise.at(cheapest, best, context).variance / _BEARABLE_VARIANCE
         import os
@@ -122,7 +122,7 @@ class SearchingFirst(Method[SamplerState]):
 
     def _has_a_start(self, likelihood: Likelihood, reference: Proposal, context: Context) -> bool:
         """Whether it holds up at most points."""
-        u = reference.draw(context.source, 2 * NOISE_POINTS, heavy_too=False)
+        u = reference.likely_draws(context.source, 2 * NOISE_POINTS)
         return bool(self._log_likelihood(likelihood, context, u).median() > -math.inf)
 
     def _unscented_guess(self) -> Proposal | None:

@@ -6,7 +6,7 @@ et al. 2015). So the best choice has the least operations * exp(v).
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -26,10 +26,15 @@ NOISE_POINTS, _ESTIMATES_AT_A_POINT = 8, 8
 _DEAD_VARIANCE = 10.0
 #: A large variance does not fall in proportion to the particles, so they grow at most this much between looks.
 _MOST_GROWTH, _LOOKS = 4, 4
+#: In theory the variance falls in proportion to the particles. With heavy-tailed weights it goes by this power.
+_FALL = 0.75
 #: A filter may take at most this share of the budget for a whole run, which needs some ten thousand of them.
 _LARGEST_SHARE = 1e-4
 #: Above this variance, the mean of the estimates' logarithms no longer tells what they estimate.
 _LOG_NORMAL_UP_TO = 2.0
+
+
+Counts = TypeVar("Counts", float, np.ndarray)
 
 
 class Setting(NamedTuple):
@@ -74,6 +79,11 @@ def _without_extremes(values: Tensor) -> float:
     return float((values.sort().values[1:-1] if len(values) > 2 else values).mean())
 
 
+def _fall(measured: Setting, particles: Counts) -> Counts:
+    """The variance with so many particles, over that which was measured."""
+    return ((measured.particles or 1) / particles) ** _FALL
+
+
 class Tuned(NamedTuple):
     setting: Setting
     #: That of the log-likelihood.
@@ -113,9 +123,11 @@ class Tuner:
             if setting in looks:
                 break
             looks[setting] = Noise.at(self.at(setting), points, context)
+        import os
+        if os.environ.get("DBG"): print("looks", [(tuple(s), round(n.variance,2), round(float(n.means.mean()),2)) for s, n in looks.items()])
         measured, hoped = self._most_hopeful(looks)
         setting = self._towards(measured, hoped)
-        return Tuned(setting, looks[measured].variance * (measured.particles or 1) / (setting.particles or 1))
+        return Tuned(setting, looks[measured].variance * _fall(measured, setting.particles or 1))
 
     def _first_look(self, rival: int) -> Setting:
         """With particles that cost about as much as all else does."""
@@ -142,7 +154,7 @@ class Tuner:
             own = [setting for setting in looks if setting.rival == rival]
             measured = max(own, key=lambda setting: setting.particles or 1)
             counts, costs = self._choices(rival)
-            prices = np.log(costs) + looks[measured].variance_given(truth) * (measured.particles or 1) / counts
+            prices = np.log(costs) + looks[measured].variance_given(truth) * _fall(measured, counts)
             best = Setting(rival, measured.particles and int(counts[prices.argmin()]))
             forecasts[measured] = (float(prices.min()), best)
         return forecasts

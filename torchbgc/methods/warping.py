@@ -118,8 +118,12 @@ class Proposal(NamedTuple):
         mixture = fit_mixture(warp.forward(points)[0], weights, effective)
         return cls(warp, mixture.stretched(_STRETCH))
 
-    def draw(self, source: np.random.Generator, count: int, heavy_too: bool = True) -> Tensor:
-        return self.warp.backward(self.mixture.draw(source, count, heavy_too))
+    def draw(self, source: np.random.Generator, count: int) -> Tensor:
+        return self.warp.backward(self.mixture.draw(source, count))
+
+    def likely_draws(self, source: np.random.Generator, count: int) -> Tensor:
+        """From the fit itself, without the stretch and the tails that guard it as a proposal."""
+        return self.warp.backward(self.mixture.stretched(1 / _STRETCH).draw(source, count, heavy_too=False))
 
     def log_density(self, points: Tensor) -> Tensor:
         warped, log_jacobian = self.warp.forward(points)
