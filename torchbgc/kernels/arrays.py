@@ -111,6 +111,11 @@ class KernelMatrix(Matrix):
         offset = self.offset + down.start * self.row_stride + across.start * self.column_stride
         return replace(self, offset=offset, rows=len(down), columns=len(across), triangle=None)
 
+    def column(self, number: Count) -> KernelMatrix:
+        if isinstance(number, int):
+            return self.part(columns=slice(number, number + 1))
+        return replace(self, base=self.base + number * self.column_stride, columns=1, triangle=None)
+
     def diagonal(self) -> KernelMatrix:
         return replace(self, columns=1, row_stride=self.row_stride + self.column_stride, triangle=None)
 

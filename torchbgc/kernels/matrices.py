@@ -39,6 +39,9 @@ class Matrix(ABC):
     def part(self, rows: slice = slice(None), columns: slice = slice(None)) -> Matrix: ...
 
     @abstractmethod
+    def column(self, number: Count) -> Matrix: ...
+
+    @abstractmethod
     def diagonal(self) -> Matrix:
         """As a column."""
 
@@ -72,12 +75,19 @@ class Matrix(ABC):
     def map(self, function: Callable[..., Tensor | float], *others: Matrix) -> Matrix:
         return self.bench.matrix(self.rows, self.columns).fill(function, self, *others)
 
-    def column(self, number: int) -> Matrix:
-        return self.part(columns=slice(number, number + 1))
-
     def entries(self) -> list[Tensor]:
         """Those of a single column."""
         return [self[row, 0] for row in range(self.rows)]
+
+    def copy(self) -> Matrix:
+        return self.map(lambda entry: entry)
+
+    def dot(self, other: Matrix) -> Tensor:
+        """Of two columns."""
+        return (self.T @ other)[0, 0]
+
+    def row_sums(self) -> Matrix:
+        return self @ self.bench.full(self.columns, 1, 1.0)
 
     def outer_square(self) -> Matrix:
         return self.times(self.T, symmetric=True)
@@ -159,6 +169,9 @@ class TensorMatrix(Matrix):
 
     def part(self, rows: slice = slice(None), columns: slice = slice(None)) -> TensorMatrix:
         return TensorMatrix(self.bench, self.values[rows, columns])
+
+    def column(self, number: Count) -> TensorMatrix:
+        return self.part(columns=slice(number, number + 1))
 
     def diagonal(self) -> TensorMatrix:
         return TensorMatrix(self.bench, self.values.diagonal().T[:, None])

@@ -89,7 +89,7 @@ class HasRivals(Likelihood, Protocol):
     """A sampler may choose among several ways to estimate it."""
 
     def rivals(self) -> Sequence[UsesParticles]:
-        """All are unbiased. With the same particles, each costs more than the one before."""
+        """All are unbiased."""
         ...
 
     def likeness(self) -> Likelihood:

@@ -61,7 +61,7 @@ class Costs:
         return self.solve() + self._segments * noise + self._rows * _WEIGHING
 
     def guided_particle(self, layout: GuideLayout) -> float:
-        states = layout.coordinates.size
+        states = layout.coordinates.live
         draws = layout.later_draws.guided
         shift = states * _LOGARITHM + draws * (states + draws)
         twist = states * (_LOGARITHM + states)
@@ -69,7 +69,12 @@ class Costs:
 
     def gaussian_pass(self, layout: GuideLayout) -> float:
         """Forwards and back."""
-        states = layout.coordinates.size
+        states = layout.coordinates.live
         size = states + layout.later_draws.guided + layout.later_draws.blind
         sigma_points = (2 * size + 1) * (self._step + 2 * states * _LOGARITHM)
         return self._segments * (sigma_points + states * size * (_CUBIC * states + _SQUARE))
+
+    def pushes(self, layout: GuideLayout) -> float:
+        """What they add to a pass."""
+        states = layout.coordinates.live
+        return self._segments * states * (states - 1) * (self._step + 3 * states * _LOGARITHM)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
-from torchbgc.likelihoods.guide.maker import USUAL_PASSES, Approximation, smooth_box
+from torchbgc.likelihoods.guide.maker import USUAL_CARE, Approximation, smooth_box
 from torchbgc.systems.base import System
 from torchbgc.systems.box.system import BoxSystem
 
@@ -51,6 +51,6 @@ class GaussianLikelihood(Likelihood):
         They are runs of the true model, which are not weighed. For a linear one they are exact.
         """
         steered = self.approximation.steered
-        guide, broken = self.approximation.guides(parameters, USUAL_PASSES)
+        guide, broken = self.approximation.guides(parameters, USUAL_CARE)
         paths = steered.whole_run(steered.ensemble(parameters, keys, draws, guide))
         return paths[:, :-1], broken

@@ -13,25 +13,25 @@ from torch import Tensor
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.likelihoods.gaussian import GaussianLikelihood
-from torchbgc.likelihoods.guide.maker import USUAL_PASSES, Approximation, smooth_box
+from torchbgc.likelihoods.guide.maker import USUAL_CARE, Approximation, Care, smooth_box
 from torchbgc.likelihoods.native import Pass
 from torchbgc.likelihoods.particle import FilterLikelihood, FilterOptions, ParticleLikelihood
 from torchbgc.systems.base import System
 
-#: The counts of passes that a sampler chooses among. Each costs as much as some 50 to 100 particles.
-_PASSES = (1, 2, 4, 8)
+#: What a sampler chooses among. A pass costs as much as some 50 to 100 particles.
+_CARES = (Care(1, False), Care(2, False), Care(2, True), Care(3, True), Care(4, False), Care(5, True))
 
 
 class _Guides(NamedTuple):
     approximation: Approximation
-    passes: int
+    care: Care
 
     @property
     def bytes_per_set(self) -> int:
         return self.approximation.bytes_for_a_guide
 
     def __call__(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        return self.approximation.guides(parameters, self.passes)
+        return self.approximation.guides(parameters, self.care)
 
 
 class GuidedLikelihood(FilterLikelihood):
@@ -41,37 +41,39 @@ class GuidedLikelihood(FilterLikelihood):
         self,
         system: System,
         options: FilterOptions | None = None,
-        passes: int = USUAL_PASSES,
+        care: Care = USUAL_CARE,
         approximation: Approximation | None = None,
     ) -> None:
         self.system = smooth_box(system, "The guided filter")
-        self.passes = passes
+        self.care = care
         self.approximation = approximation or Approximation(self.system.propagator)
         super().__init__(self.system, options)
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
-        return type(self), (self.system, self.options, self.passes)
+        return type(self), (self.system, self.options, self.care)
 
     def _filter(self) -> ParticleFilter:
-        guides = _Guides(self.approximation, self.passes)
+        guides = _Guides(self.approximation, self.care)
         return replace(super()._filter(), propagator=self.approximation.steered, guides=guides)
 
     def with_particles(self, particles: int) -> Self:
         options = replace(self.options, particles=particles)
-        return type(self)(self.system, options, self.passes, self.approximation)
+        return type(self)(self.system, options, self.care, self.approximation)
 
     @property
     def operations(self) -> float:
         approximation = self.approximation
-        for_the_guide = self.passes * approximation.operations_for_a_pass
+        passes, pushing = self.care
+        for_the_guide = passes * approximation.operations_for_a_pass
+        for_the_guide += pushing * (passes - 1) * approximation.operations_for_pushes
         return for_the_guide + self.particles * approximation.operations_for_a_particle
 
     @property
     def facts(self) -> dict[str, str | int]:
-        return {**super().facts, "guide_passes": self.passes}
+        return {**super().facts, "guide_passes": self.care.passes}
 
     def rivals(self) -> list["GuidedLikelihood"]:
-        return [GuidedLikelihood(self.system, self.options, passes, self.approximation) for passes in _PASSES]
+        return [GuidedLikelihood(self.system, self.options, care, self.approximation) for care in _CARES]
 
     def likeness(self) -> Likelihood:
         return GaussianLikelihood(self.system, self.approximation)

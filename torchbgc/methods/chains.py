@@ -187,6 +187,8 @@ class Chains(Method[ChainsState[KernelState]]):
         shortfalls = np.maximum((found["r_hat"] - 1) / (GOAL_R_HAT - 1), GOAL_ESS / found["ess_bulk"])
         shortfall = float(np.nan_to_num(shortfalls.max(), nan=GOAL_ESS, posinf=GOAL_ESS))
         converged = shortfall <= 1 and all(one.passed for one in self.kernel.checks(state.kernel, draws, context))
+        import os, time
+        if os.environ.get("DBG"): print("judge", len(history), round(found["r_hat"].max(), 3), round(found["ess_bulk"].min()), round(draws.acceptance.mean(), 2), round(time.time() % 1000), flush=True)
         return Judgement(len(history), converged, math.ceil(len(history) * shortfall))
 
 

@@ -143,7 +143,7 @@ class PMMH:
         has_room = state.batches < _MOST_BATCHES and taken < _WARMUP_SHARE * plan.most_draws
         is_poor = _variance_at(float(sweeps.acceptance.mean())) > 2 * state.variance + _POOREST_FIT
         import os
-        if os.environ.get("DBG"): print("warm", taken, state.setting, round(state.variance,2), "acc", float(sweeps.acceptance.mean()), "ess", effective_size(pool.log_weights), effective_size(sweeps.log_weights), len(proposal.mixture.shares), flush=True)
+        if os.environ.get("DBG"): print("warm", taken, state.setting, round(state.variance,2), "acc", float(sweeps.acceptance.mean()), "ess", effective_size(pool.log_weights), effective_size(sweeps.log_weights), len(proposal.mixture.shares), round(__import__("time").time() % 1000), flush=True)
         if self.effort.warmup is not None:
             is_time = taken >= warming.total / 2 and warming.total - taken >= _WALKING_WARMUP / 4
             return state._replace(walk=Walk.starting_from(proposal, context.source)) if is_poor and is_time else state

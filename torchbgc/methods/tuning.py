@@ -114,7 +114,7 @@ class Tuner:
         looks: dict[Setting, Noise] = {}
         for rival in range(len(self.rivals)):
             if looks and self._least_price(looks) < math.log(budget.operations(self.at(self.cheapest(rival)))):
-                break  # it would lose even with no noise at all
+                continue  # it would lose even with no noise at all
             setting = self._first_look(rival)
             looks[setting] = Noise.at(self.at(setting), points, context)
         for _ in range(_LOOKS):

@@ -6,16 +6,21 @@ replaced by a linear step. The data from some time on are summed up by a functio
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbgc.kernels.matrices import Bench, Matrix
+from torchbgc.kernels.matrices import Bench, Count, Matrix
 
 #: Sigma points at this many SDs match a Gaussian's fourth moment.
 SPREAD = math.sqrt(3)
+#: A point between two axes goes this far along each, and so lies as far out.
+_PAIR_SPREAD = SPREAD / math.sqrt(2)
+#: A push is a small correction, and a large one can make the passes diverge. It fades beyond this size, in z.
+_LARGEST_PUSH = 0.08
 #: Each variance is raised by this share, and this much more, so that a singular covariance has a root.
 _JITTER, _LEAST_VARIANCE = 1e-8, 1e-40
 #: The lookahead takes the misfit's variance as this many times what the sigma points saw, since they miss
@@ -39,6 +44,8 @@ class Linear(NamedTuple):
     b: Matrix
     Q: Matrix
     C: Matrix
+    #: Paths are also weighed by exp(push u). See `push_of`.
+    push: Matrix
 
 
 class Lookahead(NamedTuple):
@@ -78,7 +85,7 @@ def blind_shift(bench: Bench, states: int, draws: int) -> Shift:
 
 
 def root_of(covariance: Matrix) -> Matrix:
-    padded = covariance.map(lambda entry: entry)
+    padded = covariance.copy()
     padded.diagonal().fill(lambda variance: variance * (1 + _JITTER) + _LEAST_VARIANCE, covariance.diagonal())
     return padded.cholesky()
 
@@ -90,16 +97,27 @@ def smoothed(filtered: Law, later: Lookahead) -> Law:
     return Law(filtered.mean + covariance @ later.slope_at(filtered.mean), covariance)
 
 
-def linearised(step: SigmaStep, around: Law, shift: Shift, blind_draws: int) -> Linear:
-    """By central differences, which fit the step over the whole law (Norgaard, Poulsen and Ravn 2000).
+class Stencil(NamedTuple):
+    """A segment's central differences, which fit it over a whole law (Norgaard, Poulsen and Ravn 2000).
 
-    Second differences correct the mean, and give the misfit.
+    In the law's own standard normals z, the segment is about mean + slopes z + bends (z^2 - 1).
     """
-    bench = around.mean.bench
-    states, draws = shift.gain.columns, shift.gain.rows
-    of_u, of_e, of_blind = slice(states), slice(states, states + draws), slice(states + draws, None)
-    size = states + draws + blind_draws
 
+    #: The law's mean in (u, e, blind draws), and a root of its covariance.
+    centre: Matrix
+    axes: Matrix
+    #: The inverse of that root's part in u.
+    whitening: Matrix
+    #: The image of the centre.
+    middle: Matrix
+    slopes: Matrix
+    bends: Matrix
+
+
+def stencil_about(step: SigmaStep, around: Law, shift: Shift, blind_draws: int) -> Stencil:
+    bench = around.mean.bench
+    of_u, of_e, _ = _kinds_of_axis(shift)
+    size = of_e.stop + blind_draws
     root = root_of(around.covariance)
     centre = bench.full(size, 1, 0.0)
     centre.part(of_u).assign(around.mean)
@@ -109,28 +127,76 @@ def linearised(step: SigmaStep, around: Law, shift: Shift, blind_draws: int) -> 
     axes.part(of_e, of_u).assign(shift.gain @ root)
     axes.part(of_e, of_e).assign(shift.root)
 
-    middle, plus, minus = _about_the_centre(step, centre, axes)
-    slopes = plus.map(_slope, minus, middle)
-    bends = plus.map(_bend, minus, middle)
-    mean = middle + bends @ bench.full(size, 1, 1.0)
-
-    B = slopes.part(columns=of_e) @ shift.sharpness.T
-    A = slopes.part(columns=of_u) @ root.inverse() - B @ shift.gain
-    b = mean - A @ around.mean - B @ centre.part(of_e)
-    Q = bends.outer_square().map(lambda entry: (SPREAD**2 - 1) * entry)
-    return Linear(A, B, b, Q, slopes.part(columns=of_blind))
-
-
-def _about_the_centre(step: SigmaStep, centre: Matrix, axes: Matrix) -> list[Matrix]:
-    """The images of the centre, of a point along each axis, and of one against it."""
-    size = axes.columns
-    middle, plus, minus = slice(1), slice(1, 1 + size), slice(1 + size, None)
-    points = centre.bench.matrix(size, 1 + 2 * size)
-    points.part(columns=middle).assign(centre)
-    points.part(columns=plus).fill(lambda at, along: at + SPREAD * along, centre, axes)
-    points.part(columns=minus).fill(lambda at, along: at - SPREAD * along, centre, axes)
+    columns = slice(1), slice(1, 1 + size), slice(1 + size, None)
+    points = bench.matrix(size, 1 + 2 * size)
+    points.part(columns=columns[0]).assign(centre)
+    points.part(columns=columns[1]).fill(lambda at, along: at + SPREAD * along, centre, axes)
+    points.part(columns=columns[2]).fill(lambda at, along: at - SPREAD * along, centre, axes)
     images = step(points)
-    return [images.part(columns=some) for some in (middle, plus, minus)]
+    middle, plus, minus = (images.part(columns=some) for some in columns)
+    slopes, bends = (plus.map(difference, minus, middle) for difference in (_slope, _bend))
+    return Stencil(centre, axes, root.inverse(), middle, slopes, bends)
+
+
+def _kinds_of_axis(shift: Shift) -> tuple[slice, slice, slice]:
+    """Those of u, of e and of the blind draws."""
+    states, draws = shift.gain.columns, shift.gain.rows
+    return slice(states), slice(states, states + draws), slice(states + draws, None)
+
+
+def linearised(stencil: Stencil, shift: Shift) -> Linear:
+    """The bends correct the mean, and make the misfit. It has no push."""
+    centre, _, whitening, middle, slopes, bends = stencil
+    of_u, of_e, of_blind = _kinds_of_axis(shift)
+    B = slopes.part(columns=of_e) @ shift.sharpness.T
+    A = slopes.part(columns=of_u) @ whitening - B @ shift.gain
+    b = middle + bends.row_sums() - A @ centre.part(of_u) - B @ centre.part(of_e)
+    Q = bends.outer_square().map(lambda entry: (SPREAD**2 - 1) * entry)
+    return Linear(A, B, b, Q, slopes.part(columns=of_blind), A.bench.full(A.columns, 1, 0.0))
+
+
+def push_of(step: SigmaStep, stencil: Stencil, L: Matrix) -> Matrix:
+    """A slope in u that the linear step leaves out of log psi, where L is psi's curvature after the segment.
+
+    Where a segment spreads its paths less, more of them meet the later data. Without this the passes settle
+    near the mode of the paths, which can lie an SD from their mean, and the filter misses much of them. With the
+    segment's second derivatives H in z, it is the mean slope of the cubic part of log psi(F):
+
+        push_i = - sum over j of  H_ij' L slope_j
+    """
+    centre, axes, whitening, middle, slopes, bends = stencil
+    bench = L.bench
+    states = whitening.rows
+    points = bench.matrix(centre.rows, states * (states - 1))
+    for i, j, column in _pairs(bench, states):
+        for side, reach in enumerate([_PAIR_SPREAD, -_PAIR_SPREAD]):
+            points.column(column + side).fill(partial(_along_both, reach), centre, axes.column(i), axes.column(j))
+    images = step(points)
+
+    pulls = L @ slopes.part(columns=slice(states))
+    push = pulls.map(lambda pull, bend: -2 * pull * bend, bends.part(columns=slice(states))).T.row_sums()
+    for i, j, column in _pairs(bench, states):
+        H = middle.map(_mixed_bend, images.column(column), images.column(column + 1), bends.column(i), bends.column(j))
+        push[i, 0] = push[i, 0] - H.dot(pulls.column(j))
+        push[j, 0] = push[j, 0] - H.dot(pulls.column(i))
+    shrinking = 1 / (1 + push.dot(push) / _LARGEST_PUSH**2)
+    return (whitening.T @ push).map(lambda entry: shrinking * entry)
+
+
+def _pairs(bench: Bench, size: int) -> Iterator[tuple[Count, Count, Count]]:
+    """Each pair of axes, and the first of two columns that are its own."""
+    for i in bench.range(1, size):
+        for j in bench.range(0, i):
+            yield i, j, i * (i - 1) + 2 * j
+
+
+def _along_both(reach: float, at: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    return at + reach * (one + other)
+
+
+def _mixed_bend(middle: Tensor, plus: Tensor, minus: Tensor, one_bend: Tensor, other_bend: Tensor) -> Tensor:
+    mixed = ((plus - middle) + (minus - middle)) / (2 * _PAIR_SPREAD**2) - one_bend - other_bend
+    return torch.where(torch.isnan(mixed), 0.0, mixed)
 
 
 def _slope(plus: Tensor, minus: Tensor, middle: Tensor) -> Tensor:
@@ -147,15 +213,16 @@ def _bend(plus: Tensor, minus: Tensor, middle: Tensor) -> Tensor:
 
 
 def predicted(before: Law, step: Linear) -> Law:
-    A, B, b, Q, C = step
+    A, B, b, Q, C, push = step
     carried = (A @ before.covariance).times(A.T, symmetric=True)
     covariance = carried.map(lambda old, noise, misfit: old + noise + misfit, B.outer_square(), Q)
-    return Law(A @ before.mean + b, covariance + C.outer_square() if C.columns else covariance)
+    mean = A @ (before.mean + before.covariance @ push) + b
+    return Law(mean, covariance + C.outer_square() if C.columns else covariance)
 
 
 def correct(law: Law, coordinate: int, site: Site) -> None:
     """Take in one observation, in place."""
-    column = law.covariance.column(coordinate).map(lambda entry: entry)
+    column = law.covariance.column(coordinate).copy()
     shrinking = 1 / (1 + site.precision * column[coordinate, 0])
     pull = (site.eta - site.precision * law.mean[coordinate, 0]) * shrinking
     taken = site.precision * shrinking
@@ -180,13 +247,13 @@ class PulledBack(NamedTuple):
 
 def pulled_back(later: Lookahead, step: Linear) -> PulledBack:
     """From the lookahead after a segment."""
-    A, B, b, Q, C = step
+    A, B, b, Q, C, push = step
     blurred = _averaged(later, root_of(Q.map(lambda entry: _CAUTION * entry)))
     later = _averaged(blurred.lookahead, C).lookahead if C.columns else blurred.lookahead
     later, sharpness, h, V = _averaged(later, B)
     root = sharpness.inverse().T
     shift = Shift(root @ (h - V @ b), (root @ (V @ A)).map(torch.neg), sharpness, root)
-    before = Lookahead(A.T @ later.slope_at(b), A.T.times(later.L @ A, symmetric=True))
+    before = Lookahead(A.T @ later.slope_at(b) + push, A.T.times(later.L @ A, symmetric=True))
     return PulledBack(before, shift, log_determinant(blurred.sharpness))
 
 
@@ -215,4 +282,4 @@ def _sharpness(W: Matrix, LW: Matrix) -> Matrix:
 
 
 def log_determinant(triangle: Matrix) -> Tensor:
-    return (triangle.bench.full(1, triangle.rows, 1.0) @ triangle.diagonal().map(torch.log))[0, 0]
+    return triangle.diagonal().map(torch.log).T.row_sums()[0, 0]

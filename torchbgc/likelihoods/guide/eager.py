@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbgc.kernels.matrices import Count, Matrix, TensorBench, TensorMatrix, tensor_of
 from torchbgc.kernels.philox import no_keys
-from torchbgc.likelihoods.guide.sweeps import Store, Sweeps, Swept, solver_for_sigma_points
+from torchbgc.likelihoods.guide.sweeps import Order, Store, Sweeps, Swept, solver_for_sigma_points
 from torchbgc.systems.box.eager import EagerPropagator
 from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.steering import Draws, GuideLayout
@@ -21,10 +21,10 @@ class EagerSweeps:
         self.layout = layout
 
     @torch.no_grad()
-    def __call__(self, parameters: Tensor, passes: int, wants_guide: bool) -> Swept:
-        host = _TensorHost(self.propagator, self.layout, parameters, wants_guide)
+    def __call__(self, parameters: Tensor, order: Order) -> Swept:
+        host = _TensorHost(self.propagator, self.layout, parameters, order.wants_guide)
         sweeps = Sweeps(host, self.propagator.equations, self.propagator.timeline, self.layout)
-        sweeps.run(passes, int(wants_guide))
+        sweeps.run(*order)
         return Swept(host.increments, sweeps.blur[0, 0], host.guide)
 
 
@@ -50,9 +50,9 @@ class _TensorHost:
         point = list(self.narrowed(tensor_of(points)).mT)
         ensemble = self._propagator.ensemble(self._parameters, no_keys(self._parameters), points.columns)
         if draws is not self._layout.first_draws:
-            ensemble.states = torch.stack(coordinates.states(point[: coordinates.size]))
+            ensemble.states = torch.stack(coordinates.states(point[: coordinates.live], ensemble.states[0]))
             ensemble.failures = (~ensemble.states.isfinite().all(0)).int()
-            point = point[coordinates.size :]
+            point = point[coordinates.live :]
         self._propagator.cross(ensemble, segment, draws.given(point))
         u = torch.stack(coordinates.of(list(ensemble.states)))
         return TensorMatrix(self.bench, self.widened(torch.where(ensemble.failures == 0, u, math.nan)).mT)

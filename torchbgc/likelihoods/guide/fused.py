@@ -14,7 +14,7 @@ from torchbgc.kernels.graph import Node
 from torchbgc.kernels.matrices import Count, Matrix
 from torchbgc.kernels.philox import no_keys
 from torchbgc.kernels.program import Program
-from torchbgc.likelihoods.guide.sweeps import Store, Sweeps, Swept, solver_for_sigma_points
+from torchbgc.likelihoods.guide.sweeps import Order, Store, Sweeps, Swept, solver_for_sigma_points
 from torchbgc.solvers.stepping import is_sound
 from torchbgc.systems.box.block import Block
 from torchbgc.systems.box.fused import FusedPropagator
@@ -35,11 +35,11 @@ class FusedSweeps:
         with k.tasks() as task:
             host = _KernelHost(k, self.propagator, self.layout, task)
             sweeps = Sweeps(host, self.propagator.equations, self.propagator.timeline, self.layout)
-            sweeps.run(k.integer("passes"), k.integer("wants_guide"))
+            sweeps.run(*(k.integer(name) for name in Order._fields))
             k.buffer("blur", "f64").write(host.first, host.present, sweeps.blur[0, 0])
         self._temporary_cells = host.bench.temporary_cells
 
-    def __call__(self, parameters: Tensor, passes: int, wants_guide: bool) -> Swept:
+    def __call__(self, parameters: Tensor, order: Order) -> Swept:
         target = self.propagator.target
         sets = len(parameters)
         rows = len(self.propagator.timeline.stops)
@@ -51,7 +51,7 @@ class FusedSweeps:
         def empty(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
             return torch.empty(shape, dtype=dtype, device=target.device)
 
-        guide = empty(sets if wants_guide else 1, self.layout.size, dtype=target.dtype)
+        guide = empty(sets if order.wants_guide else 1, self.layout.size, dtype=target.dtype)
         found = Swept(empty(rows, sets), empty(sets), guide)
         arguments: dict[str, Tensor | int] = {
             **self.propagator.tables,
@@ -65,8 +65,7 @@ class FusedSweeps:
             "guide_size": self.layout.size,
             "rows": rows,
             "sets": sets,
-            "passes": passes,
-            "wants_guide": int(wants_guide),
+            **order._asdict(),
         }
         self.kernel(tasks, target.threads, arguments)
         return found
@@ -97,10 +96,10 @@ class _KernelHost:
             if draws is self.layout.first_draws:
                 block.begin(number, draws.given(point))
             else:
-                block.set(coordinates.states(point[: coordinates.size]))
-                is_finite = abs(sum(point[1:], point[0])) < math.inf
+                block.set(coordinates.states(point[: coordinates.live], self.k.constant(0.0)))
+                is_finite = abs(sum(point, self.k.constant(0.0))) < math.inf
                 block.failure.set(torch.where(is_finite, self.k.constant(0, "u32"), 1))
-                block.cross(number, draws.given(point[coordinates.size :]))
+                block.cross(number, draws.given(point[coordinates.live :]))
             x = block.get()
             sound = reduce(and_, map(is_sound, x, block.equations.positive))
             for row, u in enumerate(coordinates.of(x)):

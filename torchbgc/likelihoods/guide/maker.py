@@ -1,6 +1,7 @@
 """The Gaussian filter on a system's own back end, as a likelihood's terms or as guides."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,21 +10,30 @@ from torchbgc.errors import InputError
 from torchbgc.likelihoods.cost import Costs
 from torchbgc.likelihoods.guide.eager import EagerSweeps
 from torchbgc.likelihoods.guide.fused import FusedSweeps
-from torchbgc.likelihoods.guide.sweeps import Store
+from torchbgc.likelihoods.guide.sweeps import Order, Store
 from torchbgc.systems.base import System
 from torchbgc.systems.box.fused import FusedPropagator
 from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.steering import GuideLayout, Steered
 from torchbgc.systems.box.system import BoxSystem, as_box
 
-#: Unless a sampler chooses. The guides of the built-in models have settled by then.
-USUAL_PASSES = 6
 #: A guide has broken down if its numbers are not finite, or so large that a particle's arithmetic would not be.
 _LARGEST = 1e25
 #: A Gaussian twist has thinner tails than the truth, so the particles that it wrongly scorns come back with huge
 #: weights. It is flattened to this power, which was best on twins of `npzd`. Half of that is done where the blur
 #: is this large, and none where the model is linear, so that the estimate is then exact.
 _LEAST_POWER, _HALFWAY_BLUR = 0.65, 3.0
+
+
+class Care(NamedTuple):
+    """How much work goes into a guide. Its fields are those of `Order`."""
+
+    passes: int
+    pushing: bool
+
+
+#: Unless a sampler chooses. The guides of the built-in models have settled by then.
+USUAL_CARE = Care(passes=6, pushing=True)
 
 
 def smooth_box(system: System, user: str) -> BoxSystem:
@@ -43,6 +53,7 @@ class Approximation:
         self.layout = GuideLayout(propagator.equations, timeline)
         costs = Costs(propagator.equations, timeline)
         self.operations_for_a_pass = costs.gaussian_pass(self.layout)
+        self.operations_for_pushes = costs.pushes(self.layout)
         self.operations_for_a_particle = costs.guided_particle(self.layout)
 
         cells = Store(self.layout, len(timeline.observations)).cells(self.layout.segments, len(timeline.stops))
@@ -69,11 +80,11 @@ class Approximation:
     def increments(self, parameters: Tensor) -> Tensor:
         """[sets, rows]: each row's log density, given the rows before it."""
         batches = parameters.split(self.propagator.target.sets_at_once(self._bytes_for_sweeps))
-        return torch.cat([self._sweeps(batch, 1, wants_guide=False).increments.T for batch in batches])
+        return torch.cat([self._sweeps(batch, Order(passes=1, pushing=False, wants_guide=False)).increments.T for batch in batches])
 
-    def guides(self, parameters: Tensor, passes: int) -> tuple[Tensor, Tensor]:
+    def guides(self, parameters: Tensor, care: Care) -> tuple[Tensor, Tensor]:
         """The guide of each set, and whether it broke down. Then it is a blind one."""
-        swept = self._sweeps(parameters, passes, wants_guide=True)
+        swept = self._sweeps(parameters, Order(*care, wants_guide=True))
         flattening = swept.blur.clamp_min(0) / (swept.blur + _HALFWAY_BLUR)
         swept.guide[:, self.layout.POWER] = 1 - (1 - _LEAST_POWER) * flattening
         broken = ~(swept.guide.sum(1).abs() < _LARGEST)

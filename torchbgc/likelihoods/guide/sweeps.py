@@ -35,6 +35,16 @@ def solver_for_sigma_points(solver: Solver) -> Solver:
     return replace(solver, max_attempts=min(solver.max_attempts, _MOST_ATTEMPTS))
 
 
+class Order(NamedTuple):
+    """What is asked of the sweeps."""
+
+    passes: int
+    #: Whether the passes after the first find each step's push, which takes a point for each pair of coordinates.
+    pushing: bool
+    #: If not, the last backward sweep is left out.
+    wants_guide: bool
+
+
 class Swept(NamedTuple):
     increments: Tensor  # [rows, sets]: each row's log density, given the rows before it
     blur: Tensor  # [sets]: as in `PulledBack`, over all segments
@@ -113,11 +123,11 @@ class Store:
         """Those of u before the segment and after it, and the draws."""
         layout = self._layout
         after = layout.coordinates.size
-        return (0, after, layout.first_draws) if is_first else (after, after, layout.later_draws)
+        return (0, after, layout.first_draws) if is_first else (layout.coordinates.live, after, layout.later_draws)
 
     def _linear_shapes(self, is_first: bool) -> list[tuple[int, int]]:
         before, after, draws = self._sizes(is_first)
-        return [(after, columns) for columns in (before, draws.guided, 1, after, draws.blind)]
+        return [*((after, columns) for columns in (before, draws.guided, 1, after, draws.blind)), (before, 1)]
 
     def _guidance_shapes(self, is_first: bool) -> list[tuple[int, int]]:
         before, _, draws = self._sizes(is_first)
@@ -151,32 +161,31 @@ class Sweeps:
         self.later = Lookahead(self.bench.matrix(size, 1), self.bench.matrix(size, size))
         self.blur = self.bench.full(1, 1, 0.0)
 
-    def run(self, passes: Count, wants_guide: Count) -> None:
-        """With no guide wanted, the last backward sweep is left out."""
+    def run(self, passes: Count, pushing: Count, wants_guide: Count) -> None:
+        """As in `Order`."""
         bench = self.bench
         for done in bench.range(0, passes):
-            self._forward(done)
-            is_last = done == passes - 1
+            self._forward(done, pushing)
             for _ in bench.only_if((done < passes - 1) | (wants_guide != 0)):
-                self._backward(exporting=is_last)
+                self._backward(exporting=done == passes - 1)
 
-    def _forward(self, passes_done: Count) -> None:
+    def _forward(self, passes_done: Count, pushing: Count) -> None:
         bench = self.bench
         for segment in bench.range(0, self.host.segments):
             for _ in bench.only_if(segment == 0):
-                self._predict(None, passes_done)
+                self._predict(None, passes_done, pushing)
             for _ in bench.only_if(segment > 0):
-                self._predict(segment, passes_done)
+                self._predict(segment, passes_done, pushing)
             for row in bench.range(self.host.first_row(segment), self.host.first_row(segment + 1)):
                 self._correct(row)
 
-    def _predict(self, segment: Count | None, passes_done: Count) -> None:
+    def _predict(self, segment: Count | None, passes_done: Count, pushing: Count) -> None:
         bench = self.bench
         draws = self.layout.first_draws if segment is None else self.layout.later_draws
-        known = slice(0) if segment is None else slice(None)
-        before = Law(self.law.mean.part(known), self.law.covariance.part(known, known))
+        live = slice(0 if segment is None else self.coordinates.live)
+        before = Law(self.law.mean.part(live), self.law.covariance.part(live, live))
         with bench.temporaries():
-            around = Law(*(matrix.map(lambda entry: entry) for matrix in before))
+            around = Law(before.mean.copy(), before.covariance.copy())
             guidance = self.store.guidance(bench, segment)
             for _ in bench.only_if(passes_done > 0):
                 with bench.temporaries():
@@ -187,10 +196,34 @@ class Sweeps:
             self._keep_apart(around)
 
             step = partial(self.host.images, 0 if segment is None else segment, draws)
-            linear = algebra.linearised(step, around, guidance.shift, draws.blind)
+            stencil = algebra.stencil_about(step, around, guidance.shift, draws.blind)
+            linear = algebra.linearised(stencil, guidance.shift)
+            if segment is not None:
+                for _ in bench.only_if((passes_done > 0) & (pushing != 0)):
+                    with bench.temporaries():
+                        linear.push.assign(algebra.push_of(step, stencil, self._lookahead_after(segment).L))
             _assign(self.law, algebra.predicted(before, linear))
             _assign(self.store.linear(bench, segment), linear)
             self.store.centre(bench, segment).assign(around.mean)
+
+    def _lookahead_after(self, segment: Count) -> Lookahead:
+        """That of the last pass, with the segment's own rows."""
+        self._forget_later()
+        for _ in self.bench.only_if(segment + 1 < self.host.segments):
+            self._set_later(self.store.guidance(self.bench, segment + 1).later)
+        for row in self.bench.range(self.host.first_row(segment), self.host.first_row(segment + 1)):
+            self._include(row)
+        return self.later
+
+    def _forget_later(self) -> None:
+        for matrix in self.later:
+            matrix.fill(lambda: 0.0)
+
+    def _set_later(self, of_the_live: Lookahead) -> None:
+        live = slice(self.coordinates.live)
+        if self.coordinates.live < self.coordinates.size:
+            self._forget_later()
+        _assign([self.later.eta.part(live), self.later.L.part(live, live)], of_the_live)
 
     def _keep_apart(self, around: Law) -> None:
         for n in range(around.mean.rows):
@@ -222,7 +255,7 @@ class Sweeps:
         """Any other state that the observation reads is held at its mean."""
         host = self.host
         u = [host.narrowed(entry) for entry in self.law.mean.entries()]
-        x = self.coordinates.states(u)
+        x = self.coordinates.states(u, torch.zeros_like(u[0]))
         mean = self.law.mean[coordinate, 0]
         variance = self.law.covariance[coordinate, coordinate]
 
@@ -241,23 +274,23 @@ class Sweeps:
 
     def _backward(self, exporting: Tensor | bool) -> None:
         bench = self.bench
-        for matrix in (*self.later, self.blur):
-            matrix.fill(lambda: 0.0)
+        self._forget_later()
+        self.blur[0, 0] = 0.0
         centre = self.law.mean  # the filter is done with it
         for segment in bench.backwards(0, self.host.segments):
             for row in bench.backwards(self.host.first_row(segment), self.host.first_row(segment + 1)):
-                self._include(row, centre, exporting)
+                for _ in bench.only_if(exporting):
+                    with bench.temporaries():
+                        start = self.layout.twist_start(row, self.host.segments)
+                        self.host.export(start, [centre, self.later.slope_at(centre), self.later.L])
+                self._include(row)
             for _ in bench.only_if(segment == 0):
                 self._pull_back(None, exporting)
             for _ in bench.only_if(segment > 0):
                 self._pull_back(segment, exporting)
-                centre.assign(self.store.centre(bench, segment))
+                centre.part(slice(self.coordinates.live)).assign(self.store.centre(bench, segment))
 
-    def _include(self, row: Count, centre: Matrix, exporting: Tensor | bool) -> None:
-        for _ in self.bench.only_if(exporting):
-            with self.bench.temporaries():
-                start = self.layout.twist_start(row, self.host.segments)
-                self.host.export(start, [centre, self.later.slope_at(centre), self.later.L])
+    def _include(self, row: Count) -> None:
         sites = self.store.sites(self.bench, self.host.segments, row)
         for column, _, coordinate in self._variables():
             algebra.include(self.later, coordinate, Site(*sites.column(column).entries()))
@@ -271,7 +304,7 @@ class Sweeps:
             _assign(guidance.shift, shift)
             self.blur[0, 0] = self.blur[0, 0] + blur
             if segment is not None:
-                _assign(self.later, later)
+                self._set_later(later)
             for _ in bench.only_if(exporting):
                 centre = self.store.centre(bench, segment)
                 log_volume = bench.matrix(1, 1)

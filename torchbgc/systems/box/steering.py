@@ -31,11 +31,14 @@ class Coordinates:
 
     def __init__(self, equations: Equations) -> None:
         drifts = set(equations.states) - set(equations.model.states) | set(equations.model.drifting)
-        matter = equations.read.union(equations.carried, drifts, equations.observations, *equations.read_by.values())
-        #: Their places among the states. The rest are only diagnosed, and never read.
-        self.places = [n for n, name in enumerate(equations.states) if name in matter]
+        passed_on = equations.read | equations.carried | drifts
+        observed = set(equations.observations).union(*equations.read_by.values()) - passed_on
+        #: Their places among the states. The others are only diagnosed, and never read.
+        self.places = [n for some in (passed_on, observed) for n, name in enumerate(equations.states) if name in some]
         self.logarithmic = [equations.positive[n] for n in self.places]
         self.size = len(self.places)
+        #: The next segment depends only on so many, which come first.
+        self.live = len(passed_on.intersection(equations.states))
         self._states = len(equations.states)
 
     def of(self, x: Row) -> list[Tensor]:
@@ -49,9 +52,10 @@ class Coordinates:
         x = torch.exp(u)
         return torch.where(x < 2 * NEGLIGIBLE, 0.0, x)
 
-    def states(self, u: Row) -> list[Tensor]:
-        known = {n: self.state(coordinate, u[coordinate]) for coordinate, n in enumerate(self.places)}
-        return [known.get(n, torch.zeros_like(u[0])) for n in range(self._states)]
+    def states(self, u: Row, zero: Tensor) -> list[Tensor]:
+        """From all of the coordinates, or from the live ones. The other states are zero."""
+        known = {self.places[coordinate]: self.state(coordinate, value) for coordinate, value in enumerate(u)}
+        return [known.get(n, zero) for n in range(self._states)]
 
 
 def _log(x: Tensor) -> Tensor:
@@ -105,7 +109,7 @@ class GuideLayout:
     A shift or a twist is some matrices, row by row, that act on d = u - centre.
 
     shift: centre, mean, gain, root, log det root. The guided draws are mean + gain d + root z, for standard
-        normals z. The root is an upper triangle. Segment 0 has no u, and so no centre or gain.
+        normals z. The root is an upper triangle. Only the live coordinates count, and segment 0 has none.
     twist: centre, slope, curvature. Up to a constant, the data after the row have about the log-likelihood
         slope d - d curvature d / 2.
     """
@@ -119,7 +123,7 @@ class GuideLayout:
         self.later_draws = Draws.of(equations, [Stream.BEFORE_STEP, Stream.AFTER_STEP])
         states = self.coordinates.size
         self._first_shift = _shift_size(0, self.first_draws.guided)
-        self._later_shift = _shift_size(states, self.later_draws.guided)
+        self._later_shift = _shift_size(self.coordinates.live, self.later_draws.guided)
         self._twist = 2 * states + states**2
         self.segments = len(timeline.times)
         self.size = self.twist_start(len(timeline.stops), self.segments)
@@ -164,7 +168,7 @@ class Steered(Equations):
         layout = self.layout
         draws = layout.first_draws if x is None else layout.later_draws
         record = _Record(read(layout.shift_start(None if x is None else segment)))
-        d = [] if x is None else record.departures(layout.coordinates.of(x))
+        d = [] if x is None else record.departures(layout.coordinates.of(x)[: layout.coordinates.live])
         mean, gain, root = (record.matrix(draws.guided, columns) for columns in (1, len(d), draws.guided))
         log_ratio = record.matrix(1, 1)(0, 0)
 
