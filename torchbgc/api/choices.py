@@ -20,7 +20,7 @@ from torchbgc.likelihoods.profiles import ProfileLikelihood
 from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.methods.base import Context, Effort, Method
 from torchbgc.methods.bloom_variational import BloomVariational
-from torchbgc.methods.dram import dram
+from torchbgc.methods.dram import DRAMChains
 from torchbgc.methods.least_squares import LeastSquares
 from torchbgc.methods.searching_first import SearchingFirst, pmmh_from_ukf
 from torchbgc.methods.smc2 import SMC2
@@ -48,7 +48,7 @@ SAMPLERS: Mapping[str, Sampler] = {
     "pmmh": Sampler(SearchingFirst, "auto"),
     "pmmh-ukf": Sampler(pmmh_from_ukf, "auto"),
     "mh": Sampler(SearchingFirst, "deterministic"),
-    "dram": Sampler(dram, "deterministic"),
+    "dram": Sampler(DRAMChains, "deterministic"),
     "smc2": Sampler(SMC2, "particle"),
 }
 

@@ -20,6 +20,7 @@ from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.particle import FilterOptions
 from torchbgc.methods.base import Check, Effort, Outcome
 from torchbgc.methods.driver import Driver
+from torchbgc.methods.evidence import with_evidence
 from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
@@ -102,6 +103,7 @@ def sample(
             "resampling": [resampling, ess_threshold],
         }
         outcome = _doubting_approximations(chosen, run_method(sampler, chosen, driver, identity))
+        outcome = with_evidence(outcome, outcome.likelihood or chosen, driver.context("evidence"))
         findings = gather(system, chosen, outcome, paths, driver)
 
     settings = {**names, **asdict(options), "chains": chains, "warmup": warmup, "draws": draws, "paths": paths}

@@ -89,7 +89,7 @@ class HasRivals(Likelihood, Protocol):
     """A sampler may choose among several ways to estimate it."""
 
     def rivals(self) -> Sequence[UsesParticles]:
-        """All are unbiased."""
+        """All are unbiased. The last is the most careful."""
         ...
 
     def likeness(self) -> Likelihood:

@@ -1,14 +1,14 @@
 """Any MCMC kernel as a method: warm-up, draws, and stopping once the chains have converged."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from torchbgc.methods.base import Beyond, Check, Context, Effort, Method, Outcome, Status
+from torchbgc.methods.base import Beyond, Check, Context, Effort, Outcome, Status
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.diagnostics import convergence
 from torchbgc.results.groups import parameter_group, statistics_group
@@ -56,7 +56,6 @@ class Plan(NamedTuple):
 
 class Kernel(Protocol[KernelState]):
     name: str
-    state_type: type[KernelState]
     space: ParameterSpace
     chains: int
     steps_per_draw: int
@@ -87,10 +86,6 @@ class Judgement(NamedTuple):
     needed_draws: int = 0
 
 
-#: It gives a kernel's first state, and its parameters as [chains, free].
-Start = Callable[[Context], tuple[KernelState, Tensor]]
-
-
 class ChainsState(NamedTuple, Generic[KernelState]):
     kernel: KernelState
     start: Tensor
@@ -99,17 +94,14 @@ class ChainsState(NamedTuple, Generic[KernelState]):
     judgement: Judgement = Judgement()
 
 
-class Chains(Method[ChainsState[KernelState]]):
-    def __init__(self, kernel: Kernel[KernelState], effort: Effort, start: Start[KernelState]) -> None:
+class Chains(Generic[KernelState]):
+    """All of a method but its `init`, since each kernel has its own way to start."""
+
+    def __init__(self, kernel: Kernel[KernelState], effort: Effort) -> None:
         self.kernel = kernel
         self.effort = effort
-        self.start = start
         self.name = kernel.name
-        self.state_type = ChainsState[kernel.state_type]  # type: ignore[name-defined]
-        self.identity = {"chains": kernel.chains, "warmup": effort.warmup}
-
-    def init(self, context: Context) -> ChainsState[KernelState]:
-        return ChainsState(*self.start(context), history=[])
+        self.identity: Mapping[str, object] = {"chains": kernel.chains, "warmup": effort.warmup}
 
     def step(self, state: ChainsState[KernelState], context: Context) -> ChainsState[KernelState]:
         taken = len(state.history)

@@ -24,7 +24,7 @@ from torchbgc.likelihoods.abilities import SeparatesVariances
 from torchbgc.likelihoods.base import Likelihood, impossible_if_nan
 from torchbgc.methods.adaptation import Adaptive
 from torchbgc.methods.base import Check, Context, Effort, Outcome
-from torchbgc.methods.chains import Chains, Draw, Plan, Warming
+from torchbgc.methods.chains import Chains, ChainsState, Draw, Plan, Warming
 from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms, normals
 from torchbgc.methods.search import MOST_POINTS, search
 from torchbgc.modelling.space import ParameterSpace
@@ -51,9 +51,15 @@ class DRAMState(NamedTuple):
     proposal: Adaptive
 
 
-def dram(likelihood: Likelihood, effort: Effort) -> Chains[DRAMState]:
-    kernel = DRAM(likelihood, effort.chains or _CHAINS)
-    return Chains(kernel, effort, kernel.start)
+class DRAMChains(Chains[DRAMState]):
+    state_type = ChainsState[DRAMState]
+    kernel: "DRAM"
+
+    def __init__(self, likelihood: Likelihood, effort: Effort) -> None:
+        super().__init__(DRAM(likelihood, effort.chains or _CHAINS), effort)
+
+    def init(self, context: Context) -> ChainsState[DRAMState]:
+        return ChainsState(*self.kernel.start(context), history=[])
 
 
 def second_stage_log_ratio(here: Tensor, first: Tensor, second: Tensor, z1: Tensor, z2: Tensor) -> Tensor:
@@ -95,7 +101,6 @@ def delayed_rejection(
 
 class DRAM:
     name = "dram"
-    state_type = DRAMState
     steps_per_draw = JUMPS + WALKS
     fewest_draws = 600
 

@@ -15,7 +15,7 @@ from torchbgc.methods.base import Check, Context, Method, Outcome, State, Status
 from torchbgc.methods.migrations import from_format_1
 from torchbgc.methods.packing import pack, require_storable, unpack
 from torchbgc.results.checkpoint import Checkpoint
-from torchbgc.results.progress import Progress
+from torchbgc.results.progress import Pace, Progress, in_words
 from torchbgc.workers import Workers
 
 #: The checkpoint's entry for how many steps were taken. No field of a state can have this name.
@@ -45,27 +45,41 @@ class Driver:
             resumed = self._load(method, identity, device)
             if resumed is None:
                 show("Finding starting points", 0, 1)
-                resumed = method.init(self._context("start")), 0
+                resumed = method.init(self.context("start")), 0
             state, steps = resumed
 
             with _listening(can_save=self.checkpoint.path is not None) as stop:
                 status = _status(method, state)
+                pace = Pace()
                 while not status.finished and not (stop.is_set() and steps > 0):
                     show(status.stage, status.done, status.total)
-                    state = method.step(state, self._context("step", steps))
+                    self._warn_if_beyond(status, pace)
+                    state = method.step(state, self.context("step", steps))
                     steps += 1
                     if self.checkpoint.due:
                         self._save(method, identity, state, steps)
                     status = _status(method, state)
                 self._save(method, identity, state, steps)
-        outcome = _requiring_checks(method.name, method.finish(state, self._context("draws")))
+        outcome = _requiring_checks(method.name, method.finish(state, self.context("draws")))
         if status.finished:
             return outcome
         return replace(
             outcome, checks=[_INTERRUPTED, *outcome.checks], facts={**outcome.facts, "interrupted": True}
         )
 
-    def _context(self, *purpose: int | str) -> Context:
+    def _warn_if_beyond(self, status: Status, pace: Pace) -> None:
+        """Once, as soon as the pace is known."""
+        if status.beyond is None or pace.has_warned:
+            return
+        seconds = pace.seconds_until(status.beyond.needed, status.done)
+        if seconds is not None:
+            pace.has_warned = True
+            self.progress.say(
+                f"At this rate it needs about {in_words(seconds)} more to converge, which is beyond its budget. "
+                f"It will stop sooner, and can then go on with {status.beyond.flags}."
+            )
+
+    def context(self, *purpose: int | str) -> Context:
         return Context(random_source(self.seed, *purpose), self.seed, self.workers)
 
     def _save(self, method: Method[State], identity: Mapping[str, object], state: State, steps: int) -> None:

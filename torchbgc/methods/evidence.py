@@ -1,13 +1,18 @@
 """The evidence, as the mean importance weight under a fixed proposal. A noisy likelihood leaves it unbiased."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchbgc.likelihoods.base import Likelihood
-from torchbgc.methods.base import Context
+from torchbgc.methods import budget
+from torchbgc.methods.base import Check, Context, Outcome
+from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.offers import Offers
 from torchbgc.methods.warping import Proposal
 from torchbgc.quiet import quietly
@@ -19,6 +24,12 @@ from torchbgc.results.groups import as_array
 _WORST_K, _HEAVY_SHARE = 0.7, 0.01
 #: A tail cannot be fitted to fewer weights.
 _FEWEST_FOR_A_TAIL = 100
+#: A sample that is drawn for the evidence alone is worth half a second, within these counts of points.
+_FOR_A_SAMPLE, _FEWEST_POINTS, _MOST_POINTS = 2e10, 500, 16_000
+#: Each further proposal is only a safeguard, and gives this share of the points of the one before.
+_SHARE_OF_THE_NEXT = 0.25
+#: A fit needs more distinct draws than this for each parameter. So many of them are worth one independent point.
+_DRAWS_FOR_A_PARAMETER, _ALIKE = 4, 3
 
 
 class Evidence(NamedTuple):
@@ -43,7 +54,10 @@ class Evidence(NamedTuple):
 
     @property
     def facts(self) -> Facts:
-        return {"log_evidence": self.log, "log_evidence_se": self.standard_error}
+        return {"log_evidence": self.log, "log_evidence_se": self.standard_error, "pareto_k": round(self.pareto_k, 2)}
+
+    def check(self, advice: str) -> Check:
+        return Check("Pareto k", self.is_sound, f"{self.doubt} {advice}")
 
     @property
     def doubt(self) -> str:
@@ -66,7 +80,35 @@ def _pareto_k(weights: np.ndarray) -> float:
             return math.nan
 
 
-def weigh_proposals(likelihood: Likelihood, proposal: Proposal, count: int, context: Context) -> Tensor:
-    """The log-weights of so many new draws."""
-    proposed, log_posterior = Offers(likelihood, context).propose(proposal, count)
-    return log_posterior - proposal.log_density(proposed.u)
+def importance_sample(likelihood: Likelihood, proposals: Sequence[Proposal], fewest: int, context: Context) -> Pool:
+    """New points, of which the first proposal gives most. There are at least `fewest`, and more if they are cheap."""
+    count = max(fewest, min(_MOST_POINTS, int(_FOR_A_SAMPLE / budget.operations(likelihood))))
+    offers = Offers(likelihood, context)
+    rounds = []
+    for proposal in proposals:
+        proposed, log_posterior = offers.propose(proposal, count)
+        rounds.append(Round(proposal, proposed.u, log_posterior))
+        count = math.ceil(_SHARE_OF_THE_NEXT * count)
+    return Pool.of(rounds)
+
+
+def fitted_to(u: Tensor) -> Proposal | None:
+    """A proposal from a sampler's unconstrained draws, unless too few of them are distinct."""
+    distinct = len(u.unique(dim=0))
+    if distinct <= _DRAWS_FOR_A_PARAMETER * u.shape[1] or not u.isfinite().all():
+        return None
+    return Proposal.fit(u, torch.ones_like(u[:, 0]), distinct / _ALIKE)
+
+
+def with_evidence(outcome: Outcome, likelihood: Likelihood, context: Context) -> Outcome:
+    """For a method that gives none of its own: from new points, drawn from a fit to its draws."""
+    space = likelihood.system.space
+    if "log_evidence" in outcome.facts or outcome.facts.get("interrupted") or space.improper:
+        return outcome
+    values = torch.as_tensor(outcome.draws, dtype=torch.float64, device=space.device).flatten(0, 1)
+    proposal = fitted_to(space.unconstrain(values))
+    if proposal is None:
+        return replace(outcome, notes=[*outcome.notes, "There are too few distinct draws to find the evidence from."])
+    evidence = Evidence.of(importance_sample(likelihood, [proposal], _FEWEST_POINTS, context).log_weights)
+    notes = [] if evidence.is_sound else [evidence.doubt]
+    return replace(outcome, facts={**outcome.facts, **evidence.facts}, notes=[*outcome.notes, *notes])

@@ -23,7 +23,8 @@ from torchbgc.methods.mixture import Gaussian, Mixture
 from torchbgc.methods.offers import SWEEP, Position
 from torchbgc.methods.pmmh import PMMHState
 from torchbgc.methods.searching_first import SamplerState, SearchingFirst
-from torchbgc.methods.smc2 import Population, SMC2State
+from torchbgc.methods.smc2 import SMC2, SMC2State
+from torchbgc.methods.population import Population
 from torchbgc.methods.tuning import Setting
 from torchbgc.methods.variational import VariationalState
 from torchbgc.methods.walking import Walk
@@ -49,10 +50,10 @@ def from_format_1(
         state = ChainsState(_dram(tensors), tensors["start"], _history(entries)) if "terms" in entries else None
         if state is None and isinstance(method, SearchingFirst):
             kernel = _pmmh(tensors, method.kernel.likelihood.system.steps)
-            state = SamplerState(None, None, ChainsState(kernel, tensors["start"], _history(entries)))
+            state = SamplerState(None, ChainsState(kernel, tensors["start"], _history(entries)))
         steps = len(entries["history values"])
     elif "evidence" in entries:
-        state = _smc2(tensors)
+        state = _smc2(tensors, method.likelihood.rows) if isinstance(method, SMC2) else None
     elif "runs" in entries:
         state = _least_squares(entries["runs"])
     elif "elbo" in entries:
@@ -102,10 +103,17 @@ def _pmmh(old: Tensors, steps: int) -> PMMHState:
     )
 
 
-def _smc2(old: Tensors) -> SMC2State:
+def _smc2(old: Tensors, rows: int) -> SMC2State:
+    """It has finished if it has seen all of the rows."""
     carried = (old["states"], old["log_weights"], old["failures"])
-    population = Population(old["u"], old["keys"], old["log_likelihood"], carried)
-    return SMC2State(population, old["weights"], int(old["row"]), float(old["evidence"]))
+    return SMC2State(
+        Population(old["u"], old["keys"], old["log_likelihood"], torch.zeros_like(old["log_likelihood"]), carried),
+        log_weights=old["weights"].log() + old["evidence"],
+        particles=old["log_weights"].shape[1],
+        rows=int(old["row"]),
+        memory=0.0 if int(old["row"]) == rows else None,
+        is_inherited=True,
+    )
 
 
 def _least_squares(runs: np.ndarray) -> LeastSquaresState:

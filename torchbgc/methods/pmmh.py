@@ -23,8 +23,9 @@ from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
-from torchbgc.methods.pool import Pool, Round, improved
-from torchbgc.methods.search import MOST_MISSED, Found
+from torchbgc.methods.pool import Pool, Round
+from torchbgc.methods.refitting import improved, numbers_in_a_gaussian
+from torchbgc.methods.search import Found, agreement_of_searches
 from torchbgc.methods.tuning import NOISE_POINTS, Noise, Setting, Tuner
 from torchbgc.methods.walking import Walk
 from torchbgc.methods.weights import effective_size
@@ -41,8 +42,6 @@ _WEIGHTS_NEEDED = 1400
 _MOST_DRAWS, _WARMUP_SHARE = 10_000, 0.2
 #: Warm-up takes at least and at most this many batches, and fits the mixture to this many of the latest.
 _FEWEST_BATCHES, _MOST_BATCHES, _BATCHES_KEPT = 1, 12, 8
-#: The last proposal counts for this many points for each number in a Gaussian's mean and covariance.
-_POINTS_FOR_A_NUMBER = 2
 #: If the mixture adds more than this to the variance of the log-weights, a random walk does better. It then needs
 #: this many draws of warm-up, which is enough for four fits of its own mixture.
 _POOREST_FIT, _WALKING_WARMUP = 4.0, 160
@@ -70,7 +69,6 @@ class PMMHState(NamedTuple):
 
 
 class PMMH:
-    state_type = PMMHState
     steps_per_draw = SWEEP
 
     def __init__(self, likelihood: Likelihood, effort: Effort) -> None:
@@ -84,8 +82,8 @@ class PMMH:
         affordable = _FOR_THE_FIRST_DRAWS / (self.chains * SWEEP * budget.operations(likelihood))
         self.fewest_draws = int(np.clip(affordable, *_FEWEST_DRAWS))
 
-    def start(self, found: Found, is_unbiased: bool, context: Context) -> tuple[PMMHState, Tensor]:
-        """If the search's likelihood was unbiased, warm-up can build on its points."""
+    def start(self, found: Found, context: Context) -> tuple[PMMHState, Tensor]:
+        """Warm-up builds on the points that were found, so their likelihood must have been unbiased."""
         setting, variance = self.tuner.tune(found.starts(context.source, NOISE_POINTS), context)
         u = found.starts(context.source, self.chains)
         offers = Offers(self.tuner.at(setting), context)
@@ -98,7 +96,7 @@ class PMMH:
             failures=offers.failures,
             warmup=_FEWEST_BATCHES * self._draws_in_a_batch(setting),
             batches=0,
-            recent=found.rounds if is_unbiased else (),
+            recent=found.rounds,
             log_weights=[],
             missed=found.missed,
         )
@@ -128,8 +126,8 @@ class PMMH:
         """Fit the mixture again, and decide whether warm-up needs another batch."""
         recent = (*state.recent, sweeps.round)[-_BATCHES_KEPT - 1 :]
         pool = Pool.of(recent)
-        numbers = len(self.space) * (len(self.space) + 3) / 2
-        proposal = improved(state.proposal, _POINTS_FOR_A_NUMBER * numbers, pool, context.source)
+        numbers = numbers_in_a_gaussian(len(self.space))
+        proposal = improved(state.proposal, pool, context.source)
         state = state._replace(proposal=proposal, recent=recent, batches=state.batches + 1)
 
         taken = warming.draw - 1 + len(sweeps.acceptance)
@@ -158,7 +156,7 @@ class PMMH:
         if state.log_weights and state.walk is None:
             evidence = Evidence.of(torch.cat(state.log_weights))
             advice = "The chains may also miss a tail of the posterior. Use a longer --warmup, or more --particles."
-            checks.append(Check("Pareto k", evidence.is_sound, f"{evidence.doubt} {advice}"))
+            checks.append(evidence.check(advice))
         return checks
 
     def _luck(self, state: PMMHState, draws: Draw, context: Context) -> Check:
@@ -187,18 +185,12 @@ class PMMH:
             facts["log_likelihood_sd"] = round(math.sqrt(state.variance), 2)
         if "guide_passes" in facts:
             facts["unguided_sets"] = int(state.failures.unguided)
-        if state.log_weights:
+        if state.log_weights and not self.space.improper:
             evidence = Evidence.of(torch.cat(state.log_weights))
-            facts["pareto_k"] = round(evidence.pareto_k, 2)
-            if not self.space.improper:
-                facts |= evidence.facts
-                notes += [evidence.doubt] if state.walk and not evidence.is_sound else []
+            facts |= evidence.facts
+            notes += [evidence.doubt] if state.walk and not evidence.is_sound else []
         if state.missed is not None:
-            problem = (
-                f"Independent searches disagree: {state.missed:.0%} of the posterior was found by only one, so "
-                "there may be modes that none found. Compare other --seed values, or narrow the priors."
-            )
-            checks.append(Check("searches", state.missed <= MOST_MISSED, problem))
+            checks.append(agreement_of_searches(state.missed))
         if self.tuner.is_capped(state.setting):
             notes.append("The particles were capped by the budget. Raise --particles and --draws, or shorten the series.")
         return replace(outcome, checks=checks, facts=facts, notes=notes, likelihood=likelihood)

@@ -15,9 +15,11 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import impossible_if_nan
+from torchbgc.methods.base import Check
 from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.pool import Pool, Round, distinct_picks, refitted
+from torchbgc.methods.pool import Pool, Round, distinct_picks
+from torchbgc.methods.refitting import refitted
 from torchbgc.methods.weights import effective_size, flattened, largest_share
 from torchbgc.modelling.space import ParameterSpace
 
@@ -36,7 +38,7 @@ _MOST_ROUNDS, _PATIENCE, _PROGRESS = 100, 2, 0.5
 _SEARCHES_AT_ONCE, _MOST_SEARCHES = 2, 6
 #: A search has missed a point if its log density there is this far below another's. They disagree if this share
 #: of the posterior is missed by all but one.
-_MISSED_BY, MOST_MISSED = 7.0, 0.1
+_MISSED_BY, _MOST_MISSED = 7.0, 0.1
 #: The reference is fitted to this many points from the prior, with this share of each tail drawn in. A heavy tail
 #: would otherwise set its width.
 _REFERENCE_POINTS, _TAIL = 4000, 0.005
@@ -75,6 +77,14 @@ class Found(NamedTuple):
 
     def starts(self, source: np.random.Generator, count: int) -> Tensor:
         return distinct_picks(self.u, self.log_weights, count, source)
+
+
+def agreement_of_searches(missed: float) -> Check:
+    problem = (
+        f"Independent searches disagree: {missed:.0%} of the posterior was found by only one, so there may be "
+        "modes that none found. Compare other --seed values, or narrow the priors."
+    )
+    return Check("searches", missed <= _MOST_MISSED, problem)
 
 
 def fewest_points(space: ParameterSpace) -> int:
@@ -121,7 +131,7 @@ class Searches(NamedTuple):
         after = self._replace(each=(*(search for search in self.each if search.finished), *moved))
         if not any(search.heat for search in after.each):
             raise NoStartError(f"None of {len(u)} starting points gives the data a positive likelihood.")
-        if after.finished and len(after.each) < _MOST_SEARCHES and after.found(source).missed > MOST_MISSED:
+        if after.finished and len(after.each) < _MOST_SEARCHES and after.found(source).missed > _MOST_MISSED:
             return after._replace(each=after.each + (Search(self.reference),) * _SEARCHES_AT_ONCE)
         return after
 

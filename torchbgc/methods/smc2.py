@@ -1,72 +1,67 @@
 """SMC squared (Chopin, Jacob and Papaspiliopoulos 2013): a population of parameters, each with its own filter.
 
-The observations are taken in one row at a time. When the population's weights grow uneven, it is resampled
-and moved by PMMH steps with independent proposals. The product of the mean weights is the model evidence.
+The observations are taken in one row at a time, and a row by degrees: its likelihood is raised to a heat that
+rises from 0 to 1. Whenever the weights have grown uneven, the population is resampled and moved. If its filters
+have grown noisy by then, they get more particles.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchbgc.errors import InputError
-from torchbgc.kernels.philox import draw_keys, random_source
-from torchbgc.likelihoods.abilities import Sequential, UsesParticles
+from torchbgc.likelihoods.abilities import Sequential
 from torchbgc.likelihoods.base import Likelihood
-from torchbgc.likelihoods.resampling import systematic
-from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
-from torchbgc.methods.mixture import Gaussian
-from torchbgc.methods.proposals import log_uniforms
+from torchbgc.methods import budget
+from torchbgc.methods.base import Context, Effort, Method, Outcome, Status
+from torchbgc.methods.locating import Locating, Locator
+from torchbgc.methods.population import Population
+from torchbgc.methods.population_checks import Anchor, Verdict, with_distinct_members
+from torchbgc.methods.rejuvenation import Mover, Rejuvenation
 from torchbgc.methods.search import NoStartError
-from torchbgc.methods.weights import effective_size
+from torchbgc.methods.tuning import ESTIMATES_AT_A_POINT, NOISE_POINTS, Noise, Setting, Tuner
+from torchbgc.methods.weights import effective_size, largest_share
 from torchbgc.results.groups import as_array, statistics_group
 
 #: Unasked. It leaves several hundred effective draws, as the chains aim for.
 _MEMBERS = 1000
-#: The population is moved when its effective size falls below this share, which is the usual choice.
+#: The population is moved when its effective size falls to this share, which is the usual choice.
 _UNEVEN = 0.5
-#: Moves go on until this share of the population has moved, or for this many steps, since each is a whole pass.
-_MOVED, _MOST_MOVES = 0.8, 20
-#: A result needs this share of its members to be distinct, and at least this many, to give a 95% interval.
-_DISTINCT_SHARE, _FEWEST_DISTINCT = 0.5, 100
+#: The heat may rise in any case until this share of the effective size is left, so that it cannot stall.
+_LEFT_AFTER_A_RISE = 0.9
+#: Moves go on until the members' memory has fallen this far, or for this many steps, since each is a whole pass.
+#: The last ones give the result, and so go further.
+_FORGOTTEN, _MOST_MOVES = 0.25, 20
+_FORGOTTEN_AT_LAST, _MOST_MOVES_AT_LAST = 0.05, 60
+#: The particles are doubled while the log-likelihood's variance is above this, at which half of all moves fail.
+_NOISIEST = 1.0
+#: They stop growing where a run of so many passes would pass the budget, or the filters would hold this many bytes.
+_USUAL_PASSES, _MOST_BYTES = 50, 1.5e9
 #: A move holds the population, the proposals, and the choice between them.
 _COPIES = 3
-
-
-class Population(NamedTuple):
-    """Each tensor has the members on its first axis."""
-
-    u: Tensor
-    keys: Tensor
-    #: That of the rows so far, and what each member's filter needs to go on.
-    log_likelihood: Tensor
-    carried: tuple[Tensor, ...]
-
-    def combined(self, other: "Population", choose: Callable[[Tensor, Tensor], Tensor]) -> "Population":
-        """With each tensor chosen from its own and the other's."""
-        return Population(
-            choose(self.u, other.u),
-            choose(self.keys, other.keys),
-            choose(self.log_likelihood, other.log_likelihood),
-            tuple(choose(*pair) for pair in zip(self.carried, other.carried, strict=True)),
-        )
-
-    def select(self, members: Tensor) -> "Population":
-        return self.combined(self, lambda own, _: own[members])
-
-    def replaced(self, where: Tensor, by: "Population") -> "Population":
-        return self.combined(by, lambda own, new: torch.where(where.view(-1, *[1] * (own.dim() - 1)), new, own))
+#: A row that needs more rejuvenations than this takes the rest of its heat at once.
+_MOST_RISES = 200
 
 
 class SMC2State(NamedTuple):
     population: Population
-    weights: Tensor
-    #: How many rows have been taken in, and their log evidence.
-    rows: int
-    log_evidence: float
+    #: Their exponentials add up to the evidence so far.
+    log_weights: Tensor
+    particles: int | None
+    #: How many rows have been begun, the heat of the latest, and how often that has risen.
+    rows: int = 0
+    heat: float = 1.0
+    rises: int = 0
+    #: The search on all of the data comes first, and leaves the anchor.
+    locating: Locating | None = None
+    anchor: Anchor | None = None
+    rejuvenation: Rejuvenation | None = None
+    #: What the members remembered after the last moves. It is set when the run has finished.
+    memory: float | None = None
+    #: Whether the population came from a checkpoint of format 1.
+    is_inherited: bool = False
 
 
 class SMC2(Method[SMC2State]):
@@ -81,6 +76,8 @@ class SMC2(Method[SMC2State]):
             )
         self.likelihood = likelihood
         self.space = likelihood.system.space
+        self.tuner = Tuner(likelihood)
+        self.locator = Locator(likelihood, self.tuner)
         self.members = effort.draws or _MEMBERS
         self.identity = {"members": self.members}
         if self.space.improper:
@@ -96,72 +93,113 @@ class SMC2(Method[SMC2State]):
 
     def init(self, context: Context) -> SMC2State:
         u, weights = self.space.weighted_points(context.source, self.members)
-        population = self._filtered(u, 0, context.source)
-        return SMC2State(population, weights, rows=0, log_evidence=0.0)
+        particles = self.tuner.cheapest().particles
+        return SMC2State(Population.filtered(self._with(particles), u, 0, context.source), weights.log(), particles)
 
     def step(self, state: SMC2State, context: Context) -> SMC2State:
-        old = state.population
-        increments, carried = self.likelihood.take_in(
-            self.space.parameters_at(old.u), old.keys, old.carried, state.rows
-        )
-        population = old._replace(log_likelihood=old.log_likelihood + increments, carried=carried)
-        rows = state.rows + 1
-
-        log_weights = state.weights.log() + increments
-        log_evidence = state.log_evidence + float(log_weights.logsumexp(0))
-        if not math.isfinite(log_evidence):
-            raise NoStartError(f"None of {self.members} members gives the data a positive likelihood.")
-        weights = log_weights.softmax(0)
-        if effective_size(log_weights) < _UNEVEN * self.members or rows == self.likelihood.rows:
-            population = self._rejuvenated(population, weights, rows, random_source(context.seed, "move", rows))
-            weights = torch.full_like(weights, 1 / self.members)
-        return SMC2State(population, weights, rows, log_evidence)
+        if state.anchor is None:
+            return self._searched(state, context)
+        if state.rejuvenation is not None:
+            return self._moved(state, state.rejuvenation, context)
+        if state.heat == 1:
+            population = state.population.taking_in(self._with(state.particles), state.rows)
+            state = state._replace(population=population, rows=state.rows + 1, heat=0.0, rises=0)
+        state = self._heated(state)
+        return self._resampled(state, context) if state.heat < 1 or self._has_seen_all(state) else state
 
     def status(self, state: SMC2State) -> Status:
-        rows = self.likelihood.rows
-        return Status("Taking in the observations", state.rows, rows, finished=state.rows == rows)
+        if state.anchor is None and state.memory is None:
+            return state.locating.status if state.locating else Status("Searching from the prior", 0, 0, False)
+        return Status("Taking in the observations", state.rows, self.likelihood.rows, state.memory is not None)
 
     def finish(self, state: SMC2State, context: Context) -> Outcome:
         """The weights are equal, unless the run was interrupted."""
-        population = state.population.select(systematic(state.weights, state.weights.new_tensor([0.5])))
-        values = as_array(self.space.constrain(population.u))
-        distinct = len(np.unique(values, axis=0))
-        check = Check(
-            "distinct members",
-            distinct >= max(_DISTINCT_SHARE * self.members, _FEWEST_DISTINCT),
-            f"Only {distinct} of the {self.members} members are distinct. Use more --particles and --draws.",
+        likelihood = self._with(state.particles)
+        population = state.population.resampled(state.log_weights, 0.5)
+        running_evidence = float(state.log_weights.logsumexp(0))
+        facts = {"log_evidence": running_evidence, "draws": self.members, "rows_used": state.rows}
+        outcome = Outcome(
+            as_array(self.space.constrain(population.u))[None],
+            facts=facts | ({"particles": state.particles} if state.particles else {}),
+            groups={"sample_stats": statistics_group({"log_likelihood_estimate": as_array(population.log_likelihood()[None])})},
+            keys=population.keys[None],
+            likelihood=likelihood,
         )
-        facts = {"log_evidence": state.log_evidence, "draws": self.members, "distinct_draws": distinct}
-        if isinstance(self.likelihood, UsesParticles):
-            facts["particles"] = self.likelihood.particles
-        facts["rows_used"] = state.rows
-        statistics = statistics_group({"log_likelihood_estimate": as_array(population.log_likelihood[None])})
-        return Outcome(
-            values[None], [check], facts=facts, groups={"sample_stats": statistics}, keys=population.keys[None]
-        )
+        outcome = with_distinct_members(outcome)
+        if state.memory is None:
+            return outcome
+        verdict = Verdict.of(likelihood, population.u, state.memory, state.anchor, context)
+        return verdict.for_a_warm_start(outcome) if state.is_inherited else verdict.added_to(outcome)
 
-    def _filtered(self, u: Tensor, rows: int, source: np.random.Generator) -> Population:
-        """Members at these points, with new filters that have seen the first rows."""
-        keys = draw_keys(source, len(u)).to(u.device)
-        log_likelihood, carried = self.likelihood.begin(self.space.parameters_at(u), keys, rows)
-        return Population(u, keys, log_likelihood, carried)
+    def _with(self, particles: int | None) -> Sequential:
+        return cast(Sequential, self.tuner.at(Setting(0, particles)))
 
-    def _rejuvenated(
-        self, population: Population, weights: Tensor, rows: int, source: np.random.Generator
-    ) -> Population:
-        proposal = Gaussian.fit(population.u, weights).mixture()
-        population = population.select(systematic(weights, weights.new_tensor([source.random()])))
+    def _has_seen_all(self, state: SMC2State) -> bool:
+        return state.rows == self.likelihood.rows and state.heat == 1
 
-        def log_weight(members: Population) -> Tensor:
-            return members.log_likelihood + self.space.log_prior(members.u) - proposal.log_density(members.u)
+    def _mover(self, state: SMC2State, context: Context) -> Mover:
+        assert state.anchor is not None
+        return Mover(self._with(state.particles), state.rows, state.heat, state.anchor.proposal, context.source)
 
-        moved = torch.zeros_like(weights, dtype=torch.bool)
-        for _ in range(_MOST_MOVES):
-            proposed = self._filtered(proposal.draw(source, self.members), rows, source)
-            log_ratio = log_weight(proposed) - log_weight(population)
-            accepted = log_uniforms(source, weights, self.members) < log_ratio
-            population = population.replaced(accepted, by=proposed)
-            moved |= accepted
-            if moved.double().mean() >= _MOVED:
+    def _searched(self, state: SMC2State, context: Context) -> SMC2State:
+        locating = self.locator.advanced(state.locating or self.locator.begin(context), context)
+        if not locating.finished:
+            return state._replace(locating=locating)
+        found = locating.found(context)
+        return state._replace(locating=None, anchor=Anchor(found.proposal, found.missed))
+
+    def _heated(self, state: SMC2State) -> SMC2State:
+        """Raise the heat as far as the weights allow."""
+        latest = state.population.latest
+        possible = state.log_weights.masked_fill(latest == -math.inf, -math.inf)
+        if not possible.isfinite().any():
+            raise NoStartError(f"None of {self.members} members gives the data a positive likelihood.")
+        to_gain = (1 - state.heat) * latest.nan_to_num(0, 0, 0)
+        least = min(_UNEVEN * self.members, _LEFT_AFTER_A_RISE * effective_size(possible))
+        share = 1.0
+        if state.rises < _MOST_RISES:
+            share = largest_share(lambda share: effective_size(possible + share * to_gain) >= least)
+        heat = 1.0 if share == 1 else state.heat + share * (1 - state.heat)
+        return state._replace(log_weights=possible + share * to_gain, heat=heat, rises=state.rises + 1)
+
+    def _resampled(self, state: SMC2State, context: Context, may_grow: bool = True) -> SMC2State:
+        population = state.population.resampled(state.log_weights, context.source.random())
+        rejuvenation = Rejuvenation.beginning(state.population.u, state.log_weights, population.u)
+        particles = self._enough_particles(state, population.u, context) if may_grow else state.particles
+        if particles != state.particles:
+            # Filters cannot grow as they run. So a new population is drawn from the fit, with importance weights.
+            grown = state._replace(particles=particles)
+            renewed, log_weights = self._mover(grown, context).proposed(rejuvenation)
+            if log_weights.isfinite().any():
+                grown = grown._replace(population=renewed, log_weights=log_weights - math.log(self.members))
+                return self._resampled(grown, context, may_grow=False)
+        even = (state.log_weights.logsumexp(0) - math.log(self.members)).repeat(self.members)
+        return state._replace(population=population, log_weights=even, rejuvenation=rejuvenation)
+
+    def _enough_particles(self, state: SMC2State, u: Tensor, context: Context) -> int | None:
+        if not self.tuner.is_adjustable or state.is_inherited or not self.likelihood.system.noise_size:
+            return state.particles
+        points = u[torch.from_numpy(context.source.integers(len(u), size=NOISE_POINTS))]
+        while state.particles and self._can_afford(2 * state.particles):
+            filtered = self._mover(state, context).filtered(points.repeat(ESTIMATES_AT_A_POINT, 1))
+            if Noise.of(filtered.log_likelihood(state.heat)).variance <= _NOISIEST:
                 break
-        return population
+            state = state._replace(particles=2 * state.particles)
+        return state.particles
+
+    def _can_afford(self, particles: int) -> bool:
+        likelihood = self._with(particles)
+        # More members than usual were asked for, and so are granted more of both.
+        operations = _USUAL_PASSES * _MEMBERS * budget.operations(likelihood)
+        return operations <= budget.whole_run(likelihood) and _COPIES * _MEMBERS * likelihood.bytes_per_set <= _MOST_BYTES
+
+    def _moved(self, state: SMC2State, rejuvenation: Rejuvenation, context: Context) -> SMC2State:
+        population, rejuvenation = self._mover(state, context).step(state.population, rejuvenation)
+        is_last = self._has_seen_all(state)
+        forgotten, most = (_FORGOTTEN_AT_LAST, _MOST_MOVES_AT_LAST) if is_last else (_FORGOTTEN, _MOST_MOVES)
+        memory = rejuvenation.memory(population.u)
+        if memory > forgotten and rejuvenation.steps < most:
+            return state._replace(population=population, rejuvenation=rejuvenation)
+        import os, time
+        if os.environ.get("DBG"): print("moved", state.rows, round(state.heat, 4), state.particles, rejuvenation.steps, round(memory, 2), round(rejuvenation.anchor_share, 2), round(float(state.log_weights.logsumexp(0)), 2), round(time.time() % 1000), flush=True)
+        return state._replace(population=population, rejuvenation=None, memory=memory if is_last else None)

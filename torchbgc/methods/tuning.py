@@ -21,11 +21,13 @@ from torchbgc.methods.base import Context
 FEWEST_PARTICLES = 16
 #: The noise varies over a posterior, so it is measured at this many points. So many estimates at each give its
 #: variance within about 20%.
-NOISE_POINTS, _ESTIMATES_AT_A_POINT = 8, 8
+NOISE_POINTS, ESTIMATES_AT_A_POINT = 8, 8
 #: The variance given to a point where an estimate was 0: very noisy, but finite.
 _DEAD_VARIANCE = 10.0
 #: A large variance does not fall in proportion to the particles, so they grow at most this much between looks.
 _MOST_GROWTH, _LOOKS = 4, 4
+#: At a first look, the particles cost about as much as all else does. Beside the dearest guide they cost less.
+_FIRST_LOOK, _CAREFUL_LOOK = 2.0, 1.25
 #: In theory the variance falls in proportion to the particles. With heavy-tailed weights it goes by this power.
 _FALL = 0.75
 #: A filter may take at most this share of the budget for a whole run, which needs some ten thousand of them.
@@ -52,8 +54,13 @@ class Noise(NamedTuple):
 
     @classmethod
     def at(cls, likelihood: Likelihood, points: Tensor, context: Context) -> "Noise":
-        parameters = likelihood.system.space.parameters_at(points.repeat(_ESTIMATES_AT_A_POINT, 1))
-        estimates = context.evaluate(likelihood, parameters).log_likelihood.view(_ESTIMATES_AT_A_POINT, -1)
+        parameters = likelihood.system.space.parameters_at(points.repeat(ESTIMATES_AT_A_POINT, 1))
+        return cls.of(context.evaluate(likelihood, parameters).log_likelihood)
+
+    @classmethod
+    def of(cls, log_likelihoods: Tensor) -> "Noise":
+        """From estimates at all of the points in turn, and then again."""
+        estimates = log_likelihoods.view(ESTIMATES_AT_A_POINT, -1)
         return cls(estimates.mean(0), estimates.var(0).nan_to_num(_DEAD_VARIANCE))
 
     @property
@@ -104,6 +111,10 @@ class Tuner:
     def cheapest(self, rival: int = 0) -> Setting:
         return Setting(rival, FEWEST_PARTICLES if self.is_adjustable else self._particles)
 
+    def most_careful(self) -> Setting:
+        """The rival that is least likely to miss any paths, with particles that add little to its cost."""
+        return self._costing(len(self.rivals) - 1, _CAREFUL_LOOK)
+
     def is_capped(self, setting: Setting) -> bool:
         return self.is_adjustable and setting.particles == self._choices(setting.rival)[0][-1]
 
@@ -115,7 +126,7 @@ class Tuner:
         for rival in range(len(self.rivals)):
             if looks and self._least_price(looks) < math.log(budget.operations(self.at(self.cheapest(rival)))):
                 continue  # it would lose even with no noise at all
-            setting = self._first_look(rival)
+            setting = self._costing(rival, _FIRST_LOOK)
             looks[setting] = Noise.at(self.at(setting), points, context)
         for _ in range(_LOOKS):
             measured, hoped = self._most_hopeful(looks)
@@ -129,12 +140,12 @@ class Tuner:
         setting = self._towards(measured, hoped)
         return Tuned(setting, looks[measured].variance * _fall(measured, setting.particles or 1))
 
-    def _first_look(self, rival: int) -> Setting:
-        """With particles that cost about as much as all else does."""
+    def _costing(self, rival: int, times: float) -> Setting:
+        """With the particles that make it so many times as dear as the fewest do."""
         if not self.is_adjustable:
             return self.cheapest(rival)
         counts, costs = self._choices(rival)
-        return Setting(rival, int(counts[np.abs(costs - 2 * costs[0]).argmin()]))
+        return Setting(rival, int(counts[np.abs(costs - times * costs[0]).argmin()]))
 
     def _choices(self, rival: int) -> tuple[np.ndarray, np.ndarray]:
         """The counts of particles that are allowed, and their operations."""

@@ -129,6 +129,11 @@ class Proposal(NamedTuple):
         warped, log_jacobian = self.warp.forward(points)
         return self.mixture.log_density(warped) + log_jacobian
 
+    def likely_log_density(self, points: Tensor) -> Tensor:
+        """The density of `likely_draws`."""
+        warped, log_jacobian = self.warp.forward(points)
+        return self.mixture.stretched(1 / _STRETCH).log_gaussians(warped).logsumexp(0) + log_jacobian
+
     def least_log_prior(self, space: ParameterSpace) -> Tensor:
         """Where the prior is lower still, a point is all but hopeless, and can be very slow to solve."""
         centres = space.log_prior(self.warp.backward(self.mixture.means))

@@ -1,0 +1,53 @@
+"""Carry a fit from the posterior under a likeness to the true posterior, which can lie several SDs away."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchbgc.methods.offers import Offers
+from torchbgc.methods.pool import Pool, Round
+from torchbgc.methods.refitting import improved
+from torchbgc.methods.search import Found
+from torchbgc.methods.warping import Proposal
+from torchbgc.methods.weights import flattened
+
+#: It ends when a round moves the fit's mean by less than so many SDs, or after this many rounds.
+_SETTLED_WITHIN, _MOST_ROUNDS = 0.8, 12
+#: Older rounds than these lie too far back to add anything.
+_ROUNDS_KEPT = 5
+#: The weights of what it finds are evened out until this share of a round counts.
+_EFFECTIVE_SHARE = 0.3
+
+
+class Settling(NamedTuple):
+    proposal: Proposal
+    #: That of the searches, as in `Found`.
+    missed: float
+    recent: tuple[Round, ...] = ()
+    rounds: int = 0
+    finished: bool = False
+
+    def advanced(self, offers: Offers, size: int) -> "Settling":
+        """After one more round, of so many points."""
+        source = offers.context.source
+        proposed, log_posterior = offers.propose(self.proposal, size)
+        recent = (*self.recent, Round(self.proposal, proposed.u, log_posterior))[-_ROUNDS_KEPT:]
+        proposal = improved(self.proposal, Pool.of(recent), source)
+        is_settled = _distance(self.proposal, proposal) < _SETTLED_WITHIN
+        import os, time
+        from torchbgc.methods.weights import effective_size
+        if os.environ.get("DBG"): print("settle", round(_distance(self.proposal, proposal),2), round(effective_size(Pool.of(recent).log_weights)), round(effective_size(Pool.of(recent[-1:]).log_weights)), float(Pool.of(recent[-1:]).log_weights.logsumexp(0))-np.log(size), len(proposal.mixture.shares), proposal.warp.centre.numpy().round(2)[8:12], round(time.time()%1000), flush=True)
+        return Settling(proposal, self.missed, recent, self.rounds + 1, is_settled or self.rounds + 1 >= _MOST_ROUNDS)
+
+    def found(self) -> Found:
+        pool = Pool.of(self.recent)
+        log_weights = flattened(pool.log_weights, _EFFECTIVE_SHARE * len(self.recent[-1].u))
+        return Found(self.proposal, pool.u, log_weights, self.recent, self.missed)
+
+
+def _distance(old: Proposal, new: Proposal) -> float:
+    """Between their means, in the SDs of the old one."""
+    spread = old.mixture.moments()
+    mean = old.warp.forward(new.warp.backward(new.mixture.moments().mean[None]))[0]
+    return float(torch.linalg.solve_triangular(spread.root, (mean - spread.mean).T, upper=False).norm())
