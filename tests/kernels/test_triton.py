@@ -14,6 +14,12 @@ import torchbgc
 from tests.internals import box, keys, typical
 from tests.support import OBS, ROOT, Linear
 from torchbgc.kernels import target, triton
+from torchbgc.likelihoods.guide.maker import Care
+from torchbgc.likelihoods.guided import GuidedLikelihood
+from torchbgc.likelihoods.particle import FilterOptions
+from torchbgc.modelling.equations import Equations
+from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.box.system import BoxSystem
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.filterwarnings("ignore:No --forcing")
@@ -165,3 +171,14 @@ def test_the_manuals_own_model_runs_on_both_fused_back_ends(device, monkeypatch,
     exec(example, {})
     on_triton, on_llvm = map(float, capsys.readouterr().out.split())
     assert on_triton == pytest.approx(on_llvm, abs=1e-2) and example.count("\n") < 40
+
+
+def test_the_guided_filter_agrees(device):
+    """The Gaussian filter's matrices and loops, its quadrature for a censored value, and the steered particles."""
+    found = []
+    for compute in both(device):
+        equations = Equations(torchbgc.load_model("npz"))
+        one = BoxSystem(equations, build_timeline(equations, {"time": [0, 1.5], "Chla": ["0.2", "<0.3"]}), compute)
+        likelihood = GuidedLikelihood(one, FilterOptions(5), Care(passes=2, pushing=True))
+        found.append(likelihood(typical(one, 2), keys(2).to(one.target.device)).log_likelihood.cpu())
+    np.testing.assert_allclose(*found, atol=1e-6)

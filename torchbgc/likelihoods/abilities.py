@@ -84,12 +84,19 @@ class KnowsItsCost(Likelihood, Protocol):
         ...
 
 
+class Focus(NamedTuple):
+    """Where a posterior lies: the mean of its unconstrained parameters, and a root of their covariance."""
+
+    mean: Tensor
+    root: Tensor
+
+
 @runtime_checkable
 class HasRivals(Likelihood, Protocol):
     """A sampler may choose among several ways to estimate it."""
 
-    def rivals(self) -> Sequence[UsesParticles]:
-        """All are unbiased. The last is the most careful."""
+    def rivals(self, focus: Focus | None) -> Sequence[UsesParticles]:
+        """All are unbiased everywhere, and some are quietest near the focus. The last is the most careful."""
         ...
 
     def likeness(self) -> Likelihood:

@@ -10,28 +10,44 @@ from typing import NamedTuple, Self
 
 from torch import Tensor
 
+from torchbgc.likelihoods.abilities import Focus
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.likelihoods.gaussian import GaussianLikelihood
 from torchbgc.likelihoods.guide.maker import USUAL_CARE, Approximation, Care, smooth_box
 from torchbgc.likelihoods.native import Pass
 from torchbgc.likelihoods.particle import FilterLikelihood, FilterOptions, ParticleLikelihood
+from torchbgc.modelling.space import ParameterSpace
 from torchbgc.systems.base import System
 
-#: What a sampler chooses among. A pass costs as much as some 50 to 100 particles.
-_CARES = (Care(1, False), Care(2, False), Care(2, True), Care(3, True), Care(4, False), Care(5, True))
+#: What a sampler chooses among. A pass costs as much as some 50 to 100 particles. Warm ones start from a sketch,
+#: which serves badly where the posterior has several modes.
+_CARES = (
+    Care(1, pushing=False),
+    Care(2, pushing=False),
+    Care(2, pushing=True, is_warm=True),
+    Care(5, pushing=True),
+    Care(3, pushing=True, is_warm=True),
+)
+#: These weights know of the later data, so resampling by them loses little. The threshold is raised to this power,
+#: which takes the usual 0.5 to 0.8, and about 30% off the variance.
+_EAGERNESS = 1 / 3
 
 
 class _Guides(NamedTuple):
     approximation: Approximation
     care: Care
+    focus: Focus | None
+    space: ParameterSpace
 
     @property
     def bytes_per_set(self) -> int:
         return self.approximation.bytes_for_a_guide
 
     def __call__(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        return self.approximation.guides(parameters, self.care)
+        sketch = self.approximation.sketch(self.focus, self.space) if self.focus and self.care.is_warm else None
+        stances = sketch.at(self.space.unconstrain(self.space.free_part(parameters))) if sketch else None
+        return self.approximation.guides(parameters, self.care, stances)
 
 
 class GuidedLikelihood(FilterLikelihood):
@@ -42,28 +58,31 @@ class GuidedLikelihood(FilterLikelihood):
         system: System,
         options: FilterOptions | None = None,
         care: Care = USUAL_CARE,
+        focus: Focus | None = None,
         approximation: Approximation | None = None,
     ) -> None:
         self.system = smooth_box(system, "The guided filter")
         self.care = care
+        self.focus = focus
         self.approximation = approximation or Approximation(self.system.propagator)
         super().__init__(self.system, options)
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
-        return type(self), (self.system, self.options, self.care)
+        return type(self), (self.system, self.options, self.care, self.focus)
 
     def _filter(self) -> ParticleFilter:
-        guides = _Guides(self.approximation, self.care)
-        return replace(super()._filter(), propagator=self.approximation.steered, guides=guides)
+        guides = _Guides(self.approximation, self.care, self.focus, self.system.space)
+        threshold = self.options.ess_threshold**_EAGERNESS
+        return replace(super()._filter(), propagator=self.approximation.steered, guides=guides, threshold=threshold)
 
     def with_particles(self, particles: int) -> Self:
         options = replace(self.options, particles=particles)
-        return type(self)(self.system, options, self.care, self.approximation)
+        return type(self)(self.system, options, self.care, self.focus, self.approximation)
 
     @property
     def operations(self) -> float:
         approximation = self.approximation
-        passes, pushing = self.care
+        passes, pushing, _ = self.care
         for_the_guide = passes * approximation.operations_for_a_pass
         for_the_guide += pushing * (passes - 1) * approximation.operations_for_pushes
         return for_the_guide + self.particles * approximation.operations_for_a_particle
@@ -72,8 +91,8 @@ class GuidedLikelihood(FilterLikelihood):
     def facts(self) -> dict[str, str | int]:
         return {**super().facts, "guide_passes": self.care.passes}
 
-    def rivals(self) -> list["GuidedLikelihood"]:
-        return [GuidedLikelihood(self.system, self.options, care, self.approximation) for care in _CARES]
+    def rivals(self, focus: Focus | None) -> list["GuidedLikelihood"]:
+        return [GuidedLikelihood(self.system, self.options, care, focus, self.approximation) for care in _CARES]
 
     def likeness(self) -> Likelihood:
         return GaussianLikelihood(self.system, self.approximation)
@@ -90,8 +109,8 @@ class EitherFilter(ParticleLikelihood):
     def _guided(self) -> GuidedLikelihood:
         return GuidedLikelihood(self.system, self.options)
 
-    def rivals(self) -> list[FilterLikelihood]:
-        return [ParticleLikelihood(self.system, self.options), *self._guided.rivals()]
+    def rivals(self, focus: Focus | None) -> list[FilterLikelihood]:
+        return [ParticleLikelihood(self.system, self.options), *self._guided.rivals(focus)]
 
     def likeness(self) -> Likelihood:
         return self._guided.likeness()

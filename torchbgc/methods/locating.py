@@ -52,8 +52,9 @@ class Locating(NamedTuple):
 
 
 class Locator:
-    def __init__(self, likelihood: Likelihood, tuner: Tuner) -> None:
-        self.tuner = tuner
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+        self.tuner = Tuner(likelihood)
         self.space = likelihood.system.space
         self.likeness = likelihood.likeness() if isinstance(likelihood, HasRivals) else None
 
@@ -74,7 +75,8 @@ class Locator:
         if settling is None:
             found = state.searches.found(context.source)
             settling = Settling(found.proposal, found.missed)
-        offers = Offers(self.tuner.at(self.tuner.most_careful()), context)
+        tuner = Tuner(self.likelihood, settling.proposal.focus(context.source))
+        offers = Offers(tuner.at(tuner.most_careful()), context)
         return state._replace(settling=settling.advanced(offers, int(_SETTLING_ROUND * fewest_points(self.space))))
 
     def _scouting(self, scout: Setting | None) -> Likelihood:

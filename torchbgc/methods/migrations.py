@@ -93,6 +93,7 @@ def _pmmh(old: Tensors, steps: int) -> PMMHState:
         proposal=Proposal.plain(adaptive.mixture),
         walk=Walk(adaptive, int(old["independent"]), old["travel"]),
         setting=Setting(0, int(old["particles"])),
+        focus=None,
         variance=float(old["variance"]),
         failures=Failures(old["failed"].long(), old["first_failure"].long(), old["failed"].long() * 0),
         warmup=warmup,

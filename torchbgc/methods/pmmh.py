@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.likelihoods.abilities import ExplainsFailures, UsesParticles
+from torchbgc.likelihoods.abilities import ExplainsFailures, Focus, UsesParticles
 from torchbgc.likelihoods.base import Failures, Likelihood
 from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Context, Effort, Outcome
@@ -55,6 +55,7 @@ class PMMHState(NamedTuple):
     #: None unless the chains walk. Its own mixture then takes the place of `proposal`.
     walk: Walk | None
     setting: Setting
+    focus: Focus | None
     #: That of the log-likelihood.
     variance: float
     failures: Failures
@@ -76,7 +77,7 @@ class PMMH:
         self.effort = effort
         self.name = "pmmh" if likelihood.noisy else "mh"
         self.space = likelihood.system.space
-        self.tuner = Tuner(likelihood)
+        self._kept: Likelihood | None = None
         usual = _FEW_CHAINS if likelihood.noisy else _CHAINS_WITHOUT_NOISE
         self.chains = effort.chains or (_CHAINS_ON_A_GPU if likelihood.system.target.device.type == "cuda" else usual)
         affordable = _FOR_THE_FIRST_DRAWS / (self.chains * SWEEP * budget.operations(likelihood))
@@ -84,17 +85,20 @@ class PMMH:
 
     def start(self, found: Found, context: Context) -> tuple[PMMHState, Tensor]:
         """Warm-up builds on the points that were found, so their likelihood must have been unbiased."""
-        setting, variance = self.tuner.tune(found.starts(context.source, NOISE_POINTS), context)
+        focus = found.proposal.focus(context.source)
+        tuner = Tuner(self.likelihood, focus)
+        setting, variance = tuner.tune(found.starts(context.source, NOISE_POINTS), context)
         u = found.starts(context.source, self.chains)
-        offers = Offers(self.tuner.at(setting), context)
+        offers = Offers(tuner.at(setting), context)
         state = PMMHState(
             position=offers.evaluate(u),
             proposal=found.proposal,
             walk=None,
             setting=setting,
+            focus=focus,
             variance=variance,
             failures=offers.failures,
-            warmup=_FEWEST_BATCHES * self._draws_in_a_batch(setting),
+            warmup=_FEWEST_BATCHES * self._draws_in_a_batch(offers.likelihood),
             batches=0,
             recent=found.rounds,
             log_weights=[],
@@ -104,13 +108,13 @@ class PMMH:
 
     def plan(self, state: PMMHState) -> Plan:
         steps = _WEIGHTS_NEEDED * math.exp(min(state.variance, 30))  # which is beyond any budget
-        most = min(_MOST_DRAWS, max(self.fewest_draws, self._affordable_draws(state.setting)))
+        most = min(_MOST_DRAWS, max(self.fewest_draws, self._affordable_draws(self._chosen(state))))
         return Plan(state.warmup, most, math.ceil(steps / (self.chains * SWEEP)))
 
     def move(self, state: PMMHState, context: Context, warming: Warming | None) -> tuple[PMMHState, list[Draw]]:
-        offers = Offers(self.tuner.at(state.setting), context, state.failures)
+        offers = Offers(self._chosen(state), context, state.failures)
         if state.walk is None:
-            draws = min(self._draws_in_a_batch(state.setting), warming.left if warming else math.inf)
+            draws = min(self._draws_in_a_batch(self._chosen(state)), warming.left if warming else math.inf)
             sweeps = offers.sweep(state.position, state.proposal, int(draws))
         else:
             walk, sweeps = state.walk.draw(offers, state.position, is_learning=warming is not None)
@@ -146,7 +150,7 @@ class PMMH:
             is_time = taken >= warming.total / 2 and warming.total - taken >= _WALKING_WARMUP / 4
             return state._replace(walk=Walk.starting_from(proposal, context.source)) if is_poor and is_time else state
         if has_room and plan.needed_draws <= plan.most_draws and (is_poor or not is_fitted):
-            return state._replace(warmup=taken + self._draws_in_a_batch(state.setting))
+            return state._replace(warmup=taken + self._draws_in_a_batch(self._chosen(state)))
         if is_poor:
             return state._replace(walk=Walk.starting_from(proposal, context.source), warmup=taken + _WALKING_WARMUP, recent=())
         return state._replace(recent=())
@@ -167,7 +171,7 @@ class PMMH:
         if counts[longest] >= max(_HELD_DRAWS, _HELD_SHARE * counts.sum()):
             values = state.position.u.new_tensor(draws.values.reshape(-1, len(self.space))[places[longest]])
             points = self.space.unconstrain(values).expand(NOISE_POINTS, -1)
-            anew = Noise.at(self.tuner.at(state.setting), points, context).means.mean()
+            anew = Noise.at(self._chosen(state), points, context).means.mean()
             luck = float(estimates[longest] - anew)
         remedy = f"Use --particles {4 * state.setting.particles}." if state.setting.particles else ""
         problem = (
@@ -177,7 +181,7 @@ class PMMH:
         return Check("lucky estimates", luck < _LUCK, problem)
 
     def conclude(self, state: PMMHState, outcome: Outcome) -> Outcome:
-        likelihood = self.tuner.at(state.setting)
+        likelihood = self._chosen(state)
         facts = {**outcome.facts, **(likelihood.facts if isinstance(likelihood, UsesParticles) else {})}
         checks = list(outcome.checks)
         notes = list(likelihood.failure_notes(state.failures)) if isinstance(likelihood, ExplainsFailures) else []
@@ -191,15 +195,21 @@ class PMMH:
             notes += [evidence.doubt] if state.walk and not evidence.is_sound else []
         if state.missed is not None:
             checks.append(agreement_of_searches(state.missed))
-        if self.tuner.is_capped(state.setting):
+        if Tuner(self.likelihood).is_capped(state.setting):
             notes.append("The particles were capped by the budget. Raise --particles and --draws, or shorten the series.")
         return replace(outcome, checks=checks, facts=facts, notes=notes, likelihood=likelihood)
 
-    def _draws_in_a_batch(self, setting: Setting) -> int:
-        return max(1, round(budget.batch_size(self.tuner.at(setting)) / (self.chains * SWEEP)))
+    def _chosen(self, state: PMMHState) -> Likelihood:
+        """A run has only one, so it is kept."""
+        if self._kept is None:
+            self._kept = Tuner(self.likelihood, state.focus).at(state.setting)
+        return self._kept
 
-    def _affordable_draws(self, setting: Setting) -> int:
-        for_a_draw = self.chains * SWEEP * budget.operations(self.tuner.at(setting))
+    def _draws_in_a_batch(self, chosen: Likelihood) -> int:
+        return max(1, round(budget.batch_size(chosen) / (self.chains * SWEEP)))
+
+    def _affordable_draws(self, chosen: Likelihood) -> int:
+        for_a_draw = self.chains * SWEEP * budget.operations(chosen)
         return int(budget.whole_run(self.likelihood) / for_a_draw)
 
     def _recorded(self, sweeps: Sweeps) -> list[Draw]:

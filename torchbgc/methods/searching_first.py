@@ -30,7 +30,7 @@ class SearchingFirst(Method[SamplerState]):
 
     def __init__(self, likelihood: Likelihood, effort: Effort, ukf: UnscentedFilter | None = None) -> None:
         self.kernel = PMMH(likelihood, effort)
-        self.locator = Locator(likelihood, self.kernel.tuner)
+        self.locator = Locator(likelihood)
         self.chains = Chains(self.kernel, effort)
         self.name = self.chains.name
         self.identity = self.chains.identity

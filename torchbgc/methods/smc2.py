@@ -77,7 +77,7 @@ class SMC2(Method[SMC2State]):
         self.likelihood = likelihood
         self.space = likelihood.system.space
         self.tuner = Tuner(likelihood)
-        self.locator = Locator(likelihood, self.tuner)
+        self.locator = Locator(likelihood)
         self.members = effort.draws or _MEMBERS
         self.identity = {"members": self.members}
         if self.space.improper:

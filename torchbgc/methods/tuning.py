@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.likelihoods.abilities import HasRivals, UsesParticles
+from torchbgc.likelihoods.abilities import Focus, HasRivals, UsesParticles
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods import budget
 from torchbgc.methods.base import Context
@@ -98,8 +98,8 @@ class Tuned(NamedTuple):
 
 
 class Tuner:
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.rivals: Sequence[Likelihood] = likelihood.rivals() if isinstance(likelihood, HasRivals) else [likelihood]
+    def __init__(self, likelihood: Likelihood, focus: Focus | None = None) -> None:
+        self.rivals: Sequence[Likelihood] = likelihood.rivals(focus) if isinstance(likelihood, HasRivals) else [likelihood]
         self.is_adjustable = isinstance(likelihood, UsesParticles) and likelihood.adjustable
         self._particles = likelihood.particles if isinstance(likelihood, UsesParticles) else None
         self._most_operations = _LARGEST_SHARE * budget.whole_run(likelihood)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.likelihoods.abilities import Focus
 from torchbgc.methods.clustering import fit_mixture, thinned
 from torchbgc.methods.mixture import Gaussian, Mixture, root_of
 from torchbgc.modelling.space import ParameterSpace
@@ -128,6 +129,10 @@ class Proposal(NamedTuple):
     def log_density(self, points: Tensor) -> Tensor:
         warped, log_jacobian = self.warp.forward(points)
         return self.mixture.log_density(warped) + log_jacobian
+
+    def focus(self, source: np.random.Generator) -> Focus:
+        fit = Gaussian.fit(self.likely_draws(source, _MOST_POINTS))
+        return Focus(fit.mean, fit.root)
 
     def likely_log_density(self, points: Tensor) -> Tensor:
         """The density of `likely_draws`."""

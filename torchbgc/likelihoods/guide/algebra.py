@@ -144,15 +144,15 @@ def _kinds_of_axis(shift: Shift) -> tuple[slice, slice, slice]:
     return slice(states), slice(states, states + draws), slice(states + draws, None)
 
 
-def linearised(stencil: Stencil, shift: Shift) -> Linear:
-    """The bends correct the mean, and make the misfit. It has no push."""
+def linearised(stencil: Stencil, shift: Shift, push: Matrix) -> Linear:
+    """The bends correct the mean, and make the misfit."""
     centre, _, whitening, middle, slopes, bends = stencil
     of_u, of_e, of_blind = _kinds_of_axis(shift)
     B = slopes.part(columns=of_e) @ shift.sharpness.T
     A = slopes.part(columns=of_u) @ whitening - B @ shift.gain
     b = middle + bends.row_sums() - A @ centre.part(of_u) - B @ centre.part(of_e)
     Q = bends.outer_square().map(lambda entry: (SPREAD**2 - 1) * entry)
-    return Linear(A, B, b, Q, slopes.part(columns=of_blind), A.bench.full(A.columns, 1, 0.0))
+    return Linear(A, B, b, Q, slopes.part(columns=of_blind), push)
 
 
 def push_of(step: SigmaStep, stencil: Stencil, L: Matrix) -> Matrix:

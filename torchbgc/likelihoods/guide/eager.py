@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchbgc.kernels.matrices import Count, Matrix, TensorBench, TensorMatrix, tensor_of
 from torchbgc.kernels.philox import no_keys
-from torchbgc.likelihoods.guide.sweeps import Order, Store, Sweeps, Swept, solver_for_sigma_points
+from torchbgc.likelihoods.guide.sketch import Stances
+from torchbgc.likelihoods.guide.store import Store
+from torchbgc.likelihoods.guide.sweeps import Order, Sweeps, Swept, exported_size, solver_for_sigma_points
 from torchbgc.systems.box.eager import EagerPropagator
 from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.steering import Draws, GuideLayout
@@ -21,19 +23,20 @@ class EagerSweeps:
         self.layout = layout
 
     @torch.no_grad()
-    def __call__(self, parameters: Tensor, order: Order) -> Swept:
-        host = _TensorHost(self.propagator, self.layout, parameters, order.wants_guide)
+    def __call__(self, parameters: Tensor, order: Order, stances: Stances | None = None) -> Swept:
+        host = _TensorHost(self.propagator, self.layout, parameters, order.wanted, stances)
         sweeps = Sweeps(host, self.propagator.equations, self.propagator.timeline, self.layout)
         sweeps.run(*order)
-        return Swept(host.increments, sweeps.blur[0, 0], host.guide)
+        return Swept(host.increments, sweeps.blur[0, 0], host.exported)
 
 
 class _TensorHost:
     def __init__(
-        self, propagator: EagerPropagator, layout: GuideLayout, parameters: Tensor, wants_guide: bool
+        self, propagator: EagerPropagator, layout: GuideLayout, parameters: Tensor, wanted: int, stances: Stances | None
     ) -> None:
         self._propagator = propagator
         self._layout = layout
+        self._stances = stances
         self._parameters = propagator.target.tensor(parameters)
         timeline = propagator.timeline
         sets = len(parameters)
@@ -43,7 +46,7 @@ class _TensorHost:
         self.bench = TensorBench(sets, cells, propagator.target.device)
         self.p: Sequence[Tensor] = list(self._parameters.T)
         self.increments = self._parameters.new_empty(self.rows, sets, dtype=torch.float64)
-        self.guide = self._parameters.new_empty(sets if wants_guide else 1, layout.size)
+        self.exported = self._parameters.new_empty(sets, exported_size(layout, wanted))
 
     def images(self, segment: Count, draws: Draws, points: Matrix) -> Matrix:
         coordinates = self._layout.coordinates
@@ -71,7 +74,15 @@ class _TensorHost:
 
     def export(self, start: Count, matrices: Sequence[Matrix]) -> None:
         numbers = torch.cat([tensor_of(matrix).flatten(0, 1) for matrix in matrices])
-        self.guide[:, start : start + len(numbers)] = numbers.T
+        self.exported[:, start : start + len(numbers)] = numbers.T
+
+    def take(self, start: Count, matrices: Sequence[Matrix], are_own: bool) -> None:
+        assert self._stances is not None
+        numbers = self._stances.vectors.T if are_own else self._stances.matrices[:, None]
+        for matrix in matrices:
+            stop = start + matrix.rows * matrix.columns
+            tensor_of(matrix).copy_(numbers[start:stop].unflatten(0, (matrix.rows, matrix.columns)))
+            start = stop
 
     def report(self, row: Count, log_density: Tensor) -> None:
         self.increments[row] = log_density

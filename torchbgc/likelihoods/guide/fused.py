@@ -1,7 +1,7 @@
 """The Gaussian filter as one kernel. Each lane is a set of parameters, and sigma points are a loop."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import and_
 
@@ -14,7 +14,9 @@ from torchbgc.kernels.graph import Node
 from torchbgc.kernels.matrices import Count, Matrix
 from torchbgc.kernels.philox import no_keys
 from torchbgc.kernels.program import Program
-from torchbgc.likelihoods.guide.sweeps import Order, Store, Sweeps, Swept, solver_for_sigma_points
+from torchbgc.likelihoods.guide.sketch import Stances
+from torchbgc.likelihoods.guide.store import Store
+from torchbgc.likelihoods.guide.sweeps import Order, Sweeps, Swept, exported_size, solver_for_sigma_points
 from torchbgc.solvers.stepping import is_sound
 from torchbgc.systems.box.block import Block
 from torchbgc.systems.box.fused import FusedPropagator
@@ -39,7 +41,7 @@ class FusedSweeps:
             k.buffer("blur", "f64").write(host.first, host.present, sweeps.blur[0, 0])
         self._temporary_cells = host.bench.temporary_cells
 
-    def __call__(self, parameters: Tensor, order: Order) -> Swept:
+    def __call__(self, parameters: Tensor, order: Order, stances: Stances | None = None) -> Swept:
         target = self.propagator.target
         sets = len(parameters)
         rows = len(self.propagator.timeline.stops)
@@ -51,21 +53,25 @@ class FusedSweeps:
         def empty(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
             return torch.empty(shape, dtype=dtype, device=target.device)
 
-        guide = empty(sets if order.wants_guide else 1, self.layout.size, dtype=target.dtype)
-        found = Swept(empty(rows, sets), empty(sets), guide)
+        exported = empty(sets, exported_size(self.layout, order.wanted), dtype=target.dtype)
+        found = Swept(empty(rows, sets), empty(sets), exported)
+        vectors, matrices = stances or (exported, exported)  # which are then not read
         arguments: dict[str, Tensor | int] = {
             **self.propagator.tables,
             **found._asdict(),
             "parameters": target.tensor(parameters),
-            "keys": no_keys(guide.new_empty(sets)),
+            "keys": no_keys(exported),
+            "own_stances": vectors,
+            "own_size": vectors.shape[1],
+            "shared_stances": matrices,
             "first_rows": self._first_rows,
             "work": empty(work_size),
             "work_cells": work_cells,
             "stored_cells": self._stored_cells,
-            "guide_size": self.layout.size,
+            "exported_size": exported.shape[1],
             "rows": rows,
             "sets": sets,
-            **order._asdict(),
+            **{name: int(value) for name, value in order._asdict().items()},
         }
         self.kernel(tasks, target.threads, arguments)
         return found
@@ -121,12 +127,22 @@ class _KernelHost:
 
     def export(self, start: Count, matrices: Sequence[Matrix]) -> None:
         """Each set's numbers lie together, since its particles read them together."""
-        own = self._set * self.k.integer("guide_size")
+        own = self._set * self.k.integer("exported_size")
+        for place, matrix, entry in self._entries(start, matrices):
+            self.k.buffer("exported").scatter(own + place, self.present, self.narrowed(matrix[entry]))
+
+    def take(self, start: Count, matrices: Sequence[Matrix], are_own: bool) -> None:
+        numbers = self.k.buffer("own_stances" if are_own else "shared_stances")
+        first = self._set * self.k.integer("own_size") if are_own else 0
+        for place, matrix, entry in self._entries(start, matrices):
+            matrix[entry] = self.widened(numbers[first + place])
+
+    def _entries(self, start: Count, matrices: Sequence[Matrix]) -> Iterator[tuple[Count, Matrix, tuple[Count, Count]]]:
+        """Loops over them, with each one's place if they lie row by row from `start`."""
         for matrix in matrices:
             for row in self.bench.range(0, matrix.rows):
                 for column in self.bench.range(0, matrix.columns):
-                    place = own + (start + row * matrix.columns + column)
-                    self.k.buffer("guide").scatter(place, self.present, self.narrowed(matrix[row, column]))
+                    yield start + row * matrix.columns + column, matrix, (row, column)
             start = start + matrix.rows * matrix.columns
 
     def report(self, row: Count, log_density: Tensor) -> None:

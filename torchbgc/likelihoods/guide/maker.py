@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from torchbgc.errors import InputError
+from torchbgc.likelihoods.abilities import Focus
 from torchbgc.likelihoods.cost import Costs
 from torchbgc.likelihoods.guide.eager import EagerSweeps
 from torchbgc.likelihoods.guide.fused import FusedSweeps
-from torchbgc.likelihoods.guide.sweeps import Order, Store
+from torchbgc.likelihoods.guide.sketch import Sketch, Stances, points_about, stance_sizes
+from torchbgc.likelihoods.guide.store import Store
+from torchbgc.likelihoods.guide.sweeps import GUIDE, NOTHING, STANCES, Order
+from torchbgc.modelling.space import ParameterSpace
 from torchbgc.systems.base import System
 from torchbgc.systems.box.fused import FusedPropagator
 from torchbgc.systems.box.propagator import Propagator
@@ -26,14 +30,15 @@ _LEAST_POWER, _HALFWAY_BLUR = 0.65, 3.0
 
 
 class Care(NamedTuple):
-    """How much work goes into a guide. Its fields are those of `Order`."""
+    """How much work goes into a guide. Its fields are as in `Order`."""
 
     passes: int
     pushing: bool
+    is_warm: bool = False
 
 
-#: Unless a sampler chooses. The guides of the built-in models have settled by then.
-USUAL_CARE = Care(passes=6, pushing=True)
+#: Unless a sampler chooses, and for a sketch. The guides of the built-in models have settled by then.
+USUAL_CARE = Care(passes=12, pushing=True)
 
 
 def smooth_box(system: System, user: str) -> BoxSystem:
@@ -51,6 +56,7 @@ class Approximation:
         timeline = propagator.timeline
         target = propagator.target
         self.layout = GuideLayout(propagator.equations, timeline)
+        self._sketched: tuple[Focus | None, Sketch | None] = None, None
         costs = Costs(propagator.equations, timeline)
         self.operations_for_a_pass = costs.gaussian_pass(self.layout)
         self.operations_for_pushes = costs.pushes(self.layout)
@@ -59,7 +65,8 @@ class Approximation:
         cells = Store(self.layout, len(timeline.observations)).cells(self.layout.segments, len(timeline.stops))
         is_by_thread = target.backend == "fused" and not target.uses_triton  # and otherwise each set has a store
         self._bytes_for_sweeps = torch.float64.itemsize * (len(timeline.stops) + (0 if is_by_thread else cells))
-        self.bytes_for_a_guide = self._bytes_for_sweeps + self.layout.size * target.dtype.itemsize
+        numbers = self.layout.size + self.layout.segments * stance_sizes(self.layout)[0]
+        self.bytes_for_a_guide = self._bytes_for_sweeps + numbers * target.dtype.itemsize
 
     @property
     def guides_at_once(self) -> int:
@@ -80,14 +87,21 @@ class Approximation:
     def increments(self, parameters: Tensor) -> Tensor:
         """[sets, rows]: each row's log density, given the rows before it."""
         batches = parameters.split(self.propagator.target.sets_at_once(self._bytes_for_sweeps))
-        return torch.cat([self._sweeps(batch, Order(passes=1, pushing=False, wants_guide=False)).increments.T for batch in batches])
+        return torch.cat([self._sweeps(batch, Order(passes=1, pushing=False, wanted=NOTHING)).increments.T for batch in batches])
 
-    def guides(self, parameters: Tensor, care: Care) -> tuple[Tensor, Tensor]:
+    def guides(self, parameters: Tensor, care: Care, stances: Stances | None = None) -> tuple[Tensor, Tensor]:
         """The guide of each set, and whether it broke down. Then it is a blind one."""
-        swept = self._sweeps(parameters, Order(*care, wants_guide=True))
-        flattening = swept.blur.clamp_min(0) / (swept.blur + _HALFWAY_BLUR)
-        swept.guide[:, self.layout.POWER] = 1 - (1 - _LEAST_POWER) * flattening
-        broken = ~(swept.guide.sum(1).abs() < _LARGEST)
+        _, blur, guides = self._sweeps(parameters, Order(care.passes, care.pushing, GUIDE, stances is not None), stances)
+        guides[:, self.layout.POWER] = 1 - (1 - _LEAST_POWER) * blur.clamp_min(0) / (blur + _HALFWAY_BLUR)
+        broken = ~(guides.sum(1).abs() < _LARGEST)
         if broken.any():
-            swept.guide[broken] = self.layout.blind(swept.guide)
-        return swept.guide, broken
+            guides[broken] = self.layout.blind(guides)
+        return guides, broken
+
+    def sketch(self, focus: Focus, space: ParameterSpace) -> Sketch | None:
+        """The latest one is kept."""
+        if self._sketched[0] is not focus:
+            order = Order(USUAL_CARE.passes, USUAL_CARE.pushing, STANCES)
+            stances = self._sweeps(space.parameters_at(points_about(focus)), order).exported
+            self._sketched = focus, Sketch.through(focus, stances, self.layout)
+        return self._sketched[1]

@@ -4,7 +4,6 @@ A forward sweep is a Kalman filter on steps that are linearised as it goes. A ba
 later data say. The next forward sweep linearises about the laws given all of the data, which fit better.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,8 +15,10 @@ from torch import Tensor
 
 from torchbgc.kernels.matrices import Bench, Count, Matrix
 from torchbgc.likelihoods.guide import algebra
-from torchbgc.likelihoods.guide.algebra import Law, Linear, Lookahead, Shift, Site
+from torchbgc.likelihoods.guide.algebra import Law, Lookahead, Shift, Site
 from torchbgc.likelihoods.guide.sites import Fitted, exact_site, gaussian_in, matched_site
+from torchbgc.likelihoods.guide.sketch import Stance, stance_sizes
+from torchbgc.likelihoods.guide.store import Store
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.values import Row
 from torchbgc.solvers.settings import Solver
@@ -41,14 +42,23 @@ class Order(NamedTuple):
     passes: int
     #: Whether the passes after the first find each step's push, which takes a point for each pair of coordinates.
     pushing: bool
-    #: If not, the last backward sweep is left out.
-    wants_guide: bool
+    #: What is exported: nothing, the guide, or the stances of the last pass. Only a guide needs a last backward sweep.
+    wanted: int
+    #: Whether the first pass is given its stances.
+    is_warm: bool = False
+
+
+NOTHING, GUIDE, STANCES = range(3)
+
+
+def exported_size(layout: GuideLayout, wanted: int) -> int:
+    return {NOTHING: 1, GUIDE: layout.size, STANCES: (layout.segments - 1) * sum(stance_sizes(layout))}[wanted]
 
 
 class Swept(NamedTuple):
     increments: Tensor  # [rows, sets]: each row's log density, given the rows before it
     blur: Tensor  # [sets]: as in `PulledBack`, over all segments
-    guide: Tensor  # [sets, the layout's size], if one was wanted
+    exported: Tensor  # [sets, numbers]
 
 
 class Host(Protocol):
@@ -76,75 +86,23 @@ class Host(Protocol):
         """In float64."""
 
     def export(self, start: Count, matrices: Sequence[Matrix]) -> None:
-        """Write them to the guide, one after another."""
+        """Write them out, one after another."""
+
+    def take(self, start: Count, matrices: Sequence[Matrix], are_own: bool) -> None:
+        """Fill them from the given stances: from each set's own vectors, or from the shared matrices."""
 
     def report(self, row: Count, log_density: Tensor) -> None:
         """That of a row, given the earlier ones."""
 
 
-class _Guidance(NamedTuple):
-    """What a backward sweep leaves for a segment: the lookahead before it, and the shift of its draws."""
+class _Pass(NamedTuple):
+    """What a forward sweep does."""
 
-    later: Lookahead
-    shift: Shift
-
-
-class Store:
-    """Where the sweeps keep things: a slot for each segment, and then the sites of each row.
-
-    A slot holds the mean about which its segment was linearised, and beside it the linear step and the guidance by turns. Each of those is
-    made from the other, which is then no longer needed.
-    """
-
-    def __init__(self, layout: GuideLayout, variables: int) -> None:
-        self._layout = layout
-        self._variables = variables
-        self._first_slot, self._slot = (self._slot_size(is_first) for is_first in (True, False))
-
-    def cells(self, segments: Count, rows: Count) -> Count:
-        return (segments - 1) * self._slot + self._first_slot + rows * (self._variables * len(Site._fields))
-
-    def sites(self, bench: Bench, segments: Count, row: Count) -> Matrix:
-        """A column for each variable."""
-        return bench.stored(self.cells(segments, row), len(Site._fields), self._variables)
-
-    def centre(self, bench: Bench, segment: Count | None) -> Matrix:
-        """None stands for segment 0, here and below."""
-        return self._matrices(bench, segment, [])[0]
-
-    def linear(self, bench: Bench, segment: Count | None) -> Linear:
-        return Linear(*self._matrices(bench, segment, self._linear_shapes(segment is None))[1:])
-
-    def guidance(self, bench: Bench, segment: Count | None) -> _Guidance:
-        matrices = self._matrices(bench, segment, self._guidance_shapes(segment is None))[1:]
-        return _Guidance(Lookahead(*matrices[:2]), Shift(*matrices[2:]))
-
-    def _sizes(self, is_first: bool) -> tuple[int, int, Draws]:
-        """Those of u before the segment and after it, and the draws."""
-        layout = self._layout
-        after = layout.coordinates.size
-        return (0, after, layout.first_draws) if is_first else (layout.coordinates.live, after, layout.later_draws)
-
-    def _linear_shapes(self, is_first: bool) -> list[tuple[int, int]]:
-        before, after, draws = self._sizes(is_first)
-        return [*((after, columns) for columns in (before, draws.guided, 1, after, draws.blind)), (before, 1)]
-
-    def _guidance_shapes(self, is_first: bool) -> list[tuple[int, int]]:
-        before, _, draws = self._sizes(is_first)
-        shift = [(draws.guided, columns) for columns in (1, before, draws.guided, draws.guided)]
-        return [(before, 1), (before, before), *shift]
-
-    def _slot_size(self, is_first: bool) -> int:
-        uses = self._linear_shapes(is_first), self._guidance_shapes(is_first)
-        return self._sizes(is_first)[0] + max(sum(map(math.prod, shapes)) for shapes in uses)
-
-    def _matrices(self, bench: Bench, segment: Count | None, shapes: list[tuple[int, int]]) -> list[Matrix]:
-        cell = 0 if segment is None else self.cells(segment, 0)
-        matrices = []
-        for rows, columns in [(self._sizes(segment is None)[0], 1), *shapes]:
-            matrices.append(bench.stored(cell, rows, columns))
-            cell = cell + rows * columns
-        return matrices
+    is_first: Tensor | bool
+    is_later: Tensor | bool
+    takes_stances: Tensor | bool
+    pushes: Tensor | bool
+    exports_stances: Tensor | bool
 
 
 class Sweeps:
@@ -161,50 +119,68 @@ class Sweeps:
         self.later = Lookahead(self.bench.matrix(size, 1), self.bench.matrix(size, size))
         self.blur = self.bench.full(1, 1, 0.0)
 
-    def run(self, passes: Count, pushing: Count, wants_guide: Count) -> None:
+    def run(self, passes: Count, pushing: Count, wanted: Count, is_warm: Count) -> None:
         """As in `Order`."""
         bench = self.bench
         for done in bench.range(0, passes):
-            self._forward(done, pushing)
-            for _ in bench.only_if((done < passes - 1) | (wants_guide != 0)):
-                self._backward(exporting=done == passes - 1)
+            is_last = done == passes - 1
+            is_first = done == 0
+            self._forward(_Pass(is_first, done > 0, is_first & (is_warm != 0), pushing != 0, is_last & (wanted == STANCES)))
+            for _ in bench.only_if((done < passes - 1) | (wanted == GUIDE)):
+                self._backward(exporting=is_last)
 
-    def _forward(self, passes_done: Count, pushing: Count) -> None:
+    def _forward(self, this: _Pass) -> None:
         bench = self.bench
         for segment in bench.range(0, self.host.segments):
             for _ in bench.only_if(segment == 0):
-                self._predict(None, passes_done, pushing)
+                self._predict(None, this)
             for _ in bench.only_if(segment > 0):
-                self._predict(segment, passes_done, pushing)
+                self._predict(segment, this)
             for row in bench.range(self.host.first_row(segment), self.host.first_row(segment + 1)):
                 self._correct(row)
 
-    def _predict(self, segment: Count | None, passes_done: Count, pushing: Count) -> None:
+    def _predict(self, segment: Count | None, this: _Pass) -> None:
         bench = self.bench
         draws = self.layout.first_draws if segment is None else self.layout.later_draws
         live = slice(0 if segment is None else self.coordinates.live)
         before = Law(self.law.mean.part(live), self.law.covariance.part(live, live))
         with bench.temporaries():
             around = Law(before.mean.copy(), before.covariance.copy())
-            guidance = self.store.guidance(bench, segment)
-            for _ in bench.only_if(passes_done > 0):
+            later, shift = self.store.guidance(bench, segment)
+            push = bench.full(before.mean.rows, 1, 0.0)
+            for _ in bench.only_if(this.is_later):
                 with bench.temporaries():
-                    _assign(around, algebra.smoothed(before, guidance.later))
-            for _ in bench.only_if(passes_done == 0):
+                    _assign(around, algebra.smoothed(before, later))
+            for _ in bench.only_if(this.is_first):
                 with bench.temporaries():
-                    _assign(guidance.shift, algebra.blind_shift(bench, before.mean.rows, draws.guided))
+                    _assign(shift, algebra.blind_shift(bench, before.mean.rows, draws.guided))
+            if segment is not None:
+                for _ in bench.only_if(this.takes_stances):
+                    self._take_stance(segment, around, shift, push)
             self._keep_apart(around)
 
             step = partial(self.host.images, 0 if segment is None else segment, draws)
-            stencil = algebra.stencil_about(step, around, guidance.shift, draws.blind)
-            linear = algebra.linearised(stencil, guidance.shift)
+            stencil = algebra.stencil_about(step, around, shift, draws.blind)
+            linear = algebra.linearised(stencil, shift, push)
             if segment is not None:
-                for _ in bench.only_if((passes_done > 0) & (pushing != 0)):
+                for _ in bench.only_if(this.is_later & this.pushes):
                     with bench.temporaries():
-                        linear.push.assign(algebra.push_of(step, stencil, self._lookahead_after(segment).L))
+                        push.assign(algebra.push_of(step, stencil, self._lookahead_after(segment).L))
+                for _ in bench.only_if(this.exports_stances):
+                    with bench.temporaries():
+                        self.host.export((segment - 1) * sum(stance_sizes(self.layout)), Stance.of(around, shift, push))
             _assign(self.law, algebra.predicted(before, linear))
             _assign(self.store.linear(bench, segment), linear)
             self.store.centre(bench, segment).assign(around.mean)
+
+    def _take_stance(self, segment: Count, around: Law, shift: Shift, push: Matrix) -> None:
+        """Into these."""
+        in_vectors, in_matrices = stance_sizes(self.layout)
+        with self.bench.temporaries():
+            stance = Stance.empty(self.bench, self.layout)
+            self.host.take((segment - 1) * in_vectors, stance.vectors, are_own=True)
+            self.host.take((segment - 1) * in_matrices, stance.matrices, are_own=False)
+            _assign([*around, *shift, push], [*stance.law(), *stance.shift(), stance.push])
 
     def _lookahead_after(self, segment: Count) -> Lookahead:
         """That of the last pass, with the segment's own rows."""
