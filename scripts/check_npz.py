@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import data, run_parts
+from common import SERIES, convergence_of, data, run_parts
 from scipy import optimize, stats
 
 import torchbgc
 from torchbgc.models.npz import NPZ
 
 QUIET = {"progress": False}
-SERIES = {"Red Sea": "red-sea/chlNRS.csv", "K2": "modis/K2_Chl_modis.csv"}
+#: The SD of a daily step, which lets a rate change by about a fifth in a year.
+_DRIFT = 0.01
 
 
 def _inside(run: torchbgc.Run, truth: torchbgc.Run, name: str) -> float:
@@ -31,9 +32,6 @@ def twins() -> None:
             "npz",
             design=design,
             end=180,
-            particles=512,
-            warmup=80,
-            draws=80,
             paths=160,
             seed=seed,
             **QUIET,
@@ -99,7 +97,7 @@ def real_series() -> None:
     """`filter` and `sample` with default settings, then `filter` at the posterior medians."""
     for name, file in SERIES.items():
         posterior = torchbgc.sample("npz", data(file), **QUIET)
-        print(name, posterior, sep="\n")
+        print(name, convergence_of(posterior))
         for label, params in (("prior medians", None), ("posterior medians", posterior)):
             run = torchbgc.filter("npz", data(file), params=params, **QUIET)
             first_year = run["states"]["P"][0, :, :365]
@@ -115,5 +113,31 @@ def real_series() -> None:
         print(f"random walk: log score {_random_walk(days, y.values):.3f}")
 
 
+def _sample(model: torchbgc.Model, series: str, seed: int) -> None:
+    run = torchbgc.sample(model, data(SERIES[series]), seed=seed, **QUIET)
+    draws = run["posterior"].to_dataframe().apply(lambda column: column if column.name == "c" else np.log(column))
+    print(f"{series}, seed {seed}: {convergence_of(run)}", *run.summary().problems, sep="\n")
+    print(draws.agg(["mean", "std"]).round(2).to_string())
+
+
+def posteriors() -> None:
+    """`sample` with defaults on three seeds, with the mean and SD of each parameter's logarithm, and of c itself."""
+    for series in SERIES:
+        for seed in range(3):
+            _sample(NPZ(), series, seed)
+
+
+def two_drifts() -> None:
+    """The Red Sea, with mu and g drifting."""
+    for seed in range(3):
+        _sample(NPZ().with_drift({"mu": _DRIFT, "g": _DRIFT}), "Red Sea", seed)
+
+
+def all_drifts() -> None:
+    """The Red Sea, with all 14 parameters drifting."""
+    free = [name for name, parameter in NPZ.parameters.items() if parameter.prior is not None]
+    _sample(NPZ().with_drift(dict.fromkeys(free, _DRIFT)), "Red Sea", 0)
+
+
 if __name__ == "__main__":
-    run_parts(twins, step_change, real_series)
+    run_parts(twins, step_change, real_series, posteriors, two_drifts, all_drifts)

@@ -1,8 +1,10 @@
-"""The workflow of Parslow et al. (2013), and the calibration of PMMH."""
+"""The workflow of Parslow et al. (2013), and the calibration of the samplers."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import run_parts, station_papa
+from common import convergence_of, daily_design, run_parts, station_papa
 from scipy import stats
 
 import torchbgc
@@ -55,46 +57,49 @@ def forecast() -> None:
         )
 
 
-def _daily_twin(truth: dict[str, float]) -> None:
-    names = ("N", "P", "Z", "D", "Chla")
-    design = torchbgc.Design(dict.fromkeys(names, 1), dict.fromkeys(names, 0.2) | {"N": 0.1})
-    print(torchbgc.twin("npzd", truth=truth, design=design, end=365, **QUIET))
+def _like_papa() -> dict[str, float]:
+    """As in the paper, this truth is away from the prior medians. It is the pilot run's."""
+    station_papa()
+    prior, pilot = (configured("npzd", params, None).parameters for params in (None, "osp"))
+    return {name: pilot[name].typical for name in prior if prior[name].prior is not None}
+
+
+def _daily_twins(truth: dict[str, float], days: int, seeds: range) -> list[torchbgc.Run]:
+    runs = []
+    for seed in seeds:
+        runs.append(torchbgc.twin("npzd", truth=truth, design=daily_design(), end=days, seed=seed, **QUIET))
+        print(f"seed {seed}: {convergence_of(runs[-1])}")
+    held = pd.concat([run.summary().scores["truth_inside_95"] for run in runs], axis=1)
+    print("The share of days on which the 95% band holds the truth:", held.assign(mean=held.mean(axis=1)).round(3), sep="\n")
+    return runs
 
 
 def paper_twin() -> None:
-    """A year of daily values of all states, with errors of 0.1 for N and 0.2 for the rest.
-
-    As in the paper, the truth is away from the prior medians and like Station Papa. It is the pilot run's.
-    """
-    station_papa()
-    prior, pilot = (configured("npzd", params, None).parameters for params in (None, "osp"))
-    _daily_twin({name: pilot[name].typical for name in prior if prior[name].prior is not None})
+    """A year of daily values of all states, under a truth like Station Papa, on three seeds."""
+    _daily_twins(_like_papa(), 365, range(3))
 
 
 def prior_twin() -> None:
-    """The same design, with a truth drawn from the prior."""
-    _daily_twin({})
+    """The same design, with three truths drawn from the prior."""
+    _daily_twins({}, 365, range(3))
 
 
-def calibration() -> None:
-    """Simulation-based calibration (Talts et al. 2018): 200 truths from the prior, each with 60 days of
-    data.
-    """
-    design, ranks = torchbgc.Design({"N": 10, "Chla": 10}), []
+def four_years() -> None:
+    """The paper's own length: what is learnt of the parameters, and how well each drifting rate is tracked."""
+    (run,) = _daily_twins(_like_papa(), 1460, range(1))
+    print(run.summary().table[["mean", "truth", "sd/prior", "covered"]].round(3))
+    for name, paths in run["states"].data_vars.items():
+        median = paths.median(("chain", "draw"))
+        print(f"{name}: the median path's correlation with the truth is {np.corrcoef(median, run['true_states'][name])[0, 1]:.2f}")
+
+
+def _calibrate(thinning: int, **options: Any) -> None:
+    """Simulation-based calibration (Talts et al. 2018): 200 truths from the prior, each with 60 days of data."""
+    design = torchbgc.Design({"N": 10, "Chla": 10})
+    ranks = []
     for seed in range(200):
-        run = torchbgc.twin(
-            "npzd",
-            design=design,
-            end=60,
-            particles=64,
-            chains=3,
-            warmup=40,
-            draws=39,
-            paths=0,
-            seed=seed,
-            **QUIET,
-        )
-        thinned = run["posterior"].isel(draw=slice(2, None, 3))
+        run = torchbgc.twin("npzd", design=design, end=60, paths=0, seed=seed, **options, **QUIET)
+        thinned = run["posterior"].isel(draw=slice(thinning - 1, None, thinning))
         ranks.append({name: int((draws < run["truth"][name]).sum()) for name, draws in thinned.items()})
     counts = pd.DataFrame(ranks).apply(lambda column: np.bincount(column // 4, minlength=10))  # ranks 0 to 39
     p = counts.apply(lambda column: stats.chisquare(column).pvalue)
@@ -103,6 +108,21 @@ def calibration() -> None:
         f"least p {p.min():.3f}, to be judged against {0.05 / len(p):.4f}; pooled p "
         f"{stats.chisquare(counts.sum(axis=1)).pvalue:.3f}"
     )
+
+
+def calibrate_bootstrap() -> None:
+    """The calibration of the default sampler on the bootstrap filter."""
+    _calibrate(3, likelihood="particle", chains=3, draws=39)
+
+
+def calibrate_guided() -> None:
+    """The same on the guided filter."""
+    _calibrate(3, likelihood="guided", chains=3, draws=39)
+
+
+def calibrate_smc2() -> None:
+    """The same for SMC squared."""
+    _calibrate(10, method="smc2", draws=390)
 
 
 def smc2() -> None:
@@ -120,4 +140,4 @@ def smc2() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(likelihoods, forecast, paper_twin, prior_twin, calibration, smc2)
+    run_parts(likelihoods, forecast, paper_twin, prior_twin, four_years, calibrate_bootstrap, calibrate_guided, calibrate_smc2, smc2)

@@ -17,6 +17,7 @@ from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
 
 DATA = Path(os.environ.get("TORCHBGC_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
+SERIES = {"Red Sea": "red-sea/chlNRS.csv", "K2": "modis/K2_Chl_modis.csv"}
 
 
 def data(name: str) -> Path:
@@ -29,6 +30,24 @@ def station_papa() -> dict[str, Any]:
     """The arguments for 1971-74."""
     os.environ["TORCHBGC_DATA"] = str(DATA)
     return {"obs": "osp", "forcing": "osp", "end": 1460}
+
+
+def daily_design() -> torchbgc.Design:
+    """That of the twin in Parslow et al. (2013): all states daily, with errors of 0.1 for N and 0.2 for the rest."""
+    names = ("N", "P", "Z", "D", "Chla")
+    return torchbgc.Design(dict.fromkeys(names, 1), dict.fromkeys(names, 0.2) | {"N": 0.1})
+
+
+def convergence_of(run: torchbgc.Run) -> str:
+    """One line on a run of chains."""
+    summary = run.summary()
+    facts = run.facts
+    return (
+        f"{facts['seconds']:.0f} s, R-hat {summary.table['r_hat'].max():.3f}, ESS {summary.table['ess_bulk'].min():.0f}, "
+        f"{facts['draws']} draws, {facts['filter']} filter with {facts['particles']} particles and an SD of "
+        f"{facts['log_likelihood_sd']}, log evidence {facts['log_evidence']:.2f} +- {facts['log_evidence_se']:.2f}, "
+        f"trusted {summary.trusted}"
+    )
 
 
 def papa_system(compute: torchbgc.Compute, end: float = 1460) -> BoxSystem:

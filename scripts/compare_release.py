@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import DATA, data, interleaved, run_parts
+from common import DATA, convergence_of, data, interleaved, run_parts
 from store_release import ROOT, git
 
 import torchbgc
@@ -37,7 +37,8 @@ def trees() -> Iterator[dict[str, Path]]:
 
 
 def python_in(tree: Path, *arguments: str) -> str:
-    environment = os.environ | {"PYTHONPATH": str(tree), "TORCHBGC_DATA": str(DATA)}
+    folders = {"PYTHONPATH": tree, "TORCHBGC_DATA": DATA, "TORCHBGC_KERNEL_CACHE": tree / "kernels"}
+    environment = os.environ | {name: str(folder) for name, folder in folders.items()}
     done = subprocess.run(
         [sys.executable, *arguments], cwd=tree, env=environment, capture_output=True, text=True
     )
@@ -74,6 +75,20 @@ def papa_filter() -> None:
     for name in found["now"][0]:
         then, now = (min(times[name] for times in side) for side in found.values())
         print(f"{name}: {then:.2f} s then, {now:.2f} s now, ratio {now / then:.2f}")
+
+
+def papa_posterior() -> None:
+    """The whole command on Station Papa for three seeds: the release, and this tree with no kernels and with them."""
+    with trees() as folders:
+        for tree in folders.values():
+            command_in(tree, "simulate npz --end 2 -o first.nc")  # Python compiles the package's modules
+        for seed in range(3):
+            line = f"sample npzd --obs osp --forcing osp --end 1460 --seed {seed} -o run.nc"
+            shutil.rmtree(folders["now"] / "kernels")
+            sides = {"then": "then", "with an empty cache": "now", "now": "now"}
+            seconds = interleaved({name: partial(command_in, folders[side], line) for name, side in sides.items()}, 1)
+            times = (f"{name} {own:.1f} s ({seconds['then'] / own:.1f}x)" for name, own in seconds.items())
+            print(f"seed {seed}: {', '.join(times)}; {convergence_of(torchbgc.open_run(folders['now'] / 'run.nc'))}")
 
 
 def runs() -> None:
@@ -114,4 +129,4 @@ def _apart(then: torchbgc.Run, now: torchbgc.Run) -> str:
 
 
 if __name__ == "__main__":
-    run_parts(values, papa_filter, runs)
+    run_parts(values, papa_filter, papa_posterior, runs)

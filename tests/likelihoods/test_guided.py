@@ -10,7 +10,8 @@ from scipy import linalg, stats
 
 import torchbgc
 from tests.internals import box, filtered, keys, on_cpu, typical
-from tests.support import OBS, Linear, assert_normal_draws, exact_log_likelihood, exact_states
+from tests.support import OBS, Linear, assert_normal_draws, double, exact_log_likelihood, exact_states
+from torchbgc.likelihoods.abilities import Focus
 from torchbgc.likelihoods.gaussian import GaussianLikelihood
 from torchbgc.likelihoods.guide.maker import Care
 from torchbgc.likelihoods.guided import GuidedLikelihood
@@ -176,3 +177,31 @@ def test_discrete_states_are_refused():
     model = torchbgc.load_model("hab", polygons=2, weeks=8, sampled=1)
     with pytest.raises(torchbgc.InputError, match="cannot follow the discrete states"):
         torchbgc.filter(model, torchbgc.simulate(model, params={"mu0": 0}), method="guided")
+
+
+class Free(Logistic):
+    parameters = {"r": torchbgc.Parameter(torchbgc.log_normal(0.6, 0.5))}
+
+
+def about_the_prior(one):
+    return Focus(one.space.unconstrain(one.space.typical()), torch.full((1, 1), 0.3, dtype=torch.float64))
+
+
+def test_one_pass_from_a_sketch_gives_nearly_the_settled_guide():
+    one = box(Free, CENSORED)
+    parameters = typical(one) * 1.3
+    warm = GuidedLikelihood(one, care=Care(1, False, is_warm=True), focus=about_the_prior(one))
+    cold = GuidedLikelihood(one, care=Care(1, False))
+    settled, from_a_sketch, from_nothing = (
+        likelihood.filter.guides(parameters)[0] for likelihood in (GuidedLikelihood(one), warm, cold)
+    )
+    assert (from_a_sketch - settled).abs().median() < (from_nothing - settled).abs().median() / 4
+
+
+def test_the_back_ends_agree_from_a_sketch():
+    found = []
+    for backend in BACKENDS:
+        one = box(Free, {"time": [1, 3], "x": [0.2, 0.9]}, backend=backend, dtype="float64")
+        likelihood = GuidedLikelihood(one, FilterOptions(8), Care(1, False, is_warm=True), about_the_prior(one))
+        found.append(likelihood(typical(one, 2) * double([[0.5], [1.5]]), keys(2)).log_likelihood)
+    np.testing.assert_allclose(*found, atol=1e-6)

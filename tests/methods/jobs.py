@@ -37,7 +37,9 @@ _CHAINS = {"chains": 4, "warmup": 4, "draws": 6, "paths": 8}
 JOBS = {
     "pmmh": partial(torchbgc.sample, Linear, OBS, **_CHAINS),
     "pmmh-ukf": partial(torchbgc.sample, Linear, OBS, method="pmmh-ukf", **_CHAINS),
-    "dram": partial(torchbgc.sample, Relaxing, OBS, **_CHAINS),
+    "pmmh, guided": partial(torchbgc.sample, Linear, OBS, likelihood="guided", **_CHAINS),
+    "mh": partial(torchbgc.sample, Relaxing, OBS, **_CHAINS),
+    "dram": partial(torchbgc.sample, Relaxing, OBS, method="dram", **_CHAINS),
     "smc2": partial(torchbgc.sample, Linear, OBS, method="smc2", draws=100, particles=16, paths=8),
     "svi": partial(torchbgc.fit, Relaxing, OBS, steps=250),
     "pmmh on blooms": lambda **how: torchbgc.sample(*blooms(), particles=256, **_CHAINS, **how),

@@ -8,7 +8,7 @@ from torch.distributions import Gamma
 
 import torchbgc
 from tests.support import OBS, Linear, assert_normal_draws, double, exact_log_likelihood, exact_states
-from torchbgc.methods.proposals import Mixture, independent_steps
+from torchbgc.methods.proposals import independent_steps
 
 
 def test_parameters_states_and_forecasts_are_exact(linear_posterior):
@@ -43,15 +43,6 @@ def test_a_bounded_parameter_matches_quadrature(method):
     assert_normal_draws(run["posterior"]["sigma"].values.ravel(), mean, sd, 1000)
 
 
-def test_smc2_gives_the_exact_posterior_and_evidence():
-    runs = [torchbgc.sample(Linear, OBS, method="smc2", draws=1000, paths=0, seed=seed) for seed in range(10)]
-    evidence = [run.facts["log_evidence"] for run in runs]
-    assert abs(np.mean(evidence) - exact_log_likelihood(0, 2)) < 4 * stats.sem(evidence) < 0.1
-    assert_normal_draws(
-        np.concatenate([run["posterior"]["level"].values[0] for run in runs]), *exact_states([1000], 0, 2), 6000
-    )
-
-
 class Cliff(Linear):
     """The solve fails above a level of 1.5, which cuts the posterior there."""
 
@@ -82,15 +73,3 @@ def test_a_nan_ratio_is_a_rejection():
 def test_a_stuck_chain_is_reported_with_its_remedy():
     run = torchbgc.sample(Linear, OBS, params={"sigma": 0.03}, particles=2, warmup=5, draws=60, paths=0)
     assert any("stuck" in text and "--particles 8" in text for text in run.summary().problems)
-
-
-def test_a_mixture_draws_from_its_own_density():
-    mixture, source = (
-        Mixture(double([0.3, 0.7]), double([[-2.0], [1.0]]), double([[[0.5]], [[1.5]]])),
-        np.random.default_rng(0),
-    )
-    grid = torch.linspace(-200, 200, 200_001, dtype=torch.float64)
-    cumulative = mixture.log_density(grid[:, None]).exp().cumsum(0) * 0.002
-    assert (
-        stats.kstest(mixture.draw(source, 50_000)[:, 0], lambda x: np.interp(x, grid, cumulative)).pvalue > 1e-3
-    )

@@ -57,7 +57,9 @@ def sample(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """The posterior, by "pmmh", "pmmh-ukf", "dram" or "smc2". With no `draws`, chains run until they agree.
+    """The posterior and the evidence, by "pmmh", "pmmh-ukf", "mh", "dram" or "smc2".
+
+    With no `draws`, chains run until they agree.
 
     `method` can also be a class of your own, made as `method(likelihood, effort)`. So can `likelihood`, made as
     `likelihood(system)`.

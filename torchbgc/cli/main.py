@@ -144,10 +144,13 @@ def sample(
     shared: Arguments,
     obs: Obs,
     output: Output,
-    method: Annotated[str, option("auto, pmmh, pmmh-ukf, dram or smc2.")] = "auto",
+    method: Annotated[str, option("auto, pmmh, pmmh-ukf, mh, dram or smc2.")] = "auto",
     likelihood: Annotated[
         str,
-        option("auto, particle or deterministic; or, as approximations, unscented, profiles or enumeration."),
+        option(
+            "auto, particle, guided or deterministic; or, as approximations, gaussian, unscented, profiles or "
+            "enumeration."
+        ),
     ] = "auto",
     chains: Annotated[Count, option("Chains to run at once.")] = None,
     warmup: Annotated[Count, option("Draws of warm-up in each chain.")] = None,
@@ -155,7 +158,7 @@ def sample(
     resume: Resume = False,
     as_json: Json = False,
 ) -> None:
-    """The posterior by MCMC: PMMH or DRAM, as the model needs.
+    """The posterior and the evidence, by chains on a proposal that is fitted to the posterior.
 
     Example: torchbgc sample npzd --obs data.nc -o posterior.nc
     """

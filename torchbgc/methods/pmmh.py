@@ -42,6 +42,8 @@ _WEIGHTS_NEEDED = 1400
 _MOST_DRAWS, _WARMUP_SHARE = 10_000, 0.2
 #: Warm-up takes at least and at most this many batches, and fits the mixture to this many of the latest.
 _FEWEST_BATCHES, _MOST_BATCHES, _BATCHES_KEPT = 1, 12, 8
+#: Under more variance than this, the effective size understates what the regression of a tilt has learnt.
+_NOISY = 0.3
 #: If the mixture adds more than this to the variance of the log-weights, a random walk does better. It then needs
 #: this many draws of warm-up, which is enough for four fits of its own mixture.
 _POOREST_FIT, _WALKING_WARMUP = 4.0, 160
@@ -140,8 +142,9 @@ class PMMH:
         # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights. This
         # n makes the work before and after the end of warm-up least.
         is_fitted = effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
-        is_fitted &= taken >= _WARMUP_SHARE * self.fewest_draws
         plan = self.plan(state)
+        is_fitted |= state.variance > _NOISY and taken >= _WARMUP_SHARE * plan.needed_draws
+        is_fitted &= taken >= _WARMUP_SHARE * self.fewest_draws
         has_room = state.batches < _MOST_BATCHES and taken < _WARMUP_SHARE * plan.most_draws
         is_poor = _variance_at(float(sweeps.acceptance.mean())) > 2 * state.variance + _POOREST_FIT
         import os

@@ -23,6 +23,8 @@ _PAIR_SPREAD = SPREAD / math.sqrt(2)
 _LARGEST_PUSH = 0.08
 #: Each variance is raised by this share, and this much more, so that a singular covariance has a root.
 _JITTER, _LEAST_VARIANCE = 1e-8, 1e-40
+#: A draw that the data say nothing of counts as having lost this much of its variance.
+_LEAST_TAKEN = 1e-4
 #: The lookahead takes the misfit's variance as this many times what the sigma points saw, since they miss
 #: products and rare jumps. One that is too sure loses paths for good, while one that is unsure wastes only a few
 #: particles. On twins of `npzd`, 4 to 8 were best, and saved as much noise as ten times the particles would.
@@ -82,6 +84,12 @@ SigmaStep = Callable[[Matrix], Matrix]
 def blind_shift(bench: Bench, states: int, draws: int) -> Shift:
     identity = bench.identity(draws)
     return Shift(bench.full(draws, 1, 0.0), bench.full(draws, states, 0.0), identity, identity)
+
+
+def softness_of(shift: Shift) -> Matrix:
+    """For each draw, one over the variance that the later data take from it. Its pull varies by about as much."""
+    left = shift.root.map(lambda entry: entry * entry).row_sums()
+    return left.map(lambda variance: 1 / (abs(1 - variance) + _LEAST_TAKEN))
 
 
 def root_of(covariance: Matrix) -> Matrix:

@@ -23,10 +23,12 @@ from torchbgc.systems.box.system import BoxSystem, as_box
 
 #: A guide has broken down if its numbers are not finite, or so large that a particle's arithmetic would not be.
 _LARGEST = 1e25
-#: A Gaussian twist has thinner tails than the truth, so the particles that it wrongly scorns come back with huge
-#: weights. It is flattened to this power, which was best on twins of `npzd`. Half of that is done where the blur
-#: is this large, and none where the model is linear, so that the estimate is then exact.
-_LEAST_POWER, _HALFWAY_BLUR = 0.65, 3.0
+#: A Gaussian guide has thinner tails than the truth, so the particles that it wrongly scorns or drags come back
+#: with huge weights. Its twists are flattened to this power, and its pulls fade beyond so many of their SDs. Both
+#: were tuned on twins of `npzd` and on `npz` in the Red Sea.
+_LEAST_POWER, _LONGEST_PULL = 0.55, 2.2
+#: Half of that is done where the blur is this large. None is where the model is linear, so that it is then exact.
+_HALFWAY_BLUR = 3.0
 
 
 class Care(NamedTuple):
@@ -92,7 +94,9 @@ class Approximation:
     def guides(self, parameters: Tensor, care: Care, stances: Stances | None = None) -> tuple[Tensor, Tensor]:
         """The guide of each set, and whether it broke down. Then it is a blind one."""
         _, blur, guides = self._sweeps(parameters, Order(care.passes, care.pushing, GUIDE, stances is not None), stances)
-        guides[:, self.layout.POWER] = 1 - (1 - _LEAST_POWER) * blur.clamp_min(0) / (blur + _HALFWAY_BLUR)
+        doubt = blur.clamp_min(0) / (blur + _HALFWAY_BLUR)
+        guides[:, self.layout.POWER] = 1 - (1 - _LEAST_POWER) * doubt
+        guides[:, self.layout.WARINESS] = doubt / _LONGEST_PULL**2
         broken = ~(guides.sum(1).abs() < _LARGEST)
         if broken.any():
             guides[broken] = self.layout.blind(guides)

@@ -285,7 +285,8 @@ class Sweeps:
                 centre = self.store.centre(bench, segment)
                 log_volume = bench.matrix(1, 1)
                 log_volume[0, 0] = algebra.log_determinant(shift.root)
-                record = [centre, shift.mean + shift.gain @ centre, shift.gain, shift.root, log_volume]
+                mean = shift.mean + shift.gain @ centre
+                record = [centre, mean, algebra.softness_of(shift), shift.gain, shift.root, log_volume]
                 self.host.export(self.layout.shift_start(segment), record)
 
 

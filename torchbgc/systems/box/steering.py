@@ -104,18 +104,19 @@ def _of_stage(normals: Row, places: range) -> Noise:
 
 
 class GuideLayout:
-    """A guide holds the power of its twists, a shift for each segment, and a twist for each row of observations.
+    """A guide holds the power of its twists, the wariness of its shifts, a shift for each segment, and a twist for each row of observations.
 
     A shift or a twist is some matrices, row by row, that act on d = u - centre.
 
-    shift: centre, mean, gain, root, log det root. The guided draws are mean + gain d + root z, for standard
-        normals z. The root is an upper triangle. Only the live coordinates count, and segment 0 has none.
+    shift: centre, mean, softness, gain, root, log det root. With the pull p = gain d, the guided draws are
+        mean + p / sqrt(1 + wariness softness p^2) + root z, for standard normals z. The root is an upper triangle.
+        Only the live coordinates count, and segment 0 has none.
     twist: centre, slope, curvature. Up to a constant, the data after the row have about the log-likelihood
         slope d - d curvature d / 2.
     """
 
-    #: The place of the power.
-    POWER = 0
+    #: Their places.
+    POWER, WARINESS = 0, 1
 
     def __init__(self, equations: Equations, timeline: Timeline) -> None:
         self.coordinates = Coordinates(equations)
@@ -130,7 +131,7 @@ class GuideLayout:
 
     def shift_start(self, segment: Count | None) -> Count:
         """None stands for segment 0."""
-        first = self.POWER + 1
+        first = self.WARINESS + 1
         return first if segment is None else (segment - 1) * self._later_shift + (first + self._first_shift)
 
     def twist_start(self, row: Count, segments: Count) -> Count:
@@ -148,7 +149,7 @@ class GuideLayout:
 
 
 def _shift_size(states: int, draws: int) -> int:
-    return states + draws + draws * states + draws**2 + 1
+    return states + 2 * draws + draws * states + draws**2 + 1
 
 
 class Steered(Equations):
@@ -169,14 +170,15 @@ class Steered(Equations):
         draws = layout.first_draws if x is None else layout.later_draws
         record = _Record(read(layout.shift_start(None if x is None else segment)))
         d = [] if x is None else record.departures(layout.coordinates.of(x)[: layout.coordinates.live])
-        mean, gain, root = (record.matrix(draws.guided, columns) for columns in (1, len(d), draws.guided))
+        mean, softness, gain, root = (record.matrix(draws.guided, columns) for columns in (1, 1, len(d), draws.guided))
         log_ratio = record.matrix(1, 1)(0, 0)
 
         source = blind(Stream.GUIDED)
         z = [source.normal() for _ in range(draws.guided)]
         guided = []
         for row, own in enumerate(z):
-            e = sum((gain(row, n) * one for n, one in enumerate(d)), mean(row, 0))
+            pull = sum((gain(row, n) * one for n, one in enumerate(d)), torch.zeros_like(own))
+            e = mean(row, 0) + pull / torch.sqrt(1 + read(0)(layout.WARINESS) * softness(row, 0) * pull * pull)
             e = sum((root(row, n) * z[n] for n in range(row, len(z))), e)
             log_ratio = log_ratio + 0.5 * (own - e) * (own + e)
             guided.append(e)

@@ -1,0 +1,77 @@
+"""The search, the choice of filter, and the checks that see a miss."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchbgc
+from tests.internals import box
+from tests.methods import known
+from tests.support import OBS, Linear, assert_normal_draws, exact_states
+from torchbgc.likelihoods import Evaluation, Likelihood
+from torchbgc.methods import budget
+from torchbgc.methods.search import agreement_of_searches, search
+from torchbgc.results.progress import Pace, in_words
+
+QUIET = {"paths": 0, "progress": False}
+
+
+@pytest.mark.parametrize("method", ["mh", "dram"])
+def test_two_narrow_modes_get_their_shares(method):
+    share, evidence = known.squared_answers()
+    run = torchbgc.sample(known.Squared, known.SQUARED, method=method, draws=100, warmup=40, **QUIET)
+    assert abs((run["posterior"]["a"].values > 0).mean() - share) < 4 * 0.5 / 1000**0.5
+    assert abs(run.facts["log_evidence"] - evidence) < 4 * run.facts["log_evidence_se"] < 0.1
+    assert run.summary().trusted
+
+
+def test_searches_that_each_find_a_mode_of_their_own_disagree():
+    """Each of these thousands of modes is as good as any other."""
+    space = box(known.Constants, known.CONSTANTS).space
+    found = search(space, lambda u: 3000 * torch.cos(6 * u).sum(1), np.random.default_rng(0), 200)
+    assert not agreement_of_searches(found.missed).passed
+
+
+def test_sparse_data_get_the_bootstrap_filter_and_precise_data_the_guided_one():
+    effort = {"warmup": 2, "draws": 4, **QUIET}
+    assert torchbgc.sample(Linear, OBS, params={"sigma": 3}, **effort).facts["filter"] == "particle"
+    assert torchbgc.sample(Linear, OBS, params={"sigma": 0.02}, **effort).facts["filter"] == "guided"
+
+
+class Lucky(Likelihood):
+    """Unbiased, but for a thousandth of the keys it is 900 times too high."""
+
+    accuracy = "unbiased"
+
+    def __init__(self, system):
+        self.system = system
+
+    def __call__(self, parameters, keys):
+        luck = torch.where(keys[:, 0] % 1000 == 0, 900.0, 0.1 / 0.999).log()
+        return Evaluation(luck - (parameters[:, 0] - 1) ** 2)
+
+
+def test_a_lucky_estimate_is_reported():
+    run = torchbgc.sample(Linear, OBS, likelihood=Lucky, warmup=5, draws=100, **QUIET)
+    assert any("One lucky estimate" in problem for problem in run.summary().problems)
+
+
+def test_a_hopeless_run_says_early_how_long_it_would_need(monkeypatch, capsys):
+    monkeypatch.setattr(budget, "_WHOLE_RUN", 1e9)
+    run = torchbgc.sample(Linear, OBS, params={"sigma": 0.03}, likelihood="particle", particles=2, paths=0)
+    assert "beyond its budget" in capsys.readouterr().err and not run.summary().trusted
+
+
+def test_chains_that_must_walk_are_still_exact(monkeypatch):
+    monkeypatch.setattr("torchbgc.methods.pmmh._POOREST_FIT", -np.inf)
+    run = torchbgc.sample(Linear, OBS, chains=16, warmup=100, draws=100, **QUIET)
+    assert run.facts["acceptance"] < 0.5  # independent proposals alone are accepted more often
+    assert_normal_draws(run["posterior"]["level"].values.ravel(), *exact_states([1000], 0, 2), 1000)
+
+
+def test_the_time_left_follows_the_pace(monkeypatch):
+    times = iter([100.0, 130.0])
+    monkeypatch.setattr("torchbgc.results.progress.time", type("Clock", (), {"monotonic": lambda: next(times)}))
+    pace = Pace()
+    assert pace.seconds_until(goal=90, done=10) is None
+    assert in_words(pace.seconds_until(goal=90, done=20)) == "4 minutes"

@@ -1,0 +1,54 @@
+"""Mixtures, warps and their fits. A proposal whose density is not that of its draws gives a wrong posterior."""
+
+import numpy as np
+import torch
+from scipy import stats
+
+from tests.support import double
+from torchbgc.methods.mixture import Gaussian, Mixture
+from torchbgc.methods.pool import Pool, Round
+from torchbgc.methods.refitting import improved
+from torchbgc.methods.warping import Proposal, Warp
+from torchbgc.methods.weights import effective_size
+
+
+def fitted(points):
+    return Proposal.fit(double(points), torch.ones(len(points), dtype=torch.float64), len(points))
+
+
+def test_a_warped_mixture_draws_from_its_own_density():
+    roots = double([[[0.5, 0.0], [0.4, 0.3]], [[1.5, 0.0], [-1.0, 0.7]]])
+    mixture = Mixture(double([0.3, 0.7]), double([[-2.0, 0.0], [1.0, 1.0]]), roots)
+    proposal = Proposal(Warp(*double([[0.5, -1.0], [2.0, 0.7], [0.3, 0.0], [0.8, 1.0]])), mixture)
+    points = proposal.draw(np.random.default_rng(0), 400_000)
+    # Any density, over the proposal's, has a mean of 1. These lie in its middle, and in either kind of tail.
+    for centre in ([0.0, 0.0], [-4.0, -1.0], [3.0, 4.0], [20.0, -2.0]):
+        ratios = stats.multivariate_normal(centre).pdf(points) / proposal.log_density(points).exp().numpy()
+        assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.1
+
+
+def test_a_gaussian_gets_one_component_and_no_warp():
+    proposal = fitted(np.random.default_rng(0).normal(size=(2000, 5)))
+    assert len(proposal.mixture.shares) == 1 and not proposal.warp.skew.any()
+
+
+def test_a_curved_ridge_is_followed():
+    source = np.random.default_rng(0)
+    x, z = source.normal(size=(2, 4000))
+    proposal = fitted(np.c_[x, x**2 + 0.1 * z])
+    points = proposal.draw(source, 20_000)
+    exact = stats.norm.logpdf(points[:, 0]) + stats.norm.logpdf(points[:, 1], points[:, 0] ** 2, 0.1)
+    assert effective_size(double(exact) - proposal.log_density(points)) > 0.3 * 20_000  # one Gaussian gives 0.05
+
+
+def test_a_tilt_finds_a_posterior_through_noise_that_leaves_few_effective_weights():
+    source = np.random.default_rng(0)
+    centre = torch.full((10,), 1.0, dtype=torch.float64)
+    proposal = Proposal.plain(Gaussian(0 * centre, torch.eye(10, dtype=torch.float64)).mixture())
+    rounds = []
+    for _ in range(4):
+        u = proposal.draw(source, 400)
+        rounds.append(Round(proposal, u, -(u - centre).square().sum(1) / 2 + double(source.normal(0, 2, 400))))
+        proposal = improved(proposal, Pool.of(rounds), source)
+    assert effective_size(Pool.of(rounds).log_weights) < 100
+    assert (proposal.focus(source).mean - centre).norm() < 0.5  # it began 3.2 away
