@@ -119,12 +119,19 @@ class Proposal(NamedTuple):
         mixture = fit_mixture(warp.forward(points)[0], weights, effective)
         return cls(warp, mixture.stretched(_STRETCH))
 
+    @property
+    def unstretched(self) -> Mixture:
+        return self.mixture.stretched(1 / _STRETCH)
+
+    def with_fit(self, unstretched: Mixture) -> "Proposal":
+        return self._replace(mixture=unstretched.stretched(_STRETCH))
+
     def draw(self, source: np.random.Generator, count: int) -> Tensor:
         return self.warp.backward(self.mixture.draw(source, count))
 
     def likely_draws(self, source: np.random.Generator, count: int) -> Tensor:
         """From the fit itself, without the stretch and the tails that guard it as a proposal."""
-        return self.warp.backward(self.mixture.stretched(1 / _STRETCH).draw(source, count, heavy_too=False))
+        return self.warp.backward(self.unstretched.draw(source, count, heavy_too=False))
 
     def log_density(self, points: Tensor) -> Tensor:
         warped, log_jacobian = self.warp.forward(points)
@@ -137,7 +144,7 @@ class Proposal(NamedTuple):
     def likely_log_density(self, points: Tensor) -> Tensor:
         """The density of `likely_draws`."""
         warped, log_jacobian = self.warp.forward(points)
-        return self.mixture.stretched(1 / _STRETCH).log_gaussians(warped).logsumexp(0) + log_jacobian
+        return self.unstretched.log_gaussians(warped).logsumexp(0) + log_jacobian
 
     def least_log_prior(self, space: ParameterSpace) -> Tensor:
         """Where the prior is lower still, a point is all but hopeless, and can be very slow to solve."""
