@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbgc.methods.base import Beyond, Check, Context, Effort, Outcome, Status
 from torchbgc.modelling.space import ParameterSpace
+from torchbgc.results.checks import is_stuck
 from torchbgc.results.diagnostics import convergence
 from torchbgc.results.groups import parameter_group, statistics_group
 
@@ -28,7 +29,7 @@ class Draw(NamedTuple):
     values: np.ndarray
     log_likelihood: np.ndarray
     log_prior: np.ndarray
-    #: The share of this draw's Metropolis steps that moved.
+    #: The share of this draw's steps that moved.
     acceptance: np.ndarray
     #: Those of the likelihood's estimates, if it is noisy.
     keys: np.ndarray | None
@@ -178,7 +179,8 @@ class Chains(Generic[KernelState]):
         # The excess of R-hat over 1 falls in proportion to the draws, as the shortfall of the ESS does.
         shortfalls = np.maximum((found["r_hat"] - 1) / (GOAL_R_HAT - 1), GOAL_ESS / found["ess_bulk"])
         shortfall = float(np.nan_to_num(shortfalls.max(), nan=GOAL_ESS, posinf=GOAL_ESS))
-        converged = shortfall <= 1 and all(one.passed for one in self.kernel.checks(state.kernel, draws, context))
+        converged = shortfall <= 1 and not is_stuck(draws.log_likelihood)
+        converged = converged and all(one.passed for one in self.kernel.checks(state.kernel, draws, context))
         import os, time
         if os.environ.get("DBG"): print("judge", len(history), round(found["r_hat"].max(), 3), round(found["ess_bulk"].min()), round(draws.acceptance.mean(), 2), round(time.time() % 1000), flush=True)
         return Judgement(len(history), converged, math.ceil(len(history) * shortfall))

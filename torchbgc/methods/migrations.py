@@ -20,14 +20,14 @@ from torchbgc.methods.descent import Descent
 from torchbgc.methods.dram import DRAMState
 from torchbgc.methods.least_squares import LeastSquaresState
 from torchbgc.methods.mixture import Gaussian, Mixture
-from torchbgc.methods.offers import SWEEP, Position
+from torchbgc.methods.offers import Position
 from torchbgc.methods.pmmh import PMMHState
 from torchbgc.methods.searching_first import SamplerState, SearchingFirst
 from torchbgc.methods.smc2 import SMC2, SMC2State
 from torchbgc.methods.population import Population
 from torchbgc.methods.tuning import Setting
 from torchbgc.methods.variational import VariationalState
-from torchbgc.methods.walking import Walk
+from torchbgc.methods.walking import WALKING_STEPS, Walk
 from torchbgc.methods.warping import Proposal
 from torchbgc.results.checkpoint import Entries
 
@@ -85,7 +85,7 @@ def _dram(old: Tensors) -> DRAMState:
 
 def _pmmh(old: Tensors, steps: int) -> PMMHState:
     """Its chains walked, on the bootstrap filter. Unasked, its warm-up had the length that is worked out here."""
-    budget = (1e12 if old["u"].is_cuda else 1e10) / ((steps + 1) * len(old["u"]) * SWEEP)
+    budget = (1e12 if old["u"].is_cuda else 1e10) / ((steps + 1) * len(old["u"]) * WALKING_STEPS)
     warmup = min(160, max(120, int(budget / int(old["first_particles"]))) // 3)
     adaptive = _adaptive(old)
     return PMMHState(

@@ -10,10 +10,12 @@ from torchbgc.likelihoods.base import Failures, Likelihood, impossible_if_nan
 from torchbgc.methods.base import Context
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.pool import Round
-from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms
+from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms, picks_by_weight
 
-#: The Metropolis steps of one draw. Stored draws are then far less alike.
-SWEEP = 12
+#: The independent proposals for one draw. That is about one effective weight, so stored draws are little alike.
+SWEEP = 6
+#: The draws that a chain picks from one block of proposals. A longer block would hide their likeness from the ESS.
+BLOCK = 8
 
 
 class Position(NamedTuple):
@@ -90,9 +92,7 @@ class Offers:
         """Steps whose proposals do not depend on the chains, so that all are evaluated in one batch."""
         proposed, log_posterior = self.propose(proposal, steps * len(own.u))
         log_weights = log_posterior - proposal.log_density(proposed.u)
-        floor = proposal.least_log_prior(self.space)
-        held = own.log_likelihood + own.log_prior.maximum(floor) - proposal.log_density(own.u)
-        taken = self._in_turn(own, held, proposed, log_weights)
+        taken = self._in_turn(own, self._held_log_weights(own, proposal), proposed, log_weights)
         return Jumps(taken, Round(proposal, proposed.u, log_posterior), log_weights)
 
     def propose(self, proposal: Proposal, count: int) -> tuple[Position, Tensor]:
@@ -110,6 +110,24 @@ class Offers:
         (visited, accepted), proposed, log_weights = self.jump(own, proposal, draws * SWEEP)
         acceptance = accepted.double().unflatten(0, (draws, SWEEP)).mean(1)
         return Sweeps(visited.at(slice(SWEEP - 1, None, SWEEP)), acceptance, proposed, log_weights)
+
+    def pick(self, own: Position, proposal: Proposal, blocks: int) -> Sweeps:
+        """Draws that each chain picks by weight, from a block of proposals and its own point (Calderhead 2014).
+
+        That is as exact as one step after another, and gets about twice as much from the same filters.
+        """
+        chains = len(own.u)
+        proposed, log_posterior = self.propose(proposal, blocks * BLOCK * SWEEP * chains)
+        log_weights = log_posterior - proposal.log_density(proposed.u)
+        held = self._held_log_weights(own, proposal)
+        holding = picks_by_weight(held, log_weights.view(blocks, -1, chains), BLOCK, self.context.source)
+        ends = Position(*(held_entries(old, new, holding) for old, new in zip(own, proposed, strict=True)))
+        moved = holding != torch.cat([torch.full_like(holding[:1], -1), holding[:-1]])
+        return Sweeps(ends, moved.double(), Round(proposal, proposed.u, log_posterior), log_weights)
+
+    def _held_log_weights(self, own: Position, proposal: Proposal) -> Tensor:
+        floor = proposal.least_log_prior(self.space)
+        return own.log_likelihood + own.log_prior.maximum(floor) - proposal.log_density(own.u)
 
     def _in_turn(self, own: Position, held: Tensor, proposed: Position, offered: Tensor) -> Steps:
         """`held` [chains] and `offered` [steps * chains] are log target less log proposal."""

@@ -22,12 +22,12 @@ from torchbgc.methods.base import Check, Context, Effort, Outcome
 from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
+from torchbgc.methods.offers import BLOCK, SWEEP, Offers, Position, Sweeps
 from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.refitting import improved, numbers_in_a_gaussian
 from torchbgc.methods.search import Found, agreement_of_searches
 from torchbgc.methods.tuning import NOISE_POINTS, Noise, Setting, Tuner
-from torchbgc.methods.walking import Walk
+from torchbgc.methods.walking import WALKING_STEPS, Walk
 from torchbgc.methods.weights import effective_size
 from torchbgc.results.groups import as_array
 
@@ -35,11 +35,11 @@ from torchbgc.results.groups import as_array
 _FEW_CHAINS, _CHAINS_WITHOUT_NOISE, _CHAINS_ON_A_GPU = 4, 16, 64
 #: Convergence is first judged after the draws that this many operations buy, within these limits. So a cheap
 #: model gets thousands of effective draws, in a second or two.
-_FOR_THE_FIRST_DRAWS, _FEWEST_DRAWS = 6e10, (100, 1000)
-#: Chains converge on about this many effective weights, which make half as many effective draws.
-_WEIGHTS_NEEDED = 1400
+_FOR_THE_FIRST_DRAWS, _FEWEST_DRAWS = 6e10, (100, 1500)
+#: Chains converge on about this many effective weights, which make over half as many effective draws.
+_WEIGHTS_NEEDED = 1000
 #: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
-_MOST_DRAWS, _WARMUP_SHARE = 10_000, 0.2
+_MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
 #: Warm-up takes at least and at most this many batches, and fits the mixture to this many of the latest.
 _FEWEST_BATCHES, _MOST_BATCHES, _BATCHES_KEPT = 1, 12, 8
 #: Under more variance than this, the effective size understates what the regression of a tilt has learnt.
@@ -115,9 +115,11 @@ class PMMH:
 
     def move(self, state: PMMHState, context: Context, warming: Warming | None) -> tuple[PMMHState, list[Draw]]:
         offers = Offers(self._chosen(state), context, state.failures)
-        if state.walk is None:
-            draws = min(self._draws_in_a_batch(self._chosen(state)), warming.left if warming else math.inf)
-            sweeps = offers.sweep(state.position, state.proposal, int(draws))
+        draws = self._draws_in_a_batch(offers.likelihood)
+        if state.walk is None and warming is None:
+            sweeps = offers.pick(state.position, state.proposal, max(1, round(draws / BLOCK)))
+        elif state.walk is None:  # plain steps, whose acceptance shows how good the proposal is
+            sweeps = offers.sweep(state.position, state.proposal, min(draws, warming.left))
         else:
             walk, sweeps = state.walk.draw(offers, state.position, is_learning=warming is not None)
             state = state._replace(walk=walk)
@@ -188,6 +190,8 @@ class PMMH:
         facts = {**outcome.facts, **(likelihood.facts if isinstance(likelihood, UsesParticles) else {})}
         checks = list(outcome.checks)
         notes = list(likelihood.failure_notes(state.failures)) if isinstance(likelihood, ExplainsFailures) else []
+        if state.walk:
+            facts["steps_per_draw"] = WALKING_STEPS
         if likelihood.noisy:
             facts["log_likelihood_sd"] = round(math.sqrt(state.variance), 2)
         if "guide_passes" in facts:

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from torchbgc.methods.adaptation import Adaptive
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
+from torchbgc.methods.offers import Offers, Position, Sweeps
 from torchbgc.methods.proposals import normals
 
+#: The Metropolis steps of one draw. Stored draws are then far less alike.
+WALKING_STEPS = 12
 #: Each kind of step keeps at least this many of a draw's, so that its worth can still be measured.
 _FEWEST_OF_A_KIND = 2
 #: The split between the kinds follows how far each moves the chains: with this weight on the latest draw, and
@@ -31,13 +33,13 @@ class Walk(NamedTuple):
 
     @classmethod
     def starting_from(cls, proposal: Proposal, source: np.random.Generator) -> "Walk":
-        return cls(Adaptive.starting_from(proposal, source), SWEEP // 2, proposal.warp.scale.new_zeros(2))
+        return cls(Adaptive.starting_from(proposal, source), WALKING_STEPS // 2, proposal.warp.scale.new_zeros(2))
 
     def draw(self, offers: Offers, position: Position, is_learning: bool) -> tuple["Walk", Sweeps]:
         jumps = offers.jump(position, Proposal.plain(self.proposal.mixture), self.independent)
         steps = [jumps.steps]
         root = self.proposal.walk_root
-        for _ in range(SWEEP - self.independent):
+        for _ in range(WALKING_STEPS - self.independent):
             here = steps[-1].last
             steps.append(offers.offer(here, here.u + normals(offers.context.source, root, *here.u.shape) @ root.T))
         visited = torch.cat([some.visited.u for some in steps])
@@ -54,6 +56,6 @@ class Walk(NamedTuple):
         travel = torch.lerp(self.travel, torch.stack([jumps[:split].mean(), jumps[split:].mean()]), _TRAVEL_WEIGHT)
         proposal = self.proposal.adapted(visited, accepted[split:].double().mean(), _GOAL_ACCEPTANCE)
         if proposal.batches >= _DRAWS_TO_JUDGE:
-            share = (SWEEP * travel[0] / travel.sum()).nan_to_num(SWEEP / 2)
-            split = int(share.round().clamp(_FEWEST_OF_A_KIND, SWEEP - _FEWEST_OF_A_KIND))
+            share = (WALKING_STEPS * travel[0] / travel.sum()).nan_to_num(WALKING_STEPS / 2)
+            split = int(share.round().clamp(_FEWEST_OF_A_KIND, WALKING_STEPS - _FEWEST_OF_A_KIND))
         return Walk(proposal, split, travel)

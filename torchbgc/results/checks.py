@@ -66,8 +66,8 @@ def chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: Mapping[str, f
     if few:
         problems.append(f"There are fewer than {TRUSTED_ESS} effective draws of {few}. {run_longer}")
 
-    chain, stay = longest_stay(_trace(tree))
-    if stay >= max(_STUCK_DRAWS, _STUCK_SHARE * draws):
+    if is_stuck(_trace(tree)):
+        chain, stay = longest_stay(_trace(tree))
         noisy = "log_likelihood_sd" in facts or "particles" in facts
         cause = f"after a lucky likelihood. {less_noise}" if noisy else _IN_A_ROW
         problems.append(f"Chain {chain} stuck for {stay} of {draws} draws {cause}")
@@ -75,6 +75,11 @@ def chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: Mapping[str, f
     if noise > _NOISIEST:
         problems.append(f"The log-likelihood's noise has an SD of {noise:.1f}; near 1 is right. {less_noise}")
     return problems
+
+
+def is_stuck(trace: np.ndarray) -> bool:
+    """Whether any chain of [chains, draws] stayed put for long."""
+    return longest_stay(trace)[1] >= max(_STUCK_DRAWS, _STUCK_SHARE * trace.shape[1])
 
 
 def _trace(tree: xr.DataTree) -> np.ndarray:
