@@ -177,8 +177,8 @@ def test_the_guided_filter_agrees(device):
     """The Gaussian filter's matrices and loops, its quadrature for a censored value, and the steered particles."""
     found = []
     for compute in both(device):
-        equations = Equations(torchbgc.load_model("npz"))
-        one = BoxSystem(equations, build_timeline(equations, {"time": [0, 1.5], "Chla": ["0.2", "<0.3"]}), compute)
+        equations = Equations(Linear().with_drift({"level": 0.3}))
+        one = BoxSystem(equations, build_timeline(equations, {"time": [0, 1], "x": ["0.2", "<0.3"]}), compute)
         likelihood = GuidedLikelihood(one, FilterOptions(5), Care(passes=2, pushing=True))
         found.append(likelihood(typical(one, 2), keys(2).to(one.target.device)).log_likelihood.cpu())
     np.testing.assert_allclose(*found, atol=1e-6)

@@ -137,10 +137,10 @@ def test_a_set_does_not_depend_on_its_neighbours():
 
 
 class Cliff(Linear):
-    """Above a level of 1, the solve fails in a narrow gap where the Gaussian filter has its first mean."""
+    """Above a level of 1, the solve fails in a narrow gap, where the Gaussian filter has its first mean."""
 
     def rates(self, v):
-        is_in_the_gap = (v.level > 1) & (v.time == 0) & (abs(v.x) < 1e-6)
+        is_in_the_gap = (v.level > 1) & (v.time < 0.5) & (abs(v.x) < 1e-6)
         return {"x": torch.where(is_in_the_gap, math.nan, 0.3 * (v.level - v.x))}
 
 

@@ -10,7 +10,8 @@ from tests.methods import known
 from tests.support import OBS, Linear, assert_normal_draws, exact_states
 from torchbgc.likelihoods import Evaluation, Likelihood
 from torchbgc.methods import budget
-from torchbgc.methods.search import agreement_of_searches, search
+from torchbgc.methods.search import Searches, agreement_of_searches, reference_for
+from torchbgc.methods.walking import WALKING_STEPS
 from torchbgc.results.progress import Pace, in_words
 
 QUIET = {"paths": 0, "progress": False}
@@ -26,10 +27,19 @@ def test_two_narrow_modes_get_their_shares(method):
 
 
 def test_searches_that_each_find_a_mode_of_their_own_disagree():
-    """Each of these thousands of modes is as good as any other."""
+    """There are two modes, and here each pair of searches can see only one."""
     space = box(known.Constants, known.CONSTANTS).space
-    found = search(space, lambda u: 3000 * torch.cos(6 * u).sum(1), np.random.default_rng(0), 200)
-    assert not agreement_of_searches(found.missed).passed
+    source = np.random.default_rng(0)
+
+    def finished(centre):
+        searches = Searches.beginning(reference_for(space, source), 200)
+        while not searches.finished:
+            searches = searches.advanced(space, lambda u: -200 * (u - centre).square().sum(1), source)
+        return searches
+
+    left, right = finished(-1.0), finished(1.0)
+    assert agreement_of_searches(left.found(source).missed).passed
+    assert not agreement_of_searches(left._replace(each=(left.each[0], right.each[0])).found(source).missed).passed
 
 
 def test_sparse_data_get_the_bootstrap_filter_and_precise_data_the_guided_one():
@@ -65,7 +75,7 @@ def test_a_hopeless_run_says_early_how_long_it_would_need(monkeypatch, capsys):
 def test_chains_that_must_walk_are_still_exact(monkeypatch):
     monkeypatch.setattr("torchbgc.methods.pmmh._POOREST_FIT", -np.inf)
     run = torchbgc.sample(Linear, OBS, chains=16, warmup=100, draws=100, **QUIET)
-    assert run.facts["acceptance"] < 0.5  # independent proposals alone are accepted more often
+    assert run.facts["steps_per_draw"] == WALKING_STEPS
     assert_normal_draws(run["posterior"]["level"].values.ravel(), *exact_states([1000], 0, 2), 1000)
 
 

@@ -20,7 +20,7 @@ def test_a_warped_mixture_draws_from_its_own_density():
     roots = double([[[0.5, 0.0], [0.4, 0.3]], [[1.5, 0.0], [-1.0, 0.7]]])
     mixture = Mixture(double([0.3, 0.7]), double([[-2.0, 0.0], [1.0, 1.0]]), roots)
     proposal = Proposal(Warp(*double([[0.5, -1.0], [2.0, 0.7], [0.3, 0.0], [0.8, 1.0]])), mixture)
-    points = proposal.draw(np.random.default_rng(0), 400_000)
+    points = proposal.draw(np.random.default_rng(0), 2_000_000)
     # Any density, over the proposal's, has a mean of 1. These lie in its middle, and in either kind of tail.
     for centre in ([0.0, 0.0], [-4.0, -1.0], [3.0, 4.0], [20.0, -2.0]):
         ratios = stats.multivariate_normal(centre).pdf(points) / proposal.log_density(points).exp().numpy()

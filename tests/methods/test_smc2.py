@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-import torch
 from scipy import stats
 
 import torchbgc
 from tests.methods import known
+from tests.released.jobs import STORED, lay_out_inputs
+from tests.released.test_stored import resumed
 from tests.support import OBS, Linear, assert_normal_draws, exact_log_likelihood, exact_states
 from torchbgc.methods import smc2
 from torchbgc.methods.rejuvenation import Mover
@@ -62,8 +63,9 @@ def test_the_particles_grow_with_the_noise_unless_they_were_given():
     assert sampled(Linear, OBS, params={"sigma": 0.12}, particles=16, draws=100).facts["particles"] == 16
 
 
-def test_moves_that_do_not_mix_are_reported():
-    run = sampled(Linear, OBS, params={"sigma": 0.02}, particles=2, draws=300)
+def test_moves_that_do_not_mix_are_reported(monkeypatch):
+    monkeypatch.setattr(Mover, "_accepted", lambda self, log_ratios: log_ratios > np.inf)
+    run = sampled(known.Squared, known.SQUARED, draws=200)
     assert any("did not mix" in problem for problem in run.summary().problems)
 
 
@@ -71,7 +73,7 @@ def test_a_population_that_has_gone_wrong_is_caught_by_the_importance_sample(mon
     """These moves accept whatever is proposed about a point 0.5 too high, which is one SD."""
 
     def wrong_target(self, members):
-        return -2 * (members.u[:, 0] - float(exact_states([1000], 0, 2)[0][0]) - 0.5) ** 2 + torch.zeros(())
+        return -2 * (members.u[:, 0] - float(exact_states([1000], 0, 2)[0][0]) - 0.5) ** 2
 
     monkeypatch.setattr(Mover, "_log_target", wrong_target)
     monkeypatch.setattr(smc2, "_NOISIEST", np.inf)
@@ -80,9 +82,7 @@ def test_a_population_that_has_gone_wrong_is_caught_by_the_importance_sample(mon
 
 @pytest.mark.parametrize("name", ["smc2", "smc2-interrupted"])
 def test_a_checkpoint_of_the_earlier_method_is_a_warm_start_and_says_so(name):
-    from tests.released.jobs import STORED
-    from tests.released.test_stored import resumed
-
+    lay_out_inputs()
     _, run = resumed(STORED / "50d54a8", name, "", {"evidence": 100})
     assert any("warm start" in note for note in run.summary().notes)
     assert any("evidence is not to be believed" in problem for problem in run.summary().problems)

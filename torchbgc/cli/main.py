@@ -1,5 +1,7 @@
 """The `torchbgc` command."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Annotated
@@ -25,6 +27,8 @@ Output = Annotated[str, option("The result file.", "-o", "--output", metavar="RU
 Resume = Annotated[bool, option("Continue or extend the run in the output.", "--resume")]
 Stored = Annotated[str, typer.Argument(help="A result file.", metavar="RUN")]
 _RUNNING = (options.inputs, options.reading, options.compute)
+#: Imports make a million objects that last. At Python's own 700, looking for garbage among them takes two seconds.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def _finish(run: "torchbgc.Run", as_json: bool) -> None:
@@ -269,6 +273,8 @@ def doctor(as_json: Json = False) -> None:
 
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # so that leaving does not look through them all once more
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
         app(prog_name="torchbgc")

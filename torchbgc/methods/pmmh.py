@@ -35,18 +35,21 @@ from torchbgc.results.groups import as_array
 _FEW_CHAINS, _CHAINS_WITHOUT_NOISE, _CHAINS_ON_A_GPU = 4, 16, 64
 #: Convergence is first judged after the draws that this many operations buy, within these limits. So a cheap
 #: model gets thousands of effective draws, in a second or two.
-_FOR_THE_FIRST_DRAWS, _FEWEST_DRAWS = 6e10, (100, 1500)
+_FOR_THE_FIRST_DRAWS, _FEWEST_DRAWS = 6e10, (100, 3000)
 #: Chains converge on about this many effective weights, which make over half as many effective draws.
 _WEIGHTS_NEEDED = 1000
 #: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
 _MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
-#: Warm-up takes at least and at most this many batches, and fits the mixture to this many of the latest.
-_FEWEST_BATCHES, _MOST_BATCHES, _BATCHES_KEPT = 1, 12, 8
-#: Under more variance than this, the effective size understates what the regression of a tilt has learnt.
-_NOISY = 0.3
-#: If the mixture adds more than this to the variance of the log-weights, a random walk does better. It then needs
-#: this many draws of warm-up, which is enough for four fits of its own mixture.
-_POOREST_FIT, _WALKING_WARMUP = 4.0, 160
+#: Warm-up takes at least this share of the fewest draws.
+_LEAST_WARMUP_SHARE = 0.05
+#: It takes at most so many batches of so many points, and fits the mixture to so many of the latest rounds.
+_MOST_BATCHES, _WIDEST_WARMING, _ROUNDS_KEPT = 12, 5000, 9
+#: Above this variance, few weights count, but a tilt learns enough from so many points for each number that it fits.
+_NOISY, _POINTS_FOR_A_NUMBER = 0.3, 7
+#: If the mixture adds more than this to the variance of the log-weights, a random walk does better.
+_POOREST_FIT = 4.0
+#: The draws of warm-up that a walk then takes, which give four fits of its own mixture; and those for one fit.
+_WALKING_WARMUP, _FEWEST_TO_LEARN_A_WALK = 160, 40
 #: An estimate is lucky if it holds this share of all draws, and this many, and lies this far above new ones.
 _HELD_SHARE, _HELD_DRAWS, _LUCK = 0.03, 10, 2.5
 
@@ -100,7 +103,7 @@ class PMMH:
             focus=focus,
             variance=variance,
             failures=offers.failures,
-            warmup=_FEWEST_BATCHES * self._draws_in_a_batch(offers.likelihood),
+            warmup=self._draws_in_a_warming_batch(offers.likelihood),
             batches=0,
             recent=found.rounds,
             log_weights=[],
@@ -115,14 +118,15 @@ class PMMH:
 
     def move(self, state: PMMHState, context: Context, warming: Warming | None) -> tuple[PMMHState, list[Draw]]:
         offers = Offers(self._chosen(state), context, state.failures)
-        draws = self._draws_in_a_batch(offers.likelihood)
-        if state.walk is None and warming is None:
-            sweeps = offers.pick(state.position, state.proposal, max(1, round(draws / BLOCK)))
-        elif state.walk is None:  # plain steps, whose acceptance shows how good the proposal is
-            sweeps = offers.sweep(state.position, state.proposal, min(draws, warming.left))
-        else:
+        if state.walk is not None:
             walk, sweeps = state.walk.draw(offers, state.position, is_learning=warming is not None)
             state = state._replace(walk=walk)
+        elif warming is not None:  # plain steps, whose acceptance shows how good the proposal is
+            draws = min(self._draws_in_a_warming_batch(offers.likelihood), warming.left)
+            sweeps = offers.sweep(state.position, state.proposal, draws)
+        else:
+            blocks = max(1, round(self._draws_in_a_batch(offers.likelihood) / BLOCK))
+            sweeps = offers.pick(state.position, state.proposal, blocks)
         state = state._replace(position=sweeps.ends.at(-1), failures=offers.failures)
         if warming is None:
             state.log_weights.append(sweeps.log_weights)
@@ -131,34 +135,40 @@ class PMMH:
         return state, self._recorded(sweeps)
 
     def _learnt(self, state: PMMHState, sweeps: Sweeps, warming: Warming, context: Context) -> PMMHState:
-        """Fit the mixture again, and decide whether warm-up needs another batch."""
-        recent = (*state.recent, sweeps.round)[-_BATCHES_KEPT - 1 :]
+        """Fit the mixture again, and decide how warm-up goes on."""
+        recent = (*state.recent, sweeps.round)[-_ROUNDS_KEPT:]
         pool = Pool.of(recent)
-        numbers = numbers_in_a_gaussian(len(self.space))
         proposal = improved(state.proposal, pool, context.source)
         state = state._replace(proposal=proposal, recent=recent, batches=state.batches + 1)
-
         taken = warming.draw - 1 + len(sweeps.acceptance)
-        if taken < warming.total and self.effort.warmup is None:
-            return state
-        # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights. This
-        # n makes the work before and after the end of warm-up least.
-        is_fitted = effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
-        plan = self.plan(state)
-        is_fitted |= state.variance > _NOISY and taken >= _WARMUP_SHARE * plan.needed_draws
-        is_fitted &= taken >= _WARMUP_SHARE * self.fewest_draws
-        has_room = state.batches < _MOST_BATCHES and taken < _WARMUP_SHARE * plan.most_draws
         is_poor = _variance_at(float(sweeps.acceptance.mean())) > 2 * state.variance + _POOREST_FIT
         import os
         if os.environ.get("DBG"): print("warm", taken, state.setting, round(state.variance,2), "acc", float(sweeps.acceptance.mean()), "ess", effective_size(pool.log_weights), effective_size(sweeps.log_weights), len(proposal.mixture.shares), round(__import__("time").time() % 1000), flush=True)
+
         if self.effort.warmup is not None:
-            is_time = taken >= warming.total / 2 and warming.total - taken >= _WALKING_WARMUP / 4
-            return state._replace(walk=Walk.starting_from(proposal, context.source)) if is_poor and is_time else state
-        if has_room and plan.needed_draws <= plan.most_draws and (is_poor or not is_fitted):
-            return state._replace(warmup=taken + self._draws_in_a_batch(self._chosen(state)))
+            has_time_to_walk = _FEWEST_TO_LEARN_A_WALK <= warming.total - taken <= warming.total / 2
+            return self._walking(state, context) if is_poor and has_time_to_walk else state
+        plan = self.plan(state)
+        has_room = state.batches < _MOST_BATCHES and taken < _WARMUP_SHARE * plan.most_draws
+        if has_room and plan.needed_draws <= plan.most_draws and (is_poor or not self._is_fitted(state, pool, taken)):
+            return state._replace(warmup=taken + self._draws_in_a_warming_batch(self._chosen(state)))
         if is_poor:
-            return state._replace(walk=Walk.starting_from(proposal, context.source), warmup=taken + _WALKING_WARMUP, recent=())
+            return self._walking(state, context)._replace(warmup=taken + _WALKING_WARMUP)
         return state._replace(recent=())
+
+    def _is_fitted(self, state: PMMHState, pool: Pool, draws: int) -> bool:
+        """Whether so many draws of warm-up have taught enough."""
+        numbers = numbers_in_a_gaussian(len(self.space))
+        if draws < _LEAST_WARMUP_SHARE * self.fewest_draws:
+            return False
+        if state.variance > _NOISY and draws * SWEEP * self.chains >= _POINTS_FOR_A_NUMBER * numbers:
+            return True
+        # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights. This
+        # n makes the work before and after the end of warm-up least.
+        return effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
+
+    def _walking(self, state: PMMHState, context: Context) -> PMMHState:
+        return state._replace(walk=Walk.starting_from(state.proposal, context.source), recent=())
 
     def checks(self, state: PMMHState, draws: Draw, context: Context) -> list[Check]:
         checks = [self._luck(state, draws, context)] if self.likelihood.noisy else []
@@ -214,6 +224,9 @@ class PMMH:
 
     def _draws_in_a_batch(self, chosen: Likelihood) -> int:
         return max(1, round(budget.batch_size(chosen) / (self.chains * SWEEP)))
+
+    def _draws_in_a_warming_batch(self, chosen: Likelihood) -> int:
+        return min(self._draws_in_a_batch(chosen), math.ceil(_WIDEST_WARMING / (self.chains * SWEEP)))
 
     def _affordable_draws(self, chosen: Likelihood) -> int:
         for_a_draw = self.chains * SWEEP * budget.operations(chosen)

@@ -16,6 +16,8 @@ from torchbgc.methods.weights import flattened
 
 #: The points are weighed towards the posterior only until this share of them counts.
 _EFFECTIVE_SHARE = 0.75
+#: So many of the latest points are plenty.
+_MOST_POINTS = 4000
 #: A filter's noise has a long lower tail. So a point counts half at so many median residuals, in so many refits.
 _OUTLYING, _REFITS = 3.0, 4
 #: The size that is expected of the slopes and of the curvatures, in the proposal's own SDs.
@@ -34,7 +36,7 @@ class _Quadratic(NamedTuple):
 
 
 def tilted(proposal: Proposal, pool: Pool) -> Proposal:
-    usable = Pool(*(field[pool.log_posterior.isfinite()] for field in pool))
+    usable = Pool(*(field[pool.log_posterior.isfinite()][-_MOST_POINTS:] for field in pool))
     if _EFFECTIVE_SHARE * len(usable.u) <= 2 * pool.u.shape[1]:
         return proposal
     spread = proposal.mixture.moments()
