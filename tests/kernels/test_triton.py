@@ -74,13 +74,13 @@ def test_the_filter_agrees_path_by_path(device, model, dtype):
         np.testing.assert_allclose(paths, reference["states"][name], rtol=tolerance)
 
 
-def test_the_sampler_agrees(device):
-    ours, reference = (
-        torchbgc.sample(
-            Linear().with_step(2), OBS[:2], particles=1, chains=2, warmup=0, draws=2, paths=2, compute=c
-        )
-        for c in both(device)
-    )
+def test_the_sampler_agrees(device, monkeypatch):
+    """Its searches are cut down to what the interpreter can do in seconds."""
+    monkeypatch.setattr("torchbgc.methods.locating._FOR_A_ROUND", 0)
+    monkeypatch.setattr("torchbgc.methods.search._FEWEST_POINTS", 0)
+    monkeypatch.setattr("torchbgc.methods.search._MOST_ROUNDS", 1)
+    effort = {"likelihood": "particle", "particles": 1, "chains": 1, "warmup": 0, "draws": 4, "paths": 2}
+    ours, reference = (torchbgc.sample(Linear().with_step(2), OBS[:2], **effort, compute=c) for c in both(device))
     np.testing.assert_allclose(ours["posterior"]["level"], reference["posterior"]["level"], rtol=1e-7)
     np.testing.assert_allclose(ours["states"]["x"], reference["states"]["x"], atol=1e-7)
 

@@ -137,11 +137,11 @@ def test_a_set_does_not_depend_on_its_neighbours():
 
 
 class Cliff(Linear):
-    """Above a level of 1, the solve fails in a narrow gap, where the Gaussian filter has its first mean."""
+    """Above a level of 1, a step fails in a narrow gap, where the Gaussian filter has its first mean."""
 
-    def rates(self, v):
-        is_in_the_gap = (v.level > 1) & (v.time < 0.5) & (abs(v.x) < 1e-6)
-        return {"x": torch.where(is_in_the_gap, math.nan, 0.3 * (v.level - v.x))}
+    def before_step(self, v, noise):
+        is_in_the_gap = (v.level > 1) & (abs(v.x) < 1e-9)
+        return {"x": torch.where(is_in_the_gap, math.nan, v.x + 0.5 * noise.normal())}
 
 
 def test_a_set_whose_guide_breaks_down_goes_blind_and_is_counted():

@@ -80,9 +80,10 @@ def unconstrained(run):
     )
 
 
-def test_dram_with_a_conjugate_variance_matches_quadrature():
-    run = torchbgc.sample(Line, POINTS, warmup=20, draws=100, paths=0)
-    assert run.tree.attrs["method"] == "dram" and {"mcse", "tau", "geweke"} < set(run.summary().table)
+@pytest.mark.parametrize("method, name", [("dram", "dram"), ("auto", "mh")])
+def test_a_conjugate_variance_matches_quadrature(method, name):
+    run = torchbgc.sample(Line, POINTS, method=method, chains=64, warmup=20, draws=100, paths=0)
+    assert run.tree.attrs["method"] == name and {"mcse", "tau", "geweke"} < set(run.summary().table)
     assert_normal_draws(unconstrained(run), *on_a_grid(), 4000)
 
 
@@ -135,17 +136,18 @@ def lake_like_the_independent_samplers(**options):
 
 def test_the_lake_matches_an_independent_sampler():
     """That sampler's prior on rhoa was flat."""
-    summary = lake_like_the_independent_samplers(priors={"rhoa": "Flat()"})
+    summary = lake_like_the_independent_samplers(method="dram", priors={"rhoa": "Flat()"})
     assert any("flat for mumax, rhoa, rhoz, alpha" in note for note in summary.notes)
     assert (summary.table["r_hat"][:9] <= 1.01).all()
 
 
-def test_the_bound_on_rhoa_leaves_the_lakes_posterior_as_it_was():
-    summary = lake_like_the_independent_samplers()
+@pytest.mark.parametrize("method", ["dram", "mh"])
+def test_the_bound_on_rhoa_leaves_the_lakes_posterior_as_it_was(method):
+    summary = lake_like_the_independent_samplers(method=method, chains=64)
     assert summary.trusted and any("flat for mumax, rhoz, alpha" in note for note in summary.notes)
 
 
 def test_the_published_flat_prior_is_reported_as_not_identified():
-    summary = torchbgc.sample("algae", real("algae/algaedata.mat"), priors={"k": "Flat()"}).summary()
+    summary = torchbgc.sample("algae", real("algae/algaedata.mat"), method="dram", priors={"k": "Flat()"}).summary()
     assert "mumax and k are not identified" in summary.problems[0] and summary.table.empty
     assert summary.facts["warmup"] + summary.facts["draws"] < 160, "it should stop once the chains are lost"

@@ -34,8 +34,8 @@ JOBS[sys.argv[1]](output="run.nc")
 @pytest.fixture
 def calls(monkeypatch):
     """What the driver asks of a method: "start", the number of each step, and "draws"."""
-    made, context = [], Driver._context
-    monkeypatch.setattr(Driver, "_context", lambda self, *why: made.append(why[-1]) or context(self, *why))
+    made, context = [], Driver.context
+    monkeypatch.setattr(Driver, "context", lambda self, *why: made.append(why[-1]) or context(self, *why))
     return made
 
 

@@ -15,15 +15,17 @@ from tests.support import OBS, ROOT, Linear
 from torchbgc import InputError
 
 SMALL = {"particles": 20, "warmup": 4, "paths": 4, "progress": False}
-# It saves after every draw, and may kill itself with half of a checkpoint written.
+# It saves after every step, which it keeps small and slow, and may kill itself with half of a checkpoint written.
 CHILD = f"""
-import os, signal, sys, numpy, torchbgc
+import os, signal, sys, time, numpy, torchbgc.methods.budget
 from tests.support import OBS, Linear
 from torchbgc.results.checkpoint import Checkpoint
+torchbgc.methods.budget._WIDEST = 1
 Checkpoint.due, save, left = True, numpy.savez, [int(sys.argv[1])]
 def dying(file, **arrays):
     save(file, **arrays)
     print(flush=True)
+    time.sleep(0.05)
     left[0] -= 1
     if not left[0]:
         file.truncate(file.tell() // 2)
@@ -44,7 +46,8 @@ def assert_same(a, b):
         xr.testing.assert_equal(a[group], b[group])
 
 
-def test_a_run_killed_at_random_moments_resumes_to_the_same_draws():
+def test_a_run_killed_at_random_moments_resumes_to_the_same_draws(monkeypatch):
+    monkeypatch.setattr("torchbgc.methods.budget._WIDEST", 1)
     for number, writes in ((signal.SIGKILL, 3), (signal.SIGKILL, 0), (signal.SIGTERM, 0)):
         with subprocess.Popen(
             [sys.executable, "-c", CHILD, str(writes)],

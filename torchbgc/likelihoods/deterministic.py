@@ -61,7 +61,7 @@ class DeterministicLikelihood(Likelihood):
 
     def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
         """A failed solve gives minus infinity."""
-        total = self.pointwise(parameters, keys).sum(1)
+        total = self.pointwise(parameters, keys).contiguous().sum(1)  # so it rounds alike in any batch
         return Evaluation(torch.where(total.isfinite(), total, -math.inf))
 
     @cached_property

@@ -125,7 +125,8 @@ class PMMH:
             draws = min(self._draws_in_a_warming_batch(offers.likelihood), warming.left)
             sweeps = offers.sweep(state.position, state.proposal, draws)
         else:
-            blocks = max(1, round(self._draws_in_a_batch(offers.likelihood) / BLOCK))
+            widest = max(1, round(self._draws_in_a_batch(offers.likelihood) / BLOCK))
+            blocks = min(widest, 2 ** len(state.log_weights))  # so that a short run wastes little
             sweeps = offers.pick(state.position, state.proposal, blocks)
         state = state._replace(position=sweeps.ends.at(-1), failures=offers.failures)
         if warming is None:

@@ -142,7 +142,7 @@ class Searches(NamedTuple):
         if not pool.log_posterior.isfinite().any():
             return search
         wanted = _EFFECTIVE_SHARE * self.size
-        log_reference = self.reference.log_density(pool.u)
+        log_reference = self.reference.likely_log_density(pool.u)  # with heavy tails, a flat prior would run off
         gain = pool.log_posterior - log_reference
         now = torch.where(gain.isfinite(), log_reference + search.heat * gain - pool.log_proposal, -math.inf)
         is_fitting = effective_size(now) >= wanted
