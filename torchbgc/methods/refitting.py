@@ -9,12 +9,14 @@ from torch import Tensor
 from torchbgc.methods.pool import Pool
 from torchbgc.methods.tilting import tilted
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.weights import effective_size
+from torchbgc.methods.weights import effective_size, flattened
 
 #: The last proposal is recalled by this many of its own draws for each point that it is worth, within these limits.
 _RECALLED_FOR_A_POINT, _RECALLED = 20, (500, 20_000)
 #: Once tilted, it is worth this many points for each number in a Gaussian's mean and covariance.
-_POINTS_FOR_A_NUMBER = 2
+_POINTS_FOR_A_NUMBER = 4
+#: The pool's weights are evened out until they have this share of that worth. They show the skew that a tilt cannot.
+_LEAST_SHARE = 0.2
 
 
 def numbers_in_a_gaussian(size: int) -> int:
@@ -34,7 +36,8 @@ def improved(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposa
     if not pool.log_weights.isfinite().any():
         return last
     worth = _POINTS_FOR_A_NUMBER * numbers_in_a_gaussian(pool.u.shape[1])
-    return refitted(tilted(last, pool), worth, pool.u, _truncated(pool.log_weights), source)
+    log_weights = flattened(_truncated(pool.log_weights), _LEAST_SHARE * worth)
+    return refitted(tilted(last, pool), worth, pool.u, log_weights, source)
 
 
 def _truncated(log_weights: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import flattened
 
 #: It ends when a round moves the fit's mean by less than so many SDs, or after this many rounds.
-_SETTLED_WITHIN, _MOST_ROUNDS = 0.8, 12
+_SETTLED_WITHIN, _MOST_ROUNDS = 0.5, 12
 #: Older rounds than these lie too far back to add anything.
 _ROUNDS_KEPT = 5
 #: The weights of what it finds are evened out until this share of a round counts.

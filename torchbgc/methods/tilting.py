@@ -15,17 +15,17 @@ from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import flattened
 
 #: The points are weighed towards the posterior only until this share of them counts.
-_EFFECTIVE_SHARE = 0.75
+_EFFECTIVE_SHARE = 0.85
 #: So many of the latest points are plenty.
 _MOST_POINTS = 4000
 #: A filter's noise has a long lower tail. So a point counts half at so many median residuals, in so many refits.
-_OUTLYING, _REFITS = 3.0, 4
+_OUTLYING, _REFITS = 2.0, 4
 #: The size that is expected of the slopes and of the curvatures, in the proposal's own SDs.
 _USUAL_SLOPE, _USUAL_CURVATURE = 1.0, 0.3
 #: A regression on every pair of more parameters than this would need more points than a pool has.
 _MOST_FOR_CURVATURES = 40
 #: One tilt moves the mean by at most so many SDs, and multiplies a precision by a factor within these limits.
-_LONGEST_MOVE, _PRECISIONS = 3.0, (0.5, 4.0)
+_LONGEST_MOVE, _PRECISIONS = 3.0, (0.6, 10.0)
 
 
 class _Quadratic(NamedTuple):
