@@ -59,10 +59,14 @@ def coverage() -> None:
         for seed in range(_REPLICATES):
             x = law.rvs(random_state=seed)
             obs = {"time": _DAYS, "x": x}
-            facts = torchbgc.sample(Driven(kick), obs, start=0, paths=0, seed=seed, progress=False, **options).facts
+            facts = torchbgc.sample(
+                Driven(kick), obs, start=0, paths=0, seed=seed, progress=False, **options
+            ).facts
             misses.append((facts["log_evidence"] - law.logpdf(x)) / facts["log_evidence_se"])
         held = np.mean(np.abs(misses) < 2)
-        print(f"{name}: held {held:.1%}; in standard errors, mean {np.mean(misses):.2f} and SD {np.std(misses):.2f}")
+        print(
+            f"{name}: held {held:.1%}; misses of {np.mean(misses):.2f} +- {np.std(misses):.2f} standard errors"
+        )
 
 
 if __name__ == "__main__":

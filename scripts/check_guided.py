@@ -14,11 +14,56 @@ from torchbgc.modelling.space import ParameterSpace
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
 
-_NAMES = "mu k g gamma eps_P eps_Z eps2_P eps2_Z sigma_N sigma_P sigma_Z sigma_Phi c sigma_obs".split()
+_NAMES = [
+    "mu",
+    "k",
+    "g",
+    "gamma",
+    "eps_P",
+    "eps_Z",
+    "eps2_P",
+    "eps2_Z",
+    "sigma_N",
+    "sigma_P",
+    "sigma_Z",
+    "sigma_Phi",
+    "c",
+    "sigma_obs",
+]
 #: Of `npz`. The first is where an earlier guide, which missed many paths, had put the Red Sea's posterior.
 _POINTS = {
-    "Red Sea, quiet grazers": [2.8, 0.35, 0.29, 0.86, 0.022, 0.016, 0.069, 0.134, 0.024, 0.015, 0.04, 0.168, 0.3, 0.067],
-    "Red Sea, posterior medians": [2.7, 0.34, 0.39, 0.86, 0.021, 0.015, 0.05, 0.12, 0.029, 0.0081, 0.145, 0.177, 0.59, 0.061],
+    "Red Sea, quiet grazers": [
+        2.8,
+        0.35,
+        0.29,
+        0.86,
+        0.022,
+        0.016,
+        0.069,
+        0.134,
+        0.024,
+        0.015,
+        0.04,
+        0.168,
+        0.3,
+        0.067,
+    ],
+    "Red Sea, posterior medians": [
+        2.7,
+        0.34,
+        0.39,
+        0.86,
+        0.021,
+        0.015,
+        0.05,
+        0.12,
+        0.029,
+        0.0081,
+        0.145,
+        0.177,
+        0.59,
+        0.061,
+    ],
 }
 _RUNS = 64
 
@@ -48,7 +93,9 @@ def noise() -> None:
     space = ParameterSpace(model.parameters)
     for seed in range(4):
         truth = dict(zip(space.names, space.draw(random_source(seed, "truth"), 1)[0].tolist(), strict=True))
-        twin = torchbgc.simulate(model.with_values(truth), design=daily_design(), end=365, seed=seed, progress=False)
+        twin = torchbgc.simulate(
+            model.with_values(truth), design=daily_design(), end=365, seed=seed, progress=False
+        )
         systems[f"twin {seed}"] = _system(model.with_values(truth), twin)
     for name, system in systems.items():
         found = {
@@ -61,7 +108,7 @@ def noise() -> None:
 
 
 def stretches() -> None:
-    """The Red Sea's log-likelihood after its first 30 values, by half a million blind particles and by guided ones.
+    """The Red Sea's log-likelihood after its first 30 values, by blind particles and by guided ones.
 
     The first values are left out because a blind filter hardly ever finds the start that they need.
     """
@@ -70,7 +117,9 @@ def stretches() -> None:
         whole, opening = (_system(_npz(point), rows) for rows in (table, table[:30]))
         blind = ParticleLikelihood(whole, FilterOptions(2**19))
         terms = blind.pointwise(whole.space.typical_parameters().repeat(2, 1), draw_keys(random_source(0), 2))
-        guided = [_log_mean(_estimates(GuidedLikelihood(one, FilterOptions(2048)), 32)) for one in (whole, opening)]
+        guided = [
+            _log_mean(_estimates(GuidedLikelihood(one, FilterOptions(2048)), 32)) for one in (whole, opening)
+        ]
         print(f"{point}: blind {terms[:, 30:].sum(1).numpy().round(1)}, guided {guided[0] - guided[1]:.1f}")
 
 

@@ -115,13 +115,15 @@ def real_series() -> None:
 
 def _sample(model: torchbgc.Model, series: str, seed: int) -> None:
     run = torchbgc.sample(model, data(SERIES[series]), seed=seed, **QUIET)
-    draws = run["posterior"].to_dataframe().apply(lambda column: column if column.name == "c" else np.log(column))
+    draws = (
+        run["posterior"].to_dataframe().apply(lambda column: column if column.name == "c" else np.log(column))
+    )
     print(f"{series}, seed {seed}: {convergence_of(run)}", *run.summary().problems, sep="\n")
     print(draws.agg(["mean", "std"]).round(2).to_string())
 
 
 def posteriors() -> None:
-    """`sample` with defaults on three seeds, with the mean and SD of each parameter's logarithm, and of c itself."""
+    """Default runs on three seeds: the mean and SD of each parameter's logarithm, and of c itself."""
     for series in SERIES:
         for seed in range(3):
             _sample(NPZ(), series, seed)

@@ -70,7 +70,11 @@ def _daily_twins(truth: dict[str, float], days: int, seeds: range) -> list[torch
         runs.append(torchbgc.twin("npzd", truth=truth, design=daily_design(), end=days, seed=seed, **QUIET))
         print(f"seed {seed}: {convergence_of(runs[-1])}")
     held = pd.concat([run.summary().scores["truth_inside_95"] for run in runs], axis=1)
-    print("The share of days on which the 95% band holds the truth:", held.assign(mean=held.mean(axis=1)).round(3), sep="\n")
+    print(
+        "The share of days on which the 95% band holds the truth:",
+        held.assign(mean=held.mean(axis=1)).round(3),
+        sep="\n",
+    )
     return runs
 
 
@@ -90,11 +94,11 @@ def four_years() -> None:
     print(run.summary().table[["mean", "truth", "sd/prior", "covered"]].round(3))
     for name, paths in run["states"].data_vars.items():
         median = paths.median(("chain", "draw"))
-        print(f"{name}: the median path's correlation with the truth is {np.corrcoef(median, run['true_states'][name])[0, 1]:.2f}")
+        print(f"{name}: correlation with the truth {np.corrcoef(median, run['true_states'][name])[0, 1]:.2f}")
 
 
 def _calibrate(thinning: int, **options: Any) -> None:
-    """Simulation-based calibration (Talts et al. 2018): 200 truths from the prior, each with 60 days of data."""
+    """Simulation-based calibration (Talts et al. 2018): 200 truths from the prior, with 60 days of data."""
     design = torchbgc.Design({"N": 10, "Chla": 10})
     ranks = []
     for seed in range(200):
@@ -140,4 +144,14 @@ def smc2() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(likelihoods, forecast, paper_twin, prior_twin, four_years, calibrate_bootstrap, calibrate_guided, calibrate_smc2, smc2)
+    run_parts(
+        likelihoods,
+        forecast,
+        paper_twin,
+        prior_twin,
+        four_years,
+        calibrate_bootstrap,
+        calibrate_guided,
+        calibrate_smc2,
+        smc2,
+    )

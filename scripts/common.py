@@ -33,20 +33,19 @@ def station_papa() -> dict[str, Any]:
 
 
 def daily_design() -> torchbgc.Design:
-    """That of the twin in Parslow et al. (2013): all states daily, with errors of 0.1 for N and 0.2 for the rest."""
+    """As in Parslow et al. (2013): all states daily, with errors of 0.1 for N and 0.2 for the rest."""
     names = ("N", "P", "Z", "D", "Chla")
     return torchbgc.Design(dict.fromkeys(names, 1), dict.fromkeys(names, 0.2) | {"N": 0.1})
 
 
 def convergence_of(run: torchbgc.Run) -> str:
     """One line on a run of chains."""
-    summary = run.summary()
-    facts = run.facts
+    summary, facts = run.summary(), run.facts
     return (
-        f"{facts['seconds']:.0f} s, R-hat {summary.table['r_hat'].max():.3f}, ESS {summary.table['ess_bulk'].min():.0f}, "
-        f"{facts['draws']} draws, {facts['filter']} filter with {facts['particles']} particles and an SD of "
-        f"{facts['log_likelihood_sd']}, log evidence {facts['log_evidence']:.2f} +- {facts['log_evidence_se']:.2f}, "
-        f"trusted {summary.trusted}"
+        f"{facts['seconds']:.0f} s, R-hat {summary.table['r_hat'].max():.3f}, "
+        f"ESS {summary.table['ess_bulk'].min():.0f}, {facts['draws']} draws, {facts['filter']} filter with "
+        f"{facts['particles']} particles and an SD of {facts['log_likelihood_sd']}, "
+        f"log evidence {facts['log_evidence']:.2f} +- {facts['log_evidence_se']:.2f}, trusted {summary.trusted}"
     )
 
 

@@ -78,7 +78,7 @@ def papa_filter() -> None:
 
 
 def papa_posterior() -> None:
-    """The whole command on Station Papa for three seeds: the release, and this tree with no kernels and with them."""
+    """The whole command on Station Papa: the release, and this tree without cached kernels and with them."""
     with trees() as folders:
         for tree in folders.values():
             command_in(tree, "simulate npz --end 2 -o first.nc")  # Python compiles the package's modules
@@ -86,9 +86,14 @@ def papa_posterior() -> None:
             line = f"sample npzd --obs osp --forcing osp --end 1460 --seed {seed} -o run.nc"
             shutil.rmtree(folders["now"] / "kernels")
             sides = {"then": "then", "with an empty cache": "now", "now": "now"}
-            seconds = interleaved({name: partial(command_in, folders[side], line) for name, side in sides.items()}, 1)
+            seconds = interleaved(
+                {name: partial(command_in, folders[side], line) for name, side in sides.items()}, 1
+            )
             times = (f"{name} {own:.1f} s ({seconds['then'] / own:.1f}x)" for name, own in seconds.items())
-            print(f"seed {seed}: {', '.join(times)}; {convergence_of(torchbgc.open_run(folders['now'] / 'run.nc'))}")
+            print(
+                f"seed {seed}: {', '.join(times)};",
+                convergence_of(torchbgc.open_run(folders["now"] / "run.nc")),
+            )
 
 
 def runs() -> None:

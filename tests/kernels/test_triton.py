@@ -80,7 +80,9 @@ def test_the_sampler_agrees(device, monkeypatch):
     monkeypatch.setattr("torchbgc.methods.search._FEWEST_POINTS", 0)
     monkeypatch.setattr("torchbgc.methods.search._MOST_ROUNDS", 1)
     effort = {"likelihood": "particle", "particles": 1, "chains": 1, "warmup": 0, "draws": 4, "paths": 2}
-    ours, reference = (torchbgc.sample(Linear().with_step(2), OBS[:2], **effort, compute=c) for c in both(device))
+    ours, reference = (
+        torchbgc.sample(Linear().with_step(2), OBS[:2], **effort, compute=c) for c in both(device)
+    )
     np.testing.assert_allclose(ours["posterior"]["level"], reference["posterior"]["level"], rtol=1e-7)
     np.testing.assert_allclose(ours["states"]["x"], reference["states"]["x"], atol=1e-7)
 
@@ -174,7 +176,7 @@ def test_the_manuals_own_model_runs_on_both_fused_back_ends(device, monkeypatch,
 
 
 def test_the_guided_filter_agrees(device):
-    """The Gaussian filter's matrices and loops, its quadrature for a censored value, and the steered particles."""
+    """The Gaussian filter's matrices and loops, its quadrature, and the steered particles."""
     found = []
     for compute in both(device):
         equations = Equations(Linear().with_drift({"level": 0.3}))

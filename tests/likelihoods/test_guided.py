@@ -27,7 +27,9 @@ def guided(system, particles, care=None):
 def log_mean(estimates):
     """The logarithm of their mean, and its standard error."""
     ratios = (estimates - estimates.max()).exp()
-    return float(estimates.max() + ratios.mean().log()), float(ratios.std() / ratios.mean()) / len(ratios) ** 0.5
+    return float(estimates.max() + ratios.mean().log()), float(ratios.std() / ratios.mean()) / len(
+        ratios
+    ) ** 0.5
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -71,7 +73,9 @@ def test_missing_values_and_a_state_with_no_noise_are_exact():
     seen = rng.random(40) < 0.6
     exact = stats.multivariate_normal(cov=covariance[np.ix_(seen, seen)]).logpdf(values[seen])
 
-    table = pd.DataFrame(np.where(seen, values, np.nan).reshape(20, 2), columns=["x", "y"]).assign(time=range(1, 21))
+    table = pd.DataFrame(np.where(seen, values, np.nan).reshape(20, 2), columns=["x", "y"]).assign(
+        time=range(1, 21)
+    )
     for method, seed in [("gaussian", 0), ("guided", 0), ("guided", 1)]:
         run = torchbgc.filter(
             Coupled, table, method=method, start=0, paths=0, seed=seed, compute=on_cpu(dtype="float64")
@@ -124,7 +128,9 @@ def test_the_back_ends_agree_on_a_nonlinear_model():
     for backend in BACKENDS:
         one = box(Harvested().with_drift({"r": 0.3}), CENSORED, backend=backend, dtype="float64")
         likelihoods = GaussianLikelihood(one), guided(one, 20, Care(3, True))
-        found.append(torch.cat([likelihood(typical(one, 2), keys(2)).log_likelihood for likelihood in likelihoods]))
+        found.append(
+            torch.cat([likelihood(typical(one, 2), keys(2)).log_likelihood for likelihood in likelihoods])
+        )
     np.testing.assert_allclose(*found, atol=1e-5)
 
 

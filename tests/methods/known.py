@@ -23,7 +23,9 @@ class Constants(torchbgc.Model):
 
 
 CONSTANTS = {"time": [0, 1], "x": [1.51, 1.49], "y": [-2.6, -2.61], "z": [0.3, 0.32]}
-CONSTANTS_EVIDENCE = sum(stats.multivariate_normal(cov=1e-4 * np.eye(2) + 4).logpdf(CONSTANTS[n]) for n in "xyz")
+CONSTANTS_EVIDENCE = sum(
+    stats.multivariate_normal(cov=1e-4 * np.eye(2) + 4).logpdf(CONSTANTS[n]) for n in "xyz"
+)
 
 
 class Squared(torchbgc.Model):
@@ -46,7 +48,9 @@ SQUARED = {"time": [0], "x": [2.0], "y": [0.1]}
 def squared_answers():
     """The chance that `a` is positive, and the log evidence. `b` is integrated out exactly."""
     a, step = np.linspace(-3, 3, 60_001, retstep=True)
-    density = stats.norm(0.25, 1).pdf(a) * stats.norm(a**2, 0.03).pdf(2) * stats.norm(-a, np.hypot(1, 0.03)).pdf(0.1)
+    density = (
+        stats.norm(0.25, 1).pdf(a) * stats.norm(a**2, 0.03).pdf(2) * stats.norm(-a, np.hypot(1, 0.03)).pdf(0.1)
+    )
     return density[a > 0].sum() / density.sum(), np.log(density.sum() * step)
 
 

@@ -39,7 +39,9 @@ def test_searches_that_each_find_a_mode_of_their_own_disagree():
 
     left, right = finished(-1.0), finished(1.0)
     assert agreement_of_searches(left.found(source).missed).passed
-    assert not agreement_of_searches(left._replace(each=(left.each[0], right.each[0])).found(source).missed).passed
+    assert not agreement_of_searches(
+        left._replace(each=(left.each[0], right.each[0])).found(source).missed
+    ).passed
 
 
 def test_sparse_data_get_the_bootstrap_filter_and_precise_data_the_guided_one():

@@ -148,6 +148,8 @@ def test_the_bound_on_rhoa_leaves_the_lakes_posterior_as_it_was(method):
 
 
 def test_the_published_flat_prior_is_reported_as_not_identified():
-    summary = torchbgc.sample("algae", real("algae/algaedata.mat"), method="dram", priors={"k": "Flat()"}).summary()
+    summary = torchbgc.sample(
+        "algae", real("algae/algaedata.mat"), method="dram", priors={"k": "Flat()"}
+    ).summary()
     assert "mumax and k are not identified" in summary.problems[0] and summary.table.empty
     assert summary.facts["warmup"] + summary.facts["draws"] < 160, "it should stop once the chains are lost"

@@ -20,7 +20,12 @@ def evidence_without_noise():
 
 @pytest.mark.parametrize(
     "model, options",
-    [(Linear, {"likelihood": "particle"}), (Linear, {"likelihood": "guided"}), (Relaxing, {}), (Relaxing, {"method": "dram"})],
+    [
+        (Linear, {"likelihood": "particle"}),
+        (Linear, {"likelihood": "guided"}),
+        (Relaxing, {}),
+        (Relaxing, {"method": "dram"}),
+    ],
     ids=["particle", "guided", "mh", "dram"],
 )
 def test_the_exact_value_lies_within_the_stated_error(model, options):
@@ -36,7 +41,9 @@ def test_an_improper_prior_has_none(method):
 
 
 def test_two_standard_errors_hold_the_truth_19_times_in_20():
-    log_weights = torch.from_numpy(np.random.default_rng(0).normal(-0.32, 0.8, (1000, 2000)))  # with a mean of 1
+    log_weights = torch.from_numpy(
+        np.random.default_rng(0).normal(-0.32, 0.8, (1000, 2000))
+    )  # with a mean of 1
     held = sum(abs(found.log) < 2 * found.standard_error for found in map(Evidence.of, log_weights))
     assert stats.binomtest(held, 1000, 0.954).pvalue > 1e-3
 

@@ -71,5 +71,7 @@ def test_a_nan_ratio_is_a_rejection():
 
 
 def test_a_stuck_chain_is_reported_with_its_remedy():
-    run = torchbgc.sample(Linear, OBS, likelihood="particle", params={"sigma": 0.03}, particles=2, warmup=5, draws=60, paths=0)
+    run = torchbgc.sample(
+        Linear, OBS, likelihood="particle", params={"sigma": 0.03}, particles=2, warmup=5, draws=60, paths=0
+    )
     assert any("stuck" in text and "--particles 8" in text for text in run.summary().problems)

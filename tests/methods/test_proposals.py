@@ -38,7 +38,9 @@ def test_a_curved_ridge_is_followed():
     proposal = fitted(np.c_[x, x**2 + 0.1 * z])
     points = proposal.draw(source, 20_000)
     exact = stats.norm.logpdf(points[:, 0]) + stats.norm.logpdf(points[:, 1], points[:, 0] ** 2, 0.1)
-    assert effective_size(double(exact) - proposal.log_density(points)) > 0.3 * 20_000  # one Gaussian gives 0.05
+    assert (
+        effective_size(double(exact) - proposal.log_density(points)) > 0.3 * 20_000
+    )  # one Gaussian gives 0.05
 
 
 def test_a_tilt_finds_a_posterior_through_noise_that_leaves_few_effective_weights():

@@ -52,7 +52,9 @@ def test_a_mode_that_the_early_data_rule_out_comes_back():
 
 def test_the_particles_grow_with_the_noise_unless_they_were_given():
     levels, step = np.linspace(-3, 5, 401, retstep=True)
-    density = np.exp([exact_log_likelihood(level, sigma=0.12) for level in levels]) * stats.norm(0, 2).pdf(levels)
+    density = np.exp([exact_log_likelihood(level, sigma=0.12) for level in levels]) * stats.norm(0, 2).pdf(
+        levels
+    )
     mean = np.average(levels, weights=density)
     sd = np.average((levels - mean) ** 2, weights=density) ** 0.5
 

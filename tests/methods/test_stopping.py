@@ -11,7 +11,16 @@ from torchbgc.methods import pmmh
 def test_chains_go_on_until_both_goals_are_met(chains, particles, monkeypatch):
     """At first, one chain has too few effective draws. Many sticky chains have enough, but disagree."""
     monkeypatch.setattr(pmmh, "_FEWEST_DRAWS", (100, 100))  # a cheap model would get plenty anyway
-    run = torchbgc.sample(Linear, OBS, likelihood="particle", chains=chains, particles=particles, warmup=20, paths=0, progress=False)
+    run = torchbgc.sample(
+        Linear,
+        OBS,
+        likelihood="particle",
+        chains=chains,
+        particles=particles,
+        warmup=20,
+        paths=0,
+        progress=False,
+    )
     row = run.summary().table.loc["level"]
     assert row["r_hat"] <= 1.01 and row["ess_bulk"] >= 400
     assert run.facts["draws"] < 3000  # far short of where it would stop anyway

@@ -15,7 +15,8 @@ from tests.support import OBS, ROOT, Linear
 from torchbgc import InputError
 
 SMALL = {"particles": 20, "warmup": 4, "paths": 4, "progress": False}
-# It saves after every step, which it keeps small and slow, and may kill itself with half of a checkpoint written.
+# It saves after every step, which it keeps small and slow, and may kill itself with half of a checkpoint
+# written.
 CHILD = f"""
 import os, signal, sys, time, numpy, torchbgc.methods.budget
 from tests.support import OBS, Linear

@@ -96,7 +96,9 @@ def usual_likelihood(system: System, method: str | MethodMaker) -> str:
         return SAMPLERS[method].likelihood
     if not system.noise_size:
         return "deterministic"
-    return "auto" if method == "auto" else "particle"  # a method of the user's own does not choose among filters
+    return (
+        "auto" if method == "auto" else "particle"
+    )  # a method of the user's own does not choose among filters
 
 
 def usual_sampler(likelihood: Likelihood, checkpoint: Checkpoint) -> str:

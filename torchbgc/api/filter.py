@@ -28,8 +28,8 @@ from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.systems.prior import prior_findings
 
-#: With the particles that each takes unasked. One pass then takes about a second, and leaves enough ancestors to
-#: smooth with.
+#: With the particles that each takes unasked. One pass then takes about a second, and leaves enough ancestors
+#: to smooth with.
 _FILTERS = {"particle": (ParticleLikelihood, 16_384), "guided": (GuidedLikelihood, 4096)}
 _METHODS = (*_FILTERS, "gaussian", "ukf")
 #: The free runs on which a stochastic model's solver is checked. They fill a few blocks of lanes.
@@ -59,7 +59,7 @@ def filter(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """The likelihood and the smoothed states at fixed parameters, by the method "particle", "guided" or "gaussian".
+    """The likelihood and the smoothed states at fixed parameters, by "particle", "guided" or "gaussian".
 
     The method "ukf" estimates the parameters too.
     """

@@ -70,7 +70,9 @@ def sample(
     effort = Effort(chains, warmup, draws)
     options = FilterOptions(particles, resampling, ess_threshold)
     if likelihood not in ("auto", "particle", "guided") and options != FilterOptions():
-        raise InputError("--particles, --resampling and --ess-threshold are for the likelihood `particle` or `guided`.")
+        raise InputError(
+            "--particles, --resampling and --ess-threshold are for the likelihood `particle` or `guided`."
+        )
     inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
     model = configured(model, params, priors)
     if likelihood == "auto":

@@ -27,7 +27,8 @@ Output = Annotated[str, option("The result file.", "-o", "--output", metavar="RU
 Resume = Annotated[bool, option("Continue or extend the run in the output.", "--resume")]
 Stored = Annotated[str, typer.Argument(help="A result file.", metavar="RUN")]
 _RUNNING = (options.inputs, options.reading, options.compute)
-#: Imports make a million objects that last. At Python's own 700, looking for garbage among them takes two seconds.
+#: Imports make a million objects that last. At Python's own 700, looking for garbage among them takes two
+#: seconds.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 

@@ -192,7 +192,9 @@ class KernelMatrix(Matrix):
                     result[row, column] = (right[row, column] - total) * scale
         return result
 
-    def _products(self, rows: list[Count], other: Matrix, column: Count, start: Count, stop: Count) -> list[Tensor]:
+    def _products(
+        self, rows: list[Count], other: Matrix, column: Count, start: Count, stop: Count
+    ) -> list[Tensor]:
         """These rows times one column of the other, over a range of their entries."""
 
         def terms(inner: Count) -> list[Tensor]:
@@ -202,7 +204,7 @@ class KernelMatrix(Matrix):
         return self.bench.sums(len(rows), start, stop, terms)
 
     def _tiles(self, start: Count, stop: int, size: int, up_to: Count | None = None) -> Iterator[list[Count]]:
-        """The indices, some at a time. The last tile repeats its last index, so that one copy of the code serves."""
+        """The indices, some at a time. The last tile repeats its last index, so one copy of code serves."""
         size = max(1, min(size, stop))
         is_even = isinstance(start, int) and (stop - start) % size == 0
         for first in self.bench.range(start, stop if up_to is None else up_to, size):

@@ -42,10 +42,13 @@ class Target:
     def compile(self, write: Callable[[Program], None], lanes_of: str | None = None) -> Kernel:
         """Let `write` fill a program, and compile it for this target.
 
-        On a CPU, its lanes suit the type that most of its arithmetic has. That is the run's, unless one is named.
+        On a CPU, its lanes suit the type that most of its arithmetic has. That is the run's, unless one is
+        named.
         """
         processor = self.processor or cpu.host()
-        program = Program(self.real, triton.LANES if self.uses_triton else processor.lanes(lanes_of or self.real))
+        program = Program(
+            self.real, triton.LANES if self.uses_triton else processor.lanes(lanes_of or self.real)
+        )
         write(program)
         return triton.TritonKernel(program) if self.uses_triton else cpu.CpuKernel(program, processor)
 

@@ -16,7 +16,8 @@ from torchbgc.systems.box.timeline import Timeline
 _STAGES, _FOR_A_STATE = 5, 30
 #: A random draw; a logarithm or an exponential; an observation's density; and a particle's part in resampling.
 _DRAW, _LOGARITHM, _DENSITY, _WEIGHING = 20, 20, 50, 200
-#: The matrices of a pass, forwards and back, take states * (states + draws) * (a * states + b) for these a and b.
+#: The matrices of a pass, forwards and back, take states * (states + draws) * (a * states + b) for these a and
+#: b.
 _CUBIC, _SQUARE = 6, 260
 
 

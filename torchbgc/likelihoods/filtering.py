@@ -28,9 +28,7 @@ _DEGENERATE = 2
 _DRAWS_FOR_FIT = 128
 
 
-def particle_findings(
-    system: RecordedSystem, likelihood: FilterLikelihood, paths: int, seed: int
-) -> Findings:
+def particle_findings(system: RecordedSystem, likelihood: FilterLikelihood, paths: int, seed: int) -> Findings:
     """At the parameters' typical values."""
     box = likelihood.system
     parameters = box.space.typical_parameters()
@@ -66,7 +64,9 @@ def particle_findings(
         facts["unguided_sets"] = int(found.unguided)
     groups: dict[str, xr.Dataset] = {}
     if paths and log_likelihood > -math.inf:
-        watcher = None if is_guided else OneStepAhead(box.propagator)  # guided particles have seen the later data
+        watcher = (
+            None if is_guided else OneStepAhead(box.propagator)
+        )  # guided particles have seen the later data
         states = smooth(likelihood.filter, parameters, keys, paths, watcher)
         groups |= system.path_groups(Paths(states, parameters, DrawAxes.of(1, paths)), seed)
         # A system that was only written as a box has other names for its observations.
@@ -106,7 +106,9 @@ def gaussian_findings(likelihood: GaussianLikelihood, paths: int, seed: int) -> 
     increments = likelihood.pointwise(parameters, keys)
     if not increments.isfinite().all():
         when = box.timeline.describe(box.timeline.row_times[int(increments.isfinite().int().argmin())])
-        raise InputError(f"The Gaussian filter broke down at {when}. Use --method particle, or other parameters.")
+        raise InputError(
+            f"The Gaussian filter broke down at {when}. Use --method particle, or other parameters."
+        )
     groups = {"filter": filter_group(box.timeline, increments)}
     problems = []
     if paths:

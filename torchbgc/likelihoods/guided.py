@@ -20,8 +20,8 @@ from torchbgc.likelihoods.particle import FilterLikelihood, FilterOptions, Parti
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.systems.base import System
 
-#: What a sampler chooses among. A pass costs as much as some 50 to 100 particles. Warm ones start from a sketch,
-#: which serves badly where the posterior has several modes.
+#: What a sampler chooses among. A pass costs as much as some 50 to 100 particles. Warm ones start from a
+#: sketch, which serves badly where the posterior has several modes.
 _CARES = (
     Care(1, pushing=False),
     Care(2, pushing=False),
@@ -29,8 +29,8 @@ _CARES = (
     Care(5, pushing=True),
     Care(3, pushing=True, is_warm=True),
 )
-#: These weights know of the later data, so resampling by them loses little. The threshold is raised to this power,
-#: which takes the usual 0.5 to 0.8, and about 30% off the variance.
+#: These weights know of the later data, so resampling by them loses little. The threshold is raised to this
+#: power, which takes the usual 0.5 to 0.8, and about 30% off the variance.
 _EAGERNESS = 1 / 3
 
 
@@ -73,7 +73,9 @@ class GuidedLikelihood(FilterLikelihood):
     def _filter(self) -> ParticleFilter:
         guides = _Guides(self.approximation, self.care, self.focus, self.system.space)
         threshold = self.options.ess_threshold**_EAGERNESS
-        return replace(super()._filter(), propagator=self.approximation.steered, guides=guides, threshold=threshold)
+        return replace(
+            super()._filter(), propagator=self.approximation.steered, guides=guides, threshold=threshold
+        )
 
     def with_particles(self, particles: int) -> Self:
         options = replace(self.options, particles=particles)

@@ -35,7 +35,8 @@ _SHORTEST_SHARE = 500
 class Pass(NamedTuple):
     """What one pass of the filter found, for each set."""
 
-    increments: Tensor  # [sets, rows]: each row's log density, given the rows before it, unless a guide has twisted them
+    #: [sets, rows]: each row's log density, given the rows before it, unless a guide has twisted them.
+    increments: Tensor
     ess: Tensor  # [sets, rows]
     failed: Tensor  # [sets]: how many members failed
     first_failure: Tensor  # [sets]: the earliest failure code, or NO_FAILURE
@@ -56,7 +57,12 @@ def filter_kernel(propagator: FusedPropagator) -> Kernel:
 
 
 def run_native(
-    propagator: FusedPropagator, parameters: Tensor, keys: Tensor, guide: Tensor, particles: int, threshold: float
+    propagator: FusedPropagator,
+    parameters: Tensor,
+    keys: Tensor,
+    guide: Tensor,
+    particles: int,
+    threshold: float,
 ) -> Pass:
     kernel = filter_kernel(propagator)
     target = propagator.target

@@ -108,7 +108,7 @@ class FilterLikelihood(Likelihood):
             )
         if failures.unguided:
             notes.append(
-                f"The guide broke down for {int(failures.unguided):,} of the sets of parameters. Their particles "
+                f"The guide broke down for {int(failures.unguided):,} sets of parameters. Their particles "
                 "went blind, which is still unbiased, but noisier."
             )
         return notes
@@ -150,7 +150,9 @@ class ParticleLikelihood(FilterLikelihood):
 def filter_group(timeline: Timeline, increments: Tensor, ess: Tensor | None = None) -> xr.Dataset:
     """The log density and the effective sample size at each row, from [sets, rows], averaged over the sets."""
     rows = {"ess": ess, "log_likelihood_increment": increments}
-    variables = {name: ("time", as_array(values.mean(0))) for name, values in rows.items() if values is not None}
+    variables = {
+        name: ("time", as_array(values.mean(0))) for name, values in rows.items() if values is not None
+    }
     return xr.Dataset(variables, {"time": time_axis("time", timeline.row_times, timeline.origin)})
 
 

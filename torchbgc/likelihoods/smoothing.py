@@ -69,7 +69,9 @@ def _require_room(filter_: ParticleFilter) -> None:
     filter_.propagator.target.require_memory(_genealogy_bytes(filter_), "Smoothing", advice)
 
 
-def _first_pass(filter_: ParticleFilter, ensemble: Ensemble, draws: int, watch: Watcher | None = None) -> _Genealogy:
+def _first_pass(
+    filter_: ParticleFilter, ensemble: Ensemble, draws: int, watch: Watcher | None = None
+) -> _Genealogy:
     uniforms = filter_.uniforms(ensemble.keys, 0, draws, Stream.CHOOSE_PATH)
     genealogy = _Genealogy([], [])
     for row in range(len(filter_.propagator.timeline.stops)):

@@ -8,16 +8,22 @@ _WHOLE_RUN = 1.5e14
 _ON_A_GPU, _WITHOUT_KERNELS = 20.0, 1 / 20
 #: What a sampler spends on each point beside its likelihood.
 _FOR_A_POINT = 2e5
-#: A likelihood that does not know its cost is taken to need this much for each step, as a filter in tensors does.
+#: A likelihood that does not know its cost is taken to need this much for each step, as a filter in tensors
+#: does.
 _UNKNOWN_STEP = 3e5
-#: A batch is worth about half a second, or has this many points if that is more. But the driver acts only between
-#: batches, so none is worth over some seconds. Beyond the last count of points, a wider one is no faster.
+#: A batch is worth about half a second, or has this many points if that is more. But the driver acts only
+#: between batches, so none is worth over some seconds. Beyond the last count of points, a wider one is no
+#: faster.
 _USUAL_BATCH, _WIDE, _LONGEST_BATCH, _WIDEST = 2e10, 512, 3e11, 2**14
 
 
 def operations(likelihood: Likelihood) -> float:
     """For each point."""
-    own = likelihood.operations if isinstance(likelihood, KnowsItsCost) else _UNKNOWN_STEP * likelihood.system.steps
+    own = (
+        likelihood.operations
+        if isinstance(likelihood, KnowsItsCost)
+        else _UNKNOWN_STEP * likelihood.system.steps
+    )
     return own + _FOR_A_POINT
 
 

@@ -65,7 +65,9 @@ class Kernel(Protocol[KernelState]):
 
     def plan(self, state: KernelState) -> Plan: ...
 
-    def move(self, state: KernelState, context: Context, warming: Warming | None) -> tuple[KernelState, list[Draw]]:
+    def move(
+        self, state: KernelState, context: Context, warming: Warming | None
+    ) -> tuple[KernelState, list[Draw]]:
         """One draw or more, but none past the end of warm-up. `warming` is None once the proposal is fixed."""
         ...
 
@@ -181,8 +183,6 @@ class Chains(Generic[KernelState]):
         shortfall = float(np.nan_to_num(shortfalls.max(), nan=GOAL_ESS, posinf=GOAL_ESS))
         converged = shortfall <= 1 and not is_stuck(draws.log_likelihood)
         converged = converged and all(one.passed for one in self.kernel.checks(state.kernel, draws, context))
-        import os, time
-        if os.environ.get("DBG"): print("judge", len(history), round(found["r_hat"].max(), 3), round(found["ess_bulk"].min()), round(draws.acceptance.mean(), 2), round(time.time() % 1000), flush=True)
         return Judgement(len(history), converged, math.ceil(len(history) * shortfall))
 
 

@@ -1,7 +1,7 @@
 """Fit a mixture to weighted points, with as many components as they can support.
 
-A component is split in two for as long as that fits better by more than chance would give. So separate modes get
-a component each, and a curved ridge gets a chain of them.
+A component is split in two for as long as that fits better by more than chance would give. So separate modes
+get a component each, and a curved ridge gets a chain of them.
 """
 
 import torch
@@ -14,7 +14,8 @@ from torchbgc.methods.mixture import Gaussian, Mixture, root_of
 _MOST_COMPONENTS, _MOST_POINTS = 12, 6000
 #: A proposal need only be near the posterior, so expectation-maximisation stops after this many rounds.
 _ROUNDS = 6
-#: A split must raise the log-likelihood by this much for each number that it adds. Akaike's rule has 1, but a split is the best of several.
+#: A split must raise the log-likelihood by this much for each number that it adds. Akaike's rule has 1, but a
+#: split is the best of several.
 _PRICE = 1.25
 #: This much of a mixture's weight is shared out equally, to favour the small components in the tails.
 _EVEN_SHARE = 0.25
@@ -99,4 +100,6 @@ def _from_memberships(points: Tensor, memberships: Tensor, usual: Tensor | None 
     centred = points - means[:, None]
     scatters = (centred.mT * memberships[:, None]) @ centred
     usual = scatters.sum(0) / totals.sum() if usual is None else usual
-    return Mixture(totals / totals.sum(), means, root_of((scatters + size * usual) / (totals + size)[:, None, None]))
+    return Mixture(
+        totals / totals.sum(), means, root_of((scatters + size * usual) / (totals + size)[:, None, None])
+    )

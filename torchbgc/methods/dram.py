@@ -23,7 +23,7 @@ from torchbgc.kernels.philox import no_keys
 from torchbgc.likelihoods.abilities import SeparatesVariances
 from torchbgc.likelihoods.base import Likelihood, impossible_if_nan
 from torchbgc.methods.adaptation import Adaptive
-from torchbgc.methods.base import Check, Context, Effort, Outcome
+from torchbgc.methods.base import Check, Context, Effort, Method, Outcome
 from torchbgc.methods.chains import Chains, ChainsState, Draw, Plan, Warming
 from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms, normals
 from torchbgc.methods.search import MOST_POINTS, search
@@ -51,7 +51,7 @@ class DRAMState(NamedTuple):
     proposal: Adaptive
 
 
-class DRAMChains(Chains[DRAMState]):
+class DRAMChains(Chains[DRAMState], Method[ChainsState[DRAMState]]):
     state_type = ChainsState[DRAMState]
     kernel: "DRAM"
 

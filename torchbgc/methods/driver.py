@@ -75,7 +75,7 @@ class Driver:
         if seconds is not None:
             pace.has_warned = True
             self.progress.say(
-                f"At this rate it needs about {in_words(seconds)} more to converge, which is beyond its budget. "
+                f"At this rate it needs about {in_words(seconds)} more to converge, beyond its budget. "
                 f"It will stop sooner, and can then go on with {status.beyond.flags}."
             )
 

@@ -12,15 +12,15 @@ from torch import Tensor
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Context, Outcome
-from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.offers import Offers
+from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.warping import Proposal
 from torchbgc.quiet import quietly
 from torchbgc.results.findings import Facts
 from torchbgc.results.groups import as_array
 
-#: Above this Pareto k, a mean of weights is not to be relied on (Vehtari et al. 2024). That matters once a single
-#: weight has this share of the sum. Nearly equal weights can have any k.
+#: Above this Pareto k, a mean of weights is not to be relied on (Vehtari et al. 2024). That matters once a
+#: single weight has this share of the sum. Nearly equal weights can have any k.
 _WORST_K, _HEAVY_SHARE = 0.7, 0.01
 #: A tail cannot be fitted to fewer weights.
 _FEWEST_FOR_A_TAIL = 100
@@ -28,7 +28,8 @@ _FEWEST_FOR_A_TAIL = 100
 _FOR_A_SAMPLE, _FEWEST_POINTS, _MOST_POINTS = 2e10, 500, 16_000
 #: Each further proposal is only a safeguard, and gives this share of the points of the one before.
 _SHARE_OF_THE_NEXT = 0.25
-#: A fit needs more distinct draws than this for each parameter. So many of them are worth one independent point.
+#: A fit needs more distinct draws than this for each parameter. So many of them are worth one independent
+#: point.
 _DRAWS_FOR_A_PARAMETER, _ALIKE = 4, 3
 
 
@@ -54,7 +55,11 @@ class Evidence(NamedTuple):
 
     @property
     def facts(self) -> Facts:
-        return {"log_evidence": self.log, "log_evidence_se": self.standard_error, "pareto_k": round(self.pareto_k, 2)}
+        return {
+            "log_evidence": self.log,
+            "log_evidence_se": self.standard_error,
+            "pareto_k": round(self.pareto_k, 2),
+        }
 
     def check(self, advice: str) -> Check:
         return Check("Pareto k", self.is_sound, f"{self.doubt} {advice}")
@@ -64,7 +69,7 @@ class Evidence(NamedTuple):
         """What to say if it is not sound."""
         return (
             f"The importance weights have a heavy tail (Pareto k {self.pareto_k:.2f}, and one has "
-            f"{self.largest_share:.0%} of their sum), so the evidence may be further off than its standard error."
+            f"{self.largest_share:.0%} of their sum), so the evidence may be further off than it says."
         )
 
 
@@ -80,8 +85,10 @@ def _pareto_k(weights: np.ndarray) -> float:
             return math.nan
 
 
-def importance_sample(likelihood: Likelihood, proposals: Sequence[Proposal], fewest: int, context: Context) -> Pool:
-    """New points, of which the first proposal gives most. There are at least `fewest`, and more if they are cheap."""
+def importance_sample(
+    likelihood: Likelihood, proposals: Sequence[Proposal], fewest: int, context: Context
+) -> Pool:
+    """New points, most from the first proposal. There are at least `fewest`, and more if they are cheap."""
     count = max(fewest, min(_MOST_POINTS, int(_FOR_A_SAMPLE / budget.operations(likelihood))))
     offers = Offers(likelihood, context)
     rounds = []
@@ -108,7 +115,9 @@ def with_evidence(outcome: Outcome, likelihood: Likelihood, context: Context) ->
     values = torch.as_tensor(outcome.draws, dtype=torch.float64, device=space.device).flatten(0, 1)
     proposal = fitted_to(space.unconstrain(values))
     if proposal is None:
-        return replace(outcome, notes=[*outcome.notes, "There are too few distinct draws to find the evidence from."])
+        return replace(
+            outcome, notes=[*outcome.notes, "There are too few distinct draws to find the evidence from."]
+        )
     evidence = Evidence.of(importance_sample(likelihood, [proposal], _FEWEST_POINTS, context).log_weights)
     notes = [] if evidence.is_sound else [evidence.doubt]
     return replace(outcome, facts={**outcome.facts, **evidence.facts}, notes=[*outcome.notes, *notes])

@@ -1,4 +1,4 @@
-"""Locate the posterior on the cheapest likelihood that serves. If that was only a likeness, go on to the true one."""
+"""Locate the posterior on the cheapest likelihood that serves. After a likeness, go on to the true one."""
 
 import math
 from functools import partial
@@ -44,7 +44,9 @@ class Locating(NamedTuple):
         if self.finished:
             return Status("Preparing the chains", 0, 0, finished=False)
         if self.searches.finished:
-            return Status("Correcting by the exact filter", self.settling.rounds if self.settling else 0, 0, False)
+            return Status(
+                "Correcting by the exact filter", self.settling.rounds if self.settling else 0, 0, False
+            )
         return Status("Searching from the prior", self.searches.rounds, 0, finished=False)
 
     def found(self, context: Context) -> Found:
@@ -68,8 +70,6 @@ class Locator:
     def advanced(self, state: Locating, context: Context) -> Locating:
         if not state.searches.finished:
             log_likelihood = partial(self._log_likelihood, self._scouting(state.scout), context)
-            import os, time
-            if os.environ.get("DBG"): print("search", state.scout, state.searches.size, [(round(s.heat,5), len(s.proposal.mixture.shares), s.finished) for s in state.searches.each], round(time.time()%1000,1), flush=True)
             return state._replace(searches=state.searches.advanced(self.space, log_likelihood, context.source))
         settling = state.settling
         if settling is None:
@@ -77,7 +77,9 @@ class Locator:
             settling = Settling(found.proposal, found.missed)
         tuner = Tuner(self.likelihood, settling.proposal.focus(context.source))
         offers = Offers(tuner.at(tuner.most_careful()), context)
-        return state._replace(settling=settling.advanced(offers, int(_SETTLING_ROUND * fewest_points(self.space))))
+        return state._replace(
+            settling=settling.advanced(offers, int(_SETTLING_ROUND * fewest_points(self.space)))
+        )
 
     def _scouting(self, scout: Setting | None) -> Likelihood:
         if scout is not None:
@@ -89,7 +91,7 @@ class Locator:
         return context.evaluate(likelihood, self.space.parameters_at(u)).log_likelihood
 
     def _choose_scout(self, reference: Proposal, context: Context) -> Setting | None:
-        """The cheapest filter, with enough particles to be bearable, unless the likeness costs less than that."""
+        """The cheapest filter, with enough particles to be bearable, unless the likeness costs less."""
         tuner = self.tuner
         scout = tuner.cheapest()
         cheapest = tuner.at(scout)
@@ -101,12 +103,11 @@ class Locator:
         u = reference.likely_draws(context.source, fewest_points(self.space))
         best = u[self._log_likelihood(cheapest, context, u).topk(NOISE_POINTS).indices]
         excess = Noise.at(cheapest, best, context).variance / _BEARABLE_VARIANCE
-        import os
-        if os.environ.get("DBG"): print("excess", excess, budget.operations(cheapest), self.likeness and budget.operations(self.likeness))
-        is_dearer = self.likeness and excess * budget.operations(cheapest) > budget.operations(self.likeness)
-        if self.likeness and (is_dearer or excess > 1 and not tuner.is_adjustable):
-            if self._has_a_start(self.likeness, reference, context):
-                return None
+        # Particles that the user has fixed cannot be raised, at any price.
+        times = excess if tuner.is_adjustable or excess <= 1 else math.inf
+        is_dearer = self.likeness and times * budget.operations(cheapest) > budget.operations(self.likeness)
+        if self.likeness and is_dearer and self._has_a_start(self.likeness, reference, context):
+            return None
         if not tuner.is_adjustable:
             return scout
         return scout._replace(particles=FEWEST_PARTICLES * min(max(1, round(excess)), _MOST_BLOCKS))

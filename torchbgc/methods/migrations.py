@@ -22,9 +22,9 @@ from torchbgc.methods.least_squares import LeastSquaresState
 from torchbgc.methods.mixture import Gaussian, Mixture
 from torchbgc.methods.offers import Position
 from torchbgc.methods.pmmh import PMMHState
+from torchbgc.methods.population import Population
 from torchbgc.methods.searching_first import SamplerState, SearchingFirst
 from torchbgc.methods.smc2 import SMC2, SMC2State
-from torchbgc.methods.population import Population
 from torchbgc.methods.tuning import Setting
 from torchbgc.methods.variational import VariationalState
 from torchbgc.methods.walking import WALKING_STEPS, Walk
@@ -84,7 +84,7 @@ def _dram(old: Tensors) -> DRAMState:
 
 
 def _pmmh(old: Tensors, steps: int) -> PMMHState:
-    """Its chains walked, on the bootstrap filter. Unasked, its warm-up had the length that is worked out here."""
+    """Its chains walked, on the bootstrap filter. The length that its warm-up had is worked out here."""
     budget = (1e12 if old["u"].is_cuda else 1e10) / ((steps + 1) * len(old["u"]) * WALKING_STEPS)
     warmup = min(160, max(120, int(budget / int(old["first_particles"]))) // 3)
     adaptive = _adaptive(old)
@@ -108,7 +108,9 @@ def _smc2(old: Tensors, rows: int) -> SMC2State:
     """It has finished if it has seen all of the rows."""
     carried = (old["states"], old["log_weights"], old["failures"])
     return SMC2State(
-        Population(old["u"], old["keys"], old["log_likelihood"], torch.zeros_like(old["log_likelihood"]), carried),
+        Population(
+            old["u"], old["keys"], old["log_likelihood"], torch.zeros_like(old["log_likelihood"]), carried
+        ),
         log_weights=old["weights"].log() + old["evidence"],
         particles=old["log_weights"].shape[1],
         rows=int(old["row"]),

@@ -13,9 +13,11 @@ from torchbgc.methods.proposals import uniforms
 #: This share of the proposals comes from a Student t with these degrees, so that no tail goes unvisited.
 _HEAVY_SHARE, _DEGREES = 0.08, 4
 #: This share gets a kick in one coordinate, with so many times the variance that it has given the others. A
-#: parameter that has stopped mattering to the data has just such a tail, which a t in many dimensions would miss.
+#: parameter that has stopped mattering to the data has just such a tail, which a t in many dimensions would
+#: miss.
 _KICKED_SHARE, _KICK = 0.1, 20.0
-#: A posterior that needs many components has ragged edges. So both shares grow as the root of their count, up to this.
+#: A posterior that needs many components has ragged edges. So both shares grow as the root of their count, up
+#: to this.
 _LARGEST_SHARE = 0.25
 #: Ridges, relative and absolute, that let a singular covariance be factored.
 _RIDGE, _LEAST_VARIANCE = 1e-10, 1e-20
@@ -66,7 +68,9 @@ class Mixture(NamedTuple):
     def joining(cls, mixtures: Sequence["Mixture"], sizes: Sequence[float]) -> "Mixture":
         """One in which each has a share by its size."""
         shares = torch.cat([one.shares * size / sum(sizes) for one, size in zip(mixtures, sizes, strict=True)])
-        return cls(shares, torch.cat([one.means for one in mixtures]), torch.cat([one.roots for one in mixtures]))
+        return cls(
+            shares, torch.cat([one.means for one in mixtures]), torch.cat([one.roots for one in mixtures])
+        )
 
     def moments(self) -> Gaussian:
         """Those of the Gaussians alone."""
@@ -92,7 +96,9 @@ class Mixture(NamedTuple):
             heavy = np.flatnonzero(kinds < heavy_share)
             z[heavy] *= np.sqrt(_DEGREES / source.chisquare(_DEGREES, (len(heavy), 1)))
             kicked = np.flatnonzero(kinds > 1 - kicked_share)
-            kicks[kicked, source.integers(size, size=len(kicked))] = source.normal(0, math.sqrt(_KICK), len(kicked))
+            kicks[kicked, source.integers(size, size=len(kicked))] = source.normal(
+                0, math.sqrt(_KICK), len(kicked)
+            )
         chosen = torch.searchsorted(self.shares.cumsum(0)[:-1], uniforms(source, self.means, count))
         conditional_sds = 1 / self._inverses().norm(dim=1)
         points = self.means[chosen] + conditional_sds[chosen] * self.means.new_tensor(kicks)
@@ -129,7 +135,9 @@ class Mixture(NamedTuple):
         # Each kind of draw has its density here as a multiple of the Gaussian's height.
         heavy_share, kicked_share = self._tail_shares
         gaussian = math.log(1 - heavy_share - kicked_share) - square / 2
-        constant = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2) - size / 2 * math.log(_DEGREES / 2)
+        constant = (
+            math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2) - size / 2 * math.log(_DEGREES / 2)
+        )
         heavy = math.log(heavy_share) + constant - (_DEGREES + size) / 2 * torch.log(1 + square / _DEGREES)
         given_the_others = (inverses / inverses.norm(dim=1, keepdim=True)).mT @ z
         forgiven = given_the_others.square_().mul_(_KICK / (1 + _KICK) / 2).logsumexp(1)

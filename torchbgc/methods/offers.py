@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchbgc.likelihoods.base import Failures, Likelihood, impossible_if_nan
 from torchbgc.methods.base import Context
-from torchbgc.methods.warping import Proposal
 from torchbgc.methods.pool import Round
 from torchbgc.methods.proposals import held_entries, independent_steps, log_uniforms, picks_by_weight
+from torchbgc.methods.warping import Proposal
 
 #: The independent proposals for one draw. That is about one effective weight, so stored draws are little alike.
 SWEEP = 6
-#: The draws that a chain picks from one block of proposals. A longer block would hide their likeness from the ESS.
+#: The draws that a chain picks from one block of proposals. A longer block would hide their likeness from the
+#: ESS.
 BLOCK = 8
 
 
@@ -35,7 +36,7 @@ class Position(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """Where each chain was after each of some steps, and whether it accepted that step: [steps, chains, ...]."""
+    """Where each chain was after each of some steps, and whether it accepted it: [steps, chains, ...]."""
 
     visited: Position
     accepted: Tensor
@@ -98,7 +99,8 @@ class Offers:
     def propose(self, proposal: Proposal, count: int) -> tuple[Position, Tensor]:
         """New points, and the log of an unbiased estimate of the prior times the likelihood at each.
 
-        A hopeless point is evaluated only by a chance, in proportion to its prior. If it is, that is made up for.
+        A hopeless point is evaluated only by a chance, in proportion to its prior. If it is, that is made up
+        for.
         """
         u = proposal.draw(self.context.source, count)
         floor = proposal.least_log_prior(self.space)

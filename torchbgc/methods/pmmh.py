@@ -1,9 +1,9 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010), in wide batches.
 
-It is exact under any unbiased likelihood, and is plain Metropolis-Hastings under an exact one. Its proposals come
-from a mixture, whatever the chains hold. So the filters of many draws run as one batch, and their weights give
-the evidence too. Warm-up fits the mixture to those weights, and then it is fixed. If hardly any of its proposals
-are accepted, the chains walk instead.
+It is exact under any unbiased likelihood, and is plain Metropolis-Hastings under an exact one. Its proposals
+come from a mixture, whatever the chains hold. So the filters of many draws run as one batch, and their weights
+give the evidence too. Warm-up fits the mixture to those weights, and then it is fixed. If hardly any of its
+proposals are accepted, the chains walk instead.
 """
 
 import math
@@ -21,17 +21,18 @@ from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Context, Effort, Outcome
 from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
-from torchbgc.methods.warping import Proposal
 from torchbgc.methods.offers import BLOCK, SWEEP, Offers, Position, Sweeps
 from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.refitting import improved, numbers_in_a_gaussian
 from torchbgc.methods.search import Found, agreement_of_searches
 from torchbgc.methods.tuning import NOISE_POINTS, Noise, Setting, Tuner
 from torchbgc.methods.walking import WALKING_STEPS, Walk
+from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import effective_size
 from torchbgc.results.groups import as_array
 
-#: R-hat needs four chains, and is soonest met with few. Where there is no noise, or on a GPU, it can afford more.
+#: R-hat needs four chains, and is soonest met with few. Where there is no noise, or on a GPU, it can afford
+#: more.
 _FEW_CHAINS, _CHAINS_WITHOUT_NOISE, _CHAINS_ON_A_GPU = 4, 16, 64
 #: Convergence is first judged after the draws that this many operations buy, within these limits. So a cheap
 #: model gets thousands of effective draws, in a second or two.
@@ -44,7 +45,8 @@ _MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
 _LEAST_WARMUP_SHARE = 0.05
 #: It takes at most so many batches of so many points, and fits the mixture to so many of the latest rounds.
 _MOST_BATCHES, _WIDEST_WARMING, _ROUNDS_KEPT = 12, 5000, 9
-#: Above this variance, few weights count, but a tilt learns enough from so many points for each number that it fits.
+#: Above this variance, few weights count, but a tilt learns enough from so many points for each number that it
+#: fits.
 _NOISY, _POINTS_FOR_A_NUMBER = 0.3, 7
 #: If the mixture adds more than this to the variance of the log-weights, a random walk does better.
 _POOREST_FIT = 4.0
@@ -84,7 +86,9 @@ class PMMH:
         self.space = likelihood.system.space
         self._kept: Likelihood | None = None
         usual = _FEW_CHAINS if likelihood.noisy else _CHAINS_WITHOUT_NOISE
-        self.chains = effort.chains or (_CHAINS_ON_A_GPU if likelihood.system.target.device.type == "cuda" else usual)
+        self.chains = effort.chains or (
+            _CHAINS_ON_A_GPU if likelihood.system.target.device.type == "cuda" else usual
+        )
         affordable = _FOR_THE_FIRST_DRAWS / (self.chains * SWEEP * budget.operations(likelihood))
         self.fewest_draws = int(np.clip(affordable, *_FEWEST_DRAWS))
 
@@ -143,15 +147,17 @@ class PMMH:
         state = state._replace(proposal=proposal, recent=recent, batches=state.batches + 1)
         taken = warming.draw - 1 + len(sweeps.acceptance)
         is_poor = _variance_at(float(sweeps.acceptance.mean())) > 2 * state.variance + _POOREST_FIT
-        import os
-        if os.environ.get("DBG"): print("warm", taken, state.setting, round(state.variance,2), "acc", float(sweeps.acceptance.mean()), "ess", effective_size(pool.log_weights), effective_size(sweeps.log_weights), len(proposal.mixture.shares), round(__import__("time").time() % 1000), flush=True)
 
         if self.effort.warmup is not None:
             has_time_to_walk = _FEWEST_TO_LEARN_A_WALK <= warming.total - taken <= warming.total / 2
             return self._walking(state, context) if is_poor and has_time_to_walk else state
         plan = self.plan(state)
         has_room = state.batches < _MOST_BATCHES and taken < _WARMUP_SHARE * plan.most_draws
-        if has_room and plan.needed_draws <= plan.most_draws and (is_poor or not self._is_fitted(state, pool, taken)):
+        if (
+            has_room
+            and plan.needed_draws <= plan.most_draws
+            and (is_poor or not self._is_fitted(state, pool, taken))
+        ):
             return state._replace(warmup=taken + self._draws_in_a_warming_batch(self._chosen(state)))
         if is_poor:
             return self._walking(state, context)._replace(warmup=taken + _WALKING_WARMUP)
@@ -164,8 +170,8 @@ class PMMH:
             return False
         if state.variance > _NOISY and draws * SWEEP * self.chains >= _POINTS_FOR_A_NUMBER * numbers:
             return True
-        # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights. This
-        # n makes the work before and after the end of warm-up least.
+        # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights.
+        # This n makes the work before and after the end of warm-up least.
         return effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
 
     def _walking(self, state: PMMHState, context: Context) -> PMMHState:
@@ -175,7 +181,9 @@ class PMMH:
         checks = [self._luck(state, draws, context)] if self.likelihood.noisy else []
         if state.log_weights and state.walk is None:
             evidence = Evidence.of(torch.cat(state.log_weights))
-            advice = "The chains may also miss a tail of the posterior. Use a longer --warmup, or more --particles."
+            advice = (
+                "The chains may also miss a tail of the posterior. Use a longer --warmup, or more --particles."
+            )
             checks.append(evidence.check(advice))
         return checks
 
@@ -200,7 +208,9 @@ class PMMH:
         likelihood = self._chosen(state)
         facts = {**outcome.facts, **(likelihood.facts if isinstance(likelihood, UsesParticles) else {})}
         checks = list(outcome.checks)
-        notes = list(likelihood.failure_notes(state.failures)) if isinstance(likelihood, ExplainsFailures) else []
+        notes = (
+            list(likelihood.failure_notes(state.failures)) if isinstance(likelihood, ExplainsFailures) else []
+        )
         if state.walk:
             facts["steps_per_draw"] = WALKING_STEPS
         if likelihood.noisy:
@@ -214,7 +224,9 @@ class PMMH:
         if state.missed is not None:
             checks.append(agreement_of_searches(state.missed))
         if Tuner(self.likelihood).is_capped(state.setting):
-            notes.append("The particles were capped by the budget. Raise --particles and --draws, or shorten the series.")
+            notes.append(
+                "The particles were capped by the budget. Raise --particles and --draws, or shorten the series."
+            )
         return replace(outcome, checks=checks, facts=facts, notes=notes, likelihood=likelihood)
 
     def _chosen(self, state: PMMHState) -> Likelihood:

@@ -26,7 +26,9 @@ class Population(NamedTuple):
     carried: tuple[Tensor, ...]
 
     @classmethod
-    def filtered(cls, likelihood: Sequential, u: Tensor, rows: int, source: np.random.Generator) -> "Population":
+    def filtered(
+        cls, likelihood: Sequential, u: Tensor, rows: int, source: np.random.Generator
+    ) -> "Population":
         """Members at these points, with new filters that have seen the first rows."""
         keys = draw_keys(source, len(u)).to(u.device)
         earlier, carried = likelihood.begin(likelihood.system.space.parameters_at(u), keys, max(rows - 1, 0))
@@ -40,14 +42,18 @@ class Population(NamedTuple):
 
     def log_likelihood(self, heat: float = 1.0) -> Tensor:
         """With the latest row's likelihood raised to this power. What is impossible stays so."""
-        return impossible_if_nan(self.earlier + torch.where(self.latest > -math.inf, heat * self.latest, -math.inf))
+        return impossible_if_nan(
+            self.earlier + torch.where(self.latest > -math.inf, heat * self.latest, -math.inf)
+        )
 
     def resampled(self, log_weights: Tensor, offset: float) -> "Population":
         members = systematic(log_weights.softmax(0), log_weights.new_tensor([offset]))
         return self._combined(self, lambda own, _: own[members])
 
     def replaced(self, where: Tensor, by: "Population") -> "Population":
-        return self._combined(by, lambda own, new: torch.where(where.view(-1, *[1] * (own.dim() - 1)), new, own))
+        return self._combined(
+            by, lambda own, new: torch.where(where.view(-1, *[1] * (own.dim() - 1)), new, own)
+        )
 
     def _combined(self, other: "Population", choose: Callable[[Tensor, Tensor], Tensor]) -> "Population":
         """With each tensor chosen from its own and the other's."""

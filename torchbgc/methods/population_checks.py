@@ -46,7 +46,9 @@ def with_distinct_members(outcome: Outcome) -> Outcome:
         distinct >= max(_DISTINCT_SHARE * len(values), _FEWEST_DISTINCT),
         f"Only {distinct} of the {len(values)} members are distinct. {_REMEDY}",
     )
-    return replace(outcome, checks=[*outcome.checks, check], facts={**outcome.facts, "distinct_draws": distinct})
+    return replace(
+        outcome, checks=[*outcome.checks, check], facts={**outcome.facts, "distinct_draws": distinct}
+    )
 
 
 class Verdict(NamedTuple):
@@ -57,9 +59,15 @@ class Verdict(NamedTuple):
     evidence: Evidence | None
 
     @classmethod
-    def of(cls, likelihood: Likelihood, u: Tensor, memory: float, anchor: Anchor | None, context: Context) -> "Verdict":
-        problem = f"The last moves did not mix the members: their places kept a correlation of {memory:.2f}. {_REMEDY}"
-        checks = [Check("moves", memory <= _MOST_MEMORY, problem), agreement_of_searches(anchor.missed)] if anchor else []
+    def of(
+        cls, likelihood: Likelihood, u: Tensor, memory: float, anchor: Anchor | None, context: Context
+    ) -> "Verdict":
+        problem = f"The last moves did not mix the members, which kept a correlation of {memory:.2f}. {_REMEDY}"
+        checks = (
+            [Check("moves", memory <= _MOST_MEMORY, problem), agreement_of_searches(anchor.missed)]
+            if anchor
+            else []
+        )
         proposals = [one for one in (fitted_to(u), anchor.proposal if anchor else None) if one is not None]
         if not proposals:
             return cls(checks, None)
@@ -76,9 +84,15 @@ class Verdict(NamedTuple):
         """The outcome keeps its running evidence, which is checked against the sample's."""
         checks = [*outcome.checks, *self.checks]
         if self.evidence:
-            gap = abs(outcome.facts["log_evidence"] - self.evidence.log)
-            problem = f"The log evidence is not to be believed: an importance sample gives {self.evidence.log:.2f}."
-            checks.append(Check("running evidence", gap <= _NATS + _STANDARD_ERRORS * self.evidence.standard_error, problem))
+            gap = abs(float(outcome.facts["log_evidence"]) - self.evidence.log)
+            problem = (
+                f"The log evidence is not to be believed: an importance sample gives {self.evidence.log:.2f}."
+            )
+            checks.append(
+                Check(
+                    "running evidence", gap <= _NATS + _STANDARD_ERRORS * self.evidence.standard_error, problem
+                )
+            )
         return replace(outcome, checks=checks, notes=[*outcome.notes, _WARM_START])
 
 
@@ -88,7 +102,7 @@ def _agreement(names: list[str], members: Tensor, points: Tensor, log_weights: T
     gaps = (own.mean - other.mean).abs() / ((own.covariance + other.covariance).diagonal() / 2).sqrt()
     error = math.sqrt(1 / len(members) + 1 / max(effective_size(log_weights), 1))
     problem = (
-        f"A separate importance sample puts the mean of {names[int(gaps.argmax())]} {float(gaps.max()):.1f} SD from "
-        f"that of the members. {_REMEDY}"
+        f"A separate importance sample puts the mean of {names[int(gaps.argmax())]} "
+        f"{float(gaps.max()):.1f} SD from that of the members. {_REMEDY}"
     )
     return Check("importance sample", bool(gaps.max() <= _SDS + _STANDARD_ERRORS * error), problem)

@@ -35,9 +35,7 @@ class LogPosterior:
             return self(u) - self._space.log_prior(u)
 
         with torch.no_grad():
-            return search(
-                self._space, log_likelihood, random_source(seed, "start"), MOST_POINTS
-            ).fit
+            return search(self._space, log_likelihood, random_source(seed, "start"), MOST_POINTS).fit
 
     def pyro_model(self) -> None:
         """A Pyro model with one latent site, `u`."""

@@ -49,7 +49,9 @@ def picks_by_weight(held: Tensor, offered: Tensor, picks: int, source: np.random
     result is as that of `independent_steps`, with the steps counted through all blocks.
     """
     blocks, steps, chains = offered.shape
-    teeth = source.permuted(np.tile(np.arange(picks), (blocks, chains, 1)), axis=2) + source.random((blocks, chains, 1))
+    teeth = source.permuted(np.tile(np.arange(picks), (blocks, chains, 1)), axis=2) + source.random(
+        (blocks, chains, 1)
+    )
     holding = torch.full_like(held, -1, dtype=torch.int64)[:, None]
     held = held[:, None]
     after = []

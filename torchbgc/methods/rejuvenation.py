@@ -1,7 +1,7 @@
 """PMMH steps that move a resampled population, until its members have forgotten where they were.
 
-Most steps are independent proposals from a fit to the population. A share of those comes from the anchor, which is
-a fit to the posterior given all of the data. So a mode that the early data disfavour is not lost for good.
+Most steps are independent proposals from a fit to the population. A share of those comes from the anchor, which
+is a fit to the posterior given all of the data. So a mode that the early data disfavour is not lost for good.
 Where few are accepted, random-walk steps come between them.
 """
 
@@ -93,13 +93,17 @@ class Mover:
         proposed = self.filtered(population.u + normals(self.source, root, *population.u.shape) @ root.T)
         accepted = self._accepted(self._log_target(proposed) - self._log_target(population))
         scale = state.scale * math.exp(_GAIN * (float(accepted.double().mean()) - _GOAL_ACCEPTANCE))
-        return population.replaced(accepted, by=proposed), state._replace(scale=scale, walks_due=state.walks_due - 1)
+        return population.replaced(accepted, by=proposed), state._replace(
+            scale=scale, walks_due=state.walks_due - 1
+        )
 
     def _accepted(self, log_ratios: Tensor) -> Tensor:
         return log_uniforms(self.source, log_ratios, len(log_ratios)) < log_ratios
 
     def _log_target(self, members: Population) -> Tensor:
-        return impossible_if_nan(members.log_likelihood(self.heat) + self.likelihood.system.space.log_prior(members.u))
+        return impossible_if_nan(
+            members.log_likelihood(self.heat) + self.likelihood.system.space.log_prior(members.u)
+        )
 
     def _log_parts(self, state: Rejuvenation, u: Tensor) -> Tensor:
         """The fit's part in the proposal's density, and the anchor's, as [2, points]."""

@@ -17,9 +17,9 @@ from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import impossible_if_nan
 from torchbgc.methods.base import Check
 from torchbgc.methods.mixture import Gaussian
-from torchbgc.methods.warping import Proposal
 from torchbgc.methods.pool import Pool, Round, distinct_picks
 from torchbgc.methods.refitting import refitted
+from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import effective_size, flattened, largest_share
 from torchbgc.modelling.space import ParameterSpace
 
@@ -32,15 +32,16 @@ _EFFECTIVE_SHARE = 0.3
 _LEFT_AFTER_A_RISE = 0.7
 #: Older rounds than these lie too wide to add anything.
 _ROUNDS_KEPT = 4
-#: A search ends after this many rounds in all. At full heat, it ends after so many that did not climb this much.
+#: A search ends after this many rounds in all. At full heat, it ends after so many that did not climb this
+#: much.
 _MOST_ROUNDS, _PATIENCE, _PROGRESS = 100, 2, 0.5
 #: Searches are begun so many at a time, up to this many.
 _SEARCHES_AT_ONCE, _MOST_SEARCHES = 2, 6
 #: A search has missed a point if its log density there is this far below another's. They disagree if this share
 #: of the posterior is missed by all but one.
 _MISSED_BY, _MOST_MISSED = 7.0, 0.1
-#: The reference is fitted to this many points from the prior, with this share of each tail drawn in. A heavy tail
-#: would otherwise set its width.
+#: The reference is fitted to this many points from the prior, with this share of each tail drawn in. A heavy
+#: tail would otherwise set its width.
 _REFERENCE_POINTS, _TAIL = 4000, 0.005
 
 #: At unconstrained points. It may be noisy.
@@ -115,7 +116,9 @@ class Searches(NamedTuple):
     def rounds(self) -> int:
         return sum(search.rounds for search in self.each)
 
-    def advanced(self, space: ParameterSpace, log_likelihood: LogLikelihood, source: np.random.Generator) -> "Searches":
+    def advanced(
+        self, space: ParameterSpace, log_likelihood: LogLikelihood, source: np.random.Generator
+    ) -> "Searches":
         """After one more round of each, all in one batch."""
         going = [search for search in self.each if not search.finished]
         u = torch.cat([search.proposal.draw(source, self.size) for search in going])
@@ -126,7 +129,9 @@ class Searches(NamedTuple):
         log_posterior[hopeful] = impossible_if_nan(log_prior[hopeful] + log_likelihood(u[hopeful]))
         moved = [
             self._after(search, Round(search.proposal, points, values), source)
-            for search, points, values in zip(going, u.split(self.size), log_posterior.split(self.size), strict=True)
+            for search, points, values in zip(
+                going, u.split(self.size), log_posterior.split(self.size), strict=True
+            )
         ]
         after = self._replace(each=(*(search for search in self.each if search.finished), *moved))
         if not any(search.heat for search in after.each):
@@ -137,12 +142,16 @@ class Searches(NamedTuple):
 
     def _after(self, search: Search, latest: Round, source: np.random.Generator) -> Search:
         recent = (*search.recent, latest)[-_ROUNDS_KEPT:]
-        search = search._replace(recent=recent, rounds=search.rounds + 1, finished=search.rounds + 1 >= _MOST_ROUNDS)
+        search = search._replace(
+            recent=recent, rounds=search.rounds + 1, finished=search.rounds + 1 >= _MOST_ROUNDS
+        )
         pool = Pool.of(recent)
         if not pool.log_posterior.isfinite().any():
             return search
         wanted = _EFFECTIVE_SHARE * self.size
-        log_reference = self.reference.likely_log_density(pool.u)  # with heavy tails, a flat prior would run off
+        log_reference = self.reference.likely_log_density(
+            pool.u
+        )  # with heavy tails, a flat prior would run off
         gain = pool.log_posterior - log_reference
         now = torch.where(gain.isfinite(), log_reference + search.heat * gain - pool.log_proposal, -math.inf)
         is_fitting = effective_size(now) >= wanted
@@ -172,10 +181,14 @@ class Searches(NamedTuple):
         weights = log_weights.softmax(0)
         best, second = torch.stack([search.proposal.log_density(pool.u) for search in begun]).topk(2, 0).values
         missed = float(weights[best - second > _MISSED_BY].sum())
-        return Found(Proposal.fit(pool.u, weights, effective_size(log_weights)), pool.u, log_weights, rounds, missed)
+        return Found(
+            Proposal.fit(pool.u, weights, effective_size(log_weights)), pool.u, log_weights, rounds, missed
+        )
 
 
-def search(space: ParameterSpace, log_likelihood: LogLikelihood, source: np.random.Generator, size: int) -> Found:
+def search(
+    space: ParameterSpace, log_likelihood: LogLikelihood, source: np.random.Generator, size: int
+) -> Found:
     """All of it at once, with so many points in a round."""
     searches = Searches.beginning(reference_for(space, source), max(size, fewest_points(space)))
     while not searches.finished:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from torchbgc.methods.offers import Offers
@@ -35,10 +34,9 @@ class Settling(NamedTuple):
         recent = (*self.recent, Round(self.proposal, proposed.u, log_posterior))[-_ROUNDS_KEPT:]
         proposal = improved(self.proposal, Pool.of(recent), source)
         is_settled = _distance(self.proposal, proposal) < _SETTLED_WITHIN
-        import os, time
-        from torchbgc.methods.weights import effective_size
-        if os.environ.get("DBG"): print("settle", round(_distance(self.proposal, proposal),2), round(effective_size(Pool.of(recent).log_weights)), round(effective_size(Pool.of(recent[-1:]).log_weights)), float(Pool.of(recent[-1:]).log_weights.logsumexp(0))-np.log(size), len(proposal.mixture.shares), proposal.warp.centre.numpy().round(2)[8:12], round(time.time()%1000), flush=True)
-        return Settling(proposal, self.missed, recent, self.rounds + 1, is_settled or self.rounds + 1 >= _MOST_ROUNDS)
+        return Settling(
+            proposal, self.missed, recent, self.rounds + 1, is_settled or self.rounds + 1 >= _MOST_ROUNDS
+        )
 
     def found(self) -> Found:
         pool = Pool.of(self.recent)

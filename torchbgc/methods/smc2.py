@@ -31,13 +31,14 @@ _MEMBERS = 1000
 _UNEVEN = 0.5
 #: The heat may rise in any case until this share of the effective size is left, so that it cannot stall.
 _LEFT_AFTER_A_RISE = 0.9
-#: Moves go on until the members' memory has fallen this far, or for this many steps, since each is a whole pass.
-#: The last ones give the result, and so go further.
+#: Moves go on until the members' memory has fallen this far, or for this many steps, since each is a whole
+#: pass. The last ones give the result, and so go further.
 _FORGOTTEN, _MOST_MOVES = 0.25, 20
 _FORGOTTEN_AT_LAST, _MOST_MOVES_AT_LAST = 0.05, 60
 #: The particles are doubled while the log-likelihood's variance is above this, at which half of all moves fail.
 _NOISIEST = 1.0
-#: They stop growing where a run of so many passes would pass the budget, or the filters would hold this many bytes.
+#: They stop growing where a run of so many passes would pass the budget, or the filters would hold this many
+#: bytes.
 _USUAL_PASSES, _MOST_BYTES = 50, 1.5e9
 #: A move holds the population, the proposals, and the choice between them.
 _COPIES = 3
@@ -94,7 +95,9 @@ class SMC2(Method[SMC2State]):
     def init(self, context: Context) -> SMC2State:
         u, weights = self.space.weighted_points(context.source, self.members)
         particles = self.tuner.cheapest().particles
-        return SMC2State(Population.filtered(self._with(particles), u, 0, context.source), weights.log(), particles)
+        return SMC2State(
+            Population.filtered(self._with(particles), u, 0, context.source), weights.log(), particles
+        )
 
     def step(self, state: SMC2State, context: Context) -> SMC2State:
         if state.anchor is None:
@@ -121,7 +124,11 @@ class SMC2(Method[SMC2State]):
         outcome = Outcome(
             as_array(self.space.constrain(population.u))[None],
             facts=facts | ({"particles": state.particles} if state.particles else {}),
-            groups={"sample_stats": statistics_group({"log_likelihood_estimate": as_array(population.log_likelihood()[None])})},
+            groups={
+                "sample_stats": statistics_group(
+                    {"log_likelihood_estimate": as_array(population.log_likelihood()[None])}
+                )
+            },
             keys=population.keys[None],
             likelihood=likelihood,
         )
@@ -167,7 +174,8 @@ class SMC2(Method[SMC2State]):
         rejuvenation = Rejuvenation.beginning(state.population.u, state.log_weights, population.u)
         particles = self._enough_particles(state, population.u, context) if may_grow else state.particles
         if particles != state.particles:
-            # Filters cannot grow as they run. So a new population is drawn from the fit, with importance weights.
+            # Filters cannot grow as they run. So a new population is drawn from the fit, with importance
+            # weights.
             grown = state._replace(particles=particles)
             renewed, log_weights = self._mover(grown, context).proposed(rejuvenation)
             if log_weights.isfinite().any():
@@ -191,7 +199,10 @@ class SMC2(Method[SMC2State]):
         likelihood = self._with(particles)
         # More members than usual were asked for, and so are granted more of both.
         operations = _USUAL_PASSES * _MEMBERS * budget.operations(likelihood)
-        return operations <= budget.whole_run(likelihood) and _COPIES * _MEMBERS * likelihood.bytes_per_set <= _MOST_BYTES
+        return (
+            operations <= budget.whole_run(likelihood)
+            and _COPIES * _MEMBERS * likelihood.bytes_per_set <= _MOST_BYTES
+        )
 
     def _moved(self, state: SMC2State, rejuvenation: Rejuvenation, context: Context) -> SMC2State:
         population, rejuvenation = self._mover(state, context).step(state.population, rejuvenation)
@@ -200,6 +211,4 @@ class SMC2(Method[SMC2State]):
         memory = rejuvenation.memory(population.u)
         if memory > forgotten and rejuvenation.steps < most:
             return state._replace(population=population, rejuvenation=rejuvenation)
-        import os, time
-        if os.environ.get("DBG"): print("moved", state.rows, round(state.heat, 4), state.particles, rejuvenation.steps, round(memory, 2), round(rejuvenation.anchor_share, 2), round(float(state.log_weights.logsumexp(0)), 2), round(time.time() % 1000), flush=True)
         return state._replace(population=population, rejuvenation=None, memory=memory if is_last else None)

@@ -18,7 +18,8 @@ from torchbgc.methods.weights import flattened
 _EFFECTIVE_SHARE = 0.85
 #: So many of the latest points are plenty.
 _MOST_POINTS = 4000
-#: A filter's noise has a long lower tail. So a point counts half at so many median residuals, in so many refits.
+#: A filter's noise has a long lower tail. So a point counts half at so many median residuals, in so many
+#: refits.
 _OUTLYING, _REFITS = 2.0, 4
 #: The size that is expected of the slopes and of the curvatures, in the proposal's own SDs.
 _USUAL_SLOPE, _USUAL_CURVATURE = 1.0, 0.3
@@ -52,7 +53,9 @@ def _regression(z: Tensor, heights: Tensor, weights: Tensor) -> _Quadratic:
     """A robust ridge regression. Each term is scaled so that its coefficient is expected to be about 1."""
     size = z.shape[1]
     rows, columns = torch.tril_indices(size * (size <= _MOST_FOR_CURVATURES), size, device=z.device)
-    terms = torch.cat([torch.ones_like(z[:, :1]), _USUAL_SLOPE * z, _USUAL_CURVATURE * z[:, rows] * z[:, columns]], 1)
+    terms = torch.cat(
+        [torch.ones_like(z[:, :1]), _USUAL_SLOPE * z, _USUAL_CURVATURE * z[:, rows] * z[:, columns]], 1
+    )
     ridge = torch.eye(terms.shape[1]).to(terms)
     ridge[0, 0] = 0  # the constant is free
     residuals = heights - heights.median()
@@ -87,7 +90,11 @@ def _times(mixture: Mixture, spread: Gaussian, whitening: Tensor, tilt: _Quadrat
     pulls = roots.mT @ gradients[..., None]
     covariances = torch.linalg.inv_ex(precisions)[0]
     moves = covariances @ pulls
-    log_gains = (means * (tilt.slopes + gradients)).sum(1) / 2 + (pulls * moves).sum((1, 2)) / 2 - precisions.logdet() / 2
+    log_gains = (
+        (means * (tilt.slopes + gradients)).sum(1) / 2
+        + (pulls * moves).sum((1, 2)) / 2
+        - precisions.logdet() / 2
+    )
     return Mixture(
         (mixture.shares.log() + log_gains).softmax(0),
         mixture.means + (mixture.roots @ moves)[..., 0],

@@ -1,7 +1,7 @@
 """Choose the filter and its particles, by measuring how noisy each choice is.
 
-A noise of variance v in the log-likelihood divides the effective draws by about exp(v) (Pitt et al. 2012; Doucet
-et al. 2015). So the best choice has the least operations * exp(v).
+A noise of variance v in the log-likelihood divides the effective draws by about exp(v) (Pitt et al. 2012;
+Doucet et al. 2015). So the best choice has the least operations * exp(v).
 """
 
 import math
@@ -99,14 +99,20 @@ class Tuned(NamedTuple):
 
 class Tuner:
     def __init__(self, likelihood: Likelihood, focus: Focus | None = None) -> None:
-        self.rivals: Sequence[Likelihood] = likelihood.rivals(focus) if isinstance(likelihood, HasRivals) else [likelihood]
+        self.rivals: Sequence[Likelihood] = (
+            likelihood.rivals(focus) if isinstance(likelihood, HasRivals) else [likelihood]
+        )
         self.is_adjustable = isinstance(likelihood, UsesParticles) and likelihood.adjustable
         self._particles = likelihood.particles if isinstance(likelihood, UsesParticles) else None
         self._most_operations = _LARGEST_SHARE * budget.whole_run(likelihood)
 
     def at(self, setting: Setting) -> Likelihood:
         rival = self.rivals[setting.rival]
-        return rival.with_particles(setting.particles) if isinstance(rival, UsesParticles) and setting.particles else rival
+        return (
+            rival.with_particles(setting.particles)
+            if isinstance(rival, UsesParticles) and setting.particles
+            else rival
+        )
 
     def cheapest(self, rival: int = 0) -> Setting:
         return Setting(rival, FEWEST_PARTICLES if self.is_adjustable else self._particles)
@@ -134,8 +140,6 @@ class Tuner:
             if setting in looks:
                 break
             looks[setting] = Noise.at(self.at(setting), points, context)
-        import os
-        if os.environ.get("DBG"): print("looks", [(tuple(s), round(n.variance,2), round(float(n.means.mean()),2)) for s, n in looks.items()])
         measured, hoped = self._most_hopeful(looks)
         setting = self._towards(measured, hoped)
         return Tuned(setting, looks[measured].variance * _fall(measured, setting.particles or 1))
@@ -150,7 +154,9 @@ class Tuner:
     def _choices(self, rival: int) -> tuple[np.ndarray, np.ndarray]:
         """The counts of particles that are allowed, and their operations."""
         if not self.is_adjustable:
-            return np.array([self._particles or 1]), np.array([budget.operations(self.at(self.cheapest(rival)))])
+            return np.array([self._particles or 1]), np.array(
+                [budget.operations(self.at(self.cheapest(rival)))]
+            )
         one, two = (budget.operations(self.at(Setting(rival, n * FEWEST_PARTICLES))) for n in (1, 2))
         blocks = np.unique(np.geomspace(1, 2**10, 21).round())  # each is about 1.4 times the last
         costs = one + (blocks - 1) * (two - one)
@@ -183,4 +189,6 @@ class Tuner:
         if not measured.particles or not hoped.particles:
             return hoped
         counts = self._choices(hoped.rival)[0]
-        return hoped._replace(particles=int(counts[counts <= min(hoped.particles, _MOST_GROWTH * measured.particles)][-1]))
+        return hoped._replace(
+            particles=int(counts[counts <= min(hoped.particles, _MOST_GROWTH * measured.particles)][-1])
+        )

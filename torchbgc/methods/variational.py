@@ -15,8 +15,8 @@ from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.ascent import MOST_STEPS, Ascent, Pace, climb, elbo_group
 from torchbgc.methods.base import Context, Effort, Method, Outcome, Status
 from torchbgc.methods.gradients import slopes_add_up, warn_of_conditions
-from torchbgc.methods.posterior import LogPosterior
 from torchbgc.methods.mixture import Gaussian
+from torchbgc.methods.posterior import LogPosterior
 from torchbgc.methods.proposals import normals
 
 #: A step moves about 3% of a posterior SD. An ELBO that rises by under 0.05 changes no interval visibly.

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbgc.methods.adaptation import Adaptive
-from torchbgc.methods.warping import Proposal
 from torchbgc.methods.offers import Offers, Position, Sweeps
 from torchbgc.methods.proposals import normals
+from torchbgc.methods.warping import Proposal
 
 #: The Metropolis steps of one draw. Stored draws are then far less alike.
 WALKING_STEPS = 12
@@ -33,7 +33,9 @@ class Walk(NamedTuple):
 
     @classmethod
     def starting_from(cls, proposal: Proposal, source: np.random.Generator) -> "Walk":
-        return cls(Adaptive.starting_from(proposal, source), WALKING_STEPS // 2, proposal.warp.scale.new_zeros(2))
+        return cls(
+            Adaptive.starting_from(proposal, source), WALKING_STEPS // 2, proposal.warp.scale.new_zeros(2)
+        )
 
     def draw(self, offers: Offers, position: Position, is_learning: bool) -> tuple["Walk", Sweeps]:
         jumps = offers.jump(position, Proposal.plain(self.proposal.mixture), self.independent)
@@ -41,7 +43,9 @@ class Walk(NamedTuple):
         root = self.proposal.walk_root
         for _ in range(WALKING_STEPS - self.independent):
             here = steps[-1].last
-            steps.append(offers.offer(here, here.u + normals(offers.context.source, root, *here.u.shape) @ root.T))
+            steps.append(
+                offers.offer(here, here.u + normals(offers.context.source, root, *here.u.shape) @ root.T)
+            )
         visited = torch.cat([some.visited.u for some in steps])
         accepted = torch.cat([some.accepted for some in steps])
         ends = Position(*(field[None] for field in steps[-1].last))
@@ -53,7 +57,9 @@ class Walk(NamedTuple):
         split = self.independent
         steps = torch.cat([before[None], visited]).diff(dim=0)
         jumps = (steps.square() / self.proposal.fit.covariance.diagonal()).mean((1, 2))
-        travel = torch.lerp(self.travel, torch.stack([jumps[:split].mean(), jumps[split:].mean()]), _TRAVEL_WEIGHT)
+        travel = torch.lerp(
+            self.travel, torch.stack([jumps[:split].mean(), jumps[split:].mean()]), _TRAVEL_WEIGHT
+        )
         proposal = self.proposal.adapted(visited, accepted[split:].double().mean(), _GOAL_ACCEPTANCE)
         if proposal.batches >= _DRAWS_TO_JUDGE:
             share = (WALKING_STEPS * travel[0] / travel.sum()).nan_to_num(WALKING_STEPS / 2)

@@ -1,7 +1,7 @@
 """A proposal: a mixture, seen through a warp of each coordinate that gives it skew and long tails.
 
-A mixture would need many components for those, and so many more points to fit them. The warp is the sinh-arcsinh
-of Jones and Pewsey (2009).
+A mixture would need many components for those, and so many more points to fit them. The warp is the
+sinh-arcsinh of Jones and Pewsey (2009).
 """
 
 from itertools import product
@@ -95,7 +95,7 @@ def _sinh_arcsinh(z: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, Tensor
 
 
 def _left_to_explain(now: Tensor, tried: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
-    """The variance of each tried column given all other columns of `now`, over that of the column it replaces."""
+    """The variance of each tried column given the others of `now`, over that of the column it replaces."""
     weighted = now * weights[:, None]
     precision = torch.cholesky_inverse(root_of(weighted.T @ now))
     covariances = tried.mT @ weighted  # [shapes, tried coordinate, present coordinate]

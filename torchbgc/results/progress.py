@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-
 #: A time is told in the largest unit of which it has at least two.
 _UNITS = {"years": 31_557_600, "days": 86_400, "hours": 3600, "minutes": 60}
 
@@ -48,7 +47,12 @@ class Progress:
 
         console = Console(stderr=True, force_jupyter=False)
         live = self.shown and console.is_terminal
-        columns = (*Bar.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.fields[left]}"))
+        columns = (
+            *Bar.get_default_columns()[:2],
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.fields[left]}"),
+        )
         bar = Bar(*columns, console=console, transient=True, redirect_stdout=False)
         task = bar.add_task("", left="")
         paces: dict[str, Pace] = {}

@@ -26,8 +26,9 @@ _JITTER, _LEAST_VARIANCE = 1e-8, 1e-40
 #: A draw that the data say nothing of counts as having lost this much of its variance.
 _LEAST_TAKEN = 1e-4
 #: The lookahead takes the misfit's variance as this many times what the sigma points saw, since they miss
-#: products and rare jumps. One that is too sure loses paths for good, while one that is unsure wastes only a few
-#: particles. On twins of `npzd`, 4 to 8 were best, and saved as much noise as ten times the particles would.
+#: products and rare jumps. One that is too sure loses paths for good, while one that is unsure wastes only a
+#: few particles. On twins of `npzd`, 4 to 8 were best, and saved as much noise as ten times the particles
+#: would.
 _CAUTION = 6.0
 
 
@@ -87,7 +88,7 @@ def blind_shift(bench: Bench, states: int, draws: int) -> Shift:
 
 
 def softness_of(shift: Shift) -> Matrix:
-    """For each draw, one over the variance that the later data take from it. Its pull varies by about as much."""
+    """For each draw, one over the variance that later data take from it. Its pull has about as much."""
     left = shift.root.map(lambda entry: entry * entry).row_sums()
     return left.map(lambda variance: 1 / (abs(1 - variance) + _LEAST_TAKEN))
 
@@ -167,8 +168,8 @@ def push_of(step: SigmaStep, stencil: Stencil, L: Matrix) -> Matrix:
     """A slope in u that the linear step leaves out of log psi, where L is psi's curvature after the segment.
 
     Where a segment spreads its paths less, more of them meet the later data. Without this the passes settle
-    near the mode of the paths, which can lie an SD from their mean, and the filter misses much of them. With the
-    segment's second derivatives H in z, it is the mean slope of the cubic part of log psi(F):
+    near the mode of the paths, which can lie an SD from their mean, and the filter misses much of them. With
+    the segment's second derivatives H in z, it is the mean slope of the cubic part of log psi(F):
 
         push_i = - sum over j of  H_ij' L slope_j
     """
@@ -178,13 +179,17 @@ def push_of(step: SigmaStep, stencil: Stencil, L: Matrix) -> Matrix:
     points = bench.matrix(centre.rows, states * (states - 1))
     for i, j, column in _pairs(bench, states):
         for side, reach in enumerate([_PAIR_SPREAD, -_PAIR_SPREAD]):
-            points.column(column + side).fill(partial(_along_both, reach), centre, axes.column(i), axes.column(j))
+            points.column(column + side).fill(
+                partial(_along_both, reach), centre, axes.column(i), axes.column(j)
+            )
     images = step(points)
 
     pulls = L @ slopes.part(columns=slice(states))
     push = pulls.map(lambda pull, bend: -2 * pull * bend, bends.part(columns=slice(states))).T.row_sums()
     for i, j, column in _pairs(bench, states):
-        H = middle.map(_mixed_bend, images.column(column), images.column(column + 1), bends.column(i), bends.column(j))
+        H = middle.map(
+            _mixed_bend, images.column(column), images.column(column + 1), bends.column(i), bends.column(j)
+        )
         push[i, 0] = push[i, 0] - H.dot(pulls.column(j))
         push[j, 0] = push[j, 0] - H.dot(pulls.column(i))
     shrinking = 1 / (1 + push.dot(push) / _LARGEST_PUSH**2)
@@ -249,7 +254,8 @@ class PulledBack(NamedTuple):
     later: Lookahead
     #: The best law for the segment's draws.
     shift: Shift
-    #: How much of what the later data say, in log-likelihood, the misfit has blurred. It is 0 for a linear step.
+    #: How much of what the later data say, in log-likelihood, the misfit has blurred. It is 0 for a linear
+    #: step.
     blur: Tensor
 
 

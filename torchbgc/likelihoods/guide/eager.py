@@ -32,7 +32,12 @@ class EagerSweeps:
 
 class _TensorHost:
     def __init__(
-        self, propagator: EagerPropagator, layout: GuideLayout, parameters: Tensor, wanted: int, stances: Stances | None
+        self,
+        propagator: EagerPropagator,
+        layout: GuideLayout,
+        parameters: Tensor,
+        wanted: int,
+        stances: Stances | None,
     ) -> None:
         self._propagator = propagator
         self._layout = layout

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from operator import and_
+from operator import add, and_
 
 import numpy as np
 import torch
@@ -29,7 +29,9 @@ class FusedSweeps:
         self.layout = layout
         self.kernel = propagator.target.compile(self._write, lanes_of="f64")
         timeline = propagator.timeline
-        self._stored_cells = Store(layout, len(timeline.observations)).cells(layout.segments, len(timeline.stops))
+        self._stored_cells = Store(layout, len(timeline.observations)).cells(
+            layout.segments, len(timeline.stops)
+        )
         first_rows = np.searchsorted(timeline.stops, np.arange(layout.segments + 1) + 1)
         self._first_rows = propagator.target.tensor(first_rows, torch.int64)
 
@@ -103,7 +105,7 @@ class _KernelHost:
                 block.begin(number, draws.given(point))
             else:
                 block.set(coordinates.states(point[: coordinates.live], self.k.constant(0.0)))
-                is_finite = abs(sum(point, self.k.constant(0.0))) < math.inf
+                is_finite = torch.abs(reduce(add, point, self.narrowed(self.k.constant(0.0)))) < math.inf
                 block.failure.set(torch.where(is_finite, self.k.constant(0, "u32"), 1))
                 block.cross(number, draws.given(point[coordinates.live :]))
             x = block.get()
@@ -137,7 +139,9 @@ class _KernelHost:
         for place, matrix, entry in self._entries(start, matrices):
             matrix[entry] = self.widened(numbers[first + place])
 
-    def _entries(self, start: Count, matrices: Sequence[Matrix]) -> Iterator[tuple[Count, Matrix, tuple[Count, Count]]]:
+    def _entries(
+        self, start: Count, matrices: Sequence[Matrix]
+    ) -> Iterator[tuple[Count, Matrix, tuple[Count, Count]]]:
         """Loops over them, with each one's place if they lie row by row from `start`."""
         for matrix in matrices:
             for row in self.bench.range(0, matrix.rows):

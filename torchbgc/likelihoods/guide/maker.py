@@ -24,10 +24,11 @@ from torchbgc.systems.box.system import BoxSystem, as_box
 #: A guide has broken down if its numbers are not finite, or so large that a particle's arithmetic would not be.
 _LARGEST = 1e25
 #: A Gaussian guide has thinner tails than the truth, so the particles that it wrongly scorns or drags come back
-#: with huge weights. Its twists are flattened to this power, and its pulls fade beyond so many of their SDs. Both
-#: were tuned on twins of `npzd` and on `npz` in the Red Sea.
+#: with huge weights. Its twists are flattened to this power, and its pulls fade beyond so many of their SDs.
+#: Both were tuned on twins of `npzd` and on `npz` in the Red Sea.
 _LEAST_POWER, _LONGEST_PULL = 0.55, 2.2
-#: Half of that is done where the blur is this large. None is where the model is linear, so that it is then exact.
+#: Half of that is done where the blur is this large. None is where the model is linear, so that it is then
+#: exact.
 _HALFWAY_BLUR = 3.0
 
 
@@ -65,7 +66,9 @@ class Approximation:
         self.operations_for_a_particle = costs.guided_particle(self.layout)
 
         cells = Store(self.layout, len(timeline.observations)).cells(self.layout.segments, len(timeline.stops))
-        is_by_thread = target.backend == "fused" and not target.uses_triton  # and otherwise each set has a store
+        is_by_thread = (
+            target.backend == "fused" and not target.uses_triton
+        )  # and otherwise each set has a store
         self._bytes_for_sweeps = torch.float64.itemsize * (len(timeline.stops) + (0 if is_by_thread else cells))
         numbers = self.layout.size + self.layout.segments * stance_sizes(self.layout)[0]
         self.bytes_for_a_guide = self._bytes_for_sweeps + numbers * target.dtype.itemsize
@@ -89,11 +92,18 @@ class Approximation:
     def increments(self, parameters: Tensor) -> Tensor:
         """[sets, rows]: each row's log density, given the rows before it."""
         batches = parameters.split(self.propagator.target.sets_at_once(self._bytes_for_sweeps))
-        return torch.cat([self._sweeps(batch, Order(passes=1, pushing=False, wanted=NOTHING)).increments.T for batch in batches])
+        return torch.cat(
+            [
+                self._sweeps(batch, Order(passes=1, pushing=False, wanted=NOTHING)).increments.T
+                for batch in batches
+            ]
+        )
 
     def guides(self, parameters: Tensor, care: Care, stances: Stances | None = None) -> tuple[Tensor, Tensor]:
         """The guide of each set, and whether it broke down. Then it is a blind one."""
-        _, blur, guides = self._sweeps(parameters, Order(care.passes, care.pushing, GUIDE, stances is not None), stances)
+        _, blur, guides = self._sweeps(
+            parameters, Order(care.passes, care.pushing, GUIDE, stances is not None), stances
+        )
         doubt = blur.clamp_min(0) / (blur + _HALFWAY_BLUR)
         guides[:, self.layout.POWER] = 1 - (1 - _LEAST_POWER) * doubt
         guides[:, self.layout.WARINESS] = doubt / _LONGEST_PULL**2

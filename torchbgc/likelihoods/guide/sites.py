@@ -26,7 +26,8 @@ _MOST_NARROWING, _WIDENING, _AT_THE_EDGE = 0.4, 2.0, 3.0
 #: They have settled once they move by this share of their SD. So many turns reach a value that is a thousand
 #: SDs off, or a million times as precise as its prediction.
 _SETTLED, _MOST_TURNS = 0.01, 24
-#: A predicted SD counts as at least this, beside its mean and alone. Nodes that lay closer would see only rounding.
+#: A predicted SD counts as at least this, beside its mean and alone. Nodes that lay closer would see only
+#: rounding.
 _LEAST_SHARE, _LEAST_SD = 1e-5, 1e-12
 
 
@@ -51,7 +52,9 @@ def exact_site(error: NormalError, y: Tensor, sd: Tensor, mean: Tensor, variance
     return Fitted(site, error.log_density(y, error.from_normal(mean), torch.sqrt(variance + sd * sd)))
 
 
-def matched_site(bench: Bench, log_density: Callable[[Tensor], Tensor], mean: Tensor, variance: Tensor) -> Fitted:
+def matched_site(
+    bench: Bench, log_density: Callable[[Tensor], Tensor], mean: Tensor, variance: Tensor
+) -> Fitted:
     """By quadrature, whose nodes are moved until they fit the law that the observation leaves."""
     sd = torch.sqrt(variance.clamp_min(0) + (_LEAST_SHARE * mean) ** 2 + _LEAST_SD**2)
     # The nodes' centre and SD, in SDs from the predicted mean; the log density; and how far they last moved.

@@ -1,7 +1,7 @@
 """Where the passes settle for the parameters near a posterior, so that the guide of a new set can start there.
 
-From the filtered laws, the passes can take ten turns to find the hidden paths. But those paths are much the same
-all over a posterior, and what differs is nearly linear in the parameters.
+From the filtered laws, the passes can take ten turns to find the hidden paths. But those paths are much the
+same all over a posterior, and what differs is nearly linear in the parameters.
 """
 
 from collections.abc import Sequence
@@ -51,7 +51,9 @@ class Stance(NamedTuple):
         return Law(self.mean, self.root.outer_square())
 
     def shift(self) -> Shift:
-        return Shift(self.mean_draws - self.gain @ self.mean, self.gain, self.sharpness, self.sharpness.inverse().T)
+        return Shift(
+            self.mean_draws - self.gain @ self.mean, self.gain, self.sharpness, self.sharpness.inverse().T
+        )
 
 
 def _shapes(layout: GuideLayout) -> list[tuple[int, int]]:
@@ -94,9 +96,11 @@ class Sketch(NamedTuple):
         return cls(focus, Stances(vectors[:1].flatten(1), matrices[0].flatten()), slopes)
 
     def at(self, u: Tensor) -> Stances:
-        """A product of matrices would round by the size of the batch, and a key must always give the same path."""
+        """A product of matrices would round by the batch's size, and a key must always give one path."""
         z = ((u - self.focus.mean)[:, None] * torch.linalg.inv(self.focus.root)).sum(2)
         vectors = self.middle.vectors.repeat(len(u), 1)
-        for steps, slopes in zip(z.nan_to_num(0).clamp(-_REACH, _REACH).T.to(vectors), self.slopes, strict=True):
+        for steps, slopes in zip(
+            z.nan_to_num(0).clamp(-_REACH, _REACH).T.to(vectors), self.slopes, strict=True
+        ):
             vectors.addcmul_(steps[:, None], slopes)
         return self.middle._replace(vectors=vectors)

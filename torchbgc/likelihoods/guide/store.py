@@ -49,7 +49,9 @@ class Store:
         """Those of u before the segment and after it, and the draws."""
         layout = self._layout
         after = layout.coordinates.size
-        return (0, after, layout.first_draws) if is_first else (layout.coordinates.live, after, layout.later_draws)
+        return (
+            (0, after, layout.first_draws) if is_first else (layout.coordinates.live, after, layout.later_draws)
+        )
 
     def _linear_shapes(self, is_first: bool) -> list[tuple[int, int]]:
         before, after, draws = self._sizes(is_first)

@@ -40,9 +40,11 @@ class Order(NamedTuple):
     """What is asked of the sweeps."""
 
     passes: int
-    #: Whether the passes after the first find each step's push, which takes a point for each pair of coordinates.
+    #: Whether the passes after the first find each step's push, which takes a point for each pair of
+    #: coordinates.
     pushing: bool
-    #: What is exported: nothing, the guide, or the stances of the last pass. Only a guide needs a last backward sweep.
+    #: What is exported: nothing, the guide, or the stances of the last pass. Only a guide needs a last backward
+    #: sweep.
     wanted: int
     #: Whether the first pass is given its stances.
     is_warm: bool = False
@@ -64,14 +66,16 @@ class Swept(NamedTuple):
 class Host(Protocol):
     """What a back end does for the sweeps."""
 
-    bench: Bench
     segments: Count
     rows: Count
     #: The parameters, in the run's precision.
     p: Row
 
+    @property
+    def bench(self) -> Bench: ...
+
     def images(self, segment: Count, draws: Draws, points: Matrix) -> Matrix:
-        """Where a segment takes each column. That holds u and then the draws, or for segment 0 the draws alone."""
+        """Where a segment takes each column. That holds u, unless it is segment 0, and then the draws."""
 
     def first_row(self, segment: Count) -> Count:
         """The first row that is weighed after this segment, or after a later one."""
@@ -125,7 +129,11 @@ class Sweeps:
         for done in bench.range(0, passes):
             is_last = done == passes - 1
             is_first = done == 0
-            self._forward(_Pass(is_first, done > 0, is_first & (is_warm != 0), pushing != 0, is_last & (wanted == STANCES)))
+            self._forward(
+                _Pass(
+                    is_first, done > 0, is_first & (is_warm != 0), pushing != 0, is_last & (wanted == STANCES)
+                )
+            )
             for _ in bench.only_if((done < passes - 1) | (wanted == GUIDE)):
                 self._backward(exporting=is_last)
 
@@ -168,7 +176,9 @@ class Sweeps:
                         push.assign(algebra.push_of(step, stencil, self._lookahead_after(segment).L))
                 for _ in bench.only_if(this.exports_stances):
                     with bench.temporaries():
-                        self.host.export((segment - 1) * sum(stance_sizes(self.layout)), Stance.of(around, shift, push))
+                        self.host.export(
+                            (segment - 1) * sum(stance_sizes(self.layout)), Stance.of(around, shift, push)
+                        )
             _assign(self.law, algebra.predicted(before, linear))
             _assign(self.store.linear(bench, segment), linear)
             self.store.centre(bench, segment).assign(around.mean)

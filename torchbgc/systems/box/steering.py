@@ -27,14 +27,16 @@ Reader = Callable[[Count], Callable[[int], Tensor]]
 
 
 class Coordinates:
-    """The vector u on which a guide is Gaussian: the states that matter to it, with the positive ones as logs."""
+    """The vector u on which a guide is Gaussian: the states that matter to it, positive ones as logs."""
 
     def __init__(self, equations: Equations) -> None:
         drifts = set(equations.states) - set(equations.model.states) | set(equations.model.drifting)
         passed_on = equations.read | equations.carried | drifts
         observed = set(equations.observations).union(*equations.read_by.values()) - passed_on
         #: Their places among the states. The others are only diagnosed, and never read.
-        self.places = [n for some in (passed_on, observed) for n, name in enumerate(equations.states) if name in some]
+        self.places = [
+            n for some in (passed_on, observed) for n, name in enumerate(equations.states) if name in some
+        ]
         self.logarithmic = [equations.positive[n] for n in self.places]
         self.size = len(self.places)
         #: The next segment depends only on so many, which come first.
@@ -104,15 +106,15 @@ def _of_stage(normals: Row, places: range) -> Noise:
 
 
 class GuideLayout:
-    """A guide holds the power of its twists, the wariness of its shifts, a shift for each segment, and a twist for each row of observations.
+    """A guide holds a power and a wariness, a shift for each segment, and a twist for each row of observations.
 
     A shift or a twist is some matrices, row by row, that act on d = u - centre.
 
     shift: centre, mean, softness, gain, root, log det root. With the pull p = gain d, the guided draws are
-        mean + p / sqrt(1 + wariness softness p^2) + root z, for standard normals z. The root is an upper triangle.
-        Only the live coordinates count, and segment 0 has none.
+        mean + p / sqrt(1 + wariness softness p^2) + root z, for standard normals z. The root is an upper
+        triangle. Only the live coordinates count, and segment 0 has none.
     twist: centre, slope, curvature. Up to a constant, the data after the row have about the log-likelihood
-        slope d - d curvature d / 2.
+        slope d - d curvature d / 2. Resampling takes that times the power.
     """
 
     #: Their places.
@@ -170,7 +172,9 @@ class Steered(Equations):
         draws = layout.first_draws if x is None else layout.later_draws
         record = _Record(read(layout.shift_start(None if x is None else segment)))
         d = [] if x is None else record.departures(layout.coordinates.of(x)[: layout.coordinates.live])
-        mean, softness, gain, root = (record.matrix(draws.guided, columns) for columns in (1, 1, len(d), draws.guided))
+        mean, softness, gain, root = (
+            record.matrix(draws.guided, columns) for columns in (1, 1, len(d), draws.guided)
+        )
         log_ratio = record.matrix(1, 1)(0, 0)
 
         source = blind(Stream.GUIDED)
