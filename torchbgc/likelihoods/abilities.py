@@ -67,6 +67,9 @@ class UsesParticles(Likelihood, Protocol):
     particles: int
     #: Whether the user has left their number to the method.
     adjustable: bool
+    #: A variance v divides the effective draws by the exponential of so many times v. It is 1 for a log-normal
+    #: noise.
+    harm_of_noise: float
 
     def with_particles(self, particles: int) -> Self: ...
 

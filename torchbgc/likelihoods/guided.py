@@ -52,6 +52,8 @@ class _Guides(NamedTuple):
 
 class GuidedLikelihood(FilterLikelihood):
     name = "guided"
+    #: Its noise has a long upper tail, from the rare particle that finds a path which the guide has missed.
+    harm_of_noise = 2.0
 
     def __init__(
         self,

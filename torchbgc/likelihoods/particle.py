@@ -51,6 +51,7 @@ class FilterLikelihood(Likelihood):
     name: str
     system: BoxSystem
     accuracy: Accuracy = "unbiased"
+    harm_of_noise = 1.0
 
     def __init__(self, system: System, options: FilterOptions | None = None) -> None:
         self.system = as_box(system, "The particle filter")

@@ -21,11 +21,12 @@ from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Context, Effort, Outcome
 from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
+from torchbgc.methods.luck import lucky_estimates, proposals_to_outweigh
 from torchbgc.methods.offers import BLOCK, SWEEP, Offers, Position, Sweeps
 from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.refitting import improved, numbers_in_a_gaussian
 from torchbgc.methods.search import Found, agreement_of_searches
-from torchbgc.methods.tuning import NOISE_POINTS, Noise, Setting, Tuner
+from torchbgc.methods.tuning import NOISE_POINTS, Setting, Tuner
 from torchbgc.methods.walking import WALKING_STEPS, Walk
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import effective_size
@@ -47,13 +48,14 @@ _LEAST_WARMUP_SHARE = 0.05
 _MOST_BATCHES, _WIDEST_WARMING, _ROUNDS_KEPT = 12, 5000, 9
 #: Above this variance, few weights count, but a tilt learns enough from so many points for each number that it
 #: fits.
-_NOISY, _POINTS_FOR_A_NUMBER = 0.3, 7
+_NOISY, _POINTS_FOR_A_NUMBER = 0.1, 13
 #: If the mixture adds more than this to the variance of the log-weights, a random walk does better.
 _POOREST_FIT = 4.0
 #: The draws of warm-up that a walk then takes, which give four fits of its own mixture; and those for one fit.
 _WALKING_WARMUP, _FEWEST_TO_LEARN_A_WALK = 160, 40
-#: An estimate is lucky if it holds this share of all draws, and this many, and lies this far above new ones.
-_HELD_SHARE, _HELD_DRAWS, _LUCK = 0.03, 10, 2.5
+#: A run on a noisy filter takes about this many proposals. If going on would take more, it begins its draws
+#: again with more particles, but only so often.
+_FOR_A_NEW_START, _MOST_NEW_STARTS = 10_000, 4
 
 
 class PMMHState(NamedTuple):
@@ -74,6 +76,8 @@ class PMMHState(NamedTuple):
     log_weights: list[Tensor]
     #: The share of the posterior that only one search found. It is None if there was only one.
     missed: float | None
+    #: The log-weights of each stretch of draws that a lucky estimate ended, and that now counts as warm-up.
+    given_up: tuple[Tensor, ...] = ()
 
 
 class PMMH:
@@ -84,7 +88,7 @@ class PMMH:
         self.effort = effort
         self.name = "pmmh" if likelihood.noisy else "mh"
         self.space = likelihood.system.space
-        self._kept: Likelihood | None = None
+        self._kept: dict[Setting, Likelihood] = {}
         usual = _FEW_CHAINS if likelihood.noisy else _CHAINS_WITHOUT_NOISE
         self.chains = effort.chains or (
             _CHAINS_ON_A_GPU if likelihood.system.target.device.type == "cuda" else usual
@@ -135,6 +139,8 @@ class PMMH:
         state = state._replace(position=sweeps.ends.at(-1), failures=offers.failures)
         if warming is None:
             state.log_weights.append(sweeps.log_weights)
+            if self._is_worth_a_new_start(state):
+                state = self._begun_again(state, sweeps, context)
         elif state.walk is None:
             state = self._learnt(state, sweeps, warming, context)
         return state, self._recorded(sweeps)
@@ -168,17 +174,39 @@ class PMMH:
         numbers = numbers_in_a_gaussian(len(self.space))
         if draws < _LEAST_WARMUP_SHARE * self.fewest_draws:
             return False
-        if state.variance > _NOISY and draws * SWEEP * self.chains >= _POINTS_FOR_A_NUMBER * numbers:
+        if state.variance > _NOISY and len(pool.u) >= _POINTS_FOR_A_NUMBER * numbers:
             return True
         # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights.
         # This n makes the work before and after the end of warm-up least.
         return effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
 
+    def _is_worth_a_new_start(self, state: PMMHState) -> bool:
+        is_free = self.effort.warmup is None and self.effort.draws is None and state.walk is None
+        if not is_free or len(state.given_up) >= _MOST_NEW_STARTS or not Tuner(self.likelihood).is_adjustable:
+            return False
+        return proposals_to_outweigh(torch.cat(state.log_weights)) > _FOR_A_NEW_START
+
+    def _begun_again(self, state: PMMHState, latest: Sweeps, context: Context) -> PMMHState:
+        """The chains' points get new estimates, and the draws so far join the warm-up."""
+        log_weights = torch.cat(state.log_weights)
+        state = state._replace(setting=Tuner(self.likelihood).next_above(state.setting))
+        chosen = self._chosen(state)
+        return state._replace(
+            position=Offers(chosen, context).evaluate(state.position.u),
+            warmup=state.warmup
+            + len(log_weights) // (SWEEP * self.chains)
+            + self._draws_in_a_warming_batch(chosen),
+            batches=_MOST_BATCHES - 1,
+            recent=(latest.round,),
+            log_weights=[],
+            given_up=(*state.given_up, log_weights),
+        )
+
     def _walking(self, state: PMMHState, context: Context) -> PMMHState:
         return state._replace(walk=Walk.starting_from(state.proposal, context.source), recent=())
 
     def checks(self, state: PMMHState, draws: Draw, context: Context) -> list[Check]:
-        checks = [self._luck(state, draws, context)] if self.likelihood.noisy else []
+        checks = [lucky_estimates(self._chosen(state), draws, context)] if self.likelihood.noisy else []
         if state.log_weights and state.walk is None:
             evidence = Evidence.of(torch.cat(state.log_weights))
             advice = (
@@ -186,23 +214,6 @@ class PMMH:
             )
             checks.append(evidence.check(advice))
         return checks
-
-    def _luck(self, state: PMMHState, draws: Draw, context: Context) -> Check:
-        """Estimate the likelihood anew at the point that was held longest."""
-        estimates, places, counts = np.unique(draws.log_likelihood, return_index=True, return_counts=True)
-        longest = counts.argmax()
-        luck = 0.0
-        if counts[longest] >= max(_HELD_DRAWS, _HELD_SHARE * counts.sum()):
-            values = state.position.u.new_tensor(draws.values.reshape(-1, len(self.space))[places[longest]])
-            points = self.space.unconstrain(values).expand(NOISE_POINTS, -1)
-            anew = Noise.at(self._chosen(state), points, context).means.mean()
-            luck = float(estimates[longest] - anew)
-        remedy = f"Use --particles {4 * state.setting.particles}." if state.setting.particles else ""
-        problem = (
-            f"One lucky estimate, {luck:.1f} above the usual log-likelihood at its point, holds "
-            f"{counts[longest] / counts.sum():.0%} of the draws. {remedy or 'Make the likelihood less noisy.'}"
-        )
-        return Check("lucky estimates", luck < _LUCK, problem)
 
     def conclude(self, state: PMMHState, outcome: Outcome) -> Outcome:
         likelihood = self._chosen(state)
@@ -218,9 +229,17 @@ class PMMH:
         if "guide_passes" in facts:
             facts["unguided_sets"] = int(state.failures.unguided)
         if state.log_weights and not self.space.improper:
-            evidence = Evidence.of(torch.cat(state.log_weights))
+            evidence = Evidence.of(
+                torch.cat([*state.given_up, *state.log_weights])
+            )  # luck is a part of the mean
             facts |= evidence.facts
-            notes += [evidence.doubt] if state.walk and not evidence.is_sound else []
+            notes += [evidence.doubt] if (state.walk or state.given_up) and not evidence.is_sound else []
+        if state.given_up:
+            facts["new_starts"] = len(state.given_up)
+            notes.append(
+                "A lucky estimate held a chain, so the draws began again with more particles. The earlier ones "
+                "count as warm-up. Such luck shows that the filter seldom finds some of the paths."
+            )
         if state.missed is not None:
             checks.append(agreement_of_searches(state.missed))
         if Tuner(self.likelihood).is_capped(state.setting):
@@ -230,10 +249,9 @@ class PMMH:
         return replace(outcome, checks=checks, facts=facts, notes=notes, likelihood=likelihood)
 
     def _chosen(self, state: PMMHState) -> Likelihood:
-        """A run has only one, so it is kept."""
-        if self._kept is None:
-            self._kept = Tuner(self.likelihood, state.focus).at(state.setting)
-        return self._kept
+        if state.setting not in self._kept:
+            self._kept[state.setting] = Tuner(self.likelihood, state.focus).at(state.setting)
+        return self._kept[state.setting]
 
     def _draws_in_a_batch(self, chosen: Likelihood) -> int:
         return max(1, round(budget.batch_size(chosen) / (self.chains * SWEEP)))

@@ -121,6 +121,13 @@ class Tuner:
         """The rival that is least likely to miss any paths, with particles that add little to its cost."""
         return self._costing(len(self.rivals) - 1, _CAREFUL_LOOK)
 
+    def next_above(self, setting: Setting) -> Setting:
+        """With the next count of particles, if the budget allows one."""
+        counts = self._choices(setting.rival)[0]
+        return setting._replace(
+            particles=int(counts[min(counts.searchsorted(setting.particles or 1, "right"), len(counts) - 1)])
+        )
+
     def is_capped(self, setting: Setting) -> bool:
         return self.is_adjustable and setting.particles == self._choices(setting.rival)[0][-1]
 
@@ -171,10 +178,15 @@ class Tuner:
             own = [setting for setting in looks if setting.rival == rival]
             measured = max(own, key=lambda setting: setting.particles or 1)
             counts, costs = self._choices(rival)
-            prices = np.log(costs) + looks[measured].variance_given(truth) * _fall(measured, counts)
+            variances = looks[measured].variance_given(truth) * _fall(measured, counts)
+            prices = np.log(costs) + self._harm(rival) * variances
             best = Setting(rival, measured.particles and int(counts[prices.argmin()]))
             forecasts[measured] = (float(prices.min()), best)
         return forecasts
+
+    def _harm(self, rival: int) -> float:
+        likelihood = self.rivals[rival]
+        return likelihood.harm_of_noise if isinstance(likelihood, UsesParticles) else 1.0
 
     def _least_price(self, looks: dict[Setting, Noise]) -> float:
         return min(price for price, _ in self._forecasts(looks).values())
