@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import torchbgc
 from tests.internals import box
@@ -10,6 +11,8 @@ from tests.methods import known
 from tests.support import OBS, Linear, assert_normal_draws, exact_states
 from torchbgc.likelihoods import Evaluation, Likelihood
 from torchbgc.methods import budget
+from torchbgc.methods.offers import Offers
+from torchbgc.methods.proposals import held_entries, picks_by_weight
 from torchbgc.methods.search import Searches, agreement_of_searches, reference_for
 from torchbgc.methods.walking import WALKING_STEPS
 from torchbgc.results.progress import Pace, in_words
@@ -87,3 +90,36 @@ def test_the_time_left_follows_the_pace(monkeypatch):
     pace = Pace()
     assert pace.seconds_until(goal=90, done=10) is None
     assert in_words(pace.seconds_until(goal=90, done=20)) == "4 minutes"
+
+
+def test_the_draws_begin_again_after_a_weight_that_would_hold_a_chain(monkeypatch):
+    """One early estimate is made 3,000 times too high."""
+    real, batches = Offers.pick, []
+
+    def pick(self, *arguments):
+        batches.append(self)
+        with monkeypatch.context() as patch:
+            if len(batches) == 2:
+                patch.setattr(Offers, "evaluate", with_luck)
+            return real(self, *arguments)
+
+    def with_luck(self, *arguments, evaluate=Offers.evaluate):
+        found = evaluate(self, *arguments)
+        found.log_likelihood[found.log_likelihood.argmax()] += 8
+        return found
+
+    monkeypatch.setattr(Offers, "pick", pick)
+    run = torchbgc.sample(Linear, OBS, likelihood="particle", **QUIET)
+    assert run.facts["new_starts"] == 1 and run.facts["particles"] > batches[0].likelihood.particles
+    assert run.summary().trusted and any("began again" in note for note in run.summary().notes)
+    assert_normal_draws(run["posterior"]["level"].values.ravel(), *exact_states([1000], 0, 2), 5000)
+
+
+def test_picks_by_weight_leave_the_target_invariant():
+    """Chains start from an exponential, and are offered blocks of five from one twice as wide."""
+    source, chains = np.random.default_rng(0), 50_000
+    own, offered = source.exponential(1, chains), source.exponential(2, 10 * chains)
+    own, offered = torch.from_numpy(own), torch.from_numpy(offered)
+    holding = picks_by_weight(-own / 2, (-offered / 2).view(2, 5, chains), 3, source)
+    for draws in held_entries(own, offered, holding):
+        assert stats.kstest(draws, "expon").pvalue > 1e-4

@@ -13,21 +13,25 @@ from torchbgc.methods.chains import Draw
 from torchbgc.methods.tuning import NOISE_POINTS, Noise
 
 #: An estimate is lucky if it holds this share of all draws, and this many, and lies this far above new ones.
-_HELD_SHARE, _HELD_DRAWS, _LUCK = 0.03, 10, 2.5
+_HELD_SHARE, _HELD_DRAWS, LUCK = 0.03, 10, 2.5
 #: The advice multiplies the particles by this, which halves the noise.
 _MORE = 4
 
 
+def luck_of(estimate: float, u: Tensor, likelihood: Likelihood, context: Context) -> float:
+    """How far it lies above new estimates of the log-likelihood at its point."""
+    return estimate - float(Noise.at(likelihood, u.expand(NOISE_POINTS, -1), context).means.mean())
+
+
 def lucky_estimates(likelihood: Likelihood, draws: Draw, context: Context) -> Check:
-    """Estimate the likelihood anew at the point that was held longest."""
+    """It looks at the estimate that was held longest."""
     space = likelihood.system.space
     estimates, places, counts = np.unique(draws.log_likelihood, return_index=True, return_counts=True)
     longest = counts.argmax()
     luck = 0.0
     if counts[longest] >= max(_HELD_DRAWS, _HELD_SHARE * counts.sum()):
         values = torch.from_numpy(draws.values.reshape(-1, len(space))[places[longest]]).to(space.device)
-        anew = Noise.at(likelihood, space.unconstrain(values).expand(NOISE_POINTS, -1), context).means.mean()
-        luck = float(estimates[longest] - anew)
+        luck = luck_of(float(estimates[longest]), space.unconstrain(values), likelihood, context)
     remedy = "Make the likelihood less noisy."
     if isinstance(likelihood, UsesParticles):
         remedy = f"Use --particles {_MORE * likelihood.particles}."
@@ -35,7 +39,7 @@ def lucky_estimates(likelihood: Likelihood, draws: Draw, context: Context) -> Ch
         f"One lucky estimate, {luck:.1f} above the usual log-likelihood at its point, holds "
         f"{counts[longest] / counts.sum():.0%} of the draws. {remedy}"
     )
-    return Check("lucky estimates", luck < _LUCK, problem)
+    return Check("lucky estimates", luck < LUCK, problem)
 
 
 def proposals_to_outweigh(log_weights: Tensor) -> float:

@@ -21,7 +21,7 @@ from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Context, Effort, Outcome
 from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
-from torchbgc.methods.luck import lucky_estimates, proposals_to_outweigh
+from torchbgc.methods.luck import LUCK, luck_of, lucky_estimates, proposals_to_outweigh
 from torchbgc.methods.offers import BLOCK, SWEEP, Offers, Position, Sweeps
 from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.refitting import improved, numbers_in_a_gaussian
@@ -48,13 +48,13 @@ _LEAST_WARMUP_SHARE = 0.05
 _MOST_BATCHES, _WIDEST_WARMING, _ROUNDS_KEPT = 12, 5000, 9
 #: Above this variance, few weights count, but a tilt learns enough from so many points for each number that it
 #: fits.
-_NOISY, _POINTS_FOR_A_NUMBER = 0.1, 13
+_NOISY, _POINTS_FOR_A_NUMBER = 0.1, 20
 #: If the mixture adds more than this to the variance of the log-weights, a random walk does better.
 _POOREST_FIT = 4.0
 #: The draws of warm-up that a walk then takes, which give four fits of its own mixture; and those for one fit.
 _WALKING_WARMUP, _FEWEST_TO_LEARN_A_WALK = 160, 40
-#: A run on a noisy filter takes about this many proposals. If going on would take more, it begins its draws
-#: again with more particles, but only so often.
+#: A run on a noisy filter takes about this many proposals. If one weight is so heavy that going on would take
+#: more, it begins its draws again, but only so often.
 _FOR_A_NEW_START, _MOST_NEW_STARTS = 10_000, 4
 
 
@@ -76,7 +76,7 @@ class PMMHState(NamedTuple):
     log_weights: list[Tensor]
     #: The share of the posterior that only one search found. It is None if there was only one.
     missed: float | None
-    #: The log-weights of each stretch of draws that a lucky estimate ended, and that now counts as warm-up.
+    #: The log-weights of each stretch of draws that a heavy weight ended, and that now counts as warm-up.
     given_up: tuple[Tensor, ...] = ()
 
 
@@ -139,8 +139,10 @@ class PMMH:
         state = state._replace(position=sweeps.ends.at(-1), failures=offers.failures)
         if warming is None:
             state.log_weights.append(sweeps.log_weights)
-            if self._is_worth_a_new_start(state):
-                state = self._begun_again(state, sweeps, context)
+            if self._may_start_again(state):
+                state = state._replace(recent=(*state.recent, sweeps.round)[-_ROUNDS_KEPT:])
+                if proposals_to_outweigh(torch.cat(state.log_weights)) > _FOR_A_NEW_START:
+                    state = self._begun_again(state, context)
         elif state.walk is None:
             state = self._learnt(state, sweeps, warming, context)
         return state, self._recorded(sweeps)
@@ -167,7 +169,9 @@ class PMMH:
             return state._replace(warmup=taken + self._draws_in_a_warming_batch(self._chosen(state)))
         if is_poor:
             return self._walking(state, context)._replace(warmup=taken + _WALKING_WARMUP)
-        return state._replace(recent=())
+        # The chains leave behind any luck that warm-up has brought them.
+        position = Offers(self._chosen(state), context).evaluate(state.position.u)
+        return state._replace(position=position, recent=recent if self._may_start_again(state) else ())
 
     def _is_fitted(self, state: PMMHState, pool: Pool, draws: int) -> bool:
         """Whether so many draws of warm-up have taught enough."""
@@ -180,24 +184,26 @@ class PMMH:
         # This n makes the work before and after the end of warm-up least.
         return effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
 
-    def _is_worth_a_new_start(self, state: PMMHState) -> bool:
+    def _may_start_again(self, state: PMMHState) -> bool:
         is_free = self.effort.warmup is None and self.effort.draws is None and state.walk is None
-        if not is_free or len(state.given_up) >= _MOST_NEW_STARTS or not Tuner(self.likelihood).is_adjustable:
-            return False
-        return proposals_to_outweigh(torch.cat(state.log_weights)) > _FOR_A_NEW_START
+        return is_free and self.likelihood.noisy and len(state.given_up) < _MOST_NEW_STARTS
 
-    def _begun_again(self, state: PMMHState, latest: Sweeps, context: Context) -> PMMHState:
-        """The chains' points get new estimates, and the draws so far join the warm-up."""
+    def _begun_again(self, state: PMMHState, context: Context) -> PMMHState:
+        """The draws so far join the warm-up. If luck gave the heaviest weight, the particles grow."""
         log_weights = torch.cat(state.log_weights)
-        state = state._replace(setting=Tuner(self.likelihood).next_above(state.setting))
+        pool = Pool.of(state.recent)
+        heaviest = pool.log_weights.argmax()
+        u = pool.u[heaviest]
+        estimate = float(pool.log_posterior[heaviest] - self.space.log_prior(u))
+        if luck_of(estimate, u, self._chosen(state), context) >= LUCK:
+            state = state._replace(setting=Tuner(self.likelihood).next_above(state.setting))
         chosen = self._chosen(state)
+        drawn = len(log_weights) // (SWEEP * self.chains)
         return state._replace(
             position=Offers(chosen, context).evaluate(state.position.u),
-            warmup=state.warmup
-            + len(log_weights) // (SWEEP * self.chains)
-            + self._draws_in_a_warming_batch(chosen),
+            proposal=improved(state.proposal, pool, context.source),
+            warmup=state.warmup + drawn + self._draws_in_a_warming_batch(chosen),
             batches=_MOST_BATCHES - 1,
-            recent=(latest.round,),
             log_weights=[],
             given_up=(*state.given_up, log_weights),
         )
@@ -237,8 +243,8 @@ class PMMH:
         if state.given_up:
             facts["new_starts"] = len(state.given_up)
             notes.append(
-                "A lucky estimate held a chain, so the draws began again with more particles. The earlier ones "
-                "count as warm-up. Such luck shows that the filter seldom finds some of the paths."
+                "One heavy weight held a chain, so the draws began again, on a better proposal or with more "
+                "particles. The earlier ones count as warm-up."
             )
         if state.missed is not None:
             checks.append(agreement_of_searches(state.missed))

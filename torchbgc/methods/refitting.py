@@ -14,11 +14,10 @@ from torchbgc.methods.weights import effective_size, flattened
 #: The last proposal is recalled by this many of its own draws for each point that it is worth, within these
 #: limits.
 _RECALLED_FOR_A_POINT, _RECALLED = 20, (500, 20_000)
-#: Once tilted, it is worth this many points for each number in a Gaussian's mean and covariance.
-_POINTS_FOR_A_NUMBER = 4
-#: The pool's weights are evened out until they have this share of that worth. They show the skew that a tilt
-#: cannot.
-_LEAST_SHARE = 0.2
+#: These count effective points for each number in a Gaussian's mean and covariance: what a tilted proposal is
+#: worth; what the weights are evened out to beside it, since they show the skew that a tilt cannot; and what
+#: they need to do without it.
+_WORTH_OF_A_TILT, _FEWEST, _ENOUGH = 4.0, 0.8, 1.5
 
 
 def numbers_in_a_gaussian(size: int) -> int:
@@ -38,12 +37,18 @@ def refitted(
 
 
 def improved(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposal:
-    """Likewise, but the last proposal is first tilted towards the pool's posterior."""
+    """Likewise, but while few of the pool's weights count, the last proposal is first tilted towards it.
+
+    A tilt seeks the mode, and can leave a shoulder uncovered. So the weights take over once they are able to.
+    """
     if not pool.log_weights.isfinite().any():
         return last
-    worth = _POINTS_FOR_A_NUMBER * numbers_in_a_gaussian(pool.u.shape[1])
-    log_weights = flattened(_truncated(pool.log_weights), _LEAST_SHARE * worth)
-    return refitted(tilted(last, pool), worth, pool.u, log_weights, source)
+    numbers = numbers_in_a_gaussian(pool.u.shape[1])
+    log_weights = _truncated(pool.log_weights)
+    if effective_size(log_weights) >= _ENOUGH * numbers:
+        return refitted(last, _ENOUGH * numbers, pool.u, log_weights, source)
+    log_weights = flattened(log_weights, _FEWEST * numbers)
+    return refitted(tilted(last, pool), _WORTH_OF_A_TILT * numbers, pool.u, log_weights, source)
 
 
 def _truncated(log_weights: Tensor) -> Tensor:

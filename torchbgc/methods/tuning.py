@@ -123,6 +123,8 @@ class Tuner:
 
     def next_above(self, setting: Setting) -> Setting:
         """With the next count of particles, if the budget allows one."""
+        if not self.is_adjustable:
+            return setting
         counts = self._choices(setting.rival)[0]
         return setting._replace(
             particles=int(counts[min(counts.searchsorted(setting.particles or 1, "right"), len(counts) - 1)])
