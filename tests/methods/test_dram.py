@@ -126,7 +126,7 @@ def test_the_log_posterior_has_the_right_gradient(backend):
 
 
 def lake_like_the_independent_samplers(**options):
-    summary = torchbgc.sample("algae", real("algae/algaedata.mat"), draws=200, paths=0, **options).summary()
+    summary = torchbgc.sample("algae", real("algae/algaedata.mat"), draws=400, paths=0, **options).summary()
     table = summary.table[:9]
     means = [0.589, 0.081, 0.1010, 13.3, 0.02408, 1.0068, 0.971, 1.83, 8.96]
     sds = np.array([0.088, 0.063, 0.0055, 4.6, 0.0013, 0.0124, 0.29, 0.49, 0.87])
