@@ -125,10 +125,9 @@ class Tuner:
         """With the next count of particles, if the budget allows one."""
         if not self.is_adjustable:
             return setting
-        counts = self._choices(setting.rival)[0]
-        return setting._replace(
-            particles=int(counts[min(counts.searchsorted(setting.particles or 1, "right"), len(counts) - 1)])
-        )
+        counts = self._choices(setting.rival)[0].tolist()
+        above = (count for count in counts if count > (setting.particles or 1))
+        return setting._replace(particles=next(above, setting.particles))
 
     def is_capped(self, setting: Setting) -> bool:
         return self.is_adjustable and setting.particles == self._choices(setting.rival)[0][-1]
