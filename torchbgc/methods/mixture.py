@@ -54,7 +54,7 @@ class Gaussian(NamedTuple):
 
 def root_of(covariances: Tensor) -> Tensor:
     ridge = torch.diag_embed(covariances.diagonal(dim1=-2, dim2=-1) * _RIDGE + _LEAST_VARIANCE)
-    return torch.linalg.cholesky_ex(covariances + ridge)[0]
+    return torch.linalg.cholesky_ex(covariances + ridge)[0].contiguous()  # as it comes back from a checkpoint
 
 
 class Mixture(NamedTuple):

@@ -104,7 +104,7 @@ def _unpack(entries: Entries, hint: Hint, name: str, device: torch.device) -> ob
                 items.append(_unpack(entries, _item(hint), f"{name}.{n}", device))
         return record(items)
     if hint is Tensor:
-        return torch.from_numpy(entries[name]).to(device)
+        return torch.tensor(entries[name], device=device)  # a copy, since rounding can depend on alignment
     return entries[name] if hint is np.ndarray else record(entries[name].item())
 
 
