@@ -21,7 +21,7 @@ def _whole_command(*arguments: Any) -> None:
     seconds, table = time.perf_counter() - began, pd.DataFrame(found["parameters"]).T
     print(
         f"{seconds:.0f} s with start-up, R-hat {table['r_hat'].max():.3f}, ESS {table['ess_bulk'].min():.0f}, "
-        f"{table['ess_bulk'].min() / seconds:.1f} a second, {found['seconds']:.0f} s in the run, "
+        f"{found['seconds']:.1f} s in the run, or {table['ess_bulk'].min() / found['seconds']:.0f} a second, "
         f"{found['draws']} draws, particles {found.get('particles')}, "
         f"peak {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:.2f} GB"
     )
@@ -37,10 +37,9 @@ def papa() -> None:
 
 
 def algae() -> None:
-    """`torchbgc sample algae` on three seeds: with defaults, and then with the far tail of rhoa."""
-    for priors in ([], ["--prior", "rhoa=Flat()"]):
-        for seed in range(3):
-            _whole_command("algae", "--obs", data("algae/algaedata.mat"), "--seed", seed, *priors)
+    """`torchbgc sample algae` with defaults, on three seeds."""
+    for seed in range(3):
+        _whole_command("algae", "--obs", data("algae/algaedata.mat"), "--seed", seed)
 
 
 def _efficiency(**options: Any) -> None:

@@ -1,5 +1,7 @@
 """The guided filter's noise beside the bootstrap filter's, and their agreement on a long real series."""
 
+from io import StringIO
+
 import numpy as np
 import pandas as pd
 import torch
@@ -14,57 +16,15 @@ from torchbgc.modelling.space import ParameterSpace
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
 
-_NAMES = [
-    "mu",
-    "k",
-    "g",
-    "gamma",
-    "eps_P",
-    "eps_Z",
-    "eps2_P",
-    "eps2_Z",
-    "sigma_N",
-    "sigma_P",
-    "sigma_Z",
-    "sigma_Phi",
-    "c",
-    "sigma_obs",
-]
-#: Of `npz`. The first is where an earlier guide, which missed many paths, had put the Red Sea's posterior.
-_POINTS = {
-    "Red Sea, quiet grazers": [
-        2.8,
-        0.35,
-        0.29,
-        0.86,
-        0.022,
-        0.016,
-        0.069,
-        0.134,
-        0.024,
-        0.015,
-        0.04,
-        0.168,
-        0.3,
-        0.067,
-    ],
-    "Red Sea, posterior medians": [
-        2.7,
-        0.34,
-        0.39,
-        0.86,
-        0.021,
-        0.015,
-        0.05,
-        0.12,
-        0.029,
-        0.0081,
-        0.145,
-        0.177,
-        0.59,
-        0.061,
-    ],
-}
+#: Of `npz`. The first is where a guide that missed many paths had put the Red Sea's posterior.
+_POINTS = pd.read_csv(
+    StringIO("""\
+point,mu,k,g,gamma,eps_P,eps_Z,eps2_P,eps2_Z,sigma_N,sigma_P,sigma_Z,sigma_Phi,c,sigma_obs
+Red Sea: quiet grazers,2.8,.35,.29,.86,.022,.016,.069,.134,.024,.015,.04,.168,.3,.067
+Red Sea: posterior,2.7,.34,.39,.86,.021,.015,.05,.12,.029,.0081,.145,.177,.59,.061
+K2: posterior,2.87,.42,.437,.894,.021,.024,.073,.053,.027,.016,.036,.268,1.26,.244"""),
+    index_col="point",
+)
 _RUNS = 64
 
 
@@ -74,7 +34,7 @@ def _system(model: torchbgc.Model, obs: object) -> BoxSystem:
 
 
 def _npz(point: str) -> torchbgc.Model:
-    return torchbgc.load_model("npz").with_values(dict(zip(_NAMES, _POINTS[point], strict=True)))
+    return torchbgc.load_model("npz").with_values(_POINTS.loc[point].to_dict())
 
 
 def _estimates(likelihood: FilterLikelihood, runs: int) -> torch.Tensor:
@@ -88,7 +48,7 @@ def _log_mean(estimates: torch.Tensor) -> float:
 
 def noise() -> None:
     """The SD of the log-likelihood over 64 runs."""
-    systems = {point: _system(_npz(point), data(SERIES[point.split(",")[0]])) for point in _POINTS}
+    systems = {point: _system(_npz(point), data(SERIES[point.split(":")[0]])) for point in _POINTS.index}
     model = daily_design().applied_to(torchbgc.load_model("npzd"))
     space = ParameterSpace(model.parameters)
     for seed in range(4):
@@ -113,7 +73,7 @@ def stretches() -> None:
     The first values are left out because a blind filter hardly ever finds the start that they need.
     """
     table = pd.read_csv(data(SERIES["Red Sea"]))[["date", "mean"]].dropna()
-    for point in [point for point in _POINTS if point.startswith("Red Sea")]:
+    for point in [point for point in _POINTS.index if point.startswith("Red Sea")]:
         whole, opening = (_system(_npz(point), rows) for rows in (table, table[:30]))
         blind = ParticleLikelihood(whole, FilterOptions(2**19))
         terms = blind.pointwise(whole.space.typical_parameters().repeat(2, 1), draw_keys(random_source(0), 2))

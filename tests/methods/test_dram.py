@@ -126,7 +126,7 @@ def test_the_log_posterior_has_the_right_gradient(backend):
 
 
 def lake_like_the_independent_samplers(**options):
-    summary = torchbgc.sample("algae", real("algae/algaedata.mat"), draws=400, paths=0, **options).summary()
+    summary = torchbgc.sample("algae", real("algae/algaedata.mat"), paths=0, **options).summary()
     table = summary.table[:9]
     means = [0.589, 0.081, 0.1010, 13.3, 0.02408, 1.0068, 0.971, 1.83, 8.96]
     sds = np.array([0.088, 0.063, 0.0055, 4.6, 0.0013, 0.0124, 0.29, 0.49, 0.87])
@@ -136,14 +136,14 @@ def lake_like_the_independent_samplers(**options):
 
 def test_the_lake_matches_an_independent_sampler():
     """That sampler's prior on rhoa was flat."""
-    summary = lake_like_the_independent_samplers(method="dram", priors={"rhoa": "Flat()"})
+    summary = lake_like_the_independent_samplers(method="dram", draws=200, priors={"rhoa": "Flat()"})
     assert any("flat for mumax, rhoa, rhoz, alpha" in note for note in summary.notes)
     assert (summary.table["r_hat"][:9] <= 1.01).all()
 
 
-@pytest.mark.parametrize("method", ["dram", "mh"])
-def test_the_bound_on_rhoa_leaves_the_lakes_posterior_as_it_was(method):
-    summary = lake_like_the_independent_samplers(method=method, chains=64)
+@pytest.mark.parametrize("options", [{"method": "dram", "draws": 200}, {}], ids=["dram", "default"])
+def test_the_bound_on_rhoa_leaves_the_lakes_posterior_as_it_was(options):
+    summary = lake_like_the_independent_samplers(**options)
     assert summary.trusted and any("flat for mumax, rhoz, alpha" in note for note in summary.notes)
 
 

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.methods.clustering import fit_mixture
-from torchbgc.methods.mixture import Gaussian, Mixture
+from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.warping import Proposal
 
 #: Over the root of the dimension, it is the best scale of a walk on a Gaussian (Gelman, Roberts and
@@ -26,7 +25,7 @@ _RECENT_SHARE, _MOST_RECENT = 0.7, 24_000
 _DISTINCT_FOR_A_PARAMETER = 20
 #: So many distinct points of a chain are taken to be worth one independent point.
 _ALIKE = 4
-#: The first mixture is fitted to this many draws from the proposal that a search has found.
+#: The walk's first covariance is fitted to this many draws from the proposal that a search has found.
 _FIRST_POINTS = 4000
 
 
@@ -34,18 +33,16 @@ class Adaptive(NamedTuple):
     #: The walk's steps have this Gaussian's covariance, times the square of the scale.
     fit: Gaussian
     scale: Tensor
-    mixture: Mixture
+    mixture: Proposal
     #: The points that the mixture is fitted to.
     recent: Tensor
     batches: int
 
     @classmethod
     def starting_from(cls, proposal: Proposal, source: np.random.Generator) -> "Adaptive":
-        points = proposal.likely_draws(source, _FIRST_POINTS)
-        mixture = fit_mixture(points, torch.ones_like(points[:, 0]), _FIRST_POINTS)
-        fit = mixture.moments()
+        fit = Gaussian.fit(proposal.likely_draws(source, _FIRST_POINTS))
         scale = fit.mean.new_tensor(_BEST_SCALE / len(fit.mean) ** 0.5)
-        return cls(fit, scale, mixture, fit.mean[None], 0)
+        return cls(fit, scale, proposal, fit.mean[None], 0)
 
     @property
     def walk_root(self) -> Tensor:
@@ -64,5 +61,5 @@ class Adaptive(NamedTuple):
         if batches % _REFIT_EVERY == 0:
             distinct = len(recent.unique(dim=0))
             if distinct > _DISTINCT_FOR_A_PARAMETER * len(fit.mean):
-                mixture = fit_mixture(recent, torch.ones_like(recent[:, 0]), distinct / _ALIKE)
+                mixture = Proposal.fit(recent, torch.ones_like(recent[:, 0]), distinct / _ALIKE)
         return Adaptive(fit, scale, mixture, recent, batches)

@@ -75,7 +75,7 @@ def _history(entries: Entries) -> list[Draw]:
 
 def _adaptive(old: Tensors) -> Adaptive:
     fit = Gaussian(old["mean"], old["covariance"])
-    mixture = Mixture(old["shares"], old["means"], old["roots"])
+    mixture = Proposal.plain(Mixture(old["shares"], old["means"], old["roots"]))
     return Adaptive(fit, old["scale"], mixture, old["recent"], int(old["adaptations"]))
 
 
@@ -90,7 +90,7 @@ def _pmmh(old: Tensors, steps: int) -> PMMHState:
     adaptive = _adaptive(old)
     return PMMHState(
         position=Position(old["u"], old["log_likelihood"], old["log_prior"], old["keys"]),
-        proposal=Proposal.plain(adaptive.mixture),
+        proposal=adaptive.mixture,
         walk=Walk(adaptive, int(old["independent"]), old["travel"]),
         setting=Setting(0, int(old["particles"])),
         focus=None,

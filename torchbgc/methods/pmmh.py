@@ -43,7 +43,7 @@ _WEIGHTS_NEEDED = 1000
 #: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
 _MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
 #: Warm-up takes at least this share of the fewest draws.
-_LEAST_WARMUP_SHARE = 0.05
+_LEAST_WARMUP_SHARE = 0.1
 #: It takes at most so many batches of so many points, and fits the mixture to so many of the latest rounds.
 _MOST_BATCHES, _WIDEST_WARMING, _ROUNDS_KEPT = 12, 5000, 9
 #: Above this variance, few weights count, but a tilt learns enough from so many points for each number that it

@@ -185,7 +185,7 @@ class SMC2(Method[SMC2State]):
         return state._replace(population=population, log_weights=even, rejuvenation=rejuvenation)
 
     def _enough_particles(self, state: SMC2State, u: Tensor, context: Context) -> int | None:
-        if not self.tuner.is_adjustable or state.is_inherited or not self.likelihood.system.noise_size:
+        if not self.tuner.is_adjustable or state.is_inherited:
             return state.particles
         points = u[torch.from_numpy(context.source.integers(len(u), size=NOISE_POINTS))]
         while state.particles and self._can_afford(2 * state.particles):

@@ -102,7 +102,8 @@ class Tuner:
         self.rivals: Sequence[Likelihood] = (
             likelihood.rivals(focus) if isinstance(likelihood, HasRivals) else [likelihood]
         )
-        self.is_adjustable = isinstance(likelihood, UsesParticles) and likelihood.adjustable
+        has_noise = likelihood.system.noise_size > 0
+        self.is_adjustable = isinstance(likelihood, UsesParticles) and likelihood.adjustable and has_noise
         self._particles = likelihood.particles if isinstance(likelihood, UsesParticles) else None
         self._most_operations = _LARGEST_SHARE * budget.whole_run(likelihood)
 
