@@ -11,7 +11,9 @@ from torchbgc.likelihoods.resampling import invert
 from torchbgc.methods.mixture import Gaussian, Mixture, root_of
 
 #: More components or points than these would make fitting a mixture cost more than sampling from it.
-_MOST_COMPONENTS, _MOST_POINTS = 12, 6000
+_MOST_COMPONENTS, _MOST_POINTS = 6, 6000
+#: A comb with so many teeth for each effective point, and at least so many in all, loses next to nothing.
+_TEETH_FOR_A_POINT, _FEWEST_TEETH = 3, 400
 #: A proposal need only be near the posterior, so expectation-maximisation stops after this many rounds.
 _ROUNDS = 6
 #: A split must raise the log-likelihood by this much for each number that it adds. Akaike's rule has 1, but a
@@ -24,7 +26,7 @@ _EVEN_SHARE = 0.25
 def fit_mixture(points: Tensor, weights: Tensor, effective: float) -> Mixture:
     """The points are worth so many independent ones."""
     whole = Gaussian.fit(points, weights).mixture()
-    points, counts = thinned(points, weights, _MOST_POINTS)
+    points, counts = thinned(points, weights, effective, _MOST_POINTS)
     counts = counts * min(effective, _MOST_POINTS) / counts.sum()
     mixture = whole
     while len(mixture.shares) < _MOST_COMPONENTS:
@@ -43,8 +45,9 @@ def fit_mixture(points: Tensor, weights: Tensor, effective: float) -> Mixture:
     return mixture._replace(shares=(1 - _EVEN_SHARE) * mixture.shares + _EVEN_SHARE / len(mixture.shares))
 
 
-def thinned(points: Tensor, weights: Tensor, teeth: int) -> tuple[Tensor, Tensor]:
+def thinned(points: Tensor, weights: Tensor, effective: float, most: int) -> tuple[Tensor, Tensor]:
     """Those that an even comb picks by weight, and how often it picks each."""
+    teeth = min(most, max(_FEWEST_TEETH, round(_TEETH_FOR_A_POINT * effective)))
     comb = (torch.arange(teeth).to(weights) + 0.5) / teeth
     picked, counts = invert(weights, comb).unique_consecutive(return_counts=True)
     return points[picked], counts.to(weights)

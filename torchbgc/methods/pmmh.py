@@ -23,7 +23,8 @@ from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
 from torchbgc.methods.luck import LUCK, luck_of, lucky_estimates, proposals_to_outweigh
 from torchbgc.methods.offers import BLOCK, SWEEP, Offers, Position, Sweeps
-from torchbgc.methods.pool import Pool, Round
+from torchbgc.methods.patching import patched
+from torchbgc.methods.pool import Pool, Round, latest
 from torchbgc.methods.refitting import improved, numbers_in_a_gaussian
 from torchbgc.methods.search import Found, agreement_of_searches
 from torchbgc.methods.tuning import NOISE_POINTS, Setting, Tuner
@@ -43,9 +44,9 @@ _WEIGHTS_NEEDED = 1000
 #: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
 _MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
 #: Warm-up takes at least this share of the fewest draws.
-_LEAST_WARMUP_SHARE = 0.1
-#: It takes at most so many batches of so many points, and fits the mixture to so many of the latest rounds.
-_MOST_BATCHES, _WIDEST_WARMING, _ROUNDS_KEPT = 12, 5000, 9
+_LEAST_WARMUP_SHARE = 0.2
+#: It takes at most so many batches of so many points.
+_MOST_BATCHES, _WIDEST_WARMING = 12, 12000
 #: Above this variance, few weights count, but a tilt learns enough from so many points for each number that it
 #: fits.
 _NOISY, _POINTS_FOR_A_NUMBER = 0.1, 20
@@ -140,7 +141,7 @@ class PMMH:
         if warming is None:
             state.log_weights.append(sweeps.log_weights)
             if self._may_start_again(state):
-                state = state._replace(recent=(*state.recent, sweeps.round)[-_ROUNDS_KEPT:])
+                state = state._replace(recent=latest([*state.recent, sweeps.round]))
                 if proposals_to_outweigh(torch.cat(state.log_weights)) > _FOR_A_NEW_START:
                     state = self._begun_again(state, context)
         elif state.walk is None:
@@ -149,9 +150,9 @@ class PMMH:
 
     def _learnt(self, state: PMMHState, sweeps: Sweeps, warming: Warming, context: Context) -> PMMHState:
         """Fit the mixture again, and decide how warm-up goes on."""
-        recent = (*state.recent, sweeps.round)[-_ROUNDS_KEPT:]
+        recent = latest([*state.recent, sweeps.round])
         pool = Pool.of(recent)
-        proposal = improved(state.proposal, pool, context.source)
+        proposal = patched(improved(state.proposal, pool, context.source), pool)
         state = state._replace(proposal=proposal, recent=recent, batches=state.batches + 1)
         taken = warming.draw - 1 + len(sweeps.acceptance)
         is_poor = _variance_at(float(sweeps.acceptance.mean())) > 2 * state.variance + _POOREST_FIT
@@ -186,7 +187,7 @@ class PMMH:
 
     def _may_start_again(self, state: PMMHState) -> bool:
         is_free = self.effort.warmup is None and self.effort.draws is None and state.walk is None
-        return is_free and self.likelihood.noisy and len(state.given_up) < _MOST_NEW_STARTS
+        return is_free and len(state.given_up) < _MOST_NEW_STARTS
 
     def _begun_again(self, state: PMMHState, context: Context) -> PMMHState:
         """The draws so far join the warm-up. If luck gave the heaviest weight, the particles grow."""
@@ -195,13 +196,13 @@ class PMMH:
         heaviest = pool.log_weights.argmax()
         u = pool.u[heaviest]
         estimate = float(pool.log_posterior[heaviest] - self.space.log_prior(u))
-        if luck_of(estimate, u, self._chosen(state), context) >= LUCK:
+        if self.likelihood.noisy and luck_of(estimate, u, self._chosen(state), context) >= LUCK:
             state = state._replace(setting=Tuner(self.likelihood).next_above(state.setting))
         chosen = self._chosen(state)
         drawn = len(log_weights) // (SWEEP * self.chains)
         return state._replace(
             position=Offers(chosen, context).evaluate(state.position.u),
-            proposal=improved(state.proposal, pool, context.source),
+            proposal=patched(improved(state.proposal, pool, context.source), pool),
             warmup=state.warmup + drawn + self._draws_in_a_warming_batch(chosen),
             batches=_MOST_BATCHES - 1,
             log_weights=[],

@@ -9,12 +9,24 @@ from torch import Tensor
 
 from torchbgc.methods.warping import Proposal
 
+#: Older rounds add little to so many later ones, or to so many later points.
+_MOST_ROUNDS, _ENOUGH_POINTS = 9, 9000
+
 
 class Round(NamedTuple):
     proposal: Proposal
     u: Tensor
     #: The log prior and the log-likelihood together.
     log_posterior: Tensor
+
+
+def latest(rounds: Sequence[Round]) -> tuple[Round, ...]:
+    """Those that are worth pooling. Each point must be weighed under each round's proposal, which is dear."""
+    kept: list[Round] = []
+    for one in reversed(rounds[-_MOST_ROUNDS:]):
+        if sum(len(some.u) for some in kept) < _ENOUGH_POINTS:
+            kept.insert(0, one)
+    return tuple(kept)
 
 
 class Pool(NamedTuple):

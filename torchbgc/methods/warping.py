@@ -24,6 +24,8 @@ _PRICE = 4.0
 _MOST_POINTS = 1500
 #: Each SD is stretched by this much. A proposal that is too narrow loses far more than one as much too wide.
 _STRETCH = 1.04
+#: The share of the draws that come from a patch. Holes have far less mass, but they are fitted less well.
+_PATCH_SHARE = 0.25
 #: How far the log prior must lie below that at the components' centres, for a point to be all but hopeless. A
 #: draw from a Gaussian prior lies about 0.5 lower for each parameter.
 _HOPELESS, _HOPELESS_FOR_A_PARAMETER = 15.0, 1.0
@@ -47,7 +49,7 @@ class Warp(NamedTuple):
 
         It goes by the whole, since a warp that suited one coordinate alone could bend a straight ridge.
         """
-        points, weights = thinned(points, weights, _MOST_POINTS)
+        points, weights = thinned(points, weights, effective, _MOST_POINTS)
         weights = weights / weights.sum()
         fit = Gaussian.fit(points, weights)
         warp = cls.none(fit.mean)._replace(centre=fit.mean, scale=fit.root.norm(dim=1))
@@ -107,6 +109,8 @@ def _left_to_explain(now: Tensor, tried: Tensor, variances: Tensor, weights: Ten
 class Proposal(NamedTuple):
     warp: Warp
     mixture: Mixture
+    #: It covers the mixture's holes, and is no part of the fit.
+    patch: Mixture | None = None
 
     @classmethod
     def plain(cls, mixture: Mixture) -> "Proposal":
@@ -123,11 +127,17 @@ class Proposal(NamedTuple):
     def unstretched(self) -> Mixture:
         return self.mixture.stretched(1 / _STRETCH)
 
+    @property
+    def _whole(self) -> Mixture:
+        if self.patch is None:
+            return self.mixture
+        return Mixture.joining([self.mixture, self.patch], [1 - _PATCH_SHARE, _PATCH_SHARE])
+
     def with_fit(self, unstretched: Mixture) -> "Proposal":
-        return self._replace(mixture=unstretched.stretched(_STRETCH))
+        return Proposal(self.warp, unstretched.stretched(_STRETCH))
 
     def draw(self, source: np.random.Generator, count: int) -> Tensor:
-        return self.warp.backward(self.mixture.draw(source, count))
+        return self.warp.backward(self._whole.draw(source, count))
 
     def likely_draws(self, source: np.random.Generator, count: int) -> Tensor:
         """From the fit itself, without the stretch and the tails that guard it as a proposal."""
@@ -135,7 +145,7 @@ class Proposal(NamedTuple):
 
     def log_density(self, points: Tensor) -> Tensor:
         warped, log_jacobian = self.warp.forward(points)
-        return self.mixture.log_density(warped) + log_jacobian
+        return self._whole.log_density(warped) + log_jacobian
 
     def focus(self, source: np.random.Generator) -> Focus:
         fit = Gaussian.fit(self.likely_draws(source, _MOST_POINTS))
