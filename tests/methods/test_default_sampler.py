@@ -116,10 +116,10 @@ def test_the_draws_begin_again_after_a_weight_that_would_hold_a_chain(monkeypatc
 
 
 def test_picks_by_weight_leave_the_target_invariant():
-    """Chains start from an exponential, and are offered blocks of five from one twice as wide."""
+    """Chains start from an exponential, and are offered five points from one twice as wide."""
     source, chains = np.random.default_rng(0), 50_000
-    own, offered = source.exponential(1, chains), source.exponential(2, 10 * chains)
+    own, offered = source.exponential(1, chains), source.exponential(2, 5 * chains)
     own, offered = torch.from_numpy(own), torch.from_numpy(offered)
-    holding = picks_by_weight(-own / 2, (-offered / 2).view(2, 5, chains), 3, source)
+    holding = picks_by_weight(-own / 2, (-offered / 2).view(5, chains), 3, source)
     for draws in held_entries(own, offered, holding):
         assert stats.kstest(draws, "expon").pvalue > 1e-4

@@ -14,9 +14,6 @@ from torchbgc.methods.warping import Proposal
 
 #: The independent proposals for one draw. That is about one effective weight, so stored draws are little alike.
 SWEEP = 6
-#: The draws that a chain picks from one block of proposals. A longer block would hide their likeness from the
-#: ESS.
-BLOCK = 8
 
 
 class Position(NamedTuple):
@@ -113,16 +110,16 @@ class Offers:
         acceptance = accepted.double().unflatten(0, (draws, SWEEP)).mean(1)
         return Sweeps(visited.at(slice(SWEEP - 1, None, SWEEP)), acceptance, proposed, log_weights)
 
-    def pick(self, own: Position, proposal: Proposal, blocks: int) -> Sweeps:
+    def pick(self, own: Position, proposal: Proposal, draws: int) -> Sweeps:
         """Draws that each chain picks by weight, from a block of proposals and its own point (Calderhead 2014).
 
         That is as exact as one step after another, and gets about twice as much from the same filters.
         """
         chains = len(own.u)
-        proposed, log_posterior = self.propose(proposal, blocks * BLOCK * SWEEP * chains)
+        proposed, log_posterior = self.propose(proposal, draws * SWEEP * chains)
         log_weights = log_posterior - proposal.log_density(proposed.u)
         held = self._held_log_weights(own, proposal)
-        holding = picks_by_weight(held, log_weights.view(blocks, -1, chains), BLOCK, self.context.source)
+        holding = picks_by_weight(held, log_weights.view(-1, chains), draws, self.context.source)
         ends = Position(*(held_entries(old, new, holding) for old, new in zip(own, proposed, strict=True)))
         moved = holding != torch.cat([torch.full_like(holding[:1], -1), holding[:-1]])
         return Sweeps(ends, moved.double(), Round(proposal, proposed.u, log_posterior), log_weights)

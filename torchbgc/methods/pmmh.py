@@ -22,7 +22,7 @@ from torchbgc.methods.base import Check, Context, Effort, Outcome
 from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
 from torchbgc.methods.luck import LUCK, luck_of, lucky_estimates, proposals_to_outweigh
-from torchbgc.methods.offers import BLOCK, SWEEP, Offers, Position, Sweeps
+from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
 from torchbgc.methods.patching import patched
 from torchbgc.methods.pool import Pool, Round, latest
 from torchbgc.methods.refitting import improved, numbers_in_a_gaussian
@@ -39,6 +39,8 @@ _FEW_CHAINS, _CHAINS_WITHOUT_NOISE, _CHAINS_ON_A_GPU = 4, 16, 64
 #: Convergence is first judged after the draws that this many operations buy, within these limits. So a cheap
 #: model gets thousands of effective draws, in a second or two.
 _FOR_THE_FIRST_DRAWS, _FEWEST_DRAWS = 6e10, (100, 3000)
+#: The first batch after warm-up has at most so many draws, and then that doubles. So a short run wastes little.
+_FIRST_BATCH = 32
 #: Chains converge on about this many effective weights, which make over half as many effective draws.
 _WEIGHTS_NEEDED = 1000
 #: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
@@ -134,9 +136,9 @@ class PMMH:
             draws = min(self._draws_in_a_warming_batch(offers.likelihood), warming.left)
             sweeps = offers.sweep(state.position, state.proposal, draws)
         else:
-            widest = max(1, round(self._draws_in_a_batch(offers.likelihood) / BLOCK))
-            blocks = min(widest, 2 ** len(state.log_weights))  # so that a short run wastes little
-            sweeps = offers.pick(state.position, state.proposal, blocks)
+            growing = _FIRST_BATCH * 2 ** len(state.log_weights)
+            draws = min(self._draws_in_a_batch(offers.likelihood), growing)
+            sweeps = offers.pick(state.position, state.proposal, draws)
         state = state._replace(position=sweeps.ends.at(-1), failures=offers.failures)
         if warming is None:
             state.log_weights.append(sweeps.log_weights)

@@ -43,25 +43,16 @@ def independent_steps(held: Tensor, offered: Tensor, log_uniform: Tensor) -> Ten
 
 
 def picks_by_weight(held: Tensor, offered: Tensor, picks: int, source: np.random.Generator) -> Tensor:
-    """So many picks from each block of `offered` [blocks, steps, chains], together with the point then held.
+    """So many picks for each chain, from its `offered` [steps, chains] and the point that it holds.
 
-    The picks of a block are an even comb in a random order, and the chain goes on from the last of them. The
-    result is as that of `independent_steps`, with the steps counted through all blocks.
+    The picks are an even comb that starts anywhere and wraps round. So each is a pick by weight, and the repeats
+    of a point lie together, where the ESS sees them. The result is as that of `independent_steps`.
     """
-    blocks, steps, chains = offered.shape
-    teeth = source.permuted(np.tile(np.arange(picks), (blocks, chains, 1)), axis=2) + source.random(
-        (blocks, chains, 1)
-    )
-    holding = torch.full_like(held, -1, dtype=torch.int64)[:, None]
-    held = held[:, None]
-    after = []
-    for block, comb in enumerate(_like(teeth / picks, held)):
-        log_weights = impossible_if_nan(torch.cat([held, offered[block].T], 1))
-        is_dead = log_weights.amax(1, keepdim=True) == -math.inf
-        picked = invert(log_weights.softmax(1).nan_to_num(1.0), comb).masked_fill(is_dead, 0)
-        after.append(torch.where(picked == 0, holding, block * steps + picked - 1))
-        holding, held = after[-1][:, -1:], log_weights.gather(1, picked[:, -1:])
-    return torch.cat(after, 1).T
+    log_weights = impossible_if_nan(torch.cat([held[None], offered]).T)
+    comb = (uniforms(source, held, len(held), 1) + torch.arange(picks).to(held) / picks) % 1
+    picked = invert(log_weights.softmax(1).nan_to_num(1.0), comb)
+    is_dead = log_weights.amax(1, keepdim=True) == -math.inf
+    return picked.masked_fill(is_dead, 0).T - 1
 
 
 def held_entries(own: Tensor, offered: Tensor, holding: Tensor) -> Tensor:
