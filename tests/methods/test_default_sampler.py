@@ -67,7 +67,8 @@ class Lucky(Likelihood):
 
 
 def test_a_lucky_estimate_is_reported():
-    run = torchbgc.sample(Linear, OBS, likelihood=Lucky, warmup=5, draws=100, **QUIET)
+    """These 7,200 proposals all but surely hold a lucky one."""
+    run = torchbgc.sample(Linear, OBS, likelihood=Lucky, warmup=5, draws=300, **QUIET)
     assert any("One lucky estimate" in problem for problem in run.summary().problems)
 
 
@@ -75,10 +76,11 @@ def test_a_hopeless_run_says_early_how_long_it_would_need(monkeypatch, capsys):
     monkeypatch.setattr(budget, "_WHOLE_RUN", 1e9)
     run = torchbgc.sample(Linear, OBS, params={"sigma": 0.03}, likelihood="particle", particles=2, paths=0)
     assert "beyond its budget" in capsys.readouterr().err and not run.summary().trusted
+    assert any("needs --resume --draws" in note for note in run.summary().notes)
 
 
 def test_chains_that_must_walk_are_still_exact(monkeypatch):
-    monkeypatch.setattr("torchbgc.methods.pmmh._POOREST_FIT", -np.inf)
+    monkeypatch.setattr("torchbgc.methods.warm_up._POOREST_FIT", -np.inf)
     run = torchbgc.sample(Linear, OBS, chains=16, warmup=100, draws=100, **QUIET)
     assert run.facts["steps_per_draw"] == WALKING_STEPS
     assert_normal_draws(run["posterior"]["level"].values.ravel(), *exact_states([1000], 0, 2), 1000)

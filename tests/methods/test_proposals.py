@@ -6,6 +6,7 @@ from scipy import stats
 
 from tests.support import double
 from torchbgc.methods.mixture import Gaussian, Mixture
+from torchbgc.methods.patching import _HOLE, patched
 from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.refitting import improved
 from torchbgc.methods.warping import Proposal, Warp
@@ -54,3 +55,18 @@ def test_a_tilt_finds_a_posterior_through_noise_that_leaves_few_effective_weight
         proposal = improved(proposal, Pool.of(rounds), source)
     assert effective_size(Pool.of(rounds).log_weights) < 100
     assert (proposal.focus(source).mean - centre).norm() < 0.5  # it began 3.2 away
+
+
+def test_patches_cover_a_thin_spur_that_the_fit_leaves_out():
+    """The spur has 1% of the mass. Its points' weights would each hold a chain for many draws."""
+    source = np.random.default_rng(0)
+    body = Gaussian(double([0.0, 0.0]), torch.eye(2).double()).mixture()
+    spur = Gaussian(double([3.5, 0.0]), double([0.6, 0.002]).diag()).mixture()
+    posterior = Mixture.joining([body, spur], [0.99, 0.01])
+    plain = proposal = Proposal.plain(body)
+    for _ in range(3):
+        u = proposal.draw(source, 20_000)
+        proposal = patched(plain, Pool.of([Round(proposal, u, posterior.log_gaussians(u).logsumexp(0))]))
+    u = spur.draw(source, 1000, heavy_too=False)
+    before, after = (posterior.log_gaussians(u).logsumexp(0) - one.log_density(u) for one in (plain, proposal))
+    assert before.exp().median() > 10 and after.exp().max() < _HOLE

@@ -11,7 +11,9 @@ from torchbgc.methods.warping import Proposal
 
 #: Over the root of the dimension, it is the best scale of a walk on a Gaussian (Gelman, Roberts and
 #: Gilks 1996).
-_BEST_SCALE = 2.38
+BEST_SCALE = 2.38
+#: A walk's best acceptance on a noisy likelihood, which lies below the usual 0.23 (Sherlock et al. 2015).
+NOISY_ACCEPTANCE = 0.15
 #: The n-th batch gets the weight 3 / (n + 30), so that the start and the early draws are forgotten.
 _FORGETTING, _HEAD_START = 3, 30
 #: The scale's gain is 2 / (n + 3)^0.6. Any power from 0.5 to 1 settles, and a low one stays nimble.
@@ -41,7 +43,7 @@ class Adaptive(NamedTuple):
     @classmethod
     def starting_from(cls, proposal: Proposal, source: np.random.Generator) -> "Adaptive":
         fit = Gaussian.fit(proposal.likely_draws(source, _FIRST_POINTS))
-        scale = fit.mean.new_tensor(_BEST_SCALE / len(fit.mean) ** 0.5)
+        scale = fit.mean.new_tensor(BEST_SCALE / len(fit.mean) ** 0.5)
         return cls(fit, scale, proposal, fit.mean[None], 0)
 
     @property

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -161,7 +162,12 @@ class Chains(Generic[KernelState]):
         }
         checks = [check, *self.kernel.checks(state.kernel, draws, context)]
         outcome = Outcome(draws.values, checks, markov_chains=True, facts=facts, groups=groups, keys=draws.keys)
-        return self.kernel.conclude(state.kernel, outcome)
+        outcome = self.kernel.conclude(state.kernel, outcome)
+        beyond = self.status(state).beyond
+        if beyond is None or state.judgement.converged:
+            return outcome
+        note = f"Convergence would take more than the budget allows. At this rate it needs {beyond.flags}."
+        return replace(outcome, notes=[*outcome.notes, note])
 
     def _warmup(self, state: ChainsState[KernelState]) -> int:
         return self.kernel.plan(state.kernel).warmup if self.effort.warmup is None else self.effort.warmup

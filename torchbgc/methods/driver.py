@@ -51,9 +51,11 @@ class Driver:
             with _listening(can_save=self.checkpoint.path is not None) as stop:
                 status = _status(method, state)
                 pace = Pace()
+                warning = None
                 while not status.finished and not (stop.is_set() and steps > 0):
                     show(status.stage, status.done, status.total)
-                    self._warn_if_beyond(status, pace)
+                    if warning is None and (warning := _warning_if_beyond(status, pace)):
+                        self.progress.say(warning)
                     state = method.step(state, self.context("step", steps))
                     steps += 1
                     if self.checkpoint.due:
@@ -66,18 +68,6 @@ class Driver:
         return replace(
             outcome, checks=[_INTERRUPTED, *outcome.checks], facts={**outcome.facts, "interrupted": True}
         )
-
-    def _warn_if_beyond(self, status: Status, pace: Pace) -> None:
-        """Once, as soon as the pace is known."""
-        if status.beyond is None or pace.has_warned:
-            return
-        seconds = pace.seconds_until(status.beyond.needed, status.done)
-        if seconds is not None:
-            pace.has_warned = True
-            self.progress.say(
-                f"At this rate it needs about {in_words(seconds)} more to converge, beyond its budget. "
-                f"It will stop sooner, and can then go on with {status.beyond.flags}."
-            )
 
     def context(self, *purpose: int | str) -> Context:
         return Context(random_source(self.seed, *purpose), self.seed, self.workers)
@@ -95,6 +85,17 @@ class Driver:
         if stored.format == 1:
             return from_format_1(method, stored.entries, identity, device)
         return unpack(stored.entries, method.state_type, device), int(stored.entries[_STEPS])
+
+
+def _warning_if_beyond(status: Status, pace: Pace) -> str | None:
+    """There is none until the pace is known."""
+    seconds = pace.seconds_until(status.beyond.needed, status.done) if status.beyond else None
+    if status.beyond is None or seconds is None:
+        return None
+    return (
+        f"At this rate it needs about {in_words(seconds)} more to converge, beyond its budget. "
+        f"It will stop sooner, and can then go on with {status.beyond.flags}."
+    )
 
 
 def joined(identity: Mapping[str, object], more: Mapping[str, object], owner: str) -> dict[str, object]:

@@ -13,7 +13,7 @@ from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Context, Outcome
 from torchbgc.methods.offers import Offers
-from torchbgc.methods.pool import Pool, Round
+from torchbgc.methods.pool import Pool
 from torchbgc.methods.warping import Proposal
 from torchbgc.quiet import quietly
 from torchbgc.results.findings import Facts
@@ -93,8 +93,7 @@ def importance_sample(
     offers = Offers(likelihood, context)
     rounds = []
     for proposal in proposals:
-        proposed, log_posterior = offers.propose(proposal, count)
-        rounds.append(Round(proposal, proposed.u, log_posterior))
+        rounds.append(offers.propose(proposal, count).round)
         count = math.ceil(_SHARE_OF_THE_NEXT * count)
     return Pool.of(rounds)
 
@@ -111,6 +110,8 @@ def with_evidence(outcome: Outcome, likelihood: Likelihood, context: Context) ->
     """For a method that gives none of its own: from new points, drawn from a fit to its draws."""
     space = likelihood.system.space
     if "log_evidence" in outcome.facts or outcome.facts.get("interrupted") or space.improper:
+        return outcome
+    if space.outside(as_array(outcome.draws)):  # which a check has reported
         return outcome
     values = torch.as_tensor(outcome.draws, dtype=torch.float64, device=space.device).flatten(0, 1)
     proposal = fitted_to(space.unconstrain(values))

@@ -28,6 +28,7 @@ from torchbgc.methods.smc2 import SMC2, SMC2State
 from torchbgc.methods.tuning import Setting
 from torchbgc.methods.variational import VariationalState
 from torchbgc.methods.walking import WALKING_STEPS, Walk
+from torchbgc.methods.warm_up import WarmUp
 from torchbgc.methods.warping import Proposal
 from torchbgc.results.checkpoint import Entries
 
@@ -96,9 +97,7 @@ def _pmmh(old: Tensors, steps: int) -> PMMHState:
         focus=None,
         variance=float(old["variance"]),
         failures=Failures(old["failed"].long(), old["first_failure"].long(), old["failed"].long() * 0),
-        warmup=warmup,
-        batches=0,
-        recent=(),
+        warm_up=WarmUp(warmup),
         log_weights=[],
         missed=None,
     )

@@ -43,6 +43,15 @@ class Steps(NamedTuple):
         return self.visited.at(-1)
 
 
+class Proposed(NamedTuple):
+    position: Position
+    round: Round
+
+    @property
+    def log_weights(self) -> Tensor:
+        return self.round.log_posterior - self.round.proposal.log_density(self.round.u)
+
+
 class Jumps(NamedTuple):
     steps: Steps
     #: All that was proposed, and its importance weights.
@@ -88,12 +97,12 @@ class Offers:
 
     def jump(self, own: Position, proposal: Proposal, steps: int) -> Jumps:
         """Steps whose proposals do not depend on the chains, so that all are evaluated in one batch."""
-        proposed, log_posterior = self.propose(proposal, steps * len(own.u))
-        log_weights = log_posterior - proposal.log_density(proposed.u)
-        taken = self._in_turn(own, self._held_log_weights(own, proposal), proposed, log_weights)
-        return Jumps(taken, Round(proposal, proposed.u, log_posterior), log_weights)
+        proposed = self.propose(proposal, steps * len(own.u))
+        log_weights = proposed.log_weights
+        taken = self._in_turn(own, self._held_log_weights(own, proposal), proposed.position, log_weights)
+        return Jumps(taken, proposed.round, log_weights)
 
-    def propose(self, proposal: Proposal, count: int) -> tuple[Position, Tensor]:
+    def propose(self, proposal: Proposal, count: int) -> Proposed:
         """New points, and the log of an unbiased estimate of the prior times the likelihood at each.
 
         A hopeless point is evaluated only by a chance, in proportion to its prior. If it is, that is made up
@@ -101,8 +110,9 @@ class Offers:
         """
         u = proposal.draw(self.context.source, count)
         floor = proposal.least_log_prior(self.space)
-        proposed = self.evaluate(u, floor + log_uniforms(self.context.source, u, count))
-        return proposed, impossible_if_nan(proposed.log_likelihood + proposed.log_prior.maximum(floor))
+        position = self.evaluate(u, floor + log_uniforms(self.context.source, u, count))
+        log_posterior = impossible_if_nan(position.log_likelihood + position.log_prior.maximum(floor))
+        return Proposed(position, Round(proposal, u, log_posterior))
 
     def sweep(self, own: Position, proposal: Proposal, draws: int) -> Sweeps:
         """Whole draws of such steps."""
@@ -116,13 +126,13 @@ class Offers:
         That is as exact as one step after another, and gets about twice as much from the same filters.
         """
         chains = len(own.u)
-        proposed, log_posterior = self.propose(proposal, draws * SWEEP * chains)
-        log_weights = log_posterior - proposal.log_density(proposed.u)
+        proposed = self.propose(proposal, draws * SWEEP * chains)
+        log_weights = proposed.log_weights
         held = self._held_log_weights(own, proposal)
         holding = picks_by_weight(held, log_weights.view(-1, chains), draws, self.context.source)
-        ends = Position(*(held_entries(old, new, holding) for old, new in zip(own, proposed, strict=True)))
+        ends = _held(own, proposed.position, holding)
         moved = holding != torch.cat([torch.full_like(holding[:1], -1), holding[:-1]])
-        return Sweeps(ends, moved.double(), Round(proposal, proposed.u, log_posterior), log_weights)
+        return Sweeps(ends, moved.double(), proposed.round, log_weights)
 
     def _held_log_weights(self, own: Position, proposal: Proposal) -> Tensor:
         floor = proposal.least_log_prior(self.space)
@@ -132,5 +142,9 @@ class Offers:
         """`held` [chains] and `offered` [steps * chains] are log target less log proposal."""
         offered = offered.view(-1, len(held))
         holding = independent_steps(held, offered, log_uniforms(self.context.source, held, *offered.shape))
-        visited = Position(*(held_entries(old, new, holding) for old, new in zip(own, proposed, strict=True)))
+        visited = _held(own, proposed, holding)
         return Steps(visited, holding == torch.arange(len(holding), device=held.device)[:, None])
+
+
+def _held(own: Position, proposed: Position, holding: Tensor) -> Position:
+    return Position(*(held_entries(old, new, holding) for old, new in zip(own, proposed, strict=True)))

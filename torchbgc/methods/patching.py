@@ -1,7 +1,7 @@
 """Patch a proposal's holes, with a second mixture that is fitted to the mass that it leaves uncovered.
 
-The tip of a thin ridge has too little mass to earn a component in a fit to the whole posterior. Yet a chain that
-lands there stays for thousands of draws. Each patch draws points further out, and so the next one grows.
+The tip of a thin ridge has too little mass to earn a component in a fit to the whole posterior. Yet a chain
+that lands there stays for thousands of draws. Each patch draws points further out, and so the next one grows.
 """
 
 import math

@@ -8,7 +8,6 @@ proposals are accepted, the chains walk instead.
 
 import math
 from dataclasses import replace
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -21,16 +20,22 @@ from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Context, Effort, Outcome
 from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
-from torchbgc.methods.luck import LUCK, luck_of, lucky_estimates, proposals_to_outweigh
+from torchbgc.methods.luck import heaviest_is_lucky, lucky_estimates
 from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
 from torchbgc.methods.patching import patched
-from torchbgc.methods.pool import Pool, Round, latest
-from torchbgc.methods.refitting import improved, numbers_in_a_gaussian
+from torchbgc.methods.pool import Pool
+from torchbgc.methods.refitting import improved
 from torchbgc.methods.search import Found, agreement_of_searches
 from torchbgc.methods.tuning import NOISE_POINTS, Setting, Tuner
 from torchbgc.methods.walking import WALKING_STEPS, Walk
+from torchbgc.methods.warm_up import (
+    WEIGHTS_NEEDED,
+    WarmUp,
+    has_taught_enough,
+    is_a_poor_fit,
+    is_worth_a_new_start,
+)
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.weights import effective_size
 from torchbgc.results.groups import as_array
 
 #: R-hat needs four chains, and is soonest met with few. Where there is no noise, or on a GPU, it can afford
@@ -41,24 +46,14 @@ _FEW_CHAINS, _CHAINS_WITHOUT_NOISE, _CHAINS_ON_A_GPU = 4, 16, 64
 _FOR_THE_FIRST_DRAWS, _FEWEST_DRAWS = 6e10, (100, 3000)
 #: The first batch after warm-up has at most so many draws, and then that doubles. So a short run wastes little.
 _FIRST_BATCH = 32
-#: Chains converge on about this many effective weights, which make over half as many effective draws.
-_WEIGHTS_NEEDED = 1000
 #: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
 _MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
-#: Warm-up takes at least this share of the fewest draws.
+#: Warm-up takes at least this share of the fewest draws. That gives a cheap model's patches time to grow.
 _LEAST_WARMUP_SHARE = 0.2
-#: It takes at most so many batches of so many points.
-_MOST_BATCHES, _WIDEST_WARMING = 12, 12000
-#: Above this variance, few weights count, but a tilt learns enough from so many points for each number that it
-#: fits.
-_NOISY, _POINTS_FOR_A_NUMBER = 0.1, 20
-#: If the mixture adds more than this to the variance of the log-weights, a random walk does better.
-_POOREST_FIT = 4.0
-#: The draws of warm-up that a walk then takes, which give four fits of its own mixture; and those for one fit.
+#: A batch of warm-up has at most so many points, which for a cheap model cost less than the fit that follows.
+_WIDEST_WARMING = 12_000
+#: The draws of warm-up that a walk takes, which give four fits of its own mixture; and those for one fit.
 _WALKING_WARMUP, _FEWEST_TO_LEARN_A_WALK = 160, 40
-#: A run on a noisy filter takes about this many proposals. If one weight is so heavy that going on would take
-#: more, it begins its draws again, but only so often.
-_FOR_A_NEW_START, _MOST_NEW_STARTS = 10_000, 4
 
 
 class PMMHState(NamedTuple):
@@ -71,16 +66,11 @@ class PMMHState(NamedTuple):
     #: That of the log-likelihood.
     variance: float
     failures: Failures
-    #: The draws of warm-up that it plans so far, the batches that it has taken, and the latest of those.
-    warmup: int
-    batches: int
-    recent: tuple[Round, ...]
+    warm_up: WarmUp
     #: Those of all independent proposals since warm-up.
     log_weights: list[Tensor]
     #: The share of the posterior that only one search found. It is None if there was only one.
     missed: float | None
-    #: The log-weights of each stretch of draws that a heavy weight ended, and that now counts as warm-up.
-    given_up: tuple[Tensor, ...] = ()
 
 
 class PMMH:
@@ -91,7 +81,7 @@ class PMMH:
         self.effort = effort
         self.name = "pmmh" if likelihood.noisy else "mh"
         self.space = likelihood.system.space
-        self._kept: dict[Setting, Likelihood] = {}
+        self._latest: tuple[Setting, Focus | None, Likelihood] | None = None
         usual = _FEW_CHAINS if likelihood.noisy else _CHAINS_WITHOUT_NOISE
         self.chains = effort.chains or (
             _CHAINS_ON_A_GPU if likelihood.system.target.device.type == "cuda" else usual
@@ -114,18 +104,16 @@ class PMMH:
             focus=focus,
             variance=variance,
             failures=offers.failures,
-            warmup=self._draws_in_a_warming_batch(offers.likelihood),
-            batches=0,
-            recent=found.rounds,
+            warm_up=WarmUp(self._draws_in_a_warming_batch(offers.likelihood), found.rounds),
             log_weights=[],
             missed=found.missed,
         )
         return state, self.space.constrain(u)
 
     def plan(self, state: PMMHState) -> Plan:
-        steps = _WEIGHTS_NEEDED * math.exp(min(state.variance, 30))  # which is beyond any budget
+        steps = WEIGHTS_NEEDED * math.exp(min(state.variance, 30))  # which is beyond any budget
         most = min(_MOST_DRAWS, max(self.fewest_draws, self._affordable_draws(self._chosen(state))))
-        return Plan(state.warmup, most, math.ceil(steps / (self.chains * SWEEP)))
+        return Plan(state.warm_up.draws, most, math.ceil(steps / (self.chains * SWEEP)))
 
     def move(self, state: PMMHState, context: Context, warming: Warming | None) -> tuple[PMMHState, list[Draw]]:
         offers = Offers(self._chosen(state), context, state.failures)
@@ -141,78 +129,69 @@ class PMMH:
             sweeps = offers.pick(state.position, state.proposal, draws)
         state = state._replace(position=sweeps.ends.at(-1), failures=offers.failures)
         if warming is None:
-            state.log_weights.append(sweeps.log_weights)
-            if self._may_start_again(state):
-                state = state._replace(recent=latest([*state.recent, sweeps.round]))
-                if proposals_to_outweigh(torch.cat(state.log_weights)) > _FOR_A_NEW_START:
-                    state = self._begun_again(state, context)
+            state = self._weighed(state, sweeps, context)
         elif state.walk is None:
-            state = self._learnt(state, sweeps, warming, context)
+            state = self._warmed(state, sweeps, warming, context)
         return state, self._recorded(sweeps)
 
-    def _learnt(self, state: PMMHState, sweeps: Sweeps, warming: Warming, context: Context) -> PMMHState:
+    def _warmed(self, state: PMMHState, sweeps: Sweeps, warming: Warming, context: Context) -> PMMHState:
         """Fit the mixture again, and decide how warm-up goes on."""
-        recent = latest([*state.recent, sweeps.round])
-        pool = Pool.of(recent)
-        proposal = patched(improved(state.proposal, pool, context.source), pool)
-        state = state._replace(proposal=proposal, recent=recent, batches=state.batches + 1)
+        warm_up = state.warm_up.having_seen(sweeps.round)
+        warm_up = warm_up._replace(batches_left=warm_up.batches_left - 1)
+        pool = Pool.of(warm_up.recent)
+        state = self._refitted(state._replace(warm_up=warm_up), pool, context)
         taken = warming.draw - 1 + len(sweeps.acceptance)
-        is_poor = _variance_at(float(sweeps.acceptance.mean())) > 2 * state.variance + _POOREST_FIT
+        is_poor = is_a_poor_fit(float(sweeps.acceptance.mean()), state.variance)
 
         if self.effort.warmup is not None:
             has_time_to_walk = _FEWEST_TO_LEARN_A_WALK <= warming.total - taken <= warming.total / 2
-            return self._walking(state, context) if is_poor and has_time_to_walk else state
-        plan = self.plan(state)
-        has_room = state.batches < _MOST_BATCHES and taken < _WARMUP_SHARE * plan.most_draws
-        if (
-            has_room
-            and plan.needed_draws <= plan.most_draws
-            and (is_poor or not self._is_fitted(state, pool, taken))
-        ):
-            return state._replace(warmup=taken + self._draws_in_a_warming_batch(self._chosen(state)))
+            return self._walking(state, warming.total, context) if is_poor and has_time_to_walk else state
+        is_fitted = taken >= _LEAST_WARMUP_SHARE * self.fewest_draws and has_taught_enough(pool, state.variance)
+        if (is_poor or not is_fitted) and self._can_warm_on(state, taken):
+            draws = taken + self._draws_in_a_warming_batch(self._chosen(state))
+            return state._replace(warm_up=warm_up._replace(draws=draws))
         if is_poor:
-            return self._walking(state, context)._replace(warmup=taken + _WALKING_WARMUP)
-        # The chains leave behind any luck that warm-up has brought them.
-        position = Offers(self._chosen(state), context).evaluate(state.position.u)
-        return state._replace(position=position, recent=recent if self._may_start_again(state) else ())
+            return self._walking(state, taken + _WALKING_WARMUP, context)
+        return self._afresh(state, context)
 
-    def _is_fitted(self, state: PMMHState, pool: Pool, draws: int) -> bool:
-        """Whether so many draws of warm-up have taught enough."""
-        numbers = numbers_in_a_gaussian(len(self.space))
-        if draws < _LEAST_WARMUP_SHARE * self.fewest_draws:
-            return False
-        if state.variance > _NOISY and len(pool.u) >= _POINTS_FOR_A_NUMBER * numbers:
-            return True
-        # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights.
-        # This n makes the work before and after the end of warm-up least.
-        return effective_size(pool.log_weights) >= math.sqrt(numbers * _WEIGHTS_NEEDED)
+    def _can_warm_on(self, state: PMMHState, taken: int) -> bool:
+        plan = self.plan(state)
+        has_room = state.warm_up.batches_left > 0 and taken < _WARMUP_SHARE * plan.most_draws
+        return has_room and plan.needed_draws <= plan.most_draws
 
-    def _may_start_again(self, state: PMMHState) -> bool:
+    def _refitted(self, state: PMMHState, pool: Pool, context: Context) -> PMMHState:
+        return state._replace(proposal=patched(improved(state.proposal, pool, context.source), pool))
+
+    def _afresh(self, state: PMMHState, context: Context) -> PMMHState:
+        """Aim the likelihood at the latest proposal, and let the chains leave behind any luck."""
+        state = state._replace(focus=state.proposal.focus(context.source))
+        offers = Offers(self._chosen(state), context, state.failures)
+        position = offers.evaluate(state.position.u)
+        return state._replace(position=position, failures=offers.failures)
+
+    def _walking(self, state: PMMHState, warmup: int, context: Context) -> PMMHState:
+        walk = Walk.starting_from(state.proposal, context.source)
+        return state._replace(walk=walk, warm_up=state.warm_up._replace(draws=warmup, recent=()))
+
+    def _weighed(self, state: PMMHState, sweeps: Sweeps, context: Context) -> PMMHState:
+        """Keep the weights of a batch of draws, and begin again if one of them is too heavy."""
+        state.log_weights.append(sweeps.log_weights)
         is_free = self.effort.warmup is None and self.effort.draws is None and state.walk is None
-        return is_free and len(state.given_up) < _MOST_NEW_STARTS
-
-    def _begun_again(self, state: PMMHState, context: Context) -> PMMHState:
-        """The draws so far join the warm-up. If luck gave the heaviest weight, the particles grow."""
+        if not (is_free and state.warm_up.has_a_new_start_left):
+            return state._replace(warm_up=state.warm_up._replace(recent=()))
+        state = state._replace(warm_up=state.warm_up.having_seen(sweeps.round))
         log_weights = torch.cat(state.log_weights)
-        pool = Pool.of(state.recent)
-        heaviest = pool.log_weights.argmax()
-        u = pool.u[heaviest]
-        estimate = float(pool.log_posterior[heaviest] - self.space.log_prior(u))
-        if self.likelihood.noisy and luck_of(estimate, u, self._chosen(state), context) >= LUCK:
-            state = state._replace(setting=Tuner(self.likelihood).next_above(state.setting))
-        chosen = self._chosen(state)
-        drawn = len(log_weights) // (SWEEP * self.chains)
-        return state._replace(
-            position=Offers(chosen, context).evaluate(state.position.u),
-            proposal=patched(improved(state.proposal, pool, context.source), pool),
-            warmup=state.warmup + drawn + self._draws_in_a_warming_batch(chosen),
-            batches=_MOST_BATCHES - 1,
-            log_weights=[],
-            given_up=(*state.given_up, log_weights),
-        )
+        return self._begun_again(state, log_weights, context) if is_worth_a_new_start(log_weights) else state
 
-    def _walking(self, state: PMMHState, context: Context) -> PMMHState:
-        return state._replace(walk=Walk.starting_from(state.proposal, context.source), recent=())
+    def _begun_again(self, state: PMMHState, log_weights: Tensor, context: Context) -> PMMHState:
+        """The draws so far join the warm-up. If luck gave the heaviest weight, the particles grow."""
+        pool = Pool.of(state.warm_up.recent)
+        if self.likelihood.noisy and heaviest_is_lucky(pool, self._chosen(state), context):
+            state = state._replace(setting=Tuner(self.likelihood).next_above(state.setting))
+        state = self._afresh(self._refitted(state, pool, context), context)
+        drawn = len(log_weights) // (SWEEP * self.chains)
+        more_draws = drawn + self._draws_in_a_warming_batch(self._chosen(state))
+        return state._replace(warm_up=state.warm_up.begun_again(log_weights, more_draws), log_weights=[])
 
     def checks(self, state: PMMHState, draws: Draw, context: Context) -> list[Check]:
         checks = [lucky_estimates(self._chosen(state), draws, context)] if self.likelihood.noisy else []
@@ -237,14 +216,14 @@ class PMMH:
             facts["log_likelihood_sd"] = round(math.sqrt(state.variance), 2)
         if "guide_passes" in facts:
             facts["unguided_sets"] = int(state.failures.unguided)
+        given_up = state.warm_up.given_up
         if state.log_weights and not self.space.improper:
-            evidence = Evidence.of(
-                torch.cat([*state.given_up, *state.log_weights])
-            )  # luck is a part of the mean
+            # Luck is a part of the mean, so the weights that were given up count too.
+            evidence = Evidence.of(torch.cat([*given_up, *state.log_weights]))
             facts |= evidence.facts
-            notes += [evidence.doubt] if (state.walk or state.given_up) and not evidence.is_sound else []
-        if state.given_up:
-            facts["new_starts"] = len(state.given_up)
+            notes += [evidence.doubt] if (state.walk or given_up) and not evidence.is_sound else []
+        if given_up:
+            facts["new_starts"] = len(given_up)
             notes.append(
                 "One heavy weight held a chain, so the draws began again, on a better proposal or with more "
                 "particles. The earlier ones count as warm-up."
@@ -258,15 +237,21 @@ class PMMH:
         return replace(outcome, checks=checks, facts=facts, notes=notes, likelihood=likelihood)
 
     def _chosen(self, state: PMMHState) -> Likelihood:
-        if state.setting not in self._kept:
-            self._kept[state.setting] = Tuner(self.likelihood, state.focus).at(state.setting)
-        return self._kept[state.setting]
+        latest = self._latest
+        if latest is None or latest[0] != state.setting or latest[1] is not state.focus:
+            chosen = Tuner(self.likelihood, state.focus).at(state.setting)
+            latest = self._latest = state.setting, state.focus, chosen
+        return latest[2]
 
     def _draws_in_a_batch(self, chosen: Likelihood) -> int:
         return max(1, round(budget.batch_size(chosen) / (self.chains * SWEEP)))
 
     def _draws_in_a_warming_batch(self, chosen: Likelihood) -> int:
-        return min(self._draws_in_a_batch(chosen), math.ceil(_WIDEST_WARMING / (self.chains * SWEEP)))
+        draws = min(self._draws_in_a_batch(chosen), math.ceil(_WIDEST_WARMING / (self.chains * SWEEP)))
+        given = self.effort.warmup
+        if given is not None and given >= 2 * _FEWEST_TO_LEARN_A_WALK:
+            return min(draws, math.ceil(given / 2))  # which leaves time to turn to a walk
+        return draws
 
     def _affordable_draws(self, chosen: Likelihood) -> int:
         for_a_draw = self.chains * SWEEP * budget.operations(chosen)
@@ -276,8 +261,3 @@ class PMMH:
         u, log_likelihood, log_prior, keys = sweeps.ends
         fields = (self.space.constrain(u), log_likelihood, log_prior, sweeps.acceptance, keys)
         return [Draw(*draw) for draw in zip(*(as_array(field).copy() for field in fields), strict=True)]
-
-
-def _variance_at(acceptance: float) -> float:
-    """That of normal log-weights under which independent proposals are accepted this often."""
-    return 2 * NormalDist().inv_cdf(max(acceptance, 1e-9) / 2) ** 2

@@ -45,8 +45,8 @@ def independent_steps(held: Tensor, offered: Tensor, log_uniform: Tensor) -> Ten
 def picks_by_weight(held: Tensor, offered: Tensor, picks: int, source: np.random.Generator) -> Tensor:
     """So many picks for each chain, from its `offered` [steps, chains] and the point that it holds.
 
-    The picks are an even comb that starts anywhere and wraps round. So each is a pick by weight, and the repeats
-    of a point lie together, where the ESS sees them. The result is as that of `independent_steps`.
+    The picks are an even comb that starts anywhere and wraps round. So each is a pick by weight, and the
+    repeats of a point lie together, where the ESS sees them. The result is as that of `independent_steps`.
     """
     log_weights = impossible_if_nan(torch.cat([held[None], offered]).T)
     comb = (uniforms(source, held, len(held), 1) + torch.arange(picks).to(held) / picks) % 1

@@ -1,7 +1,5 @@
 """Fit a proposal again, to new weighted points and to what it knew before."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +7,7 @@ from torch import Tensor
 from torchbgc.methods.pool import Pool
 from torchbgc.methods.tilting import tilted
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.weights import effective_size, flattened
+from torchbgc.methods.weights import effective_size, flattened, truncated
 
 #: The last proposal is recalled by this many of its own draws for each point that it is worth, within these
 #: limits.
@@ -44,13 +42,8 @@ def improved(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposa
     if not pool.log_weights.isfinite().any():
         return last
     numbers = numbers_in_a_gaussian(pool.u.shape[1])
-    log_weights = _truncated(pool.log_weights)
+    log_weights = truncated(pool.log_weights)
     if effective_size(log_weights) >= _ENOUGH * numbers:
         return refitted(last, _ENOUGH * numbers, pool.u, log_weights, source)
     log_weights = flattened(log_weights, _FEWEST * numbers)
     return refitted(tilted(last, pool), _WORTH_OF_A_TILT * numbers, pool.u, log_weights, source)
-
-
-def _truncated(log_weights: Tensor) -> Tensor:
-    """None above the mean times a third of the root of their count, after Ionides (2008)."""
-    return log_weights.clamp_max(log_weights.logsumexp(0) - math.log(3 * math.sqrt(len(log_weights))))

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchbgc.likelihoods.abilities import Sequential
 from torchbgc.likelihoods.base import impossible_if_nan
+from torchbgc.methods.adaptation import BEST_SCALE, NOISY_ACCEPTANCE
 from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.population import Population
 from torchbgc.methods.proposals import log_uniforms, normals, uniforms
@@ -25,10 +26,7 @@ from torchbgc.methods.weights import effective_size
 _LEAST_SHARE = 0.1
 #: If independent proposals are accepted less often than this, so many walking steps follow each.
 _POOR_ACCEPTANCE, _WALKS = 0.1, 3
-#: A walk's first scale is the best for a Gaussian (Gelman, Roberts and Gilks 1996), and is then steered to this
-#: acceptance. A noisy likelihood puts the best rate below the usual 0.23 (Sherlock et al. 2015).
-_BEST_SCALE, _GOAL_ACCEPTANCE = 2.38, 0.15
-#: The logarithm of the scale changes by this many times the acceptance's miss.
+#: The logarithm of a walk's scale changes by this many times the acceptance's miss.
 _GAIN = 4.0
 
 
@@ -45,7 +43,7 @@ class Rejuvenation(NamedTuple):
     def beginning(cls, u: Tensor, log_weights: Tensor, resampled: Tensor) -> "Rejuvenation":
         """From the weighted points, and those that were picked from them."""
         fit = Proposal.fit(u, log_weights.softmax(0), min(effective_size(log_weights), len(u.unique(dim=0))))
-        return cls(fit, resampled, _BEST_SCALE / math.sqrt(u.shape[1]))
+        return cls(fit, resampled, BEST_SCALE / math.sqrt(u.shape[1]))
 
     def memory(self, u: Tensor) -> float:
         """The correlation between where the members were and are, averaged over the parameters."""
@@ -92,7 +90,7 @@ class Mover:
         root = state.scale * Gaussian.fit(state.origins).root
         proposed = self.filtered(population.u + normals(self.source, root, *population.u.shape) @ root.T)
         accepted = self._accepted(self._log_target(proposed) - self._log_target(population))
-        scale = state.scale * math.exp(_GAIN * (float(accepted.double().mean()) - _GOAL_ACCEPTANCE))
+        scale = state.scale * math.exp(_GAIN * (float(accepted.double().mean()) - NOISY_ACCEPTANCE))
         return population.replaced(accepted, by=proposed), state._replace(
             scale=scale, walks_due=state.walks_due - 1
         )

@@ -20,14 +20,14 @@ from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.pool import Pool, Round, distinct_picks
 from torchbgc.methods.refitting import refitted
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.weights import effective_size, flattened, largest_share
+from torchbgc.methods.weights import effective_size, flattened, heated
 from torchbgc.modelling.space import ParameterSpace
 
 #: A round takes at least this many points, and this many for each parameter. More than the last would cost more
 #: to fit than they are worth.
 _FEWEST_POINTS, _POINTS_FOR_A_PARAMETER, MOST_POINTS = 192, 16, 1024
 #: The heat rises until this share of a round's points counts.
-_EFFECTIVE_SHARE = 0.3
+EFFECTIVE_SHARE = 0.3
 #: It rises in any case until this share of the effective points is left, so that a poor fit cannot stall it.
 _LEFT_AFTER_A_RISE = 0.7
 #: Older rounds than these lie too wide to add anything.
@@ -148,20 +148,16 @@ class Searches(NamedTuple):
         pool = Pool.of(recent)
         if not pool.log_posterior.isfinite().any():
             return search
-        wanted = _EFFECTIVE_SHARE * self.size
-        log_reference = self.reference.likely_log_density(
-            pool.u
-        )  # with heavy tails, a flat prior would run off
+        wanted = EFFECTIVE_SHARE * self.size
+        # Without the reference's heavy tails, with which a flat prior would run off.
+        log_reference = self.reference.likely_log_density(pool.u)
         gain = pool.log_posterior - log_reference
         now = torch.where(gain.isfinite(), log_reference + search.heat * gain - pool.log_proposal, -math.inf)
         is_fitting = effective_size(now) >= wanted
 
         evened = flattened(now, wanted)
-        to_gain = (1 - search.heat) * gain.nan_to_num(0, 0, 0)
         least = min(wanted, _LEFT_AFTER_A_RISE * effective_size(evened))
-        share = largest_share(lambda share: effective_size(evened + share * to_gain) >= least)
-        log_weights = evened + share * to_gain
-        heat = 1.0 if share == 1 else search.heat + share * (1 - search.heat)
+        log_weights, heat = heated(evened, gain, search.heat, least)
         proposal = refitted(search.proposal, pool.u.shape[1], pool.u, log_weights, source)
         search = search._replace(proposal=proposal, heat=heat)
         if heat < 1:
@@ -177,7 +173,7 @@ class Searches(NamedTuple):
         begun = [search for search in self.each if search.recent]
         rounds = tuple(one for search in begun for one in search.recent)
         pool = Pool.of(rounds)
-        log_weights = flattened(pool.log_weights, _EFFECTIVE_SHARE * self.size)
+        log_weights = flattened(pool.log_weights, EFFECTIVE_SHARE * self.size)
         weights = log_weights.softmax(0)
         best, second = torch.stack([search.proposal.log_density(pool.u) for search in begun]).topk(2, 0).values
         missed = float(weights[best - second > _MISSED_BY].sum())

@@ -7,7 +7,7 @@ import torch
 from torchbgc.methods.offers import Offers
 from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.refitting import improved
-from torchbgc.methods.search import Found
+from torchbgc.methods.search import EFFECTIVE_SHARE, Found
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import flattened
 
@@ -15,8 +15,6 @@ from torchbgc.methods.weights import flattened
 _SETTLED_WITHIN, _MOST_ROUNDS = 0.5, 12
 #: Older rounds than these lie too far back to add anything.
 _ROUNDS_KEPT = 5
-#: The weights of what it finds are evened out until this share of a round counts.
-_EFFECTIVE_SHARE = 0.3
 
 
 class Settling(NamedTuple):
@@ -30,8 +28,7 @@ class Settling(NamedTuple):
     def advanced(self, offers: Offers, size: int) -> "Settling":
         """After one more round, of so many points."""
         source = offers.context.source
-        proposed, log_posterior = offers.propose(self.proposal, size)
-        recent = (*self.recent, Round(self.proposal, proposed.u, log_posterior))[-_ROUNDS_KEPT:]
+        recent = (*self.recent, offers.propose(self.proposal, size).round)[-_ROUNDS_KEPT:]
         proposal = improved(self.proposal, Pool.of(recent), source)
         is_settled = _distance(self.proposal, proposal) < _SETTLED_WITHIN
         return Settling(
@@ -40,7 +37,7 @@ class Settling(NamedTuple):
 
     def found(self) -> Found:
         pool = Pool.of(self.recent)
-        log_weights = flattened(pool.log_weights, _EFFECTIVE_SHARE * len(self.recent[-1].u))
+        log_weights = flattened(pool.log_weights, EFFECTIVE_SHARE * len(self.recent[-1].u))
         return Found(self.proposal, pool.u, log_weights, self.recent, self.missed)
 
 

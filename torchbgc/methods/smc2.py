@@ -21,8 +21,8 @@ from torchbgc.methods.population import Population
 from torchbgc.methods.population_checks import Anchor, Verdict, with_distinct_members
 from torchbgc.methods.rejuvenation import Mover, Rejuvenation
 from torchbgc.methods.search import NoStartError
-from torchbgc.methods.tuning import ESTIMATES_AT_A_POINT, NOISE_POINTS, Noise, Setting, Tuner
-from torchbgc.methods.weights import effective_size, largest_share
+from torchbgc.methods.tuning import ESTIMATES_AT_A_POINT, NOISE_POINTS, Noise, Setting
+from torchbgc.methods.weights import effective_size, heated
 from torchbgc.results.groups import as_array, statistics_group
 
 #: Unasked. It leaves several hundred effective draws, as the chains aim for.
@@ -77,8 +77,8 @@ class SMC2(Method[SMC2State]):
             )
         self.likelihood = likelihood
         self.space = likelihood.system.space
-        self.tuner = Tuner(likelihood)
         self.locator = Locator(likelihood)
+        self.tuner = self.locator.tuner
         self.members = effort.draws or _MEMBERS
         self.identity = {"members": self.members}
         if self.space.improper:
@@ -161,13 +161,9 @@ class SMC2(Method[SMC2State]):
         possible = state.log_weights.masked_fill(latest == -math.inf, -math.inf)
         if not possible.isfinite().any():
             raise NoStartError(f"None of {self.members} members gives the data a positive likelihood.")
-        to_gain = (1 - state.heat) * latest.nan_to_num(0, 0, 0)
         least = min(_UNEVEN * self.members, _LEFT_AFTER_A_RISE * effective_size(possible))
-        share = 1.0
-        if state.rises < _MOST_RISES:
-            share = largest_share(lambda share: effective_size(possible + share * to_gain) >= least)
-        heat = 1.0 if share == 1 else state.heat + share * (1 - state.heat)
-        return state._replace(log_weights=possible + share * to_gain, heat=heat, rises=state.rises + 1)
+        log_weights, heat = heated(possible, latest, state.heat, least if state.rises < _MOST_RISES else 0)
+        return state._replace(log_weights=log_weights, heat=heat, rises=state.rises + 1)
 
     def _resampled(self, state: SMC2State, context: Context, may_grow: bool = True) -> SMC2State:
         population = state.population.resampled(state.log_weights, context.source.random())

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.methods.adaptation import Adaptive
+from torchbgc.methods.adaptation import NOISY_ACCEPTANCE, Adaptive
 from torchbgc.methods.offers import Offers, Position, Sweeps
 from torchbgc.methods.proposals import normals
 from torchbgc.methods.warping import Proposal
@@ -21,8 +21,6 @@ _FEWEST_OF_A_KIND = 2
 #: The split between the kinds follows how far each moves the chains: with this weight on the latest draw, and
 #: once there have been this many.
 _TRAVEL_WEIGHT, _DRAWS_TO_JUDGE = 0.05, 10
-#: The walk's acceptance. A noisy likelihood puts the best rate below the usual 0.23 (Sherlock et al. 2015).
-_GOAL_ACCEPTANCE = 0.15
 
 
 class Walk(NamedTuple):
@@ -60,7 +58,7 @@ class Walk(NamedTuple):
         travel = torch.lerp(
             self.travel, torch.stack([jumps[:split].mean(), jumps[split:].mean()]), _TRAVEL_WEIGHT
         )
-        proposal = self.proposal.adapted(visited, accepted[split:].double().mean(), _GOAL_ACCEPTANCE)
+        proposal = self.proposal.adapted(visited, accepted[split:].double().mean(), NOISY_ACCEPTANCE)
         if proposal.batches >= _DRAWS_TO_JUDGE:
             share = (WALKING_STEPS * travel[0] / travel.sum()).nan_to_num(WALKING_STEPS / 2)
             split = int(share.round().clamp(_FEWEST_OF_A_KIND, WALKING_STEPS - _FEWEST_OF_A_KIND))

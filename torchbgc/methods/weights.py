@@ -33,3 +33,15 @@ def largest_share(is_allowed: Callable[[float], bool]) -> float:
 def flattened(log_weights: Tensor, wanted: float) -> Tensor:
     """To the highest power, up to 1, that leaves the wanted effective size."""
     return log_weights * largest_share(lambda power: effective_size(power * log_weights) >= wanted)
+
+
+def truncated(log_weights: Tensor) -> Tensor:
+    """None above the mean times a third of the root of their count, after Ionides (2008)."""
+    return log_weights.clamp_max(log_weights.logsumexp(0) - math.log(3 * math.sqrt(len(log_weights))))
+
+
+def heated(log_weights: Tensor, gains: Tensor, heat: float, least_size: float) -> tuple[Tensor, float]:
+    """Raise the heat towards 1, as far as leaves this effective size. A log-weight holds heat times gain."""
+    to_gain = (1 - heat) * gains.nan_to_num(0, 0, 0)
+    share = largest_share(lambda share: effective_size(log_weights + share * to_gain) >= least_size)
+    return log_weights + share * to_gain, 1.0 if share == 1 else heat + share * (1 - heat)

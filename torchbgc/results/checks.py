@@ -25,6 +25,12 @@ _FEWEST_ADVISED = 500
 _IN_A_ROW = "in a row. Use a longer --warmup. If the likelihood is a random estimate, make it less noisy."
 
 
+def remedy_for_noise(particles: float | None) -> str:
+    if particles is None:
+        return "Make the likelihood less noisy."
+    return f"Use more particles, such as --particles {_MORE * particles}."
+
+
 def failed_members(states: xr.Dataset) -> int:
     """How many members of an ensemble end with a value that is not finite."""
     last = states.isel(time=-1).to_dataarray()
@@ -52,9 +58,7 @@ def chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: Mapping[str, f
     """`table` has each parameter's R-hat and bulk ESS."""
     draws = tree["posterior"].sizes["draw"]
     run_longer = f"Run longer, with --resume --draws {max(_MORE * draws, _FEWEST_ADVISED)}."
-    less_noise = "Make the likelihood less noisy."
-    if "particles" in facts:
-        less_noise = f"Use more particles, such as --particles {_MORE * facts['particles']}."
+    less_noise = remedy_for_noise(facts.get("particles"))
     problems = []
 
     apart = ", ".join(table.index[~(table["r_hat"] <= TRUSTED_R_HAT)])

@@ -18,7 +18,6 @@ class Pace:
     """How fast a count has risen since it was first told. It is only shown, and never steers a run."""
 
     def __init__(self) -> None:
-        self.has_warned = False
         self._first: tuple[float, float] | None = None
 
     def seconds_until(self, goal: float, done: float) -> float | None:

@@ -1,0 +1,65 @@
+"""When PMMH's warm-up has taught its proposal enough, and when it must begin again."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchbgc.methods.luck import proposals_to_outweigh
+from torchbgc.methods.pool import Pool, Round, latest
+from torchbgc.methods.refitting import numbers_in_a_gaussian
+from torchbgc.methods.weights import effective_size, truncated
+
+#: Chains converge on about this many effective weights, which make over half as many effective draws.
+WEIGHTS_NEEDED = 1000
+#: Unasked, it takes at most so many batches at first, and so many after a new start, which has much to go on.
+_MOST_BATCHES, _BATCHES_AFTER_A_NEW_START = 12, 1
+#: Above this variance of the log-likelihood, a tilt does most of the learning, and needs only so many effective
+#: weights. That is about a seventh of the work that is still to come.
+_NOISY, _WEIGHTS_FOR_A_TILT = 0.1, 150
+#: If the mixture adds more than this to the variance of the log-weights, a random walk does better.
+_POOREST_FIT = 4.0
+#: A run on a noisy filter takes about this many proposals. If one weight is so heavy that going on would take
+#: more, the draws begin again, but only so often.
+_FOR_A_NEW_START, _MOST_NEW_STARTS = 10_000, 4
+
+
+class WarmUp(NamedTuple):
+    #: The draws that it plans so far.
+    draws: int
+    #: The proposals that there is still something to learn from.
+    recent: tuple[Round, ...] = ()
+    batches_left: int = _MOST_BATCHES
+    #: The log-weights of each stretch of draws that a heavy weight ended, and that now counts as warm-up.
+    given_up: tuple[Tensor, ...] = ()
+
+    @property
+    def has_a_new_start_left(self) -> bool:
+        return len(self.given_up) < _MOST_NEW_STARTS
+
+    def having_seen(self, proposed: Round) -> "WarmUp":
+        return self._replace(recent=latest([*self.recent, proposed]))
+
+    def begun_again(self, log_weights: Tensor, more_draws: int) -> "WarmUp":
+        given_up = (*self.given_up, log_weights)
+        return WarmUp(self.draws + more_draws, self.recent, _BATCHES_AFTER_A_NEW_START, given_up)
+
+
+def has_taught_enough(pool: Pool, variance: float) -> bool:
+    if variance > _NOISY:
+        return effective_size(truncated(pool.log_weights)) >= _WEIGHTS_FOR_A_TILT
+    # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights. This n
+    # makes the work before and after the end of warm-up least.
+    best_size = math.sqrt(numbers_in_a_gaussian(pool.u.shape[1]) * WEIGHTS_NEEDED)
+    return effective_size(pool.log_weights) >= best_size
+
+
+def is_a_poor_fit(acceptance: float, variance: float) -> bool:
+    """Whether independent proposals are accepted far less often than the likelihood's variance explains."""
+    of_the_log_weights = 2 * NormalDist().inv_cdf(max(acceptance, 1e-9) / 2) ** 2  # if they are normal
+    return of_the_log_weights > 2 * variance + _POOREST_FIT
+
+
+def is_worth_a_new_start(log_weights: Tensor) -> bool:
+    return proposals_to_outweigh(log_weights) > _FOR_A_NEW_START
