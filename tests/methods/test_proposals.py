@@ -8,7 +8,7 @@ from tests.support import double
 from torchbgc.methods.mixture import Gaussian, Mixture
 from torchbgc.methods.patching import _HOLE, patched
 from torchbgc.methods.pool import Pool, Round
-from torchbgc.methods.refitting import improved
+from torchbgc.methods.refitting import improved, improved_through_noise
 from torchbgc.methods.warping import Proposal, Warp
 from torchbgc.methods.weights import effective_size
 
@@ -70,3 +70,16 @@ def test_patches_cover_a_thin_spur_that_the_fit_leaves_out():
     u = spur.draw(source, 1000, heavy_too=False)
     before, after = (posterior.log_gaussians(u).logsumexp(0) - one.log_density(u) for one in (plain, proposal))
     assert before.exp().median() > 10 and after.exp().max() < _HOLE
+
+
+def test_a_proposal_leans_towards_the_side_where_the_likelihood_is_noisy():
+    """The variance is 2 where the first coordinate is positive. The best proposal draws 72% there."""
+    source = np.random.default_rng(0)
+    posterior = Gaussian(torch.zeros(3).double(), torch.eye(3).double()).mixture()
+    proposal = Proposal.plain(posterior)
+    u = proposal.draw(source, 3000)
+    variances = torch.where(u[:, 0] > 0, 2.0, 0.1)
+    noise = variances.sqrt() * torch.from_numpy(source.standard_normal(len(u))) - variances / 2
+    pool = Pool.of([Round(proposal, u, posterior.log_gaussians(u)[0] + noise)])
+    leaning = improved_through_noise(proposal, pool, source)
+    assert 0.55 < (leaning.draw(source, 10_000)[:, 0] > 0).double().mean() < 0.85

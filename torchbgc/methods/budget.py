@@ -14,7 +14,7 @@ _UNKNOWN_STEP = 3e5
 #: A batch is worth about half a second, or has this many points if that is more. But the driver acts only
 #: between batches, so none is worth over some seconds. Beyond the last count of points, a wider one is no
 #: faster.
-_USUAL_BATCH, _WIDE, _LONGEST_BATCH, _WIDEST = 2e10, 768, 3e11, 2**14
+_USUAL_BATCH, _WIDE, _LONGEST_BATCH, _WIDEST = 2e10, 768, 6e11, 2**14
 
 
 def operations(likelihood: Likelihood) -> float:

@@ -13,8 +13,9 @@ from torchbgc.methods.pool import Pool
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import effective_size, flattened
 
-#: A hole is where the posterior's density is over this many times the proposal's.
-_HOLE = 5.0
+#: A hole is where the posterior's density is over this many times the proposal's, by more than so many SDs of a
+#: noisy estimate's logarithm.
+_HOLE, _SDS_OF_NOISE = 5.0, 2.0
 #: Its points are weighed by their mass and by this power of their depth, since the deepest do the most harm.
 _STRESS = 0.3
 #: A patch needs so many points for each parameter. Its weights are evened out until half of them count, or at
@@ -24,9 +25,11 @@ _POINTS_FOR_A_PARAMETER, _EFFECTIVE = 3, 200
 _STRETCH = 1.3
 
 
-def patched(proposal: Proposal, pool: Pool) -> Proposal:
+def patched(proposal: Proposal, pool: Pool, variance: float = 0.0) -> Proposal:
+    """The variance is that of the log-likelihood."""
     log_evidence = pool.log_weights.logsumexp(0) - math.log(len(pool.u))
-    depths = pool.log_posterior - log_evidence - proposal.log_density(pool.u) - math.log(_HOLE)
+    depths = pool.log_posterior - log_evidence - proposal.log_density(pool.u)
+    depths = depths - math.log(_HOLE) - _SDS_OF_NOISE * math.sqrt(variance)
     in_a_hole = depths > 0
     u, depths = pool.u[in_a_hole], depths[in_a_hole]
     if len(u) < _POINTS_FOR_A_PARAMETER * u.shape[1]:

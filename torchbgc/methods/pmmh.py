@@ -24,11 +24,12 @@ from torchbgc.methods.luck import heaviest_is_lucky, lucky_estimates
 from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
 from torchbgc.methods.patching import patched
 from torchbgc.methods.pool import Pool
-from torchbgc.methods.refitting import improved
+from torchbgc.methods.refitting import improved, improved_through_noise
 from torchbgc.methods.search import Found, agreement_of_searches
 from torchbgc.methods.tuning import NOISE_POINTS, Setting, Tuner
 from torchbgc.methods.walking import WALKING_STEPS, Walk
 from torchbgc.methods.warm_up import (
+    NOISY,
     WEIGHTS_NEEDED,
     WarmUp,
     has_taught_enough,
@@ -146,11 +147,13 @@ class PMMH:
         if self.effort.warmup is not None:
             has_time_to_walk = _FEWEST_TO_LEARN_A_WALK <= warming.total - taken <= warming.total / 2
             return self._walking(state, warming.total, context) if is_poor and has_time_to_walk else state
-        is_fitted = taken >= _LEAST_WARMUP_SHARE * self.fewest_draws and has_taught_enough(pool, state.variance)
+        is_fitted = taken >= _LEAST_WARMUP_SHARE * self.fewest_draws and has_taught_enough(
+            pool, sweeps.log_weights, taken * SWEEP * self.chains, state.variance
+        )
         if (is_poor or not is_fitted) and self._can_warm_on(state, taken):
             draws = taken + self._draws_in_a_warming_batch(self._chosen(state))
             return state._replace(warm_up=warm_up._replace(draws=draws))
-        if is_poor:
+        if is_poor and not warm_up.given_up:  # a mixture that has served once is poor only through noise
             return self._walking(state, taken + _WALKING_WARMUP, context)
         return self._afresh(state, context)
 
@@ -160,7 +163,10 @@ class PMMH:
         return has_room and plan.needed_draws <= plan.most_draws
 
     def _refitted(self, state: PMMHState, pool: Pool, context: Context) -> PMMHState:
-        return state._replace(proposal=patched(improved(state.proposal, pool, context.source), pool))
+        improve = improved_through_noise if state.variance > NOISY else improved
+        return state._replace(
+            proposal=patched(improve(state.proposal, pool, context.source), pool, state.variance)
+        )
 
     def _afresh(self, state: PMMHState, context: Context) -> PMMHState:
         """Aim the likelihood at the latest proposal, and let the chains leave behind any luck."""

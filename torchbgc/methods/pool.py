@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbgc.methods.warping import Proposal
 
 #: Older rounds add little to so many later ones, or to so many later points.
-_MOST_ROUNDS, _ENOUGH_POINTS = 9, 9000
+_MOST_ROUNDS, _ENOUGH_POINTS = 24, 9000
 
 
 class Round(NamedTuple):

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.methods.leaning import log_leans
 from torchbgc.methods.pool import Pool
 from torchbgc.methods.tilting import tilted
 from torchbgc.methods.warping import Proposal
@@ -16,6 +17,11 @@ _RECALLED_FOR_A_POINT, _RECALLED = 20, (500, 20_000)
 #: worth; what the weights are evened out to beside it, since they show the skew that a tilt cannot; and what
 #: they need to do without it.
 _WORTH_OF_A_TILT, _FEWEST, _ENOUGH = 4.0, 0.8, 1.5
+#: The regressions of a lean need so many points for each number in a Gaussian. So many points make it worth one
+#: independent point, up to this worth.
+_POINTS_FOR_A_LEAN, _POINTS_FOR_A_WORTH, _MOST_WORTH = 8, 3, 3000
+#: A lean is applied to so many draws for each point that it is worth.
+_DRAWS_FOR_A_WORTH = 6
 
 
 def numbers_in_a_gaussian(size: int) -> int:
@@ -47,3 +53,21 @@ def improved(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposa
         return refitted(last, _ENOUGH * numbers, pool.u, log_weights, source)
     log_weights = flattened(log_weights, _FEWEST * numbers)
     return refitted(tilted(last, pool), _WORTH_OF_A_TILT * numbers, pool.u, log_weights, source)
+
+
+def improved_through_noise(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposal:
+    """Likewise for a noisy likelihood, whose log-weights teach far more than its weights do."""
+    numbers = numbers_in_a_gaussian(pool.u.shape[1])
+    possible = int(pool.log_weights.isfinite().sum())
+    if possible < _POINTS_FOR_A_LEAN * numbers:
+        return improved(last, pool, source)
+    proposal = tilted(last, pool)
+    worth = min(possible / _POINTS_FOR_A_WORTH, _MOST_WORTH)
+    u = proposal.draw(source, max(_RECALLED[0], round(_DRAWS_FOR_A_WORTH * worth)))
+    leaning = log_leans(proposal, pool, u) + proposal.likely_log_density(u) - proposal.log_density(u)
+    worth = min(worth, effective_size(leaning))
+    # The weights themselves keep their say, since they alone show what no regression has a term for.
+    own = flattened(truncated(pool.log_weights), _FEWEST * numbers)
+    effective = effective_size(own)
+    weights = torch.cat([worth * leaning.softmax(0), effective * own.softmax(0)])
+    return Proposal.fit(torch.cat([u, pool.u]), weights, worth + effective)

@@ -36,14 +36,19 @@ class _Quadratic(NamedTuple):
     curvatures: Tensor
 
 
-def tilted(proposal: Proposal, pool: Pool) -> Proposal:
+def regression_points(pool: Pool) -> tuple[Pool, Tensor]:
+    """The latest points that are possible, and weights that favour the posterior's a little."""
     usable = Pool(*(field[pool.log_posterior.isfinite()][-_MOST_POINTS:] for field in pool))
+    return usable, flattened(usable.log_weights, _EFFECTIVE_SHARE * len(usable.u)).softmax(0)
+
+
+def tilted(proposal: Proposal, pool: Pool) -> Proposal:
+    usable, weights = regression_points(pool)
     if _EFFECTIVE_SHARE * len(usable.u) <= 2 * pool.u.shape[1]:
         return proposal
     spread = proposal.mixture.moments()
     whitening = torch.linalg.inv(spread.root)
     z = (proposal.warp.forward(usable.u)[0] - spread.mean) @ whitening.T
-    weights = flattened(usable.log_weights, _EFFECTIVE_SHARE * len(z)).softmax(0)
     tilt = _bounded(_regression(z, usable.log_posterior - proposal.likely_log_density(usable.u), weights))
     mixture = _times(proposal.unstretched, spread, whitening, tilt)
     return proposal.with_fit(mixture) if all(field.isfinite().all() for field in mixture) else proposal

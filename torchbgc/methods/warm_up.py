@@ -9,15 +9,15 @@ from torch import Tensor
 from torchbgc.methods.luck import proposals_to_outweigh
 from torchbgc.methods.pool import Pool, Round, latest
 from torchbgc.methods.refitting import numbers_in_a_gaussian
-from torchbgc.methods.weights import effective_size, truncated
+from torchbgc.methods.weights import effective_size
 
 #: Chains converge on about this many effective weights, which make over half as many effective draws.
 WEIGHTS_NEEDED = 1000
 #: Unasked, it takes at most so many batches at first, and so many after a new start, which has much to go on.
 _MOST_BATCHES, _BATCHES_AFTER_A_NEW_START = 12, 1
-#: Above this variance of the log-likelihood, a tilt does most of the learning, and needs only so many effective
-#: weights. That is about a seventh of the work that is still to come.
-_NOISY, _WEIGHTS_FOR_A_TILT = 0.1, 150
+#: Above this variance of the log-likelihood, regressions do most of the learning. Warm-up then goes on until it
+#: has done this share of the work that the draws would take at its latest rate.
+NOISY, _SHARE_OF_THE_WORK = 0.1, 0.2
 #: If the mixture adds more than this to the variance of the log-weights, a random walk does better.
 _POOREST_FIT = 4.0
 #: A run on a noisy filter takes about this many proposals. If one weight is so heavy that going on would take
@@ -46,9 +46,11 @@ class WarmUp(NamedTuple):
         return WarmUp(self.draws + more_draws, self.recent, _BATCHES_AFTER_A_NEW_START, given_up)
 
 
-def has_taught_enough(pool: Pool, variance: float) -> bool:
-    if variance > _NOISY:
-        return effective_size(truncated(pool.log_weights)) >= _WEIGHTS_FOR_A_TILT
+def has_taught_enough(pool: Pool, latest_log_weights: Tensor, proposals: int, variance: float) -> bool:
+    """After so many proposals, under a log-likelihood of this variance."""
+    if variance > NOISY:
+        rate = effective_size(latest_log_weights) / len(latest_log_weights)
+        return rate * proposals >= _SHARE_OF_THE_WORK * WEIGHTS_NEEDED
     # A fit of so many numbers to n effective points adds numbers / n to the variance of the log-weights. This n
     # makes the work before and after the end of warm-up least.
     best_size = math.sqrt(numbers_in_a_gaussian(pool.u.shape[1]) * WEIGHTS_NEEDED)

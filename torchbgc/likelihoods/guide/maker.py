@@ -30,6 +30,8 @@ _LEAST_POWER, _LONGEST_PULL = 0.55, 2.2
 #: Half of that is done where the blur is this large. None is where the model is linear, so that it is then
 #: exact.
 _HALFWAY_BLUR = 3.0
+#: Enough to follow a change of one SD in the parameters, and too few to wander off to other paths.
+_PASSES_FOR_A_SLOPE = 4
 
 
 class Care(NamedTuple):
@@ -115,7 +117,17 @@ class Approximation:
     def sketch(self, focus: Focus, space: ParameterSpace) -> Sketch | None:
         """The latest one is kept."""
         if self._sketched[0] is not focus:
-            order = Order(USUAL_CARE.passes, USUAL_CARE.pushing, STANCES)
-            stances = self._sweeps(space.parameters_at(points_about(focus)), order).exported
-            self._sketched = focus, Sketch.through(focus, stances, self.layout)
+            self._sketched = focus, self._new_sketch(focus, space)
         return self._sketched[1]
+
+    def _new_sketch(self, focus: Focus, space: ParameterSpace) -> Sketch | None:
+        """There is none if the passes break down at the mean. The other points start from its paths."""
+        parameters = space.parameters_at(points_about(focus))
+        at_the_mean = self._sweeps(
+            parameters[:1], Order(USUAL_CARE.passes, USUAL_CARE.pushing, STANCES)
+        ).exported
+        if not at_the_mean.numel() or not at_the_mean.isfinite().all():
+            return None
+        starts = Stances.of(at_the_mean, self.layout).repeated(len(parameters))
+        order = Order(_PASSES_FOR_A_SLOPE, USUAL_CARE.pushing, STANCES, is_warm=True)
+        return Sketch.through(focus, Stances.of(self._sweeps(parameters, order, starts).exported, self.layout))

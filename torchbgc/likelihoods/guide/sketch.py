@@ -73,6 +73,16 @@ class Stances(NamedTuple):
     vectors: Tensor  # [sets, segments * numbers]
     matrices: Tensor  # [segments * numbers], for all sets
 
+    @classmethod
+    def of(cls, exported: Tensor, layout: GuideLayout) -> "Stances":
+        """From those that the sweeps gave. The matrices are the first set's."""
+        by_segment = exported.unflatten(1, (layout.segments - 1, -1))
+        vectors, matrices = by_segment.split(list(stance_sizes(layout)), 2)
+        return cls(vectors.flatten(1), matrices[0].flatten())
+
+    def repeated(self, sets: int) -> "Stances":
+        return self._replace(vectors=self.vectors.repeat(sets, 1))
+
 
 def points_about(focus: Focus) -> Tensor:
     """The mean, then one SD along each axis, and then one SD against each."""
@@ -80,27 +90,31 @@ def points_about(focus: Focus) -> Tensor:
 
 
 class Sketch(NamedTuple):
-    focus: Focus
-    #: At the focus's mean, and the slopes of the vectors along its axes.
+    mean: Tensor
+    #: It takes a point's departure from the mean to SDs along the axes.
+    whitening: Tensor
+    #: At the mean, and the slopes of the vectors along the axes.
     middle: Stances
     slopes: Tensor
 
     @classmethod
-    def through(cls, focus: Focus, stances: Tensor, layout: GuideLayout) -> "Sketch | None":
-        """From the stances at `points_about(focus)`. There is none if the passes broke down at the mean."""
-        if not stances.numel() or not stances[0].isfinite().all():
-            return None
-        vectors, matrices = stances.unflatten(1, (layout.segments - 1, -1)).split(list(stance_sizes(layout)), 2)
-        along, against = vectors[1:].flatten(1).chunk(2)
-        slopes = ((along - against) / 2).nan_to_num(0, 0, 0)
-        return cls(focus, Stances(vectors[:1].flatten(1), matrices[0].flatten()), slopes)
+    def through(cls, focus: Focus, stances: Stances) -> "Sketch":
+        """From the stances at `points_about(focus)`.
+
+        Each slope is the gentler of those on its two sides, or 0 if they disagree. Where the paths on one side
+        have jumped to another mode, a line through them would lead far from both.
+        """
+        middle = stances.vectors[:1]
+        along, against = stances.vectors[1:].chunk(2)
+        ahead, behind = along - middle, middle - against
+        gentler = torch.where(ahead.abs() < behind.abs(), ahead, behind)
+        slopes = torch.where(ahead * behind > 0, gentler, 0.0)
+        return cls(focus.mean, torch.linalg.inv(focus.root), stances._replace(vectors=middle), slopes)
 
     def at(self, u: Tensor) -> Stances:
         """A product of matrices would round by the batch's size, and a key must always give one path."""
-        z = ((u - self.focus.mean)[:, None] * torch.linalg.inv(self.focus.root)).sum(2)
-        vectors = self.middle.vectors.repeat(len(u), 1)
-        for steps, slopes in zip(
-            z.nan_to_num(0).clamp(-_REACH, _REACH).T.to(vectors), self.slopes, strict=True
-        ):
-            vectors.addcmul_(steps[:, None], slopes)
-        return self.middle._replace(vectors=vectors)
+        z = ((u - self.mean)[:, None] * self.whitening).sum(2).nan_to_num(0).clamp(-_REACH, _REACH)
+        stances = self.middle.repeated(len(u))
+        for steps, slopes in zip(z.T.to(self.slopes), self.slopes, strict=True):
+            stances.vectors.addcmul_(steps[:, None], slopes)
+        return stances
