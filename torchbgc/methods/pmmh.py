@@ -49,7 +49,7 @@ _FOR_THE_FIRST_DRAWS, _FEWEST_DRAWS = 6e10, (100, 3000)
 _FIRST_BATCH = 32
 #: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
 _MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
-#: Warm-up takes at least this share of the fewest draws. That gives a cheap model's patches time to grow.
+#: Warm-up takes at least this share of the draws that will follow. So a cheap model's patches have time to grow.
 _LEAST_WARMUP_SHARE = 0.2
 #: A batch of warm-up has at most so many points, which for a cheap model cost less than the fit that follows.
 _WIDEST_WARMING = 12_000
@@ -147,9 +147,9 @@ class PMMH:
         if self.effort.warmup is not None:
             has_time_to_walk = _FEWEST_TO_LEARN_A_WALK <= warming.total - taken <= warming.total / 2
             return self._walking(state, warming.total, context) if is_poor and has_time_to_walk else state
-        is_fitted = taken >= _LEAST_WARMUP_SHARE * self.fewest_draws and has_taught_enough(
-            pool, sweeps.log_weights, taken * SWEEP * self.chains, state.variance
-        )
+        proposals = taken * SWEEP * self.chains
+        is_fitted = has_taught_enough(pool, sweeps.log_weights, proposals, state.variance)
+        is_fitted = is_fitted and taken >= _LEAST_WARMUP_SHARE * (self.effort.draws or self.fewest_draws)
         if (is_poor or not is_fitted) and self._can_warm_on(state, taken):
             draws = taken + self._draws_in_a_warming_batch(self._chosen(state))
             return state._replace(warm_up=warm_up._replace(draws=draws))
