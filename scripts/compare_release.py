@@ -5,6 +5,7 @@ ROUNDS is how many turns each side takes.
 
 import json
 import os
+import resource
 import shlex
 import shutil
 import subprocess
@@ -39,6 +40,7 @@ def trees() -> Iterator[dict[str, Path]]:
 def python_in(tree: Path, *arguments: str) -> str:
     folders = {"PYTHONPATH": tree, "TORCHBGC_DATA": DATA, "TORCHBGC_KERNEL_CACHE": tree / "kernels"}
     environment = os.environ | {name: str(folder) for name, folder in folders.items()}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     done = subprocess.run(
         [sys.executable, *arguments], cwd=tree, env=environment, capture_output=True, text=True
     )
@@ -80,10 +82,12 @@ def papa_filter() -> None:
 def papa_posterior() -> None:
     """The whole command on Station Papa: the release, and this tree without cached kernels and with them."""
     with trees() as folders:
-        for tree in folders.values():
-            command_in(tree, "simulate npz --end 2 -o first.nc")  # Python compiles the package's modules
+        papa = "sample npzd --obs osp --forcing osp --end 1460 -o run.nc"
+        command_in(folders["now"], papa)  # which also lets Python compile the package's modules
+        print(f"peak memory {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20:.2f} GB")
+        command_in(folders["then"], "simulate npz --end 2 -o first.nc")
         for seed in range(3):
-            line = f"sample npzd --obs osp --forcing osp --end 1460 --seed {seed} -o run.nc"
+            line = f"{papa} --seed {seed}"
             shutil.rmtree(folders["now"] / "kernels")
             sides = {"then": "then", "with an empty cache": "now", "now": "now"}
             seconds = interleaved(
