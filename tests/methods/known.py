@@ -81,3 +81,52 @@ def misleading_answers():
     density = stats.norm(0, 3).pdf(a) * stats.norm(first, 0.05).pdf(0) * stats.norm(a, 0.05).pdf(-2)
     mean = np.average(a, weights=density)
     return mean, np.average((a - mean) ** 2, weights=density) ** 0.5, np.log(density.sum() * step)
+
+
+class Spike(torchbgc.Model):
+    """The data favour a mode a thousand times narrower than the prior, in the middle of it."""
+
+    parameters = {"a": torchbgc.Parameter(Normal(0.0, 1.0))}
+    states = {"x": torchbgc.State(positive=False)}
+    observed = {"x": torchbgc.NormalError(sd=0.7)}
+
+    def initial(self, v, noise):
+        return {"x": 3 * torch.exp(-((v.a / 0.001) ** 2))}
+
+    def rates(self, v):
+        return {"x": 0.0}
+
+
+SPIKE = {"time": [0], "x": [3.0]}
+
+
+def spike_share():
+    """The chance that `a` is within 0.003 of 0."""
+    a = np.linspace(-6, 6, 1_200_001)
+    density = stats.norm.pdf(a) * stats.norm(3 * np.exp(-((a / 0.001) ** 2)), 0.7).pdf(3)
+    return density[np.abs(a) < 0.003].sum() / density.sum()
+
+
+class Mirrored(torchbgc.Model):
+    """A walk is seen only as its square, so its paths have two modes. The prior favours the positive one."""
+
+    parameters = {"kick": torchbgc.Parameter(torch.distributions.Uniform(0.05, 0.5))}
+    states = {name: torchbgc.State(positive=False) for name in "xy"}
+    observed = {"y": torchbgc.NormalError(sd=0.3)}
+
+    def initial(self, v, noise):
+        return {"x": 0.5 + 2 * noise.normal()}
+
+    def before_step(self, v, noise):
+        return {"x": v.x + v.kick * noise.normal()}
+
+    def rates(self, v):
+        return {"x": 0.0}
+
+    def diagnose(self, v):
+        return {"y": v.x * v.x}
+
+
+MIRRORED = {"time": np.arange(20), "y": (3 + 0.3 * np.sin(np.arange(20))) ** 2}
+#: The chance that the walk is negative, from the start's density at -3 and at 3.
+MIRRORED_SHARE = 1 / (1 + stats.norm(0.5, 2).pdf(3) / stats.norm(0.5, 2).pdf(-3))

@@ -125,3 +125,22 @@ def test_picks_by_weight_leave_the_target_invariant():
     holding = picks_by_weight(-own / 2, (-offered / 2).view(5, chains), 3, source)
     for draws in held_entries(own, offered, holding):
         assert stats.kstest(draws, "expon").pvalue > 1e-4
+
+
+def test_a_guide_that_loses_a_mode_of_the_paths_is_passed_over_or_reported():
+    effort = {"warmup": 20, "draws": 150, "progress": False}
+    run = torchbgc.sample(known.Mirrored, known.MIRRORED, **effort)
+    negative = float((run["states"]["x"][..., -1] < 0).mean())
+    assert run.facts["filter"] == "particle" and abs(negative - known.MIRRORED_SHARE) < 4 * 0.5 / 200**0.5
+    for guided in (
+        torchbgc.sample(known.Mirrored, known.MIRRORED, likelihood="guided", **effort),
+        torchbgc.filter(known.Mirrored, known.MIRRORED, method="guided", progress=False),
+    ):
+        assert any("several modes" in problem for problem in guided.summary().problems)
+
+
+def test_a_run_that_is_extended_far_has_the_draws_of_an_unbroken_one(tmp_path):
+    job = {"model": known.Squared, "obs": known.SQUARED, **QUIET}
+    torchbgc.sample(draws=20, output=tmp_path / "run.nc", **job)
+    extended = torchbgc.sample(draws=4000, output=tmp_path / "run.nc", resume=True, **job)
+    assert extended["posterior"].equals(torchbgc.sample(draws=4000, **job)["posterior"])

@@ -88,3 +88,10 @@ def test_a_checkpoint_of_the_earlier_method_is_a_warm_start_and_says_so(name):
     _, run = resumed(STORED / "50d54a8", name, "", {"evidence": 100})
     assert any("warm start" in note for note in run.summary().notes)
     assert any("evidence is not to be believed" in problem for problem in run.summary().problems)
+
+
+def test_a_narrow_mode_inside_a_broad_one_gets_its_share():
+    run = torchbgc.sample(known.Spike, known.SPIKE, method="smc2", paths=0, progress=False)
+    share = known.spike_share()
+    inside = (np.abs(run["posterior"]["a"].values) < 0.003).mean()
+    assert abs(inside - share) < 4 * (share * (1 - share) / 500) ** 0.5

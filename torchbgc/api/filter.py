@@ -15,6 +15,7 @@ from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.likelihoods.filtering import gaussian_findings, particle_findings, unscented_findings
 from torchbgc.likelihoods.gaussian import GaussianLikelihood
 from torchbgc.likelihoods.guided import GuidedLikelihood
+from torchbgc.likelihoods.lost_paths import lost_path_findings
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.results.checkpoint import Checkpoint
@@ -90,7 +91,11 @@ def filter(
                 if particles is None:
                     particles = usual if system.noise_size else 1
                 options = FilterOptions(particles, resampling, ess_threshold)
-                findings += particle_findings(system, kind(system, options), paths, seed)
+                likelihood = kind(system, options)
+                findings += particle_findings(system, likelihood, paths, seed)
+                if paths:  # as with the solver, a loop is spared the check
+                    typical = system.space.typical_parameters()
+                    findings += lost_path_findings(likelihood, typical, random_source(seed, "lost paths"))
                 settings |= asdict(options)
             # The run is of the model at these values, and so is a forecast from it.
             record = replace(

@@ -15,6 +15,7 @@ from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, no_keys, random_source
 from torchbgc.likelihoods.abilities import ExplainsZero, GivesPaths, Reports
 from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.lost_paths import lost_path_findings
 from torchbgc.methods.base import Check, Outcome
 from torchbgc.methods.driver import Driver, joined
 from torchbgc.methods.search import NoStartError
@@ -88,6 +89,8 @@ def gather(
     if isinstance(system, BoxSystem):
         checked = _thinned(system.space, outcome, _DRAWS_CHECKED, driver.seed)
         findings += solver_findings(system, checked.parameters, checked.keys, with_data=True)
+        source = random_source(driver.seed, "lost paths")
+        findings += lost_path_findings(outcome.likelihood or likelihood, checked.parameters, source)
     if paths:
         driver.progress.say("Drawing state paths ...")
         findings += _states(system, outcome.likelihood or likelihood, outcome, paths, driver)

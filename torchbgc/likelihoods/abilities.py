@@ -87,6 +87,15 @@ class KnowsItsCost(Likelihood, Protocol):
         ...
 
 
+@runtime_checkable
+class CanLosePaths(Likelihood, Protocol):
+    """Its particles are steered, and may never reach some of the hidden paths."""
+
+    def blind(self, particles: int) -> KnowsItsCost:
+        """The same likelihood, by particles that are not."""
+        ...
+
+
 class Focus(NamedTuple):
     """Where a posterior lies: the mean of its unconstrained parameters, and a root of their covariance."""
 

@@ -1,7 +1,7 @@
 """The guided particle filter: particles whose noise is shifted towards all of the later data.
 
-The Gaussian filter makes the guide, and the weights correct for it. So the estimate is unbiased, however poor
-the guide (Whiteley and Lee 2014; Guarniero, Johansen and Lee 2017; Vihola, Helske and Franks 2020).
+The Gaussian filter makes the guide, and the weights correct for it. So the estimate is unbiased (Whiteley and
+Lee 2014; Guarniero, Johansen and Lee 2017; Vihola, Helske and Franks 2020). See `lost_paths.py` for a catch.
 """
 
 from dataclasses import replace
@@ -100,6 +100,9 @@ class GuidedLikelihood(FilterLikelihood):
 
     def likeness(self) -> Likelihood:
         return GaussianLikelihood(self.system, self.approximation)
+
+    def blind(self, particles: int) -> ParticleLikelihood:
+        return ParticleLikelihood(self.system, replace(self.options, particles=particles))
 
     def predictive_terms(self, found: Pass, parameters: Tensor) -> Tensor:
         """The Gaussian filter's. This filter's own terms each hold a part of the later data."""

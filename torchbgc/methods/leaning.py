@@ -15,8 +15,10 @@ from torchbgc.methods.warping import Proposal
 
 #: The regressions are on ramps between these knots, in SDs. Beyond them all is level, so none can run off.
 _KNOTS = (-2.0, -1.2, -0.4, 0.4, 1.2, 2.0)
-#: Further out than so many SDs, a coordinate counts for no more. Nor does a residual or a lean above this size.
+#: Further out than so many SDs, a coordinate counts for no more.
 _FURTHEST = 3.0
+#: Nor does a residual above this, which is luck. A lean is kept within it too, since its draws would thin out.
+_HIGHEST = 3.0
 #: A point counts half at so many median residuals, and a shoulder is fitted so many times with such weights.
 _OUTLYING, _REFITS = 3.0, 3
 #: The variance that is expected of a shoulder's coefficients, and of those of the noise's variance.
@@ -38,7 +40,7 @@ class _Shoulder(NamedTuple):
 
 
 def log_leans(proposal: Proposal, pool: Pool, u: Tensor) -> Tensor:
-    """How much more often than its fit a better proposal would draw each of `u`, which are its own draws."""
+    """The log of a better proposal's density over this one's fit, at `u`, which are this one's draws."""
     points, weights = regression_points(pool)
     weights = weights / weights.mean()
     centre, spread = u.median(0).values, u.std(0)
@@ -52,7 +54,7 @@ def log_leans(proposal: Proposal, pool: Pool, u: Tensor) -> Tensor:
         residuals = residuals - shoulder.at(known)
         leans = shoulder.at(wanted)
     leans = leans + _LEAN * _variances(known, residuals, weights, wanted)
-    return (leans - leans.median()).nan_to_num(0).clamp(-_FURTHEST, _FURTHEST)
+    return (leans - leans.median()).nan_to_num(0).clamp(-_HIGHEST, _HIGHEST)
 
 
 def _best_shoulder(z: Tensor, residuals: Tensor, weights: Tensor) -> _Shoulder | None:
@@ -84,7 +86,7 @@ def _shoulder_terms(z: Tensor, coordinate: int) -> Tensor:
 
 def _variances(known: Tensor, residuals: Tensor, weights: Tensor, wanted: Tensor) -> Tensor:
     """At the wanted points, up to a constant. Only residuals above 0 count, since only they hold a chain."""
-    squares = 2 * residuals.clamp(0, _FURTHEST).square()
+    squares = 2 * residuals.clamp(0, _HIGHEST).square()
     terms = _ramps(known).flatten(1)
     coefficients = _ridge(
         terms - terms.mean(0), squares - squares.mean(), weights, squares.var() / _USUAL_NOISE
@@ -93,7 +95,7 @@ def _variances(known: Tensor, residuals: Tensor, weights: Tensor, wanted: Tensor
 
 
 def _ramps(z: Tensor) -> Tensor:
-    """On a new last axis."""
+    """How far each value has climbed from each knot to the next, from 0 to 1, on a new last axis."""
     knots = z.new_tensor(_KNOTS)
     return ((z[..., None] - knots[:-1]) / knots.diff()).clamp(0, 1)
 

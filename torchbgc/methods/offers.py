@@ -63,13 +63,14 @@ class Sweeps(NamedTuple):
     """Some draws as [draws, chains, ...], and the independent proposals among their steps."""
 
     ends: Position
+    #: The share of steps that were accepted, or for picks whether the draw differs from the one before.
     acceptance: Tensor
     round: Round
     log_weights: Tensor
 
 
 class Offers:
-    """It adds to `failures` as it goes."""
+    """Evaluates points, and moves chains to them. It adds to `failures` as it goes."""
 
     def __init__(self, likelihood: Likelihood, context: Context, failures: Failures | None = None) -> None:
         self.likelihood = likelihood
@@ -105,8 +106,8 @@ class Offers:
     def propose(self, proposal: Proposal, count: int) -> Proposed:
         """New points, and the log of an unbiased estimate of the prior times the likelihood at each.
 
-        A hopeless point is evaluated only by a chance, in proportion to its prior. If it is, that is made up
-        for.
+        A point whose prior is below the floor is evaluated only with the chance prior / floor. If it is, the
+        floor stands in for its prior, which makes up for that.
         """
         u = proposal.draw(self.context.source, count)
         floor = proposal.least_log_prior(self.space)

@@ -26,7 +26,7 @@ _STRETCH = 1.3
 
 
 def patched(proposal: Proposal, pool: Pool, variance: float = 0.0) -> Proposal:
-    """The variance is that of the log-likelihood."""
+    """With a patch for the holes that the pool shows, under a log-likelihood of this variance."""
     log_evidence = pool.log_weights.logsumexp(0) - math.log(len(pool.u))
     depths = pool.log_posterior - log_evidence - proposal.log_density(pool.u)
     depths = depths - math.log(_HOLE) - _SDS_OF_NOISE * math.sqrt(variance)

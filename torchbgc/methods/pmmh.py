@@ -49,7 +49,7 @@ _FOR_THE_FIRST_DRAWS, _FEWEST_DRAWS = 6e10, (100, 3000)
 _FIRST_BATCH = 32
 #: Unasked: the draws after which more would seldom help, and the share of the budget that warm-up may take.
 _MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
-#: Warm-up takes at least this share of the draws that will follow. So a cheap model's patches have time to grow.
+#: Warm-up takes at least this share of the fewest draws. So a cheap model's patches have time to grow.
 _LEAST_WARMUP_SHARE = 0.2
 #: A batch of warm-up has at most so many points, which for a cheap model cost less than the fit that follows.
 _WIDEST_WARMING = 12_000
@@ -112,7 +112,7 @@ class PMMH:
         return state, self.space.constrain(u)
 
     def plan(self, state: PMMHState) -> Plan:
-        steps = WEIGHTS_NEEDED * math.exp(min(state.variance, 30))  # which is beyond any budget
+        steps = WEIGHTS_NEEDED * math.exp(min(state.variance, 30))  # a variance of 30 is beyond any budget
         most = min(_MOST_DRAWS, max(self.fewest_draws, self._affordable_draws(self._chosen(state))))
         return Plan(state.warm_up.draws, most, math.ceil(steps / (self.chains * SWEEP)))
 
@@ -149,7 +149,7 @@ class PMMH:
             return self._walking(state, warming.total, context) if is_poor and has_time_to_walk else state
         proposals = taken * SWEEP * self.chains
         is_fitted = has_taught_enough(pool, sweeps.log_weights, proposals, state.variance)
-        is_fitted = is_fitted and taken >= _LEAST_WARMUP_SHARE * (self.effort.draws or self.fewest_draws)
+        is_fitted = is_fitted and taken >= _LEAST_WARMUP_SHARE * self.fewest_draws
         if (is_poor or not is_fitted) and self._can_warm_on(state, taken):
             draws = taken + self._draws_in_a_warming_batch(self._chosen(state))
             return state._replace(warm_up=warm_up._replace(draws=draws))
@@ -203,9 +203,8 @@ class PMMH:
         checks = [lucky_estimates(self._chosen(state), draws, context)] if self.likelihood.noisy else []
         if state.log_weights and state.walk is None:
             evidence = Evidence.of(torch.cat(state.log_weights))
-            advice = (
-                "The chains may also miss a tail of the posterior. Use a longer --warmup, or more --particles."
-            )
+            more = ", or more --particles" if self.likelihood.noisy else ""
+            advice = f"The chains may also miss a tail of the posterior. Use a longer --warmup{more}."
             checks.append(evidence.check(advice))
         return checks
 

@@ -11,7 +11,9 @@ from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.base import Check, Context, Outcome
 from torchbgc.methods.evidence import Evidence, fitted_to, importance_sample
 from torchbgc.methods.mixture import Gaussian
-from torchbgc.methods.search import agreement_of_searches
+from torchbgc.methods.patching import patched
+from torchbgc.methods.refitting import improved
+from torchbgc.methods.search import agreement_of_searches, fewest_points
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import effective_size
 from torchbgc.results.groups import as_array
@@ -20,11 +22,15 @@ from torchbgc.results.groups import as_array
 _DISTINCT_SHARE, _FEWEST_DISTINCT = 0.5, 100
 #: After the last moves, the members' places may be correlated this much with those before them.
 _MOST_MEMORY = 0.5
+#: An anchor is polished in so many rounds, as many as the default sampler takes to warm up on a cheap model.
+_POLISHING_ROUNDS = 5
 #: The importance sample has this many points for each member.
 _POINTS_FOR_A_MEMBER = 2
 #: Two estimates disagree if they differ by so many standard errors, and by so many SDs or nats beyond that.
 _STANDARD_ERRORS, _SDS, _NATS = 4, 0.2, 1.0
-_REMEDY = "Use more --particles and --draws, or the default method."
+#: Likewise for the logarithm of the ratio of two SDs.
+_LOG_SD_RATIO = 0.1
+_REMEDY = "Use more --draws, more --particles if there is process noise, or the default method."
 _WARM_START = (
     "The checkpoint is from an earlier SMC squared, and served as a warm start. Its members and its running "
     "evidence are kept, so the evidence has no standard error. Use --overwrite to start afresh."
@@ -36,6 +42,14 @@ class Anchor(NamedTuple):
 
     proposal: Proposal
     missed: float
+
+    def polished(self, likelihood: Likelihood, context: Context) -> "Anchor":
+        """Fitted again to wide samples, which can show a mode that was too narrow for the searches."""
+        proposal = self.proposal
+        for _ in range(_POLISHING_ROUNDS):
+            sample = importance_sample(likelihood, [proposal], fewest_points(likelihood.system.space), context)
+            proposal = patched(improved(proposal, sample, context.source), sample)
+        return self._replace(proposal=proposal)
 
 
 def with_distinct_members(outcome: Outcome) -> Outcome:
@@ -101,8 +115,19 @@ def _agreement(names: list[str], members: Tensor, points: Tensor, log_weights: T
     other = Gaussian.fit(points, log_weights.softmax(0))
     gaps = (own.mean - other.mean).abs() / ((own.covariance + other.covariance).diagonal() / 2).sqrt()
     error = math.sqrt(1 / len(members) + 1 / max(effective_size(log_weights), 1))
-    problem = (
-        f"A separate importance sample puts the mean of {names[int(gaps.argmax())]} "
-        f"{float(gaps.max()):.1f} SD from that of the members. {_REMEDY}"
-    )
-    return Check("importance sample", bool(gaps.max() <= _SDS + _STANDARD_ERRORS * error), problem)
+    # The error of an SD's logarithm grows with the kurtosis.
+    kurtoses = ((members - own.mean).square() / own.covariance.diagonal()).square().mean(0)
+    log_ratios = (own.covariance.diagonal() / other.covariance.diagonal()).log() / 2
+    excesses = log_ratios.abs() - _STANDARD_ERRORS * error * (kurtoses - 1).sqrt() / 2
+    if not gaps.max() <= _SDS + _STANDARD_ERRORS * error:
+        finding = (
+            f"puts the mean of {names[int(gaps.argmax())]} {float(gaps.max()):.1f} SD from that of the members"
+        )
+    elif excesses.max() > _LOG_SD_RATIO:
+        worst = int(excesses.argmax())
+        finding = (
+            f"gives {names[worst]} an SD {float((-log_ratios[worst]).exp()):.2f} times that of the members"
+        )
+    else:
+        return Check("importance sample", True, "")
+    return Check("importance sample", False, f"A separate importance sample {finding}. {_REMEDY}")

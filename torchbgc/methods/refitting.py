@@ -13,14 +13,17 @@ from torchbgc.methods.weights import effective_size, flattened, truncated
 #: The last proposal is recalled by this many of its own draws for each point that it is worth, within these
 #: limits.
 _RECALLED_FOR_A_POINT, _RECALLED = 20, (500, 20_000)
-#: These count effective points for each number in a Gaussian's mean and covariance: what a tilted proposal is
-#: worth; what the weights are evened out to beside it, since they show the skew that a tilt cannot; and what
-#: they need to do without it.
-_WORTH_OF_A_TILT, _FEWEST, _ENOUGH = 4.0, 0.8, 1.5
-#: The regressions of a lean need so many points for each number in a Gaussian. So many points make it worth one
-#: independent point, up to this worth.
-_POINTS_FOR_A_LEAN, _POINTS_FOR_A_WORTH, _MOST_WORTH = 8, 3, 3000
-#: A lean is applied to so many draws for each point that it is worth.
+#: A tilted proposal is worth so many effective points, for each number in a Gaussian's mean and covariance.
+_WORTH_OF_A_TILT = 4.0
+#: Beside it the weights are evened out to so many for each number, since they show a skew that no tilt can.
+_FEWEST = 0.8
+#: With so many for each number, they do without it.
+_ENOUGH = 1.5
+#: The regressions of a lean need so many points for each number.
+_POINTS_FOR_A_LEAN = 8
+#: A leaning proposal is worth one effective point for every three that taught it, and at most 3,000.
+_POINTS_FOR_A_WORTH, _MOST_WORTH = 3, 3000
+#: It is fitted to so many draws for each point that it is worth.
 _DRAWS_FOR_A_WORTH = 6
 
 
@@ -41,7 +44,7 @@ def refitted(
 
 
 def improved(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposal:
-    """Likewise, but while few of the pool's weights count, the last proposal is first tilted towards it.
+    """A fit to the pool. While few of its weights count, the last proposal is first tilted towards it.
 
     A tilt seeks the mode, and can leave a shoulder uncovered. So the weights take over once they are able to.
     """
@@ -56,7 +59,7 @@ def improved(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposa
 
 
 def improved_through_noise(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposal:
-    """Likewise for a noisy likelihood, whose log-weights teach far more than its weights do."""
+    """A fit to the pool of a noisy likelihood, whose log-weights teach far more than its weights do."""
     numbers = numbers_in_a_gaussian(pool.u.shape[1])
     possible = int(pool.log_weights.isfinite().sum())
     if possible < _POINTS_FOR_A_LEAN * numbers:

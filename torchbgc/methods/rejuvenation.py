@@ -38,6 +38,9 @@ class Rejuvenation(NamedTuple):
     anchor_share: float = _LEAST_SHARE
     steps: int = 0
     walks_due: int = 0
+    #: By how many standard errors the members and the latest weighted proposals differ in the anchor's part.
+    #: Members can forget where they were within a mode long before the modes have their right shares.
+    imbalance: float = 0.0
 
     @classmethod
     def beginning(cls, u: Tensor, log_weights: Tensor, resampled: Tensor) -> "Rejuvenation":
@@ -81,10 +84,16 @@ class Mover:
         proposed, offered = self.proposed(state)
         held = self._log_target(population) - self._log_parts(state, population.u).logsumexp(0)
         accepted = self._accepted(offered - held)
-        anchors_part = offered.softmax(0) @ self._log_parts(state, proposed.u).softmax(0)[1]
-        share = float(anchors_part.nan_to_num(0).clamp(_LEAST_SHARE, 1 - _LEAST_SHARE))
-        walks = _WALKS if accepted.double().mean() < _POOR_ACCEPTANCE else 0
-        return population.replaced(accepted, by=proposed), state._replace(anchor_share=share, walks_due=walks)
+        population = population.replaced(accepted, by=proposed)
+        own_parts, parts = (self._log_parts(state, some.u).softmax(0)[1] for some in (population, proposed))
+        weights = offered.softmax(0)
+        anchors_part = weights @ parts
+        variance = own_parts.var() / len(own_parts) + weights.square() @ (parts - anchors_part).square()
+        return population, state._replace(
+            anchor_share=float(anchors_part.nan_to_num(0).clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)),
+            walks_due=_WALKS if accepted.double().mean() < _POOR_ACCEPTANCE else 0,
+            imbalance=float(((own_parts.mean() - anchors_part).abs() / variance.sqrt()).nan_to_num(0)),
+        )
 
     def _walk(self, population: Population, state: Rejuvenation) -> tuple[Population, Rejuvenation]:
         root = state.scale * Gaussian.fit(state.origins).root

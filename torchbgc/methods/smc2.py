@@ -35,6 +35,8 @@ _LEFT_AFTER_A_RISE = 0.9
 #: pass. The last ones give the result, and so go further.
 _FORGOTTEN, _MOST_MOVES = 0.25, 20
 _FORGOTTEN_AT_LAST, _MOST_MOVES_AT_LAST = 0.05, 60
+#: They also go on until the modes have their shares, within this many standard errors.
+_BALANCED = 1.0
 #: The particles are doubled while the log-likelihood's variance is above this, at which half of all moves fail.
 _NOISIEST = 1.0
 #: They stop growing where a run of so many passes would pass the budget, or the filters would hold this many
@@ -153,7 +155,11 @@ class SMC2(Method[SMC2State]):
         if not locating.finished:
             return state._replace(locating=locating)
         found = locating.found(context)
-        return state._replace(locating=None, anchor=Anchor(found.proposal, found.missed))
+        anchor = Anchor(found.proposal, found.missed)
+        # With process noise, the first particles are too few for the weights to teach much.
+        if not self.likelihood.system.noise_size:
+            anchor = anchor.polished(self._with(state.particles), context)
+        return state._replace(locating=None, anchor=anchor)
 
     def _heated(self, state: SMC2State) -> SMC2State:
         """Raise the heat as far as the weights allow."""
@@ -205,6 +211,7 @@ class SMC2(Method[SMC2State]):
         is_last = self._has_seen_all(state)
         forgotten, most = (_FORGOTTEN_AT_LAST, _MOST_MOVES_AT_LAST) if is_last else (_FORGOTTEN, _MOST_MOVES)
         memory = rejuvenation.memory(population.u)
-        if memory > forgotten and rejuvenation.steps < most:
+        is_unsettled = memory > forgotten or (is_last and rejuvenation.imbalance > _BALANCED)
+        if is_unsettled and rejuvenation.steps < most:
             return state._replace(population=population, rejuvenation=rejuvenation)
         return state._replace(population=population, rejuvenation=None, memory=memory if is_last else None)

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.likelihoods.abilities import Focus, HasRivals, UsesParticles
+from torchbgc.likelihoods.abilities import CanLosePaths, Focus, HasRivals, UsesParticles
 from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.lost_paths import shortfall
 from torchbgc.methods import budget
 from torchbgc.methods.base import Context
 
@@ -134,11 +135,19 @@ class Tuner:
         return self.is_adjustable and setting.particles == self._choices(setting.rival)[0][-1]
 
     def tune(self, points: Tensor, context: Context) -> Tuned:
-        """The best setting at these unconstrained points."""
+        """The best setting at these unconstrained points. A guide that is seen to lose paths cannot win."""
         if not self.rivals[0].noisy:
             return Tuned(self.cheapest(), 0.0)
+        tuned = self._best_of(range(len(self.rivals)), points, context)
+        blind = [n for n, rival in enumerate(self.rivals) if not isinstance(rival, CanLosePaths)]
+        parameters = self.rivals[0].system.space.parameters_at(points)
+        if blind and shortfall(self.at(tuned.setting), parameters, context.source):
+            return self._best_of(blind, points, context)
+        return tuned
+
+    def _best_of(self, rivals: Sequence[int], points: Tensor, context: Context) -> Tuned:
         looks: dict[Setting, Noise] = {}
-        for rival in range(len(self.rivals)):
+        for rival in rivals:
             if looks and self._least_price(looks) < math.log(budget.operations(self.at(self.cheapest(rival)))):
                 continue  # it would lose even with no noise at all
             setting = self._costing(rival, _FIRST_LOOK)

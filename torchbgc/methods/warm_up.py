@@ -59,7 +59,8 @@ def has_taught_enough(pool: Pool, latest_log_weights: Tensor, proposals: int, va
 
 def is_a_poor_fit(acceptance: float, variance: float) -> bool:
     """Whether independent proposals are accepted far less often than the likelihood's variance explains."""
-    of_the_log_weights = 2 * NormalDist().inv_cdf(max(acceptance, 1e-9) / 2) ** 2  # if they are normal
+    # Normal log-weights of variance v are accepted at the rate 2 Phi(-sqrt(v / 2)) (Pitt et al. 2012).
+    of_the_log_weights = 2 * NormalDist().inv_cdf(max(acceptance, 1e-9) / 2) ** 2
     return of_the_log_weights > 2 * variance + _POOREST_FIT
 
 

@@ -152,7 +152,7 @@ class Proposal(NamedTuple):
         return Focus(fit.mean, fit.root)
 
     def likely_log_density(self, points: Tensor) -> Tensor:
-        """The density of `likely_draws`."""
+        """The density of `likely_draws`, the best guess at the posterior. Weights need `log_density`."""
         warped, log_jacobian = self.warp.forward(points)
         return self.unstretched.log_gaussians(warped).logsumexp(0) + log_jacobian
 

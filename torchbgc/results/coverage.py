@@ -30,6 +30,7 @@ _WORDS = {
     "distinct members": "whether enough members are distinct",
     "searches": "whether independent searches found the same modes",
     "Pareto k": "whether the importance weights have a heavy tail",
+    "lost paths": "whether blind particles find paths that the guided filter lost",
     "lucky estimates": "whether a lucky estimate holds many draws",
     "moves": "whether the last moves mixed the population",
     "importance sample": "whether a separate importance sample agrees",
