@@ -53,6 +53,8 @@ _MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
 _LEAST_WARMUP_SHARE = 0.2
 #: A batch of warm-up has at most so many points, which for a cheap model cost less than the fit that follows.
 _WIDEST_WARMING = 12_000
+#: Above this variance, the logarithms show a filter's failures more than the posterior, and mislead a lean.
+_TOO_NOISY_TO_LEAN = 4.0
 #: The draws of warm-up that a walk takes, which give four fits of its own mixture; and those for one fit.
 _WALKING_WARMUP, _FEWEST_TO_LEARN_A_WALK = 160, 40
 
@@ -163,7 +165,7 @@ class PMMH:
         return has_room and plan.needed_draws <= plan.most_draws
 
     def _refitted(self, state: PMMHState, pool: Pool, context: Context) -> PMMHState:
-        improve = improved_through_noise if state.variance > NOISY else improved
+        improve = improved_through_noise if NOISY < state.variance < _TOO_NOISY_TO_LEAN else improved
         return state._replace(
             proposal=patched(improve(state.proposal, pool, context.source), pool, state.variance)
         )
