@@ -1,10 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchbgc
-from tests.internals import box
+from tests.internals import box, from_prior, keys
 from tests.support import OBS, Linear, assert_normal_draws, double, exact_log_likelihood, exact_states
+from torchbgc.likelihoods import smoothing
+from torchbgc.likelihoods.guided import GuidedLikelihood
+from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.unscented import Moments, UnscentedFilter
 
 
@@ -40,3 +44,14 @@ def test_the_unscented_filter_alone_and_as_the_first_proposal():
     assert_normal_draws(alone["posterior"]["level"].values[0], mean, sd, 2000)
     run = torchbgc.sample(Linear, OBS, method="pmmh-ukf", warmup=5, draws=100, paths=0)
     assert_normal_draws(run["posterior"]["level"].values.ravel(), mean, sd, 300)
+
+
+@pytest.mark.parametrize("particles", [3, 40])
+@pytest.mark.parametrize("filter_", [ParticleLikelihood, GuidedLikelihood])
+def test_a_lineage_alone_repeats_its_path_in_the_whole_ensemble(filter_, particles, monkeypatch):
+    """Draws from the prior need different solver steps, so the members of a block do not keep pace."""
+    one = box("npz", {"time": [0, 3, 3, 4.5, 40], "Chla": [0.3, 0.5, 0.4, 0.8, 0.2]}, end=50)
+    likelihood = filter_(one, FilterOptions(particles))
+    alone = likelihood.paths(from_prior(one, 20), keys(20))
+    monkeypatch.setattr(smoothing, "_replay_lineages", smoothing._replay_all)
+    assert alone.isfinite().all() and torch.equal(alone, likelihood.paths(from_prior(one, 20), keys(20)))

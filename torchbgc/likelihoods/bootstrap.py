@@ -5,6 +5,7 @@ their weights have grown uneven. All of a set's randomness comes from its key.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -112,11 +113,8 @@ class ParticleFilter:
         ess = torch.empty_like(increments)
         failed = torch.zeros_like(ensemble.keys[:, 0])
         first_failure = torch.full_like(failed, NO_FAILURE)
-        # Systematic resampling takes one uniform a row, so all of them can be made in one go.
-        offsets = self.uniforms(ensemble.keys, torch.arange(rows, device=failed.device), 1)
-        for row in range(rows):
-            uniforms = offsets[:, row, None] if self.resampling == "systematic" else None
-            update = self.assimilate(ensemble, row, uniforms)
+        for row, offset in enumerate(self.offsets(ensemble.keys, rows)):
+            update = self.assimilate(ensemble, row, offset)
             increments[:, row] = update.increment
             ess[:, row] = update.ess
             new = update.failures > 0
@@ -154,6 +152,13 @@ class ParticleFilter:
         # A failed member that stays is marked -1, so that it is counted once.
         ensemble.failures = -(ensemble.failures.gather(1, ancestors) != 0).int()
         return update
+
+    def offsets(self, keys: Tensor, rows: int | None = None) -> Sequence[Tensor | None]:
+        """The uniforms for `update` at each of the first rows, if a row takes only one."""
+        rows = len(self.propagator.timeline.stops) if rows is None else rows
+        if self.resampling != "systematic":
+            return [None] * rows
+        return self.uniforms(keys, torch.arange(rows, device=keys.device), 1).T[..., None].unbind()
 
     def uniforms(
         self, keys: Tensor, rows: Tensor | int, count: int, stream: Stream = Stream.RESAMPLE

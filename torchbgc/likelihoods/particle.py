@@ -143,7 +143,8 @@ class ParticleLikelihood(FilterLikelihood):
         states, log_weights, failures = carried
         states = states.transpose(0, 1).contiguous()
         parameters = self.system.target.tensor(parameters)
-        ensemble = Ensemble(parameters, keys, states, log_weights, failures, guide=parameters[:, :0])
+        no_guide, first_numbers = parameters[:, :0], keys.new_zeros(len(keys))
+        ensemble = Ensemble(parameters, keys, states, log_weights, failures, no_guide, first_numbers)
         increment = self.filter.assimilate(ensemble, row).increment
         return increment, _carried(ensemble)
 

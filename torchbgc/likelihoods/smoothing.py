@@ -1,7 +1,8 @@
 """Smoothed states, by running the filter twice.
 
 The first pass keeps only who descended from whom. The noise is counter-based, so the second pass
-repeats the first exactly, and keeps the states of the chosen particles alone.
+repeats the first exactly, and keeps the states of the chosen particles alone. For a single path,
+a fused kernel need repeat only the particles on that path.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,8 @@ from torch import Tensor
 from torchbgc.kernels.philox import Stream
 from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.likelihoods.resampling import stratified
-from torchbgc.systems.box.propagator import Ensemble, Recording
+from torchbgc.systems.box.fused import FILLS_A_BLOCK, FusedPropagator
+from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
 
 #: Sees the row, the ensemble at its time, and the log-weights from before that row.
 Watcher = Callable[[int, Ensemble, Tensor], None]
@@ -29,7 +31,7 @@ _LONGEST_LAG = 100
 class _Genealogy(NamedTuple):
     #: For each row, the particle that each position took when it was resampled.
     ancestors: list[Tensor]
-    #: Particles drawn by weight, at each row and once more at the end.
+    #: Particles drawn by weight at the end, and before that at each row if they were wanted.
     choices: list[Tensor]
 
 
@@ -37,12 +39,14 @@ def draw_paths(filter_: ParticleFilter, parameters: Tensor, keys: Tensor) -> Ten
     """One whole path from each set's filter, as [segments, states, sets]."""
     _require_room(filter_)
     size = filter_.sets_at_once(_genealogy_bytes(filter_))
+    # Eager tensors round by their shapes, and chaos would magnify that, so they must repeat the whole ensemble.
+    replay = _replay_lineages if isinstance(filter_.propagator, FusedPropagator) else _replay_all
     paths = []
     for some, their_keys in zip(parameters.split(size), keys.split(size), strict=True):
         ensemble = filter_.ensemble(some, their_keys)
-        genealogy = _first_pass(filter_, ensemble.copy(), draws=1)
-        paths.append(_replay(filter_, ensemble, _whole_lineages(genealogy)))
-    return torch.cat(paths, 2)
+        genealogy = _first_pass(filter_, ensemble.copy(), draws=1, at_each_row=False)
+        paths.append(replay(filter_, ensemble, _whole_lineages(genealogy)))
+    return _of_the_model(filter_, torch.cat(paths, 2))
 
 
 def smooth(
@@ -55,8 +59,13 @@ def smooth(
     """
     _require_room(filter_)
     ensemble = filter_.ensemble(parameters, keys)
-    genealogy = _first_pass(filter_, ensemble.copy(), draws, watch)
-    return _replay(filter_, ensemble, _lagged_lineages(genealogy))
+    genealogy = _first_pass(filter_, ensemble.copy(), draws, at_each_row=True, watch=watch)
+    return _of_the_model(filter_, _replay_all(filter_, ensemble, _lagged_lineages(genealogy)))
+
+
+def _of_the_model(filter_: ParticleFilter, paths: Tensor) -> Tensor:
+    """Without the state that a guide adds."""
+    return paths[:, :-1] if filter_.guides else paths
 
 
 def _genealogy_bytes(filter_: ParticleFilter) -> int:
@@ -70,18 +79,19 @@ def _require_room(filter_: ParticleFilter) -> None:
 
 
 def _first_pass(
-    filter_: ParticleFilter, ensemble: Ensemble, draws: int, watch: Watcher | None = None
+    filter_: ParticleFilter, ensemble: Ensemble, draws: int, at_each_row: bool, watch: Watcher | None = None
 ) -> _Genealogy:
     uniforms = filter_.uniforms(ensemble.keys, 0, draws, Stream.CHOOSE_PATH)
     genealogy = _Genealogy([], [])
-    for row in range(len(filter_.propagator.timeline.stops)):
+    for row, offset in enumerate(filter_.offsets(ensemble.keys)):
         before = ensemble.log_weights.clone()
         filter_.move_and_weigh(ensemble, row)
         if watch:
             watch(row, ensemble, before)
-        update = filter_.update(ensemble, row)
+        update = filter_.update(ensemble, row, offset)
         genealogy.ancestors.append(update.ancestors.int())
-        genealogy.choices.append(stratified(update.weights, uniforms))
+        if at_each_row:
+            genealogy.choices.append(stratified(update.weights, uniforms))
     genealogy.choices.append(stratified(ensemble.log_weights.softmax(1), uniforms))
     return genealogy
 
@@ -106,8 +116,38 @@ def _lagged_lineages(genealogy: _Genealogy) -> list[Tensor]:
     return kept
 
 
-def _replay(filter_: ParticleFilter, ensemble: Ensemble, kept: list[Tensor]) -> Tensor:
+def _replay_all(filter_: ParticleFilter, ensemble: Ensemble, kept: list[Tensor]) -> Tensor:
     propagator = filter_.propagator
+    offsets = filter_.offsets(ensemble.keys)
+
+    def resample(row: int) -> None:
+        stop = int(propagator.timeline.stops[row])
+        propagator.advance(ensemble, stop, stop, row)  # no segment is left to run, so this only weighs
+        filter_.update(ensemble, row, offsets[row])
+
+    return _replay(propagator, ensemble, kept, resample)
+
+
+def _replay_lineages(filter_: ParticleFilter, whole: Ensemble, lineages: list[Tensor]) -> Tensor:
+    """Each set's first particle takes the numbers of its lineage in turn.
+
+    The others only fill a block, so that the kernel is the one that made the first pass.
+    """
+    particles = min(filter_.particles, FILLS_A_BLOCK)
+    ensemble = filter_.propagator.ensemble(whole.parameters, whole.keys, particles, whole.guide)
+    ensemble.first_numbers = lineages[0].flatten()
+
+    def renumber(row: int) -> None:
+        ensemble.first_numbers = lineages[row + 1].flatten()
+        ensemble.states = ensemble.states[..., :1].repeat(1, 1, particles)
+        ensemble.failures = ensemble.failures[:, :1].repeat(1, particles)
+
+    return _replay(filter_.propagator, ensemble, [torch.zeros_like(lineages[0])] * len(lineages), renumber)
+
+
+def _replay(
+    propagator: Propagator, ensemble: Ensemble, kept: list[Tensor], at_a_row: Callable[[int], None]
+) -> Tensor:
     timeline = propagator.timeline
     size, sets, particles = ensemble.states.shape
     segments = len(timeline.times)
@@ -123,6 +163,5 @@ def _replay(filter_: ParticleFilter, ensemble: Ensemble, kept: list[Tensor]) -> 
             chosen = ring.gather(3, kept[row].expand(chunk, size, -1, -1))
             paths[begin:end] = chosen[slots[begin:end]]
         if row < len(timeline.stops):
-            propagator.advance(ensemble, stop, stop, row)  # no segment is left to run, so this only weighs
-            filter_.update(ensemble, row)
-    return paths.flatten(2)[:, : -1 if filter_.guides else None]  # without the state that a guide adds
+            at_a_row(row)
+    return paths.flatten(2)

@@ -52,7 +52,8 @@ class EagerPropagator(Propagator):
     def _with_noise(self, ensemble: Ensemble, segment: int) -> None:
         """Run a segment on the particles' own noise, which a guide may shift."""
         key = list(ensemble.keys.T.unsqueeze(-1))
-        particle = torch.arange(ensemble.states.shape[2], device=ensemble.states.device)
+        places = torch.arange(ensemble.states.shape[2], device=ensemble.states.device)
+        particle = ensemble.first_numbers[:, None] + places
 
         def blind(stream: Stream) -> CounterNoise:
             step = segment if stream == Stream.GUIDED else int(self.timeline.steps[segment])

@@ -16,7 +16,7 @@ from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
 #: Member-days below which waking a second thread costs more than it saves.
 WORTH_THREADS = 20_000
 #: From this many particles, a set fills a block's lanes well enough to have blocks of its own.
-_FILLS_A_BLOCK = 16
+FILLS_A_BLOCK = 16
 
 
 class FusedPropagator(Propagator):
@@ -65,7 +65,8 @@ class FusedPropagator(Propagator):
                 member = torch.where(k.lane < present, start + k.lane, start)
                 set_ = member // particles
                 particle = member % particles
-            block = Block(k, self.equations, self.solver, set_, particle)
+            number = k.buffer("first_numbers", "i64")[set_] + particle
+            block = Block(k, self.equations, self.solver, set_, number)
             block.set([states.read(n * members + start, present) for n in range(count)])
             block.failure.set(torch.where(k.lane < present, failures.read(start, present), 1))
 
@@ -95,7 +96,7 @@ class FusedPropagator(Propagator):
     ) -> None:
         sets, particles = ensemble.failures.shape
         members = sets * particles
-        by_set = particles >= _FILLS_A_BLOCK and not self.target.uses_triton
+        by_set = particles >= FILLS_A_BLOCK and not self.target.uses_triton
         kernel = self.advance_kernel(by_set)
         tasks = sets * math.ceil(particles / kernel.lanes) if by_set else math.ceil(members / kernel.lanes)
         unused = Recording(ensemble.keys, ensemble.states)  # a kernel needs every buffer, used or not
