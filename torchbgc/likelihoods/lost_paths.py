@@ -14,7 +14,7 @@ from torchbgc.likelihoods.abilities import CanLosePaths
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.results.findings import Findings
 
-#: The filters are compared at this many points.
+#: The filters are compared at up to this many points.
 _MOST_POINTS = 4
 #: Each gives this many estimates at a point, which is enough for a standard error.
 _ESTIMATES = 8
@@ -24,20 +24,23 @@ _OPERATIONS = 2e10
 _FEWEST_PARTICLES, _MOST_PARTICLES = 64, 16_384
 #: Blind logarithms lie about half their variance too low. Above this one, that would hide all but a gross loss.
 _NOISIEST = 10.0
-#: A shortfall counts if it is this many standard errors.
+#: A gap counts if it is this many standard errors.
 _STANDARD_ERRORS = 4
 #: It must also be this large. That is 5% of the paths, which could move a 95% band.
-_LEAST_SHORTFALL = 0.05
+_LEAST_GAP = 0.05
 
 
-def shortfall(likelihood: Likelihood, parameters: Tensor, source: np.random.Generator) -> float:
-    """How far its log-likelihood lies below the blind filter's, at these sets. It is 0 if that is not clear."""
+def gap_to_blind(likelihood: Likelihood, parameters: Tensor, source: np.random.Generator) -> float | None:
+    """How far its log-likelihood lies below the blind filter's, at some of these sets.
+
+    It is 0 if no gap is clear. It is None with no guide, or if blind particles are too dear or too noisy.
+    """
     if not isinstance(likelihood, CanLosePaths):
-        return 0.0
-    repeated = parameters[:_MOST_POINTS].repeat(_ESTIMATES, 1)
+        return None
+    repeated = parameters[:: math.ceil(len(parameters) / _MOST_POINTS)].repeat(_ESTIMATES, 1)
     particles = min(_MOST_PARTICLES, int(_OPERATIONS / len(repeated) / likelihood.blind(1).operations))
     if particles < _FEWEST_PARTICLES:
-        return 0.0
+        return None
 
     def estimates(one: Likelihood) -> Tensor:
         keys = draw_keys(source, len(repeated)).to(repeated.device)
@@ -45,18 +48,18 @@ def shortfall(likelihood: Likelihood, parameters: Tensor, source: np.random.Gene
 
     blind = estimates(likelihood.blind(particles))
     if not blind.var(0).mean() < _NOISIEST:
-        return 0.0
+        return None
     guided = estimates(likelihood)
     # A mean of logarithms errs low, so the blind filter gets no benefit of the doubt.
     gap = float((blind.mean(0) - guided.logsumexp(0)).mean()) + math.log(_ESTIMATES)
     standard_error = math.sqrt(float((blind.var(0) + guided.var(0)).mean()) / len(repeated))
-    return gap if gap > max(_LEAST_SHORTFALL, _STANDARD_ERRORS * standard_error) else 0.0
+    return gap if gap > max(_LEAST_GAP, _STANDARD_ERRORS * standard_error) else 0.0
 
 
 def lost_path_findings(likelihood: Likelihood, parameters: Tensor, source: np.random.Generator) -> Findings:
-    if not isinstance(likelihood, CanLosePaths):
+    gap = gap_to_blind(likelihood, parameters, source)
+    if gap is None:
         return Findings()
-    gap = shortfall(likelihood, parameters, source)
     problem = (
         f"The guided filter's log-likelihood is {gap:.2f} below that of blind particles. The hidden states "
         "have several modes, and the guide follows only one. Use `particle` in place of `guided`."

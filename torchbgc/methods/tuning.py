@@ -5,16 +5,15 @@ Doucet et al. 2015). So the best choice has the least operations * exp(v).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchbgc.likelihoods.abilities import CanLosePaths, Focus, HasRivals, UsesParticles
 from torchbgc.likelihoods.base import Likelihood
-from torchbgc.likelihoods.lost_paths import shortfall
+from torchbgc.likelihoods.lost_paths import gap_to_blind
 from torchbgc.methods import budget
 from torchbgc.methods.base import Context
 
@@ -35,6 +34,8 @@ _FALL = 0.75
 _LARGEST_SHARE = 1e-4
 #: Above this variance, the mean of the estimates' logarithms no longer tells what they estimate.
 _LOG_NORMAL_UP_TO = 2.0
+#: By chance, the highest of some ten looks is this many standard errors too high.
+_BY_CHANCE = 1.5
 
 
 Counts = TypeVar("Counts", float, np.ndarray)
@@ -73,13 +74,18 @@ class Noise(NamedTuple):
         """A cautious guess at the true ones."""
         return self.means + self.variances.clamp_max(_LOG_NORMAL_UP_TO) / 2
 
-    def variance_given(self, log_likelihoods: Tensor) -> float:
-        """A filter that seldom finds some paths can look quiet, but its estimates are low.
+    def variance_beside(self, others: Iterable["Noise"]) -> float:
+        """A filter that seldom finds some paths can look quiet, but its estimates are lower than others.
 
         For a log-normal noise the shortfall is half the variance, so this takes the mean of both measures.
         """
-        shortfalls = (log_likelihoods - self.means).nan_to_num(_DEAD_VARIANCE, _DEAD_VARIANCE)
-        return _without_extremes(self.variances / 2 + shortfalls)
+        half = self.variance / 2
+        return half + max(half, *(self._clear_shortfall(other) for other in others))
+
+    def _clear_shortfall(self, other: "Noise") -> float:
+        gaps = (other.log_likelihoods - self.means).nan_to_num(0, _DEAD_VARIANCE, -_DEAD_VARIANCE)
+        variance = float((self.variances + other.variances).mean()) / (len(gaps) * ESTIMATES_AT_A_POINT)
+        return _without_extremes(gaps) - _BY_CHANCE * math.sqrt(variance)
 
 
 def _without_extremes(values: Tensor) -> float:
@@ -141,7 +147,7 @@ class Tuner:
         tuned = self._best_of(range(len(self.rivals)), points, context)
         blind = [n for n, rival in enumerate(self.rivals) if not isinstance(rival, CanLosePaths)]
         parameters = self.rivals[0].system.space.parameters_at(points)
-        if blind and shortfall(self.at(tuned.setting), parameters, context.source):
+        if blind and gap_to_blind(self.at(tuned.setting), parameters, context.source):
             return self._best_of(blind, points, context)
         return tuned
 
@@ -183,13 +189,12 @@ class Tuner:
 
     def _forecasts(self, looks: dict[Setting, Noise]) -> dict[Setting, tuple[float, Setting]]:
         """From each rival's look with the most particles: the least log price that it promises, and where."""
-        truth = torch.stack([noise.log_likelihoods for noise in looks.values()]).amax(0)
         forecasts = {}
         for rival in {setting.rival for setting in looks}:
             own = [setting for setting in looks if setting.rival == rival]
             measured = max(own, key=lambda setting: setting.particles or 1)
             counts, costs = self._choices(rival)
-            variances = looks[measured].variance_given(truth) * _fall(measured, counts)
+            variances = looks[measured].variance_beside(looks.values()) * _fall(measured, counts)
             prices = np.log(costs) + self._harm(rival) * variances
             best = Setting(rival, measured.particles and int(counts[prices.argmin()]))
             forecasts[measured] = (float(prices.min()), best)
