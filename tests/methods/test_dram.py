@@ -153,3 +153,21 @@ def test_the_published_flat_prior_is_reported_as_not_identified():
     ).summary()
     assert "mumax and k are not identified" in summary.problems[0] and summary.table.empty
     assert summary.facts["warmup"] + summary.facts["draws"] < 160, "it should stop once the chains are lost"
+
+
+def test_a_search_that_runs_off_says_so():
+    """Once the rate is high, the data cannot tell it from any higher one."""
+
+    class Fading(torchbgc.Model):
+        parameters = {"rate": torchbgc.Parameter(torchbgc.Flat(), value=1.0, lower=0.0)}
+        states = {"x": torchbgc.State()}
+        observed = {"x": torchbgc.NormalError(sd=0.1)}
+
+        def initial(self, v, noise):
+            return {"x": 1 / (1 + v.rate)}
+
+        def rates(self, v):
+            return {"x": 0.0}
+
+    with pytest.warns(torchbgc.TorchbgcWarning, match="improper. Give proper priors to rate"):
+        torchbgc.log_posterior(Fading, {"time": [1], "x": [0.0]}).locate()

@@ -24,3 +24,8 @@ def test_chains_go_on_until_both_goals_are_met(chains, particles, monkeypatch):
     row = run.summary().table.loc["level"]
     assert row["r_hat"] <= 1.01 and row["ess_bulk"] >= 400
     assert run.facts["draws"] < 3000  # far short of where it would stop anyway
+
+
+def test_one_draw_is_called_too_few_and_not_a_disagreement():
+    problems = " ".join(torchbgc.sample(Linear, OBS, draws=1, paths=0, progress=False).summary().problems)
+    assert "cannot be compared" in problems and "do not agree" not in problems

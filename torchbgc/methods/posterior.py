@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchbgc.errors import warn
 from torchbgc.kernels.philox import no_keys, random_source
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.search import MOST_POINTS, search
+from torchbgc.results.groups import as_array
 
 
 class LogPosterior:
@@ -35,7 +37,13 @@ class LogPosterior:
             return self(u) - self._space.log_prior(u)
 
         with torch.no_grad():
-            return search(self._space, log_likelihood, random_source(seed, "start"), MOST_POINTS).fit
+            found = search(self._space, log_likelihood, random_source(seed, "start"), MOST_POINTS)
+        if self._space.escaped(as_array(self._space.constrain(found.u[found.log_weights.argmax()][None]))):
+            warn(
+                "The search ran off under a flat prior, so the posterior may be improper. "
+                f"Give proper priors to {', '.join(self._space.improper)}."
+            )
+        return found.fit
 
     def pyro_model(self) -> None:
         """A Pyro model with one latent site, `u`."""

@@ -108,7 +108,7 @@ class Sketch(NamedTuple):
         along, against = stances.vectors[1:].chunk(2)
         ahead, behind = along - middle, middle - against
         gentler = torch.where(ahead.abs() < behind.abs(), ahead, behind)
-        slopes = torch.where(ahead * behind > 0, gentler, 0.0)
+        slopes = torch.where((ahead * behind > 0) & gentler.isfinite(), gentler, 0.0)
         return cls(focus.mean, torch.linalg.inv(focus.root), stances._replace(vectors=middle), slopes)
 
     def at(self, u: Tensor) -> Stances:
