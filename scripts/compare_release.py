@@ -17,7 +17,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import DATA, convergence_of, data, interleaved, run_parts
+from common import DATA, convergence_of, data, interleaved, peak_gigabytes, run_parts
 from store_release import ROOT, git
 
 import torchbgc
@@ -84,7 +84,7 @@ def papa_posterior() -> None:
     with trees() as folders:
         papa = "sample npzd --obs osp --forcing osp --end 1460 -o run.nc"
         command_in(folders["now"], papa)  # which also lets Python compile the package's modules
-        print(f"peak memory {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20:.2f} GB")
+        print(f"peak memory {peak_gigabytes(resource.RUSAGE_CHILDREN):.2f} GB")
         command_in(folders["then"], "simulate npz --end 2 -o first.nc")
         for seed in range(3):
             line = f"{papa} --seed {seed}"

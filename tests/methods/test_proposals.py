@@ -6,7 +6,7 @@ from scipy import stats
 
 from tests.support import double
 from torchbgc.methods.mixture import Gaussian, Mixture
-from torchbgc.methods.patching import _HOLE, patched
+from torchbgc.methods.patching import patched
 from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.refitting import improved, improved_through_noise
 from torchbgc.methods.warping import Proposal, Warp
@@ -69,7 +69,7 @@ def test_patches_cover_a_thin_spur_that_the_fit_leaves_out():
         proposal = patched(plain, Pool.of([Round(proposal, u, posterior.log_gaussians(u).logsumexp(0))]))
     u = spur.draw(source, 1000, heavy_too=False)
     before, after = (posterior.log_gaussians(u).logsumexp(0) - one.log_density(u) for one in (plain, proposal))
-    assert before.exp().median() > 10 and after.exp().max() < _HOLE
+    assert before.exp().median() > 10 and after.exp().max() < 5
 
 
 def test_a_proposal_leans_towards_the_side_where_the_likelihood_is_noisy():

@@ -35,8 +35,8 @@ class Adaptive(NamedTuple):
     #: The walk's steps have this Gaussian's covariance, times the square of the scale.
     fit: Gaussian
     scale: Tensor
-    mixture: Proposal
-    #: The points that the mixture is fitted to.
+    jumps: Proposal
+    #: The points that the proposal for the jumps is fitted to.
     recent: Tensor
     batches: int
 
@@ -59,9 +59,9 @@ class Adaptive(NamedTuple):
         kept = min(_MOST_RECENT, int(batches * _RECENT_SHARE + 1) * len(points))
         recent = torch.cat([self.recent, points])[-kept:]
 
-        mixture = self.mixture
+        jumps = self.jumps
         if batches % _REFIT_EVERY == 0:
             distinct = len(recent.unique(dim=0))
             if distinct > _DISTINCT_FOR_A_PARAMETER * len(fit.mean):
-                mixture = Proposal.fit(recent, torch.ones_like(recent[:, 0]), distinct / _ALIKE)
-        return Adaptive(fit, scale, mixture, recent, batches)
+                jumps = Proposal.fit(recent, torch.ones_like(recent[:, 0]), distinct / _ALIKE)
+        return Adaptive(fit, scale, jumps, recent, batches)

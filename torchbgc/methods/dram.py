@@ -199,10 +199,10 @@ class DRAM:
 
     def _jump(self, state: DRAMState, context: Context) -> tuple[Tensor, Tensor]:
         """Each chain's point and terms after its independent proposals."""
-        mixture = state.proposal.mixture
-        points = mixture.draw(context.source, JUMPS * self.chains)
+        jumps = state.proposal.jumps
+        points = jumps.draw(context.source, JUMPS * self.chains)
         tried = self.terms(points, context)
-        log_weights = self.marginal(torch.cat([state.terms, tried])) - mixture.log_density(
+        log_weights = self.marginal(torch.cat([state.terms, tried])) - jumps.log_density(
             torch.cat([state.u, points])
         )
         log_weights = log_weights.view(1 + JUMPS, self.chains)

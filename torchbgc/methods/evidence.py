@@ -15,6 +15,7 @@ from torchbgc.methods.base import Check, Context, Outcome
 from torchbgc.methods.offers import Offers
 from torchbgc.methods.pool import Pool
 from torchbgc.methods.warping import Proposal
+from torchbgc.methods.weights import log_mean
 from torchbgc.quiet import quietly
 from torchbgc.results.findings import Facts
 from torchbgc.results.groups import as_array
@@ -46,8 +47,8 @@ class Evidence(NamedTuple):
         count = len(log_weights)
         shares = log_weights.softmax(0)
         variance = (count * float(shares.square().sum()) - 1) / max(count - 1, 1)
-        log_mean = float(log_weights.logsumexp(0)) - math.log(count)
-        return cls(log_mean, math.sqrt(max(variance, 0)), _pareto_k(as_array(shares)), float(shares.max()))
+        error = math.sqrt(max(variance, 0))
+        return cls(float(log_mean(log_weights)), error, _pareto_k(as_array(shares)), float(shares.max()))
 
     @property
     def is_sound(self) -> bool:

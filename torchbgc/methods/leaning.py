@@ -9,8 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbgc.methods.pool import Pool
-from torchbgc.methods.tilting import regression_points
+from torchbgc.methods.regression import Evaluated, ridge, trust_in
 from torchbgc.methods.warping import Proposal
 
 #: The regressions are on ramps between these knots, in SDs. Beyond them all is level, so none can run off.
@@ -39,13 +38,12 @@ class _Shoulder(NamedTuple):
         return _shoulder_terms(z, self.coordinate) @ self.coefficients
 
 
-def log_leans(proposal: Proposal, pool: Pool, u: Tensor) -> Tensor:
+def log_leans(proposal: Proposal, points: Evaluated, u: Tensor) -> Tensor:
     """The log of a better proposal's density over this one's fit, at `u`, which are this one's draws."""
-    points, weights = regression_points(pool)
-    weights = weights / weights.mean()
+    weights = points.weights / points.weights.mean()
     centre, spread = u.median(0).values, u.std(0)
     known, wanted = ((some - centre) / spread for some in (points.u, u))
-    residuals = points.log_posterior - proposal.likely_log_density(points.u)
+    residuals = points.heights_over(proposal)
     residuals = residuals - residuals.median()
 
     leans = torch.zeros_like(u[:, 0])
@@ -58,12 +56,13 @@ def log_leans(proposal: Proposal, pool: Pool, u: Tensor) -> Tensor:
 
 
 def _best_shoulder(z: Tensor, residuals: Tensor, weights: Tensor) -> _Shoulder | None:
-    trust = _trust(residuals, weights)
+    trust = trust_in(residuals, weights, _OUTLYING)
     best = max((_shoulder(z, n, residuals, trust) for n in range(z.shape[1])), key=lambda one: one.gain)
     if not best.gain > _PRICE * len(best.coefficients):
         return None
     for _ in range(_REFITS - 1):
-        best = _shoulder(z, best.coordinate, residuals, _trust(residuals - best.at(z), weights))
+        trust = trust_in(residuals - best.at(z), weights, _OUTLYING)
+        best = _shoulder(z, best.coordinate, residuals, trust)
     return best
 
 
@@ -71,7 +70,7 @@ def _shoulder(z: Tensor, coordinate: int, residuals: Tensor, trust: Tensor) -> _
     terms = _shoulder_terms(z, coordinate)
     before = trust @ residuals.square()
     variance = before / trust.sum()
-    coefficients = _ridge(terms, residuals, trust, variance / _USUAL_SHOULDER)
+    coefficients = ridge(terms, residuals, trust, variance / _USUAL_SHOULDER)
     after = trust @ (residuals - terms @ coefficients).square()
     return _Shoulder(coordinate, coefficients, float((before - after) / variance))
 
@@ -88,9 +87,7 @@ def _variances(known: Tensor, residuals: Tensor, weights: Tensor, wanted: Tensor
     """At the wanted points, up to a constant. Only residuals above 0 count, since only they hold a chain."""
     squares = 2 * residuals.clamp(0, _HIGHEST).square()
     terms = _ramps(known).flatten(1)
-    coefficients = _ridge(
-        terms - terms.mean(0), squares - squares.mean(), weights, squares.var() / _USUAL_NOISE
-    )
+    coefficients = ridge(terms - terms.mean(0), squares - squares.mean(), weights, squares.var() / _USUAL_NOISE)
     return _ramps(wanted).flatten(1) @ coefficients
 
 
@@ -98,13 +95,3 @@ def _ramps(z: Tensor) -> Tensor:
     """How far each value has climbed from each knot to the next, from 0 to 1, on a new last axis."""
     knots = z.new_tensor(_KNOTS)
     return ((z[..., None] - knots[:-1]) / knots.diff()).clamp(0, 1)
-
-
-def _trust(residuals: Tensor, weights: Tensor) -> Tensor:
-    return weights / (1 + (residuals / (_OUTLYING * residuals.abs().median())).square())
-
-
-def _ridge(terms: Tensor, heights: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
-    weighted = terms.T * weights
-    identity = torch.eye(terms.shape[1]).to(terms)
-    return torch.linalg.solve_ex(weighted @ terms + penalty * identity, weighted @ heights)[0]

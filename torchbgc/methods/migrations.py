@@ -91,7 +91,7 @@ def _pmmh(old: Tensors, steps: int) -> PMMHState:
     adaptive = _adaptive(old)
     return PMMHState(
         position=Position(old["u"], old["log_likelihood"], old["log_prior"], old["keys"]),
-        proposal=adaptive.mixture,
+        proposal=adaptive.jumps,
         walk=Walk(adaptive, int(old["independent"]), old["travel"]),
         setting=Setting(0, int(old["particles"])),
         focus=None,

@@ -22,14 +22,12 @@ from torchbgc.methods.chains import Draw, Plan, Warming
 from torchbgc.methods.evidence import Evidence
 from torchbgc.methods.luck import heaviest_is_lucky, lucky_estimates
 from torchbgc.methods.offers import SWEEP, Offers, Position, Sweeps
-from torchbgc.methods.patching import patched
 from torchbgc.methods.pool import Pool
-from torchbgc.methods.refitting import improved, improved_through_noise
+from torchbgc.methods.refitting import polished
 from torchbgc.methods.search import Found, agreement_of_searches
 from torchbgc.methods.tuning import NOISE_POINTS, Setting, Tuner
 from torchbgc.methods.walking import WALKING_STEPS, Walk
 from torchbgc.methods.warm_up import (
-    NOISY,
     WEIGHTS_NEEDED,
     WarmUp,
     has_taught_enough,
@@ -53,8 +51,6 @@ _MOST_DRAWS, _WARMUP_SHARE = 20_000, 0.2
 _LEAST_WARMUP_SHARE = 0.2
 #: A batch of warm-up has at most so many points, which for a cheap model cost less than the fit that follows.
 _WIDEST_WARMING = 12_000
-#: Above this variance, the logarithms show a filter's failures more than the posterior, and mislead a lean.
-_TOO_NOISY_TO_LEAN = 4.0
 #: The draws of warm-up that a walk takes, which give four fits of its own mixture; and those for one fit.
 _WALKING_WARMUP, _FEWEST_TO_LEARN_A_WALK = 160, 40
 
@@ -165,10 +161,7 @@ class PMMH:
         return has_room and plan.needed_draws <= plan.most_draws
 
     def _refitted(self, state: PMMHState, pool: Pool, context: Context) -> PMMHState:
-        improve = improved_through_noise if NOISY < state.variance < _TOO_NOISY_TO_LEAN else improved
-        return state._replace(
-            proposal=patched(improve(state.proposal, pool, context.source), pool, state.variance)
-        )
+        return state._replace(proposal=polished(state.proposal, pool, context.source, state.variance))
 
     def _afresh(self, state: PMMHState, context: Context) -> PMMHState:
         """Aim the likelihood at the latest proposal, and let the chains leave behind any luck."""

@@ -11,8 +11,7 @@ from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.base import Check, Context, Outcome
 from torchbgc.methods.evidence import Evidence, fitted_to, importance_sample
 from torchbgc.methods.mixture import Gaussian
-from torchbgc.methods.patching import patched
-from torchbgc.methods.refitting import improved
+from torchbgc.methods.refitting import polished
 from torchbgc.methods.search import agreement_of_searches, fewest_points
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import effective_size
@@ -48,7 +47,7 @@ class Anchor(NamedTuple):
         proposal = self.proposal
         for _ in range(_POLISHING_ROUNDS):
             sample = importance_sample(likelihood, [proposal], fewest_points(likelihood.system.space), context)
-            proposal = patched(improved(proposal, sample, context.source), sample)
+            proposal = polished(proposal, sample, context.source)
         return self._replace(proposal=proposal)
 
 

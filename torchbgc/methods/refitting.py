@@ -5,7 +5,9 @@ import torch
 from torch import Tensor
 
 from torchbgc.methods.leaning import log_leans
+from torchbgc.methods.patching import patched
 from torchbgc.methods.pool import Pool
+from torchbgc.methods.regression import Evaluated
 from torchbgc.methods.tilting import tilted
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import effective_size, flattened, truncated
@@ -25,6 +27,9 @@ _POINTS_FOR_A_LEAN = 8
 _POINTS_FOR_A_WORTH, _MOST_WORTH = 3, 3000
 #: It is fitted to so many draws for each point that it is worth.
 _DRAWS_FOR_A_WORTH = 6
+#: Above the first variance of the log-likelihood, regressions do most of the learning. Above the second, the
+#: logarithms show a filter's failures more than the posterior, and mislead a lean.
+NOISY, _TOO_NOISY_TO_LEAN = 0.1, 4.0
 
 
 def numbers_in_a_gaussian(size: int) -> int:
@@ -43,6 +48,12 @@ def refitted(
     return Proposal.fit(torch.cat([u, recalled]), weights, effective + worth)
 
 
+def polished(last: Proposal, pool: Pool, source: np.random.Generator, variance: float = 0.0) -> Proposal:
+    """The best proposal that the pool can give, under a log-likelihood of this variance."""
+    improve = improved_through_noise if NOISY < variance < _TOO_NOISY_TO_LEAN else improved
+    return patched(improve(last, pool, source), pool, variance)
+
+
 def improved(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposal:
     """A fit to the pool. While few of its weights count, the last proposal is first tilted towards it.
 
@@ -55,7 +66,8 @@ def improved(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposa
     if effective_size(log_weights) >= _ENOUGH * numbers:
         return refitted(last, _ENOUGH * numbers, pool.u, log_weights, source)
     log_weights = flattened(log_weights, _FEWEST * numbers)
-    return refitted(tilted(last, pool), _WORTH_OF_A_TILT * numbers, pool.u, log_weights, source)
+    tilt = tilted(last, Evaluated.of(pool))
+    return refitted(tilt, _WORTH_OF_A_TILT * numbers, pool.u, log_weights, source)
 
 
 def improved_through_noise(last: Proposal, pool: Pool, source: np.random.Generator) -> Proposal:
@@ -64,10 +76,11 @@ def improved_through_noise(last: Proposal, pool: Pool, source: np.random.Generat
     possible = int(pool.log_weights.isfinite().sum())
     if possible < _POINTS_FOR_A_LEAN * numbers:
         return improved(last, pool, source)
-    proposal = tilted(last, pool)
+    points = Evaluated.of(pool)
+    proposal = tilted(last, points)
     worth = min(possible / _POINTS_FOR_A_WORTH, _MOST_WORTH)
     u = proposal.draw(source, max(_RECALLED[0], round(_DRAWS_FOR_A_WORTH * worth)))
-    leaning = log_leans(proposal, pool, u) + proposal.likely_log_density(u) - proposal.log_density(u)
+    leaning = log_leans(proposal, points, u) + proposal.likely_log_density(u) - proposal.log_density(u)
     worth = min(worth, effective_size(leaning))
     # The weights themselves keep their say, since they alone show what no regression has a term for.
     own = flattened(truncated(pool.log_weights), _FEWEST * numbers)

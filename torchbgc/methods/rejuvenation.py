@@ -71,21 +71,28 @@ class Mover:
 
     def proposed(self, state: Rejuvenation) -> tuple[Population, Tensor]:
         """New members from the independent proposal, and their log importance weights."""
-        count = len(state.origins)
-        from_anchor = uniforms(self.source, state.origins, count, 1) < state.anchor_share
-        u = torch.where(from_anchor, self.anchor.draw(self.source, count), state.fit.draw(self.source, count))
-        members = self.filtered(u)
-        return members, self._log_target(members) - self._log_parts(state, u).logsumexp(0)
+        members = self._drawn(state)
+        return members, self._log_target(members) - self._log_parts(state, members.u).logsumexp(0)
 
     def filtered(self, u: Tensor) -> Population:
         return Population.filtered(self.likelihood, u, self.rows, self.source)
 
+    def _drawn(self, state: Rejuvenation) -> Population:
+        count = len(state.origins)
+        from_anchor = uniforms(self.source, state.origins, count, 1) < state.anchor_share
+        u = torch.where(from_anchor, self.anchor.draw(self.source, count), state.fit.draw(self.source, count))
+        return self.filtered(u)
+
     def _jump(self, population: Population, state: Rejuvenation) -> tuple[Population, Rejuvenation]:
-        proposed, offered = self.proposed(state)
-        held = self._log_target(population) - self._log_parts(state, population.u).logsumexp(0)
+        proposed = self._drawn(state)
+        log_parts, log_parts_held = (self._log_parts(state, some.u) for some in (proposed, population))
+        offered = self._log_target(proposed) - log_parts.logsumexp(0)
+        held = self._log_target(population) - log_parts_held.logsumexp(0)
         accepted = self._accepted(offered - held)
         population = population.replaced(accepted, by=proposed)
-        own_parts, parts = (self._log_parts(state, some.u).softmax(0)[1] for some in (population, proposed))
+
+        parts = log_parts.softmax(0)[1]
+        own_parts = torch.where(accepted, parts, log_parts_held.softmax(0)[1])
         weights = offered.softmax(0)
         anchors_part = weights @ parts
         variance = own_parts.var() / len(own_parts) + weights.square() @ (parts - anchors_part).square()

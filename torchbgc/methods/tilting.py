@@ -10,14 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbgc.methods.mixture import Gaussian, Mixture, root_of
-from torchbgc.methods.pool import Pool
+from torchbgc.methods.regression import Evaluated, ridge, trust_in
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.weights import flattened
 
-#: The points are weighed towards the posterior only until this share of them counts.
-_EFFECTIVE_SHARE = 0.85
-#: So many of the latest points are plenty.
-_MOST_POINTS = 4000
 #: A filter's noise has a long lower tail. So a point counts half at so many median residuals, in so many
 #: refits.
 _OUTLYING, _REFITS = 2.0, 4
@@ -36,20 +31,13 @@ class _Quadratic(NamedTuple):
     curvatures: Tensor
 
 
-def regression_points(pool: Pool) -> tuple[Pool, Tensor]:
-    """The latest points that are possible, and weights that favour the posterior's a little."""
-    usable = Pool(*(field[pool.log_posterior.isfinite()][-_MOST_POINTS:] for field in pool))
-    return usable, flattened(usable.log_weights, _EFFECTIVE_SHARE * len(usable.u)).softmax(0)
-
-
-def tilted(proposal: Proposal, pool: Pool) -> Proposal:
-    usable, weights = regression_points(pool)
-    if _EFFECTIVE_SHARE * len(usable.u) <= 2 * pool.u.shape[1]:
+def tilted(proposal: Proposal, points: Evaluated) -> Proposal:
+    if points.effective <= 2 * points.u.shape[1]:
         return proposal
     spread = proposal.mixture.moments()
     whitening = torch.linalg.inv(spread.root)
-    z = (proposal.warp.forward(usable.u)[0] - spread.mean) @ whitening.T
-    tilt = _bounded(_regression(z, usable.log_posterior - proposal.likely_log_density(usable.u), weights))
+    z = (proposal.warp.forward(points.u)[0] - spread.mean) @ whitening.T
+    tilt = _bounded(_regression(z, points.heights_over(proposal), points.weights))
     mixture = _times(proposal.unstretched, spread, whitening, tilt)
     return proposal.with_fit(mixture) if all(field.isfinite().all() for field in mixture) else proposal
 
@@ -61,15 +49,14 @@ def _regression(z: Tensor, heights: Tensor, weights: Tensor) -> _Quadratic:
     terms = torch.cat(
         [torch.ones_like(z[:, :1]), _USUAL_SLOPE * z, _USUAL_CURVATURE * z[:, rows] * z[:, columns]], 1
     )
-    ridge = torch.eye(terms.shape[1]).to(terms)
-    ridge[0, 0] = 0  # the constant is free
+    is_penalised = torch.ones_like(terms[0])
+    is_penalised[0] = 0  # the constant is free
     residuals = heights - heights.median()
     for _ in range(_REFITS):
-        trust = weights / (1 + (residuals / (_OUTLYING * residuals.abs().median())).square())
+        trust = trust_in(residuals, weights, _OUTLYING)
         trust = trust / trust.sum()
         noise = (trust @ residuals.square()) * trust.square().sum()
-        weighted = terms.T * trust
-        coefficients = torch.linalg.solve_ex(weighted @ terms + noise * ridge, weighted @ heights)[0]
+        coefficients = ridge(terms, heights, trust, noise * is_penalised)
         residuals = heights - terms @ coefficients
     coefficients = coefficients.nan_to_num(0, 0, 0)
     lower = z.new_zeros(size, size)

@@ -36,7 +36,7 @@ class Walk(NamedTuple):
         )
 
     def draw(self, offers: Offers, position: Position, is_learning: bool) -> tuple["Walk", Sweeps]:
-        jumps = offers.jump(position, self.proposal.mixture, self.independent)
+        jumps = offers.jump(position, self.proposal.jumps, self.independent)
         steps = [jumps.steps]
         root = self.proposal.walk_root
         for _ in range(WALKING_STEPS - self.independent):

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from torchbgc.methods.luck import proposals_to_outweigh
 from torchbgc.methods.pool import Pool, Round, latest
-from torchbgc.methods.refitting import numbers_in_a_gaussian
+from torchbgc.methods.refitting import NOISY, numbers_in_a_gaussian
 from torchbgc.methods.weights import effective_size
 
 #: Chains converge on about this many effective weights, which make over half as many effective draws.
 WEIGHTS_NEEDED = 1000
 #: Unasked, it takes at most so many batches at first, and so many after a new start, which has much to go on.
 _MOST_BATCHES, _BATCHES_AFTER_A_NEW_START = 12, 1
-#: Above this variance of the log-likelihood, regressions do most of the learning. Warm-up then goes on until it
-#: has done this share of the work that the draws would take at its latest rate.
-NOISY, _SHARE_OF_THE_WORK = 0.1, 0.2
+#: Under a noisy likelihood, it goes on until it has done this share of the work that the draws would take at
+#: its latest rate.
+_SHARE_OF_THE_WORK = 0.2
 #: If the mixture adds more than this to the variance of the log-weights, a random walk does better.
 _POOREST_FIT = 4.0
 #: A run on a noisy filter takes about this many proposals. If one weight is so heavy that going on would take

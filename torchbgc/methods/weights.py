@@ -15,6 +15,10 @@ def effective_size(log_weights: Tensor) -> float:
     return float((weights.sum() ** 2 / weights.square().sum()).nan_to_num(0))
 
 
+def log_mean(log_weights: Tensor) -> Tensor:
+    return log_weights.logsumexp(0) - math.log(len(log_weights))
+
+
 def largest_share(is_allowed: Callable[[float], bool]) -> float:
     """The largest number up to 1 that is allowed, if all below it are. It is above 0 in any case."""
     if is_allowed(1.0):
