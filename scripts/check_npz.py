@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import SERIES, convergence_of, data, run_parts
+from common import SEEDS, SERIES, convergence_of, data, run_parts
 from scipy import optimize, stats
 
 import torchbgc
@@ -122,16 +122,21 @@ def _sample(model: torchbgc.Model, series: str, seed: int) -> None:
     print(draws.agg(["mean", "std"]).round(2).to_string())
 
 
-def posteriors() -> None:
-    """Default runs on three seeds: the mean and SD of each parameter's logarithm, and of c itself."""
-    for series in SERIES:
-        for seed in range(3):
-            _sample(NPZ(), series, seed)
+def red_sea() -> None:
+    """Default runs: the mean and SD of each parameter's logarithm, and of c itself."""
+    for seed in SEEDS:
+        _sample(NPZ(), "Red Sea", seed)
+
+
+def k2() -> None:
+    """The same for MODIS at K2."""
+    for seed in SEEDS:
+        _sample(NPZ(), "K2", seed)
 
 
 def two_drifts() -> None:
     """The Red Sea, with mu and g drifting."""
-    for seed in range(3):
+    for seed in SEEDS:
         _sample(NPZ().with_drift({"mu": _DRIFT, "g": _DRIFT}), "Red Sea", seed)
 
 
@@ -142,4 +147,4 @@ def all_drifts() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(twins, step_change, real_series, posteriors, two_drifts, all_drifts)
+    run_parts(twins, step_change, real_series, red_sea, k2, two_drifts, all_drifts)

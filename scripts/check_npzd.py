@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import convergence_of, daily_design, run_parts, station_papa
+from common import SEEDS, convergence_of, daily_design, run_parts, station_papa
 from scipy import stats
 
 import torchbgc
@@ -79,13 +79,26 @@ def _daily_twins(truth: dict[str, float], days: int, seeds: range) -> list[torch
 
 
 def paper_twin() -> None:
-    """A year of daily values of all states, under a truth like Station Papa, on three seeds."""
-    _daily_twins(_like_papa(), 365, range(3))
+    """A year of daily values of all states, under a truth like Station Papa."""
+    _daily_twins(_like_papa(), 365, SEEDS)
 
 
 def prior_twin() -> None:
-    """The same design, with three truths drawn from the prior."""
-    _daily_twins({}, 365, range(3))
+    """The same design, with truths drawn from the prior."""
+    _daily_twins({}, 365, SEEDS)
+
+
+def bands() -> None:
+    """How often do the 95% bands hold the truth, over 60 truths from the prior with 60 days of that design?
+
+    A slow rate's band holds on nearly all of a run's days or on few, so a handful of runs cannot tell.
+    """
+    runs = (
+        torchbgc.twin("npzd", design=daily_design(), end=60, draws=100, seed=seed, **QUIET)
+        for seed in range(60)
+    )
+    held = pd.concat([run.summary().scores["truth_inside_95"] for run in runs], axis=1)
+    print(held.agg(["mean", "sem"], axis=1).round(3))
 
 
 def four_years() -> None:
@@ -149,6 +162,7 @@ if __name__ == "__main__":
         forecast,
         paper_twin,
         prior_twin,
+        bands,
         four_years,
         calibrate_bootstrap,
         calibrate_guided,

@@ -18,6 +18,8 @@ from torchbgc.systems.box.system import BoxSystem
 
 DATA = Path(os.environ.get("TORCHBGC_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
 SERIES = {"Red Sea": "red-sea/chlNRS.csv", "K2": "modis/K2_Chl_modis.csv"}
+#: For the checks that repeat a long run. `SEEDS=1` takes only seed 0.
+SEEDS = range(int(os.environ.get("SEEDS", 3)))
 
 
 def data(name: str) -> Path:
