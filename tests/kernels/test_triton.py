@@ -142,14 +142,37 @@ def test_the_column_and_its_gradient_agree(device):
     torch.testing.assert_close(*found)
 
 
-def test_cubins_have_no_spills_and_no_stray_float64():
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"} | {
-        "PYTHONPATH": str(ROOT)
-    }
-    done = subprocess.run(
-        [sys.executable, ROOT / "scripts" / "report_cubins.py"], env=environment, capture_output=True, text=True
-    )
+def compiling(*arguments, **variables):
+    """In another process, since Triton cannot both interpret and compile in one."""
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    environment |= {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "scripts")]), **variables}
+    done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    return done
+
+
+WITH_AND_WITHOUT_COALESCING = """
+import contextlib, report_cubins
+from triton._C.libtriton import passes
+from torchbgc.kernels import triton
+
+added, add_pass = [], passes.ttgpuir.add_coalesce
+passes.ttgpuir.add_coalesce = lambda manager: added.append(add_pass(manager))
+kernel = report_cubins.kernel_of("algae", "float32")
+ours = kernel.compile_for(80).asm["ptx"]
+print(len(added))
+triton._without_coalescing = contextlib.nullcontext
+print(ours == kernel.compile_for(80).asm["ptx"], len(added))
+"""
+
+
+def test_the_slow_pass_is_left_out_and_put_back_and_the_code_is_the_same():
+    done = compiling("-c", WITH_AND_WITHOUT_COALESCING, TRITON_ALWAYS_COMPILE="1")
+    assert done.stdout.split() == ["0", "True", "1"]
+
+
+def test_cubins_have_no_spills_and_no_stray_float64():
+    done = compiling(ROOT / "scripts" / "report_cubins.py")
     rows = re.findall(r"npzd float32 sm_(\d+): \d+ registers, (\d+) bytes spilled, (\d+) float64", done.stdout)
     # The only float64 arithmetic is the sum of the log-weight: two kinds of value for each of five variables.
     assert rows == [("80", "0", "10"), ("90", "0", "10")]

@@ -6,8 +6,12 @@ import hashlib
 import linecache
 import math
 import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -23,6 +27,8 @@ if TYPE_CHECKING:
 #: member holds up 31 others at most.
 LANES = 32
 _OPTIONS = {"num_warps": 1, "enable_fp_fusion": True}
+#: Triton's passes are shared by the process, so only one thread may change them.
+_ONE_AT_A_TIME = threading.Lock()
 
 _TYPES = {"f32": "tl.float32", "f64": "tl.float64", "u32": "tl.uint32", "i64": "tl.int64", "bool": "tl.int1"}
 _POINTERS = {"f32": "*fp32", "f64": "*fp64", "u32": "*i32", "i64": "*i64"}
@@ -123,6 +129,27 @@ def _jit(source: str, integers: tuple[str, ...], interpreted: bool) -> KernelInt
     return triton.jit(namespace["kernel"], do_not_specialize=list(integers))
 
 
+@contextmanager
+def _without_coalescing() -> Iterator[None]:
+    """Leave out the pass by which Triton spreads each load and store over the threads.
+
+    With one member to a thread it has nothing to choose, so the code comes out the same. But it walks the whole
+    kernel for each of them, which takes minutes for a guide's hundreds. Triton has no option for this.
+    """
+    compiler = sys.modules.get("triton._C.libtriton")
+    passes: Any = getattr(getattr(compiler, "passes", None), "ttgpuir", None)
+    with _ONE_AT_A_TIME:
+        add_pass = getattr(passes, "add_coalesce", None)
+        if add_pass is None:  # a Triton that is laid out otherwise still compiles, if slowly
+            yield
+            return
+        passes.add_coalesce = lambda manager: None
+        try:
+            yield
+        finally:
+            passes.add_coalesce = add_pass
+
+
 class TritonKernel:
     """A Triton program, called as a `CpuKernel` is."""
 
@@ -142,7 +169,8 @@ class TritonKernel:
         kernel = _jit(self.source, self._integers, interpreting())
         assert isinstance(values[0], torch.Tensor)  # buffers come first
         device = values[0].device
-        with np.errstate(all="ignore"), torch.cuda.device(device if device.type == "cuda" else -1):
+        on_its_device = torch.cuda.device(device if device.type == "cuda" else -1)
+        with np.errstate(all="ignore"), on_its_device, _without_coalescing():  # the first launch compiles
             kernel[(tasks,)](*values, **_OPTIONS)
 
     def compile_for(self, capability: int) -> CompiledKernel:
@@ -152,4 +180,5 @@ class TritonKernel:
         from triton.compiler import ASTSource
 
         source = ASTSource(_jit(self.source, self._integers, False), self._signature)
-        return triton.compile(source, target=GPUTarget("cuda", capability, 32), options=_OPTIONS)
+        with _without_coalescing():
+            return triton.compile(source, target=GPUTarget("cuda", capability, 32), options=_OPTIONS)
