@@ -1,4 +1,4 @@
-"""The NPZ model on twins and on real satellite series."""
+"""The NPZ model on twins and on real satellite series. A `sample` of a real series can take an hour."""
 
 from typing import Any
 
