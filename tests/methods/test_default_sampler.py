@@ -75,7 +75,8 @@ def test_a_lucky_estimate_is_reported():
 def test_a_hopeless_run_says_early_how_long_it_would_need(monkeypatch, capsys):
     monkeypatch.setattr(budget, "_WHOLE_RUN", 1e9)
     run = torchbgc.sample(Linear, OBS, params={"sigma": 0.03}, likelihood="particle", particles=2, paths=0)
-    assert "beyond its budget" in capsys.readouterr().err and not run.summary().trusted
+    said = capsys.readouterr().err
+    assert said.index("so noisy") < said.index("beyond its budget") and not run.summary().trusted
     assert any("needs --resume --draws" in note for note in run.summary().notes)
 
 

@@ -26,6 +26,7 @@ def test_chains_go_on_until_both_goals_are_met(chains, particles, monkeypatch):
     assert run.facts["draws"] < 3000  # far short of where it would stop anyway
 
 
-def test_one_draw_is_called_too_few_and_not_a_disagreement():
-    problems = " ".join(torchbgc.sample(Linear, OBS, draws=1, paths=0, progress=False).summary().problems)
+@pytest.mark.parametrize("draws", [1, 7])
+def test_a_few_draws_are_called_too_few_and_not_a_disagreement(draws):
+    problems = " ".join(torchbgc.sample(Linear, OBS, draws=draws, paths=0, progress=False).summary().problems)
     assert "cannot be compared" in problems and "do not agree" not in problems

@@ -81,6 +81,8 @@ class Beyond(NamedTuple):
     needed: int
     #: The flags that would let it go on that long.
     flags: str
+    #: No draws bear it out yet, and it may be too high by many orders.
+    is_wild_guess: bool = False
 
 
 class Status(NamedTuple):

@@ -54,6 +54,7 @@ class Plan(NamedTuple):
     most_draws: int
     #: Its guess at the draws that convergence will take, before any have been judged.
     needed_draws: int = 0
+    is_too_noisy_to_tell: bool = False
 
 
 class Kernel(Protocol[KernelState]):
@@ -132,7 +133,10 @@ class Chains(Generic[KernelState]):
             most = min(most, max(self.kernel.fewest_draws, int(_SHARE_IF_HOPELESS * most)))
         finished = lost or state.judgement.converged or drawn >= most
         stage = "Warming up" if drawn < 0 else "Sampling until the chains agree"
-        beyond = Beyond(warmup + needed, f"--resume --draws {needed}") if needed > plan.most_draws else None
+        beyond = None
+        if needed > plan.most_draws:
+            is_wild_guess = plan.is_too_noisy_to_tell and not state.judgement.needed_draws
+            beyond = Beyond(warmup + needed, f"--resume --draws {needed}", is_wild_guess)
         return Status(stage, len(state.history), warmup + min(needed, most), finished, beyond)
 
     def finish(self, state: ChainsState[KernelState], context: Context) -> Outcome:
@@ -164,7 +168,7 @@ class Chains(Generic[KernelState]):
         outcome = Outcome(draws.values, checks, markov_chains=True, facts=facts, groups=groups, keys=draws.keys)
         outcome = self.kernel.conclude(state.kernel, outcome)
         beyond = self.status(state).beyond
-        if beyond is None or state.judgement.converged:
+        if beyond is None or beyond.is_wild_guess or state.judgement.converged:
             return outcome
         note = f"Convergence would take more than the budget allows. At this rate it needs {beyond.flags}."
         return replace(outcome, notes=[*outcome.notes, note])

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -51,16 +51,15 @@ class Driver:
             with _listening(can_save=self.checkpoint.path is not None) as stop:
                 status = _status(method, state)
                 pace = Pace()
-                warning = None
+                warned = _Warned(self.progress.say)
                 while not status.finished and not (stop.is_set() and steps > 0):
                     show(status.stage, status.done, status.total)
-                    if warning is None and (warning := _warning_if_beyond(status, pace)):
-                        self.progress.say(warning)
                     state = method.step(state, self.context("step", steps))
                     steps += 1
                     if self.checkpoint.due:
                         self._save(method, identity, state, steps)
                     status = _status(method, state)
+                    warned.if_beyond(status, pace)
                 self._save(method, identity, state, steps)
         outcome = _requiring_checks(method.name, method.finish(state, self.context("draws")))
         if status.finished:
@@ -87,15 +86,28 @@ class Driver:
         return unpack(stored.entries, method.state_type, device), int(stored.entries[_STEPS])
 
 
-def _warning_if_beyond(status: Status, pace: Pace) -> str | None:
-    """There is none until the pace is known."""
-    seconds = pace.seconds_until(status.beyond.needed, status.done) if status.beyond else None
-    if status.beyond is None or seconds is None:
-        return None
-    return (
-        f"At this rate it needs about {in_words(seconds)} more to converge, beyond its budget. "
-        f"It will stop sooner, and can then go on with {status.beyond.flags}."
-    )
+class _Warned:
+    """Says that a run will pass its budget: once on a wild guess, and once with the time that it needs."""
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say = say
+        self._of_a_guess = self._of_the_time = False
+
+    def if_beyond(self, status: Status, pace: Pace) -> None:
+        beyond = status.beyond
+        if beyond is None or self._of_the_time:
+            return
+        seconds = pace.seconds_until(beyond.needed, status.done)
+        if beyond.is_wild_guess:
+            if not self._of_a_guess:
+                self._say("The likelihood is so noisy that the chains may never agree. Use more --particles.")
+            self._of_a_guess = True
+        elif seconds is not None:
+            self._say(
+                f"At this rate it needs about {in_words(seconds)} more to converge, beyond its budget. "
+                f"It will stop sooner, and can then go on with {beyond.flags}."
+            )
+            self._of_the_time = True
 
 
 def joined(identity: Mapping[str, object], more: Mapping[str, object], owner: str) -> dict[str, object]:

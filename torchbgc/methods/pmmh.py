@@ -53,6 +53,8 @@ _LEAST_WARMUP_SHARE = 0.2
 _WIDEST_WARMING = 12_000
 #: The draws of warm-up that a walk takes, which give four fits of its own mixture; and those for one fit.
 _WALKING_WARMUP, _FEWEST_TO_LEARN_A_WALK = 160, 40
+#: A noisier log-likelihood is far from normal, so its variance says little of the draws that will be needed.
+_TELLING_VARIANCE = 9.0
 
 
 class PMMHState(NamedTuple):
@@ -112,7 +114,8 @@ class PMMH:
     def plan(self, state: PMMHState) -> Plan:
         steps = WEIGHTS_NEEDED * math.exp(min(state.variance, 30))  # a variance of 30 is beyond any budget
         most = min(_MOST_DRAWS, max(self.fewest_draws, self._affordable_draws(self._chosen(state))))
-        return Plan(state.warm_up.draws, most, math.ceil(steps / (self.chains * SWEEP)))
+        needed = math.ceil(steps / (self.chains * SWEEP))
+        return Plan(state.warm_up.draws, most, needed, state.variance > _TELLING_VARIANCE)
 
     def move(self, state: PMMHState, context: Context, warming: Warming | None) -> tuple[PMMHState, list[Draw]]:
         offers = Offers(self._chosen(state), context, state.failures)

@@ -77,7 +77,7 @@ class Noise(NamedTuple):
     def variance_beside(self, others: Iterable["Noise"]) -> float:
         """A filter that seldom finds some paths can look quiet, but its estimates are lower than others.
 
-        For a log-normal noise the shortfall is half the variance, so this takes the mean of both measures.
+        For a log-normal noise the shortfall is half the variance, so it stands in for that half if it is more.
         """
         half = self.variance / 2
         return half + max(half, *(self._clear_shortfall(other) for other in others))

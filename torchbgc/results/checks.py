@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchbgc.results.diagnostics import longest_stay
+from torchbgc.results.diagnostics import FEWEST_TO_COMPARE, longest_stay
 
 #: Beyond these, chains give intervals that are wrong, and not merely rough. Sampling aims well inside them.
 TRUSTED_R_HAT, TRUSTED_ESS = 1.05, 100
-#: R-hat splits each chain in two, and needs a variance from each half.
-_FEWEST_FOR_R_HAT = 4
 #: Under a flat prior, draws this many times their start are taken to have no limit.
 _RUNAWAY = 1000
 #: A chain is stuck if it stays put for this many draws, and for this share of them all.
@@ -64,8 +62,8 @@ def chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: Mapping[str, f
     problems = []
 
     apart = ", ".join(table.index[~(table["r_hat"] <= TRUSTED_R_HAT)])
-    if draws < _FEWEST_FOR_R_HAT:
-        problems.append(f"Chains of under {_FEWEST_FOR_R_HAT} draws cannot be compared. {run_longer}")
+    if draws < FEWEST_TO_COMPARE:
+        problems.append(f"Chains of under {FEWEST_TO_COMPARE} draws cannot be compared. {run_longer}")
     elif apart:
         problems.append(
             f"The chains do not agree on {apart} (R-hat is not under {TRUSTED_R_HAT}). {run_longer}"

@@ -4,6 +4,9 @@ import numpy as np
 
 from torchbgc.quiet import quietly
 
+#: Each chain is split in two, and an autocorrelation needs four draws of each half.
+FEWEST_TO_COMPARE = 8
+
 
 def convergence(
     draws: np.ndarray, names: tuple[str, ...] = ("r_hat", "ess_bulk", "ess_tail", "mcse")
@@ -12,7 +15,7 @@ def convergence(
     from arviz_stats.base import array_stats
 
     chains, count, size = draws.shape
-    if count < 8:
+    if count < FEWEST_TO_COMPARE:
         return {name: np.full(size, np.nan) for name in names}
     with quietly():
         halves = draws if chains > 1 else draws[:, : count // 2 * 2].reshape(2, count // 2, size)
