@@ -1,5 +1,6 @@
 """The workflow of Parslow et al. (2013), and the calibration of the samplers."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -64,12 +65,17 @@ def _like_papa() -> dict[str, float]:
     return {name: pilot[name].typical for name in prior if prior[name].prior is not None}
 
 
+def _days_held(runs: Iterable[torchbgc.Run]) -> pd.DataFrame:
+    """[states, runs]: the share of days on which the 95% band holds the truth."""
+    return pd.concat([run.summary().scores["truth_inside_95"] for run in runs], axis=1)
+
+
 def _daily_twins(truth: dict[str, float], days: int, seeds: range) -> list[torchbgc.Run]:
     runs = []
     for seed in seeds:
         runs.append(torchbgc.twin("npzd", truth=truth, design=daily_design(), end=days, seed=seed, **QUIET))
         print(f"seed {seed}: {convergence_of(runs[-1])}")
-    held = pd.concat([run.summary().scores["truth_inside_95"] for run in runs], axis=1)
+    held = _days_held(runs)
     print(
         "The share of days on which the 95% band holds the truth:",
         held.assign(mean=held.mean(axis=1)).round(3),
@@ -97,7 +103,7 @@ def bands() -> None:
         torchbgc.twin("npzd", design=daily_design(), end=60, draws=100, seed=seed, **QUIET)
         for seed in range(60)
     )
-    held = pd.concat([run.summary().scores["truth_inside_95"] for run in runs], axis=1)
+    held = _days_held(runs)
     print(held.agg(["mean", "sem"], axis=1).round(3))
 
 

@@ -54,6 +54,7 @@ class Plan(NamedTuple):
     most_draws: int
     #: Its guess at the draws that convergence will take, before any have been judged.
     needed_draws: int = 0
+    #: Then the noise is far from log-normal, and that guess may be far too high.
     is_too_noisy_to_tell: bool = False
 
 
@@ -134,7 +135,7 @@ class Chains(Generic[KernelState]):
         finished = lost or state.judgement.converged or drawn >= most
         stage = "Warming up" if drawn < 0 else "Sampling until the chains agree"
         beyond = None
-        if needed > plan.most_draws:
+        if needed > plan.most_draws and not state.judgement.converged:
             is_wild_guess = plan.is_too_noisy_to_tell and not state.judgement.needed_draws
             beyond = Beyond(warmup + needed, f"--resume --draws {needed}", is_wild_guess)
         return Status(stage, len(state.history), warmup + min(needed, most), finished, beyond)
@@ -168,7 +169,7 @@ class Chains(Generic[KernelState]):
         outcome = Outcome(draws.values, checks, markov_chains=True, facts=facts, groups=groups, keys=draws.keys)
         outcome = self.kernel.conclude(state.kernel, outcome)
         beyond = self.status(state).beyond
-        if beyond is None or beyond.is_wild_guess or state.judgement.converged:
+        if beyond is None or beyond.is_wild_guess:
             return outcome
         note = f"Convergence would take more than the budget allows. At this rate it needs {beyond.flags}."
         return replace(outcome, notes=[*outcome.notes, note])

@@ -35,6 +35,7 @@ from torchbgc.methods.warm_up import (
     is_worth_a_new_start,
 )
 from torchbgc.methods.warping import Proposal
+from torchbgc.results.checks import NOISIEST_SD
 from torchbgc.results.groups import as_array
 
 #: R-hat needs four chains, and is soonest met with few. Where there is no noise, or on a GPU, it can afford
@@ -53,8 +54,6 @@ _LEAST_WARMUP_SHARE = 0.2
 _WIDEST_WARMING = 12_000
 #: The draws of warm-up that a walk takes, which give four fits of its own mixture; and those for one fit.
 _WALKING_WARMUP, _FEWEST_TO_LEARN_A_WALK = 160, 40
-#: A noisier log-likelihood is far from normal, so its variance says little of the draws that will be needed.
-_TELLING_VARIANCE = 9.0
 
 
 class PMMHState(NamedTuple):
@@ -115,7 +114,7 @@ class PMMH:
         steps = WEIGHTS_NEEDED * math.exp(min(state.variance, 30))  # a variance of 30 is beyond any budget
         most = min(_MOST_DRAWS, max(self.fewest_draws, self._affordable_draws(self._chosen(state))))
         needed = math.ceil(steps / (self.chains * SWEEP))
-        return Plan(state.warm_up.draws, most, needed, state.variance > _TELLING_VARIANCE)
+        return Plan(state.warm_up.draws, most, needed, is_too_noisy_to_tell=state.variance > NOISIEST_SD**2)
 
     def move(self, state: PMMHState, context: Context, warming: Warming | None) -> tuple[PMMHState, list[Draw]]:
         offers = Offers(self._chosen(state), context, state.failures)

@@ -18,7 +18,7 @@ _RUNAWAY = 1000
 #: A chain is stuck if it stays put for this many draws, and for this share of them all.
 _STUCK_DRAWS, _STUCK_SHARE = 20, 0.1
 #: With a log-likelihood noisier than this SD, a chain hardly ever leaves a lucky estimate.
-_NOISIEST = 3
+NOISIEST_SD = 3
 #: The remedies multiply draws or particles by this, which halves a Monte Carlo error.
 _MORE = 4
 _FEWEST_ADVISED = 500
@@ -78,7 +78,7 @@ def chain_problems(tree: xr.DataTree, table: pd.DataFrame, facts: Mapping[str, f
         cause = f"after a lucky likelihood. {less_noise}" if noisy else _IN_A_ROW
         problems.append(f"Chain {chain} stuck for {stay} of {draws} draws {cause}")
     noise = facts.get("log_likelihood_sd", 0)
-    if noise > _NOISIEST:
+    if noise > NOISIEST_SD:
         problems.append(f"The log-likelihood's noise has an SD of {noise:.1f}; near 1 is right. {less_noise}")
     return problems
 
