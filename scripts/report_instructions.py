@@ -7,7 +7,7 @@ from common import papa_system
 
 import torchbgc
 from torchbgc.kernels import cpu
-from torchbgc.likelihoods.native import filter_kernel
+from torchbgc.likelihoods.native.on_cpu import filter_kernel
 
 if __name__ == "__main__":
     kernel, machine = (

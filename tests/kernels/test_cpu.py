@@ -10,9 +10,8 @@ from tests.internals import box, filtered, from_prior, keys, typical
 from tests.support import OBS, Linear
 from torchbgc.kernels import cpu
 from torchbgc.kernels.llvm import LLVMEmitter
-from torchbgc.kernels.program import Program
 from torchbgc.likelihoods.bootstrap import ParticleFilter
-from torchbgc.likelihoods.native import _Writer, filter_kernel
+from torchbgc.likelihoods.native.on_cpu import filter_kernel, write_pass
 from torchbgc.systems.box.backends import make_propagator
 
 DATA = {"time": [3.5, 10, 20], "N": [170.0, 180, 160]}
@@ -29,7 +28,7 @@ def on(one, name, features):
 def test_narrower_targets_give_the_same_likelihood(name, features, lanes):
     one = box("npzd", DATA)
     narrow, arguments = on(one, name, features), (from_prior(one, 5), keys(5))
-    assert filter_kernel(narrow).lanes == lanes
+    assert filter_kernel(narrow, 37).lanes == lanes
     found, wanted = (
         ParticleFilter(p, 37, threshold=0).run(*arguments).log_likelihood for p in (narrow, one.propagator)
     )
@@ -41,8 +40,8 @@ def test_the_filter_compiles_to_arm_vector_code():
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     arm = cpu.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
-    program = Program("f32", arm.lanes("f32"))
-    _Writer(program, box(Linear, OBS).propagator).write()
+    program = arm.program("f32", "f32")
+    write_pass(program, box(Linear, OBS).propagator, in_tiles=True)
     assert "fmla\tv" in arm.machine().emit_assembly(
         cpu.optimised(LLVMEmitter(program, arm.triple).source(), arm.machine())
     )

@@ -22,6 +22,8 @@ from torchbgc.version import VERSION
 #: A kernel's machine code. It takes the block of arguments that `LLVMEmitter` lays out.
 _Entry = Callable[[ctypes.Array[ctypes.c_int64]], None]
 _COMPILING = threading.Lock()
+#: Of each value in a tile. The 60 or so that a model holds at once then fit the fastest cache.
+_TILE_BYTES = 512
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class Processor:
         """Two registers of members, so that each hides the other's latency."""
         bits = 512 if "+avx512f" in self.features else 256 if "+avx2" in self.features else 128
         return 2 * bits // (32 if real == "f32" else 64)
+
+    def program(self, real: str, lanes_of: str) -> Program:
+        """An empty one, whose lanes suit the type that most of its arithmetic has."""
+        tile = _TILE_BYTES // (4 if lanes_of == "f32" else 8)
+        has_scale = "+avx512dq" in self.features and self.lanes(lanes_of) >= 16
+        return Program(real, self.lanes(lanes_of), tile, ("scale", "fraction") if has_scale else ())
 
     def machine(self) -> llvm.TargetMachine:
         features = self.features + (",-prefer-256-bit" if "+avx512f" in self.features else "")
@@ -107,6 +115,7 @@ class CpuKernel:
 
     def __init__(self, program: Program, processor: Processor) -> None:
         self.lanes = program.lanes
+        self.tile = program.tile
         self.source = LLVMEmitter(program, processor.triple).source()
         self._function, self._engine = compile_source(self.source, processor)
         self._buffers, self._integers = list(program.buffers), list(program.integers)

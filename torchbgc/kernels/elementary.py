@@ -19,13 +19,14 @@ class _Format(NamedTuple):
     mantissa: int
     bias: int
     root_half: int  # the bits of sqrt(1/2)
-    exp_limits: tuple[float, float]  # beyond these, exp is 0 or infinite
 
 
 _FORMATS = {
-    "f32": _Format("u32", 23, 127, 0x3F3504F3, (-87.3, 89.0)),
-    "f64": _Format("i64", 52, 1023, 0x3FE6A09E667F3BCD, (-708.4, 710.0)),
+    "f32": _Format("u32", 23, 127, 0x3F3504F3),
+    "f64": _Format("i64", 52, 1023, 0x3FE6A09E667F3BCD),
 }
+#: Beyond these, the result is 0 or infinite.
+_LIMITS_OF_A_POWER, _LIMITS_OF_A_DOUBLE_EXP = (-126.0, 128.4), (-708.4, 710.0)
 # log 2 in two parts. The first has so few bits that its product with any exponent is exact.
 _LN2_PARTS = [0.693359375, -2.1219444005469058e-4]
 
@@ -74,20 +75,62 @@ def _expm1_near_zero(r: Node) -> Node:
 
 @smooth(lambda _, result: result)
 def exp(x: Node) -> Node:
-    """Results within a factor of two of the subnormal range are flushed to 0."""
-    graph, form = x.graph, _FORMATS[x.dtype]
-    low, high = form.exp_limits
-    bounded = graph.where(x < low, low, x)
-    bounded = graph.where(bounded > high, high, bounded)
-    # Adding this rounds to a whole number n, and leaves the exponent field of 2**(n - 1) in the low bits.
-    shift = 1.5 * 2.0**form.mantissa + (form.bias - 1)
+    """Results within a factor of two of the subnormal range may be flushed to 0."""
+    return _power_of_two(x * (1 / math.log(2))) if x.dtype == "f32" else _double_exp(x)
+
+
+def _power_of_two(t: Node) -> Node:
+    """In float32. A factor that made `t` has joined any invariant one, so it costs nothing."""
+    graph = t.graph
+    if "exp2" in graph.natives:
+        return graph.make("exp2", t)
+    if "scale" in graph.natives:
+        fraction = graph.make("fraction", t)
+        return graph.make("scale", _near_one(fraction, 1.0), graph.make("sub", t, fraction))
+    bounded = _bounded(t, *_LIMITS_OF_A_POWER)
+    shift = graph.constant(_rounding_shift(t.dtype), t.dtype)
+    shifted = graph.make("add", bounded, shift)
+    fraction = graph.make("sub", bounded, graph.make("sub", shifted, shift))
+    return graph.make("mul", _near_one(fraction, 2.0), _from_exponent(shifted))
+
+
+def _near_one(fraction: Node, factor: float) -> Node:
+    """`factor * 2**fraction`, for a fraction within a half of 0. It is exact at 0."""
+    slope = _series(
+        fraction, lambda n: factor * math.log(2) ** (n + 1) / math.factorial(n + 1), -0.5, 0.5, (4, 10)
+    )
+    return fraction.graph.make("fma", slope, fraction, fraction.graph.constant(factor, fraction.dtype))
+
+
+def _double_exp(x: Node) -> Node:
+    graph = x.graph
+    bounded = _bounded(x, *_LIMITS_OF_A_DOUBLE_EXP)
+    shift = _rounding_shift(x.dtype)
     shifted = _horner(bounded, [shift, 1 / math.log(2)])
-    n, r = graph.make("sub", shifted, graph.constant(shift, x.dtype)), bounded
-    for part in [math.log(2)] if x.dtype == "f32" else _LN2_PARTS:
+    n = graph.make("sub", shifted, graph.constant(shift, x.dtype))
+    r = bounded
+    for part in _LN2_PARTS:
         r = graph.make("fma", n, graph.constant(-part, x.dtype), r)
     slope = _series(r, lambda k: 2 / math.factorial(k + 1), -0.35, 0.35, (4, 10))
     twice = graph.make("fma", slope, r, graph.constant(2.0, x.dtype))
-    return graph.make("mul", twice, (shifted.bitcast(form.integer) << form.mantissa).bitcast(x.dtype))
+    return graph.make("mul", twice, _from_exponent(shifted))
+
+
+def _bounded(x: Node, low: float, high: float) -> Node:
+    """NaN stays NaN."""
+    x = x.graph.where(x < low, low, x)
+    return x.graph.where(x > high, high, x)
+
+
+def _rounding_shift(dtype: str) -> float:
+    """Adding it rounds to a whole number n, and leaves the exponent field of 2**(n - 1) in the low bits."""
+    form = _FORMATS[dtype]
+    return 1.5 * 2.0**form.mantissa + (form.bias - 1)
+
+
+def _from_exponent(shifted: Node) -> Node:
+    form = _FORMATS[shifted.dtype]
+    return (shifted.bitcast(form.integer) << form.mantissa).bitcast(shifted.dtype)
 
 
 @smooth(lambda x, _: exp(x))
@@ -95,13 +138,18 @@ def expm1(x: Node) -> Node:
     return x.graph.where(abs(x) < 0.34, _expm1_near_zero(x), exp(x) - 1)
 
 
-def log_of_normal(x: Node) -> Node:
-    """The logarithm of a positive, finite number that is not subnormal."""
+def _parts_of_a_log(x: Node) -> tuple[Node, Node]:
+    """The exponent e and the small s for which x = 2**e (1 + s) / (1 - s)."""
     form = _FORMATS[x.dtype]
     bits = x.bitcast(form.integer) + ((form.bias << form.mantissa) - form.root_half)
     exponent = (bits >> form.mantissa).cast(x.dtype) - form.bias
-    f = ((bits & ((1 << form.mantissa) - 1)) + form.root_half).bitcast(x.dtype) - 1
-    s = f / (f + 2)
+    mantissa = ((bits & ((1 << form.mantissa) - 1)) + form.root_half).bitcast(x.dtype)
+    return exponent, (mantissa - 1) / (mantissa + 1)
+
+
+def log_of_normal(x: Node) -> Node:
+    """The logarithm of a positive, finite number that is not subnormal."""
+    exponent, s = _parts_of_a_log(x)
     return exponent * math.log(2) + s * _series(s * s, lambda n: 2 / (2 * n + 1), 0.0, 0.0295, (3, 7))
 
 
@@ -123,11 +171,52 @@ def log1p(x: Node) -> Node:
     return x.graph.where((u == 1) | (u == math.inf), x, corrected)
 
 
-def sine_cosine(angle: Node) -> tuple[Node, Node]:
-    """Both, for an angle within a quarter turn of zero."""
-    square, top = angle * angle, (math.pi / 2) ** 2
-    sine = angle * _series(square, lambda n: (-1) ** n / math.factorial(2 * n + 1), 0.0, top, (4, 8))
-    return sine, _series(square, lambda n: (-1) ** n / math.factorial(2 * n), 0.0, top, (4, 8))
+def box_muller(u: Node, angular: Node) -> list[Node]:
+    """The two normals of `philox._normal_pair`, in as few operations as can be.
+
+    Every constant factor is inside a series. In float32 they are within a millionth of the radius.
+    """
+    form = _FORMATS[u.dtype]
+    exponent, s = _parts_of_a_log(u)
+    minus_log2 = s * _series(s * s, lambda n: -2 / (2 * n + 1) / math.log(2), 0.0, 0.0295, (2, 7)) - exponent
+    sign = angular.cast(form.integer) << (31 if u.dtype == "f32" else 63)
+    radius = (minus_log2.sqrt().bitcast(form.integer) ^ sign).bitcast(u.dtype)
+
+    ticks = as_a_float(angular & 0xFFFE, u.dtype, less=2**15 - 1)
+    square = ticks * ticks
+    tick = math.pi / 2**16
+    scale = math.sqrt(2 * math.log(2))
+
+    def term(power: int) -> float:
+        return scale * (-1) ** (power // 2) * tick**power / math.factorial(power)
+
+    cosine = _series(square, lambda n: term(2 * n), 0.0, 2.0**30, (4, 8))
+    sine = ticks * _series(square, lambda n: term(2 * n + 1), 0.0, 2.0**30, (3, 8))
+    return [radius * cosine, radius * sine]
+
+
+def as_a_float(word: Node, dtype: str, unit: float = 1.0, less: float = 0.0) -> Node:
+    """`word * unit - less` with no rounding, for a word of up to 23 bits and a unit that is a power of two."""
+    if dtype == "f64":
+        return word.cast(dtype) * unit - less
+    leading = unit * 2**23  # with the word as its mantissa, which spares a conversion and a product
+    return (word | int(np.float32(leading).view(np.uint32))).bitcast(dtype) - (leading + less)
+
+
+def is_any_unsound(values: Sequence[Node], positive: Sequence[bool]) -> Node:
+    """Whether any is infinite, NaN, or negative where it must be positive. It may also be so for -0.
+
+    As unsigned numbers, the bits of all of those are at least infinity's.
+    """
+    graph = values[0].graph
+    dtype = values[0].dtype
+    words = []
+    for value, is_positive in zip(values, positive, strict=True):
+        bits = (value if is_positive else graph.make("abs", value)).bitcast(_FORMATS[dtype].integer)
+        words.append(bits if dtype == "f32" else (bits >> 32).cast("u32"))
+    while len(words) > 1:  # as a tree, so that none waits long
+        words = [*words[2:], graph.make("greater_word", *words[:2])]
+    return words[0] >> 20 >= (0x7F8 if dtype == "f32" else 0x7FF)
 
 
 @cache

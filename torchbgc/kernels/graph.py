@@ -7,7 +7,7 @@ the graph is built. Equal nodes are shared. A node is `wide` if it differs betwe
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -29,6 +29,8 @@ else:
 
 FLOATS = ("f32", "f64")
 COMPARISONS = ("lt", "le", "eq", "ne")
+#: These take a value from each lane. All but the last give one value for all lanes.
+ACROSS_LANES = ("any", "sum", "max", "running_sum")
 _FOLDED: dict[str, Callable[..., float]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -43,7 +45,7 @@ class UntraceableError(Exception):
 
 @dataclass(eq=False)
 class Scope:
-    """A block of statements: the kernel, a loop or a condition."""
+    """A block of statements: the kernel, a loop, a condition, or one that only stands apart."""
 
     kind: str
     depth: int
@@ -196,8 +198,10 @@ Operand = Node | Tensor | float
 class Graph:
     """Makes nodes, and simplifies them on the way."""
 
-    def __init__(self, real: str) -> None:
+    def __init__(self, real: str, natives: Collection[str] = ()) -> None:
         self.real = real
+        #: The operations that this target has beyond those that all have: "exp2", or "scale" and "fraction".
+        self.natives = natives
         self.size = 0
         self.root = Scope("kernel", 0)
         self._known: dict[tuple[Payload, ...], Node] = {}
@@ -280,6 +284,8 @@ class Graph:
         """Turn division by an invariant into a product, gather invariant factors, fuse multiply-adds."""
         if op == "div" and b.scope.depth < a.scope.depth:
             return a * (1 / b.number if b.op == "const" and b.number else 1 / b)
+        if op == "div" and (simpler := self._without_inner_division(a, b)) is not None:
+            return simpler
         if op == "mul":
             outer, inner = sorted((a, b), key=lambda node: node.scope.depth)
             if inner.is_product() and outer.scope.depth < inner.scope.depth:
@@ -293,3 +299,15 @@ class Graph:
             if a.is_product() and a.scope.depth == depth:
                 return self.make("fma", *a.args, b if op == "add" else -b)
         return self.make(op, a, b)
+
+    def _without_inner_division(self, numerator: Node, denominator: Node) -> Node | None:
+        """c q / (d + q) with q = a / b is c a / (d b + a). Two limits on growth are often combined so."""
+        if not numerator.is_product() or denominator.op != "add" or denominator.rule is not None:
+            return None
+        for c, q in (numerator.args, numerator.args[::-1]):
+            if q.op == "div" and q.rule is None and q.scope is numerator.scope is denominator.scope:
+                a, b = q.args
+                for d, again in (denominator.args, denominator.args[::-1]):
+                    if again is q:
+                        return c * a / (d * b + a)
+        return None

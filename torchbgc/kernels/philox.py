@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.kernels.elementary import log_of_normal, sine_cosine
+from torchbgc.kernels.elementary import as_a_float, box_muller
 from torchbgc.kernels.graph import Node
 from torchbgc.modelling.noise import Noise
 
@@ -56,36 +56,25 @@ def philox(counter: Sequence[Word], key: Sequence[Word], rounds: int = 7) -> lis
     return [a, b, c, d]
 
 
-def _real(word: Word, dtype: Precision) -> Node | Tensor:
-    if isinstance(word, Node):
-        assert isinstance(dtype, str)
-        return word.cast(dtype)
-    assert isinstance(word, Tensor)
-    return word.to(dtype)
-
-
 def unit_interval(word: Word, dtype: Precision) -> Tensor:
     """The top 23 bits as a number strictly between 0 and 1, exact in either precision."""
-    return _real(word >> 9, dtype) * 2.0**-23 + 2.0**-24
+    if isinstance(word, Node):
+        assert isinstance(dtype, str)
+        return as_a_float(word >> 9, dtype, unit=2.0**-23, less=-(2.0**-24))
+    assert isinstance(word, Tensor)
+    return (word >> 9).to(dtype) * 2.0**-23 + 2.0**-24
 
 
-def _normal_pair(radial: Word, angular: Word, dtype: Precision) -> list[Tensor]:
-    """Box and Muller's transform, from 23 bits for the radius and 16 for the direction."""
-    assert isinstance(angular, Node | Tensor)
+def _normal_pair(radial: Word, angular: Word, dtype: Precision) -> Sequence[Tensor]:
+    """Box and Muller's transform, from 23 bits for the radius and the low 16 of `angular` for the direction."""
     u = unit_interval(radial, dtype)
-    angle = _real(angular >> 1, dtype) * (math.pi / 2**15) + (math.pi / 2**16 - math.pi / 2)
-    logarithm: Tensor
-    sine: Tensor
-    cosine: Tensor
-    if isinstance(u, Node) and isinstance(angle, Node):
-        logarithm = log_of_normal(u)
-        sine, cosine = sine_cosine(angle)
-    else:
-        logarithm = torch.log(u)
-        sine, cosine = torch.sin(angle), torch.cos(angle)
-    radius = torch.sqrt(-2 * logarithm)
+    if isinstance(u, Node) and isinstance(angular, Node):
+        return box_muller(u, angular)
+    assert isinstance(angular, Tensor)
+    angle = ((angular & 0xFFFE) - (2**15 - 1)).to(dtype) * (math.pi / 2**16)
+    radius = torch.sqrt(-2 * torch.log(u))
     radius = torch.where((angular & 1) == 0, radius, -radius)
-    return [radius * cosine, radius * sine]
+    return [radius * torch.cos(angle), radius * torch.sin(angle)]
 
 
 class CounterNoise(Noise):
@@ -110,7 +99,7 @@ class CounterNoise(Noise):
     def normal(self) -> Tensor:
         if not self._normals:
             a, b, c, d = self._words()
-            for radial, angular in ((a, d >> 16), (b, d & 0xFFFF), (c, ((a & 0xFF) << 8) | (b & 0xFF))):
+            for radial, angular in ((a, d >> 16), (b, d), (c, (a << 8) | (b & 0xFF))):
                 self._normals += _normal_pair(radial, angular, self._dtype)
         return self._normals.pop(0)
 

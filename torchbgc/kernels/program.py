@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -28,6 +28,9 @@ class Effect:
     op: str
     target: Variable | Buffer | None
     args: tuple[Node, ...] = ()
+
+
+Statement = Node | Effect | Scope
 
 
 class Variable:
@@ -86,19 +89,21 @@ class Buffer:
         return self.program.pin("atomic_add", args, self.dtype, False, self)
 
 
-def _acting(scope: Scope) -> list[Node | Effect | Scope]:
+def _acting(scope: Scope) -> list[Statement]:
     """The statements that must run even if nothing uses their value."""
     return [s for s in scope.body if not isinstance(s, Node) or s.op == "atomic_add"]
 
 
 class Program(Graph):
-    """One kernel, over blocks of `lanes` members."""
+    """One kernel, over blocks of `lanes` members. A `Tile` holds up to `tile` of them."""
 
-    def __init__(self, real: str, lanes: int) -> None:
-        super().__init__(real)
+    def __init__(self, real: str, lanes: int, tile: int = 0, natives: Collection[str] = ()) -> None:
+        super().__init__(real, natives)
         self.lanes = lanes
+        self.tile = tile or lanes
         self.scope = self.root
         self.buffers: dict[str, Buffer] = {}
+        self.locals: list[Buffer] = []
         self.integers: dict[str, Node] = {}
         self.variables: list[Variable] = []
         self.lane = self.pin("lane", (), "i64", True)
@@ -122,6 +127,11 @@ class Program(Graph):
     def buffer(self, name: str, dtype: str | None = None) -> Buffer:
         return self.buffers.setdefault(name, Buffer(self, name, dtype or self.real))
 
+    def local(self, dtype: str | None = None) -> Buffer:
+        """A buffer of the thread's own, with an element for each member of a tile. CPU only."""
+        self.locals.append(Buffer(self, f"local{len(self.locals)}", dtype or self.real))
+        return self.locals[-1]
+
     def integer(self, name: str) -> Node:
         if name not in self.integers:
             self.integers[name] = Node(self, "argument", (), "i64", False, self.root, name)
@@ -135,6 +145,14 @@ class Program(Graph):
         """The `any`, `sum` or `max` over all lanes."""
         return self.make(op, self.constant(value), wide=False)
 
+    def running_sum(self, value: Operand) -> Node:
+        """For each lane, the sum up to and with its own. The order of the sums differs between targets."""
+        return self.make("running_sum", self.constant(value), wide=True)
+
+    def barrier(self) -> None:
+        """After it, each lane sees what the others have stored."""
+        self.effect("barrier")
+
     @contextmanager
     def _block(self, kind: str, *args: Node | Variable, rare: bool = False) -> Iterator[None]:
         outer = self.scope
@@ -146,9 +164,19 @@ class Program(Graph):
     def when(self, condition: Node, rare: bool = False) -> AbstractContextManager[None]:
         return self._block("when", condition, rare=rare)
 
-    def repeat(self, flag: Variable) -> AbstractContextManager[None]:
+    def repeat(self, flag: Variable, rare: bool = False) -> AbstractContextManager[None]:
         """Run the block for as long as the flag holds."""
-        return self._block("repeat", flag)
+        return self._block("repeat", flag, rare=rare)
+
+    def apart(self) -> AbstractContextManager[None]:
+        """Run the block once. As in a loop, what comes from outside it counts as invariant."""
+        return self._block("apart")
+
+    @contextmanager
+    def blocks(self, members: Node) -> Iterator[Node]:
+        """The offset of each block in a tile, which has at least one. It is run in `stages`. CPU only."""
+        with self._block("blocks", members):
+            yield self.pin("offset", (), "i64", False)
 
     @contextmanager
     def range(self, start: Index, stop: Index, stride: int = 1) -> Iterator[Node]:

@@ -16,6 +16,8 @@ Kernel = cpu.CpuKernel | triton.TritonKernel
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 #: The memory for a batch on a CPU. A larger batch is no faster there.
 _CPU_BUDGET = 2**27
+#: The registers of a multiprocessor hold about ten warps of a filter, so this makes three waves.
+_WARPS_FOR_A_MULTIPROCESSOR = 32
 #: A multiple of this many sets leaves no lane idle, in a kernel whose lanes are sets.
 _WHOLE_BLOCKS = 32
 
@@ -34,6 +36,11 @@ class Target:
     def real(self) -> str:
         return "f32" if self.dtype == torch.float32 else "f64"
 
+    @property
+    def lanes(self) -> int:
+        """The members in a block."""
+        return triton.LANES if self.uses_triton else (self.processor or cpu.host()).lanes(self.real)
+
     def tensor(self, values: torch.Tensor | ArrayLike, dtype: torch.dtype | None = None) -> torch.Tensor:
         if not isinstance(values, torch.Tensor):
             return torch.tensor(values, dtype=dtype or self.dtype, device=self.device).contiguous()
@@ -45,12 +52,14 @@ class Target:
         On a CPU, its lanes suit the type that most of its arithmetic has. That is the run's, unless one is
         named.
         """
+        if self.uses_triton:
+            program = triton.program(self.real)
+            write(program)
+            return triton.TritonKernel(program)
         processor = self.processor or cpu.host()
-        program = Program(
-            self.real, triton.LANES if self.uses_triton else processor.lanes(lanes_of or self.real)
-        )
+        program = processor.program(self.real, lanes_of or self.real)
         write(program)
-        return triton.TritonKernel(program) if self.uses_triton else cpu.CpuKernel(program, processor)
+        return cpu.CpuKernel(program, processor)
 
     def able_to(self, trace: Callable[[Program], object]) -> "Target":
         """This target if the equations can be traced; otherwise the torch back end, with a warning."""
@@ -65,6 +74,13 @@ class Target:
         message = f"Running on the slower torch back end on {self.device}, because {reason}."
         warn(message)
         return replace(self, backend="torch", uses_triton=False)
+
+    @property
+    def tasks_to_fill(self) -> int:
+        """How many a launch needs, to keep a GPU busy to near its end."""
+        is_gpu = self.device.type == "cuda"
+        multiprocessors = torch.cuda.get_device_properties(self.device).multi_processor_count if is_gpu else 1
+        return _WARPS_FOR_A_MULTIPROCESSOR * multiprocessors
 
     def free_memory(self) -> int:
         if self.device.type == "cuda":

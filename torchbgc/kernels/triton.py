@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchbgc.kernels.graph import COMPARISONS, FLOATS, Node, Scope
+from torchbgc.kernels.graph import ACROSS_LANES, COMPARISONS, FLOATS, Node, Scope
 from torchbgc.kernels.program import Arguments, Buffer, Effect, Program, Variable
 
 if TYPE_CHECKING:
@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 #: One warp to a block, one member to a thread: "any lane unfinished" is a warp vote, and a stiff
 #: member holds up 31 others at most.
 LANES = 32
-_OPTIONS = {"num_warps": 1, "enable_fp_fusion": True}
+#: The graph has fused its multiply-adds. More fusing would differ between kernels, and a replay must not.
+_OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
 #: Triton's passes are shared by the process, so only one thread may change them.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -35,7 +36,7 @@ _POINTERS = {"f32": "*fp32", "f64": "*fp64", "u32": "*i32", "i64": "*i64"}
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
 _INFIX |= {"shl": "<<", "shr": ">>", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _FORMS = {op: f"{{0}} {sign} {{1}}" for op, sign in _INFIX.items()}
-_FORMS |= {op: f"tl.{op}({{0}})" for op in ("abs", "sqrt", "floor", "sin", "cos")}
+_FORMS |= {op: f"tl.{op}({{0}})" for op in ("abs", "sqrt", "floor", "sin", "cos", "exp2")}
 _FORMS |= {
     "neg": "-{0}",
     "copy": "{0}",
@@ -45,6 +46,10 @@ _FORMS |= {
     "cast": "{0}.to({type})",
     "bitcast": "{0}.to({type}, bitcast=True)",
     "any": "tl.max({0}.to(tl.int32), 0) > 0",
+    "sum": "tl.sum({0}, 0)",
+    "max": "tl.max({0}, 0)",
+    "running_sum": "tl.cumsum({0}, 0)",
+    "greater_word": "tl.maximum({0}, {1})",
     "lane": "tl.arange(0, {lanes}).to(tl.int64)",
     "task": "tl.program_id(0).to(tl.int64)",
     "worker": "tl.program_id(0).to(tl.int64)",
@@ -53,6 +58,11 @@ _FORMS |= {
     "load": "tl.load({value.name} + {0}).to({type})",
     "read": "tl.load({value.name} + {0} + lanes, mask=lanes < {1}, other=0).to({type})",
 }
+
+
+def program(real: str) -> Program:
+    """An empty one."""
+    return Program(real, LANES, natives=("exp2",))
 
 
 def interpreting() -> bool:
@@ -81,7 +91,7 @@ class TritonEmitter:
             elif isinstance(statement, Node):
                 if statement.index in self.live:
                     self.lines.append(f"{indent}n{statement.index} = {self.define(statement)}")
-            elif statement.kind == "tasks":
+            elif statement.kind in ("tasks", "apart"):
                 self.body(statement, indent)
             else:
                 test = statement.args[0]
@@ -95,7 +105,11 @@ class TritonEmitter:
         if effect.op == "set":
             assert isinstance(target, Variable)
             return f"{target.name} = {self.value(args[0], target.wide)}"
+        if effect.op == "barrier":
+            return "tl.debug_barrier()"
         assert isinstance(target, Buffer)
+        if effect.op == "store":
+            return f"tl.store({target.name} + {self.value(args[0])}, {self.value(args[1])})"
         start, count, value = self.value(args[0]), self.value(args[1]), self.value(args[2], True)
         places = start if effect.op == "scatter" else f"{start} + lanes"
         return f"tl.store({target.name} + {places}, {value}, mask=lanes < {count})"
@@ -111,7 +125,7 @@ class TritonEmitter:
         form = "{0} // {1}" if node.op == "div" and node.dtype not in FLOATS else _FORMS[node.op]
         if node.op in COMPARISONS and not node.wide:  # the interpreter would spread it in its operands' type
             form = f"({form}).to(tl.int32) != 0"
-        spread = node.op == "any" or node.wide and node.op in ("fma", "mulhi", "where")
+        spread = node.op in ACROSS_LANES or node.wide and node.op in ("fma", "mulhi", "where", "greater_word")
         arguments = [self.value(arg, spread) for arg in node.args]
         return form.format(*arguments, type=kind, lanes=self.program.lanes, value=node.value)
 
@@ -154,7 +168,7 @@ class TritonKernel:
     """A Triton program, called as a `CpuKernel` is."""
 
     def __init__(self, program: Program) -> None:
-        self.lanes = program.lanes
+        self.lanes = self.tile = program.lanes
         self.source = TritonEmitter(program).source()
         self._integers = tuple(program.integers)
         self._signature = {name: _POINTERS[buffer.dtype] for name, buffer in program.buffers.items()}

@@ -37,6 +37,35 @@ class Failures(NamedTuple):
         return Failures(self.members + more.members.sum(), first, self.unguided + more.unguided.sum())
 
 
+class Pass(NamedTuple):
+    """What one pass of a particle filter found, for each set."""
+
+    #: [sets, rows]: each row's log density, given the rows before it, unless a guide has twisted them.
+    increments: Tensor
+    ess: Tensor  # [sets, rows]
+    failed: Tensor  # [sets]: how many members failed
+    first_failure: Tensor  # [sets]: the earliest failure code, or NO_FAILURE
+    unguided: Tensor  # [sets]: whether a guide broke down, so that the particles went blind
+
+    @classmethod
+    def on_the_host(cls, increments: Tensor, ess: Tensor, failed: Tensor, first_failure: Tensor) -> "Pass":
+        """From a device's tensors, in one transfer. No set is unguided."""
+        rows = ess.shape[1]
+        columns = [increments, ess, failed[:, None].double(), first_failure[:, None].double()]
+        increments, ess, failed, first_failure = torch.cat(columns, 1).cpu().split([rows, rows, 1, 1], 1)
+        unguided = torch.zeros(len(ess), dtype=torch.bool)
+        return cls(increments, ess, failed[:, 0].long(), first_failure[:, 0].long(), unguided)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """Its exponential is unbiased."""
+        return self.increments.sum(1)
+
+    @property
+    def failures(self) -> Failures:
+        return Failures(self.failed, self.first_failure, self.unguided)
+
+
 class Evaluation(NamedTuple):
     #: For each set, in float64. Minus infinity is an ordinary value, and NaN counts as that.
     log_likelihood: Tensor

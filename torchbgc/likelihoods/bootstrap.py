@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import Stream, philox, unit_interval
-from torchbgc.likelihoods.base import NO_FAILURE
-from torchbgc.likelihoods.native import Pass, run_native
+from torchbgc.likelihoods.base import NO_FAILURE, Pass
+from torchbgc.likelihoods.native import on_cpu, on_gpu
+from torchbgc.likelihoods.native.work import Job, Work
 from torchbgc.likelihoods.resampling import SCHEMES
 from torchbgc.systems.box.fused import FusedPropagator
 from torchbgc.systems.box.propagator import Ensemble, Propagator
@@ -88,15 +89,35 @@ class ParticleFilter:
         return Pass(*(torch.cat(field) for field in zip(*passes, strict=True)))
 
     def _run_batch(self, parameters: Tensor, keys: Tensor) -> Pass:
-        propagator = self.propagator
-        propagator.check_batch(parameters, keys)
+        self.propagator.check_batch(parameters, keys)
         guide, unguided = self.guides(parameters) if self.guides else (parameters[:, :0], None)
-        has_one_kernel = not propagator.target.uses_triton and self.resampling == "systematic"
-        if isinstance(propagator, FusedPropagator) and has_one_kernel:
-            found = run_native(propagator, parameters, keys, guide, self.particles, self.threshold)
+        if self.is_native:
+            found = self.run_native(parameters, keys, guide, len(self.propagator.timeline.stops)).found()
         else:
-            found = self.run_tensors(propagator.ensemble(parameters, keys, self.particles, guide))
+            found = self.run_tensors(self.propagator.ensemble(parameters, keys, self.particles, guide))
         return found if unguided is None else found._replace(unguided=unguided)
+
+    def run_up_to(self, rows: int, parameters: Tensor, keys: Tensor) -> tuple[Pass, Ensemble]:
+        """A pass over the first rows with no guide, and the ensemble that it leaves."""
+        if self.is_native and rows:
+            work = self.run_native(parameters, keys, parameters[:, :0], rows)
+            return work.found(), work.ensemble()
+        ensemble = self.propagator.ensemble(parameters, keys, self.particles)
+        return self.run_tensors(ensemble, rows), ensemble
+
+    @property
+    def is_native(self) -> bool:
+        """Whether kernels can weigh and resample too."""
+        return isinstance(self.propagator, FusedPropagator) and self.resampling == "systematic"
+
+    def run_native(
+        self, parameters: Tensor, keys: Tensor, guide: Tensor, rows: int, keeping_ancestors: bool = False
+    ) -> Work:
+        propagator = self.propagator
+        assert isinstance(propagator, FusedPropagator)
+        propagator.check_batch(parameters, keys)
+        job = Job(parameters, keys, guide, self.particles, self.threshold, rows, keeping_ancestors)
+        return (on_gpu if propagator.target.uses_triton else on_cpu).run(propagator, job)
 
     def ensemble(self, parameters: Tensor, keys: Tensor) -> Ensemble:
         """Ready for the first row."""
@@ -106,7 +127,7 @@ class ParticleFilter:
     def run_tensors(self, ensemble: Ensemble, rows: int | None = None) -> Pass:
         """A pass over the first rows, in tensor operations on any device.
 
-        Nothing in it waits for the device.
+        It waits for the device only at its end.
         """
         rows = len(self.propagator.timeline.stops) if rows is None else rows
         increments = ensemble.log_weights.new_empty(len(ensemble.keys), rows)
@@ -120,7 +141,7 @@ class ParticleFilter:
             new = update.failures > 0
             failed = failed + new.sum(1)
             first_failure = first_failure.minimum(torch.where(new, update.failures, NO_FAILURE).amin(1))
-        return Pass(increments, ess, failed, first_failure, torch.zeros_like(failed, dtype=torch.bool))
+        return Pass.on_the_host(increments, ess, failed, first_failure)
 
     def assimilate(self, ensemble: Ensemble, row: int, uniforms: Tensor | None = None) -> Update:
         self.move_and_weigh(ensemble, row)

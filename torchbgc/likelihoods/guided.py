@@ -11,11 +11,10 @@ from typing import NamedTuple, Self
 from torch import Tensor
 
 from torchbgc.likelihoods.abilities import Focus
-from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.base import Likelihood, Pass
 from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.likelihoods.gaussian import GaussianLikelihood
 from torchbgc.likelihoods.guide.maker import USUAL_CARE, Approximation, Care, smooth_box
-from torchbgc.likelihoods.native import Pass
 from torchbgc.likelihoods.particle import FilterLikelihood, FilterOptions, ParticleLikelihood
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.systems.base import System

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torchbgc.errors import InputError, require_count, unknown
 from torchbgc.likelihoods.abilities import Carried
-from torchbgc.likelihoods.base import Accuracy, Evaluation, Failures, Likelihood
+from torchbgc.likelihoods.base import Accuracy, Evaluation, Failures, Likelihood, Pass
 from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.likelihoods.cost import Costs
-from torchbgc.likelihoods.native import Pass
 from torchbgc.likelihoods.predictive import OneStepAhead
 from torchbgc.likelihoods.resampling import SCHEMES
 from torchbgc.likelihoods.smoothing import draw_paths, smooth
@@ -135,15 +134,14 @@ class ParticleLikelihood(FilterLikelihood):
         return self.filter.bytes_per_set
 
     def begin(self, parameters: Tensor, keys: Tensor, rows: int) -> tuple[Tensor, Carried]:
-        ensemble = self.filter.ensemble(parameters, keys)
-        log_likelihood = self.filter.run_tensors(ensemble, rows).log_likelihood
-        return log_likelihood, _carried(ensemble)
+        found, ensemble = self.filter.run_up_to(rows, parameters, keys)
+        return found.log_likelihood, _carried(ensemble)
 
     def take_in(self, parameters: Tensor, keys: Tensor, carried: Carried, row: int) -> tuple[Tensor, Carried]:
         states, log_weights, failures = carried
         states = states.transpose(0, 1).contiguous()
         parameters = self.system.target.tensor(parameters)
-        no_guide, first_numbers = parameters[:, :0], keys.new_zeros(len(keys))
+        no_guide, first_numbers = parameters[:, :0], keys.new_zeros(len(keys), 1)
         ensemble = Ensemble(parameters, keys, states, log_weights, failures, no_guide, first_numbers)
         increment = self.filter.assimilate(ensemble, row).increment
         return increment, _carried(ensemble)

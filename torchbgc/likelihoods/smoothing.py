@@ -8,14 +8,15 @@ a fused kernel need repeat only the particles on that path.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbgc.kernels.philox import Stream
 from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.likelihoods.resampling import stratified
-from torchbgc.systems.box.fused import FILLS_A_BLOCK, FusedPropagator
-from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
+from torchbgc.systems.box.fused import FusedPropagator
+from torchbgc.systems.box.propagator import Ensemble, Recording
 
 #: Sees the row, the ensemble at its time, and the log-weights from before that row.
 Watcher = Callable[[int, Ensemble, Tensor], None]
@@ -44,7 +45,10 @@ def draw_paths(filter_: ParticleFilter, parameters: Tensor, keys: Tensor) -> Ten
     paths = []
     for some, their_keys in zip(parameters.split(size), keys.split(size), strict=True):
         ensemble = filter_.ensemble(some, their_keys)
-        genealogy = _first_pass(filter_, ensemble.copy(), draws=1, at_each_row=False)
+        if filter_.is_native and len(filter_.propagator.timeline.stops):
+            genealogy = _native_pass(filter_, ensemble)
+        else:
+            genealogy = _first_pass(filter_, ensemble.copy(), draws=1, at_each_row=False)
         paths.append(replay(filter_, ensemble, _whole_lineages(genealogy)))
     return _of_the_model(filter_, torch.cat(paths, 2))
 
@@ -96,6 +100,15 @@ def _first_pass(
     return genealogy
 
 
+def _native_pass(filter_: ParticleFilter, ensemble: Ensemble) -> _Genealogy:
+    """For one draw, by the kernels that gave the likelihood."""
+    rows = len(filter_.propagator.timeline.stops)
+    work = filter_.run_native(ensemble.parameters, ensemble.keys, ensemble.guide, rows, keeping_ancestors=True)
+    uniforms = filter_.uniforms(ensemble.keys, 0, 1, Stream.CHOOSE_PATH)
+    choice = stratified(work.ensemble().log_weights.softmax(1), uniforms)
+    return _Genealogy([work.ancestors_at(row) for row in range(rows)], [choice])
+
+
 def _whole_lineages(genealogy: _Genealogy) -> list[Tensor]:
     """The particles to keep on the way to each row, and after the last: the ancestors of the final choice."""
     kept = [genealogy.choices[-1]]
@@ -116,38 +129,19 @@ def _lagged_lineages(genealogy: _Genealogy) -> list[Tensor]:
     return kept
 
 
+def _replay_lineages(filter_: ParticleFilter, whole: Ensemble, lineages: list[Tensor]) -> Tensor:
+    """One particle for each set, which takes the numbers of its lineage in turn."""
+    propagator = filter_.propagator
+    timeline = propagator.timeline
+    ensemble = propagator.ensemble(whole.parameters, whole.keys, 1, whole.guide)
+    row_of_each_segment = np.searchsorted(timeline.stops, np.arange(len(timeline.times)), side="right")
+    ensemble.first_numbers = torch.cat(lineages, 1)[:, torch.from_numpy(row_of_each_segment)].contiguous()
+    return propagator.whole_run(ensemble)
+
+
 def _replay_all(filter_: ParticleFilter, ensemble: Ensemble, kept: list[Tensor]) -> Tensor:
     propagator = filter_.propagator
     offsets = filter_.offsets(ensemble.keys)
-
-    def resample(row: int) -> None:
-        stop = int(propagator.timeline.stops[row])
-        propagator.advance(ensemble, stop, stop, row)  # no segment is left to run, so this only weighs
-        filter_.update(ensemble, row, offsets[row])
-
-    return _replay(propagator, ensemble, kept, resample)
-
-
-def _replay_lineages(filter_: ParticleFilter, whole: Ensemble, lineages: list[Tensor]) -> Tensor:
-    """Each set's first particle takes the numbers of its lineage in turn.
-
-    The others only fill a block, so that the kernel is the one that made the first pass.
-    """
-    particles = min(filter_.particles, FILLS_A_BLOCK)
-    ensemble = filter_.propagator.ensemble(whole.parameters, whole.keys, particles, whole.guide)
-    ensemble.first_numbers = lineages[0].flatten()
-
-    def renumber(row: int) -> None:
-        ensemble.first_numbers = lineages[row + 1].flatten()
-        ensemble.states = ensemble.states[..., :1].repeat(1, 1, particles)
-        ensemble.failures = ensemble.failures[:, :1].repeat(1, particles)
-
-    return _replay(filter_.propagator, ensemble, [torch.zeros_like(lineages[0])] * len(lineages), renumber)
-
-
-def _replay(
-    propagator: Propagator, ensemble: Ensemble, kept: list[Tensor], at_a_row: Callable[[int], None]
-) -> Tensor:
     timeline = propagator.timeline
     size, sets, particles = ensemble.states.shape
     segments = len(timeline.times)
@@ -163,5 +157,6 @@ def _replay(
             chosen = ring.gather(3, kept[row].expand(chunk, size, -1, -1))
             paths[begin:end] = chosen[slots[begin:end]]
         if row < len(timeline.stops):
-            at_a_row(row)
+            propagator.advance(ensemble, stop, stop, row)  # no segment is left to run, so this only weighs
+            filter_.update(ensemble, row, offsets[row])
     return paths.flatten(2)

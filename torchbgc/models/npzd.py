@@ -166,12 +166,15 @@ class NPZD(Model):
         g = Tc * v.g_max * h_E * h_N / (h_E + _NOT_ZERO + h_N)  # eq. 15
         E_Z, f_D = torch.clamp(v.E_Z, max=1), torch.clamp(v.f_D, max=1)
         mixing = (v.kappa + torch.clamp(v.psi, min=0)) / v.mld  # eq. 45
-        growth, grazing, deaths, decay = g * v.P, gr * v.Z, m * v.Z, r * v.D
+        grazing = gr * v.Z
         return {
-            "P": growth - grazing - mixing * v.P,  # eq. 46
-            "Z": E_Z * grazing - deaths - v.psi / v.mld * v.Z,  # eq. 47
-            "D": (1 - E_Z) * f_D * grazing + deaths - decay - (v.s_D / v.mld + mixing) * v.D,  # eq. 48
-            "N": (1 - E_Z) * (1 - f_D) * grazing + decay - growth + mixing * (v.deep_nitrate - v.N),  # eq. 49
+            "P": (g - mixing) * v.P - grazing,  # eq. 46
+            "Z": E_Z * grazing - (m + v.psi / v.mld) * v.Z,  # eq. 47
+            "D": (1 - E_Z) * f_D * grazing + m * v.Z - (r + v.s_D / v.mld + mixing) * v.D,  # eq. 48
+            "N": (1 - E_Z) * (1 - f_D) * grazing
+            + r * v.D
+            - g * v.P
+            + mixing * (v.deep_nitrate - v.N),  # eq. 49
         }
 
     def exponent(self, v: Values) -> Tensor | float:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.graph import Node
 from torchbgc.modelling.values import Row
 from torchbgc.solvers.tableaus import Tableau
 
@@ -36,20 +37,23 @@ def _combination(weights: Sequence[float], slopes: Sequence[Tensor]) -> tuple[fl
 
 
 def runge_kutta(tableau: Tableau, rates: Rates, y: Row, h: Tensor, guard_weight: float = 0.0) -> Trial:
-    def increments(weights: Sequence[float]) -> list[Tensor]:
-        parts = [_combination(weights, slopes) for slopes in zip(*stages, strict=True)]
-        return [(factor * h) * total for factor, total in parts]
+    def increment(weights: Sequence[float], slopes: Sequence[Tensor]) -> Tensor:
+        factor, total = _combination(weights, slopes)
+        # The copy keeps the graph from regrouping this by where `h` was made, so that all kernels round alike.
+        return (factor * h) * (total.graph.copy(total) if isinstance(total, Node) else total)
 
     times = tableau.times
     stages = [rates(y, 0.0)]
     for weights, time in zip(tableau.stages, times[1:], strict=True):
-        point = [start + change for start, change in zip(y, increments(weights), strict=True)]
+        point = [start + increment(weights, slopes) for start, *slopes in zip(y, *stages, strict=True)]
         stages.append(rates(point, time))
-    errors = [abs(error) for error in increments(tableau.error)]
-    if tableau.guard and guard_weight:
-        guards = increments([guard_weight * weight for weight in tableau.guard])
-        errors = [
-            torch.where(abs(guard) > error, abs(guard), error)
-            for guard, error in zip(guards, errors, strict=True)
-        ]
-    return Trial(increments(tableau.solution), errors, stages[0], stages[times.index(1)])
+
+    trial = Trial([], [], stages[0], stages[times.index(1)])
+    for slopes in zip(*stages, strict=True):  # state by state, so that a kernel loads each slope once
+        error = abs(increment(tableau.error, slopes))
+        if tableau.guard and guard_weight:
+            guard = abs(increment([guard_weight * weight for weight in tableau.guard], slopes))
+            error = torch.where(guard > error, guard, error)
+        trial.error.append(error)
+        trial.change.append(increment(tableau.solution, slopes))
+    return trial

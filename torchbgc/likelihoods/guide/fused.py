@@ -12,6 +12,7 @@ from torch import Tensor
 from torchbgc.kernels.arrays import KernelBench
 from torchbgc.kernels.graph import Node
 from torchbgc.kernels.matrices import Count, Matrix
+from torchbgc.kernels.members import Members
 from torchbgc.kernels.philox import no_keys
 from torchbgc.kernels.program import Program
 from torchbgc.likelihoods.guide.sketch import Stances
@@ -91,7 +92,7 @@ class _KernelHost:
         self.present = k.integer("sets") - self.first
         self._set = k.where(k.lane < self.present, self.first + k.lane, self.first)
         solver = solver_for_sigma_points(propagator.solver)
-        self._block = Block(k, propagator.equations, solver, self._set, k.lane)
+        self._block = Block(Members(k), propagator.equations, solver, self._set)
         self.p: Sequence[Tensor] = self._block.p
 
     def images(self, segment: Count, draws: Draws, points: Matrix) -> Matrix:

@@ -1,43 +1,49 @@
-"""The days of one block of members inside a kernel. The CPU and the GPU both run this."""
+"""The days of the members in hand inside a kernel. The CPU and the GPU both run this."""
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from operator import and_
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from torchbgc.kernels.elementary import is_any_unsound
 from torchbgc.kernels.graph import Node
 from torchbgc.kernels.matrices import Count
+from torchbgc.kernels.members import Members
 from torchbgc.kernels.philox import CounterNoise, Stream
-from torchbgc.kernels.program import Program
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.values import Row
+from torchbgc.solvers.in_a_kernel import integrate
 from torchbgc.solvers.interval import Interval
 from torchbgc.solvers.settings import Solver
-from torchbgc.solvers.stepping import Position, Stepper, is_sound
+from torchbgc.solvers.stepping import Stepper, is_sound
 from torchbgc.systems.box.steering import Dice, Steered
 from torchbgc.systems.box.timeline import CENSORED, CLOSES, MEASURED, OPENS
 
 
 class Block:
-    """Holds the states in registers from the first segment to the last."""
+    """Holds the states from the first segment to the last.
 
-    def __init__(self, k: Program, equations: Equations, solver: Solver, set_: Node, particle: Node) -> None:
-        self.k = k
+    `run` and `cross` go through all of the members in hand. The other methods act on one block of them, so they
+    belong within `members.each_block`.
+    """
+
+    def __init__(self, members: Members, equations: Equations, solver: Solver, set_: Node) -> None:
+        k = self.k = members.k
+        self.members = members
         self.equations = equations
         self.solver = solver
         self.set_ = set_
         count = len(equations.parameters)
         self.p = [k.buffer("parameters")[set_ * count + n] for n in range(count)]
         self.key = [k.buffer("keys", "i64")[set_ * 2 + n].cast("u32") for n in range(2)]
-        self.particle = particle.cast("u32")
-        self.states = [k.variable(0.0) for _ in equations.states]
+        self.states = [members.cell() for _ in equations.states]
         #: 0 for a sound member, otherwise 1 + segment * states + state of its failure.
-        self.failure = k.variable(0, "u32")
+        self.failure = members.cell("u32")
 
     def get(self) -> list[Node]:
         return [state.get() for state in self.states]
@@ -45,6 +51,13 @@ class Block:
     def set(self, x: Row) -> None:
         for state, value in zip(self.states, x, strict=True):
             state.set(value)
+
+    def _change(self, old: Row, new: Row) -> list[int]:
+        """Set the states that differ, and give their places."""
+        changed = [n for n, value in enumerate(new) if value is not old[n]]
+        for n in changed:
+            self.states[n].set(new[n])
+        return changed
 
     def _forcing(self, segment: Node) -> list[Node]:
         """With `time`, and without `now`."""
@@ -57,34 +70,70 @@ class Block:
         """At the segment's end."""
         return self.k.buffer("times", "f64")[segment]
 
-    def _blind(self, segment: Node, stream: Stream) -> CounterNoise:
-        step = segment if stream == Stream.GUIDED else self.k.buffer("steps", "i64")[segment]
-        return CounterNoise(self.key, self.particle, step.cast("u32"), stream, self.k.real)
-
-    def _with_noise(self, run: Callable[[Node, Dice], None], segment: Node, x: Row | None) -> None:
-        """Run a segment on the particle's own noise, which a guide may shift. Segment 0 has no `x`."""
-        blind = partial(self._blind, segment)
-        if not isinstance(self.equations, Steered):
-            return run(segment, blind)
-        dice, log_ratio = self.equations.steer(self._guide, segment, x, blind)
-        run(segment, dice)
-        self.states[-1].set(self.states[-1].get() + log_ratio)
-
     def _guide(self, start: Count) -> Callable[[int], Tensor]:
         first = self.set_ * self.k.integer("guide_size") + start
         return lambda place: self.k.buffer("guide")[first + place]
 
-    def run(self, begin: Node, end: Node, after_each: Callable[[Node], None] | None = None) -> None:
-        """Run the segments from `begin` up to `end`."""
+    def run(
+        self,
+        begin: Node,
+        end: Node,
+        numbers: Node | Callable[[Node], Node],
+        after_each: Callable[[Node], None] | None = None,
+    ) -> None:
+        """Run the segments from `begin` up to `end`. The first block's `numbers` may go by segment."""
         k = self.k
         with k.range(begin, end) as segment:
-            with k.when(segment == 0, rare=True):
-                self._with_noise(self.begin, segment, None)
+            blind = self._blind(segment, numbers if isinstance(numbers, Node) else numbers(segment))
+            is_suspect = k.variable(segment == 0, wide=False)
+            with k.when(segment == 0, rare=True), self.members.each_block():
+                self._begin_on_own_noise(segment, blind)
+
+            def look_at(x: Row) -> None:
+                states = [k.constant(value).cast(k.real) for value in x]
+                is_suspect.set(
+                    is_suspect.get() | k.across("any", is_any_unsound(states, self.equations.positive))
+                )
+
             with k.when(segment > 0):
-                self._with_noise(self.cross, segment, self.get())
-            self._settle(segment)
+                self.cross(segment, self._steered(segment, blind), look_at)
+            with k.when(is_suspect.get(), rare=True), self.members.each_block():
+                self._mark_failures(segment)
             if after_each:
-                after_each(segment)
+                with self.members.each_block():
+                    after_each(segment)
+
+    def _blind(self, segment: Node, first_numbers: Node) -> Dice:
+        step = self.k.buffer("steps", "i64")[segment]
+        first = first_numbers.cast("u32")
+
+        def dice(stream: Stream) -> CounterNoise:
+            particle = first + self.members.offset.cast("u32")
+            when = (segment if stream == Stream.GUIDED else step).cast("u32")
+            return CounterNoise(self.key, particle, self.k.here(when), stream, self.k.real)
+
+        return dice
+
+    def _begin_on_own_noise(self, segment: Node, blind: Dice) -> None:
+        if not isinstance(self.equations, Steered):
+            return self.begin(segment, blind)
+        guided, log_ratio = self.equations.steer(self._guide, segment, None, blind)
+        self.begin(segment, self.equations.layout.first_draws.dice(guided, blind))
+        self.states[-1].set(log_ratio)
+
+    def _steered(self, segment: Node, blind: Dice) -> Dice:
+        """The noise of a later segment, which a guide may shift."""
+        if not isinstance(self.equations, Steered):
+            return blind
+        draws = self.equations.layout.later_draws
+        cells = [self.members.cell() for _ in range(draws.guided)]
+        with self.members.each_block():
+            x = self.get()
+            guided, log_ratio = self.equations.steer(self._guide, segment, x, blind)
+            for cell, value in zip(cells, guided, strict=True):
+                cell.set(value)
+            self.states[-1].set(x[-1] + log_ratio)
+        return lambda stream: draws.dice([cell.get() for cell in cells], blind)(stream)
 
     def begin(self, segment: Node, dice: Dice) -> None:
         """Run segment 0."""
@@ -92,72 +141,54 @@ class Block:
         f = [*self._forcing(segment), self._time(segment)]
         self.set(self.equations.initial(p, f, dice(Stream.INITIAL)))
 
-    def cross(self, segment: Node, dice: Dice) -> None:
-        """Run a later segment."""
+    def cross(self, segment: Node, dice: Dice, at_the_end: Callable[[Row], None] | None = None) -> None:
+        """Run a later segment. `at_the_end` sees each block's new states."""
         k = self.k
         equations = self.equations
         p = self.p
         held = self._forcing(segment)
         begins = self._time(segment - 1)
-        at_end = [*held, self._time(segment)]
+        ends = self._time(segment)
+        duration = k.buffer("durations")[segment]
         flags = k.buffer("flags", "i64")[segment]
-        with k.when((flags & OPENS) != 0):
-            self.set(equations.before_step(self.get(), p, [*held, begins], dice(Stream.BEFORE_STEP)))
-        if equations.integrated:
-            duration = k.buffer("durations")[segment]
-            interval = Interval(equations, self.get(), p, held, begins, at_end[-1], duration)
-            self._integrate(Stepper(interval, self.solver), segment)
-        with k.when((flags & CLOSES) != 0):
-            self.set(equations.after_step(self.get(), p, at_end, dice(Stream.AFTER_STEP)))
-        self.set(equations.diagnose(self.get(), p, at_end))
+        with k.when((flags & OPENS) != 0), self.members.each_block():
+            x: Row = self.get()
+            self._change(x, equations.before_step(x, p, [*held, begins], dice(Stream.BEFORE_STEP)))
+        with self.members.each_block():
+            x = self.get()
+            if equations.integrated:
+                x = self._integrated(Interval(equations, x, p, held, begins, ends, duration), segment)
+            with k.when((flags & CLOSES) != 0):
+                late = [k.here(value) for value in x]
+                changed = self._change(
+                    late, equations.after_step(late, p, [*held, ends], dice(Stream.AFTER_STEP))
+                )
+            # The others stay the same nodes, so that `diagnose` shares what the rates have made of them.
+            x = [cast(Tensor, self.states[n].get() if n in changed else value) for n, value in enumerate(x)]
+            diagnosed = equations.diagnose(x, p, [*held, ends])
+            self._change(x, diagnosed)
+            if at_the_end:
+                at_the_end(diagnosed)
 
-    def _integrate(self, stepper: Stepper, segment: Node) -> None:
-        """Attempt steps until every lane has crossed the segment."""
-        k = self.k
-        moving = [self.states[n] for n in self.equations.integrated]
-        first = stepper.start([y.get() for y in moving], alive=self.failure.get() == 0)
-        elapsed, h, switch_by = (k.variable(value) for value in first[1:])
-        attempts = k.variable(1, "i64", wide=False)
-        unsettled = k.variable(True, "bool", wide=False)
+    def _integrated(self, interval: Interval, segment: Node) -> Row:
+        y = [interval.x[n] for n in self.equations.integrated]
+        stepper = Stepper(interval, self.solver)
+        moved = integrate(self.k, stepper, y, lambda: self.failure.get() == 0, segment, self.members.is_staged)
+        x = interval.states(moved)
+        self._change(interval.x, x)
+        return x
 
-        def keep(y: Row, time: Tensor) -> None:
-            for state, value in zip([*moving, elapsed], [*y, time], strict=True):
-                state.set(value)
-
-        with k.repeat(unsettled):
-            at = Position([y.get() for y in moving], elapsed.get(), h.get(), switch_by.get())
-            tried = stepper.attempt(at, segment + attempts.get())
-            keep(*tried.outcome())
-            unsettled.set(k.across("any", stepper.unsettled(tried)))
-            with k.when(unsettled.get()):
-                tried = tree_map_only(Node, k.here, tried)
-                out_of_attempts = attempts.get() >= self.solver.max_attempts
-                with k.when(k.across("any", stepper.cornered(tried, out_of_attempts)), rare=True):
-                    keep(*stepper.rescue(tree_map_only(Node, k.here, tried), out_of_attempts))
-                steered = stepper.steer(tried, [y.get() for y in moving], elapsed.get())
-                keep(steered.y, steered.elapsed)
-                h.set(steered.h)
-                switch_by.set(steered.switch_by)
-                attempts.set(attempts.get() + 1)
-
-    def _settle(self, segment: Node) -> None:
-        """Mark the members that have just failed. The usual path only finds that there are none."""
+    def _mark_failures(self, segment: Node) -> None:
+        """A member that has failed holds NaN in all of its states."""
         k = self.k
         x = self.get()
-        positive = self.equations.positive
-        fine = abs(sum(x[1:], x[0])) < math.inf
-        if any(positive):
-            signed = [state for state, wanted in zip(x, positive, strict=True) if wanted]
-            fine = fine & (reduce(lambda a, b: k.where(a < b, a, b), signed) >= 0)
-        with k.when(k.across("any", ~fine), rare=True):
-            x = self.get()
-            code = k.constant(0, "u32")
-            sound = [is_sound(*pair) for pair in zip(x, positive, strict=True)]
-            for n in reversed(range(len(x))):
-                code = k.where(sound[n], code, (segment * len(x) + (n + 1)).cast("u32"))
-            earlier = self.failure.get()
-            self.failure.set(torch.where(earlier == 0, code, earlier))
-            self.set([torch.where(reduce(and_, sound) & (earlier == 0), state, math.nan) for state in x])
+        code = k.constant(0, "u32")
+        sound = [is_sound(*pair) for pair in zip(x, self.equations.positive, strict=True)]
+        for n in reversed(range(len(x))):
+            code = k.where(sound[n], code, (segment * len(x) + (n + 1)).cast("u32"))
+        earlier = self.failure.get()
+        self.failure.set(torch.where(earlier == 0, code, earlier))
+        self.set([torch.where(reduce(and_, sound) & (earlier == 0), state, math.nan) for state in x])
 
     def weighed(self, log_weight: Node, row: Node, kinds: np.ndarray) -> Tensor:
         """The float64 log-weight after this row. Under a guide, this changes the last state.

@@ -53,7 +53,7 @@ class EagerPropagator(Propagator):
         """Run a segment on the particles' own noise, which a guide may shift."""
         key = list(ensemble.keys.T.unsqueeze(-1))
         places = torch.arange(ensemble.states.shape[2], device=ensemble.states.device)
-        particle = ensemble.first_numbers[:, None] + places
+        particle = ensemble.first_numbers_at(segment)[:, None] + places
 
         def blind(stream: Stream) -> CounterNoise:
             step = segment if stream == Stream.GUIDED else int(self.timeline.steps[segment])
@@ -62,8 +62,10 @@ class EagerPropagator(Propagator):
         if not isinstance(self.equations, Steered):
             return self.cross(ensemble, segment, blind)
         before = list(ensemble.states) if segment else None
-        dice, log_ratio = self.equations.steer(_reader(ensemble.guide), segment, before, blind)
-        x = self._segment(ensemble, segment, dice)
+        guided, log_ratio = self.equations.steer(_reader(ensemble.guide), segment, before, blind)
+        layout = self.equations.layout
+        draws = layout.later_draws if segment else layout.first_draws
+        x = self._segment(ensemble, segment, draws.dice(guided, blind))
         self._settle(ensemble, [*x[:-1], x[-1] + log_ratio], segment)
 
     def _spread(self, values: Row, like: Tensor) -> list[Tensor]:

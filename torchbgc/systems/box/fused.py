@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.kernels.graph import Node
+from torchbgc.kernels.members import Members
 from torchbgc.kernels.program import Program
 from torchbgc.kernels.target import Kernel
 from torchbgc.systems.box.block import Block
@@ -16,7 +17,7 @@ from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
 #: Member-days below which waking a second thread costs more than it saves.
 WORTH_THREADS = 20_000
 #: From this many particles, a set fills a block's lanes well enough to have blocks of its own.
-FILLS_A_BLOCK = 16
+_FILLS_A_BLOCK = 16
 
 
 class FusedPropagator(Propagator):
@@ -65,8 +66,7 @@ class FusedPropagator(Propagator):
                 member = torch.where(k.lane < present, start + k.lane, start)
                 set_ = member // particles
                 particle = member % particles
-            number = k.buffer("first_numbers", "i64")[set_] + particle
-            block = Block(k, self.equations, self.solver, set_, number)
+            block = Block(Members(k), self.equations, self.solver, set_)
             block.set([states.read(n * members + start, present) for n in range(count)])
             block.failure.set(torch.where(k.lane < present, failures.read(start, present), 1))
 
@@ -77,7 +77,11 @@ class FusedPropagator(Propagator):
                         for n, value in enumerate(block.get()):
                             k.buffer("out").write((slot * count + n) * members + start, present, value)
 
-            block.run(k.integer("begin"), k.integer("end"), record)
+            def numbers(segment: Node) -> Node:
+                each = k.integer("numbers_of_a_set")
+                return k.buffer("first_numbers", "i64")[set_ * each + k.where(each > 1, segment, 0)] + particle
+
+            block.run(k.integer("begin"), k.integer("end"), numbers, record)
             with k.when(k.integer("row") >= 0):
                 weights = k.buffer("log_weights", "f64")
                 weighed = block.weighed(weights.read(start, present), k.integer("row"), self.timeline.kinds)
@@ -96,7 +100,7 @@ class FusedPropagator(Propagator):
     ) -> None:
         sets, particles = ensemble.failures.shape
         members = sets * particles
-        by_set = particles >= FILLS_A_BLOCK and not self.target.uses_triton
+        by_set = particles >= _FILLS_A_BLOCK and not self.target.uses_triton
         kernel = self.advance_kernel(by_set)
         tasks = sets * math.ceil(particles / kernel.lanes) if by_set else math.ceil(members / kernel.lanes)
         unused = Recording(ensemble.keys, ensemble.states)  # a kernel needs every buffer, used or not
@@ -106,6 +110,7 @@ class FusedPropagator(Propagator):
             **(record or unused)._asdict(),
             "recording": int(record is not None),
             "guide_size": ensemble.guide.shape[1],
+            "numbers_of_a_set": ensemble.first_numbers.shape[1],
             "members": members,
             "particles": particles,
             "begin": begin,

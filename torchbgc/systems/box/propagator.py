@@ -30,8 +30,12 @@ class Ensemble:
     failures: Tensor  # [sets, particles], int32
     #: [sets, numbers]. It has none unless the equations are `Steered`.
     guide: Tensor
-    #: [sets]: the number of each set's first particle. A particle's noise comes from its key and its number.
+    #: [sets, 1 or segments]: the number of each set's first particle. A particle's noise comes from its key
+    #: and its number.
     first_numbers: Tensor
+
+    def first_numbers_at(self, segment: int) -> Tensor:
+        return self.first_numbers[:, min(segment, self.first_numbers.shape[1] - 1)]
 
     def copy(self) -> "Ensemble":
         """It shares what no run changes."""
@@ -73,7 +77,7 @@ class Propagator(ABC):
             torch.zeros(shape, dtype=torch.float64, device=target.device),
             torch.zeros(shape, dtype=torch.int32, device=target.device),
             target.tensor(parameters[:, :0] if guide is None else guide),
-            torch.zeros(len(parameters), dtype=torch.int64, device=target.device),
+            torch.zeros(len(parameters), 1, dtype=torch.int64, device=target.device),
         )
 
     def check_batch(self, parameters: Tensor, keys: Tensor) -> None:

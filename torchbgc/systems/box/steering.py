@@ -166,8 +166,8 @@ class Steered(Equations):
         self.states = [*equations.states, "the guide's weight"]
         self.positive = [*equations.positive, False]
 
-    def steer(self, read: Reader, segment: Count, x: Row | None, blind: Dice) -> tuple[Dice, Tensor]:
-        """A segment's noise, and the log of its density over the guide's. Segment 0 has no states `x`."""
+    def steer(self, read: Reader, segment: Count, x: Row | None, blind: Dice) -> tuple[list[Tensor], Tensor]:
+        """A segment's guided draws, and the log of their density over the guide's. Segment 0 has no `x`."""
         layout = self.layout
         draws = layout.first_draws if x is None else layout.later_draws
         record = _Record(read(layout.shift_start(None if x is None else segment)))
@@ -186,7 +186,7 @@ class Steered(Equations):
             e = sum((root(row, n) * z[n] for n in range(row, len(z))), e)
             log_ratio = log_ratio + 0.5 * (own - e) * (own + e)
             guided.append(e)
-        return draws.dice(guided, blind), log_ratio
+        return guided, log_ratio
 
     def twist(self, read: Reader, row: Count, segments: Count, x: Row) -> Tensor:
         """What resampling adds to the log-weight of these states, for the sake of the data after this row."""
