@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from torchbgc.kernels.devices import Load
 from torchbgc.kernels.target import Target, choose_target
+from torchbgc.results.progress import Progress
+from torchbgc.waiting import waits_told_by
 from torchbgc.workers import Workers, connected
 
 if TYPE_CHECKING:
@@ -63,8 +66,8 @@ class Compute:
     #: One absolute tolerance for every state. Without it, each state's follows its own size.
     atol: float | None = None
 
-    def target(self) -> Target:
-        return choose_target(self.backend, self.device, self.dtype, self.threads)
+    def target(self, load: Load | None = None) -> Target:
+        return choose_target(self.backend, self.device, self.dtype, self.threads, load)
 
     def local(self) -> "Compute":
         return replace(self, scheduler=None)
@@ -74,11 +77,15 @@ class Compute:
         return Compute, astuple(self.local())
 
     @contextmanager
-    def running(self) -> Iterator[Workers]:
+    def running(self, progress: bool = False) -> Iterator[Workers]:
         """The workers, for as long as a command runs.
 
         Torch's threads are kept from competing with the kernels'.
         """
         threads = self.threads if self.backend == "torch" else 1
-        with connected(self.scheduler) as workers, _TORCH_THREADS.set_to(threads):
+        with (
+            connected(self.scheduler) as workers,
+            _TORCH_THREADS.set_to(threads),
+            waits_told_by(Progress(progress).say),
+        ):
             yield workers

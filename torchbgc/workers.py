@@ -57,9 +57,9 @@ class Workers:
         if self.client is None:
             return job(shared, *batches)
         count = min(self.count, len(batches[0]))
-        shares = [[share.clone() for share in batch.cpu().tensor_split(count)] for batch in batches]
+        shares = [[share.clone() for share in batch.tensor_split(count)] for batch in batches]
         parts = self.map(_returned, shared, [(job, *share) for share in zip(*shares, strict=True)])
-        return torch.cat(parts, -1).to(batches[0].device)
+        return torch.cat(parts, -1)
 
 
 @contextmanager

@@ -1,58 +1,194 @@
-"""The meta device holds no values, so a wait for the device, or a tensor from elsewhere, is an error on it."""
+"""Where work goes, and how a GPU's filter is launched. The GPU is a simulated one."""
 
-from dataclasses import replace
+import math
+import threading
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchbgc
-from tests.internals import box, filtered, keys, typical
+from tests.internals import box, filtered, from_prior, keys, typical
+from tests.simulated_gpu import PlacementError, simulated_gpu
 from tests.support import OBS, Linear
+from torchbgc import waiting
 from torchbgc.kernels import triton
 from torchbgc.kernels.target import Target
 from torchbgc.likelihoods.bootstrap import ParticleFilter
-from torchbgc.likelihoods.resampling import SCHEMES
-from torchbgc.methods.proposals import held_entries, independent_steps
-from torchbgc.systems.box.fused import FusedPropagator
+from torchbgc.likelihoods.guided import GuidedLikelihood
+from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 
-META = torch.device("meta")
-
-
-class OnlyMeta(TorchDispatchMode):
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        tensors = [t for t in tree_leaves([args, kwargs, result]) if isinstance(t, torch.Tensor) and t.dim()]
-        assert all(t.device == META for t in tensors), f"{func} met a tensor on another device"
-        return result
+PLACES = torch.tensor([0, 0, 1])
 
 
-@pytest.mark.parametrize("mistake", [lambda x: bool(x.sum() > 0), lambda x: x.cpu(), lambda x: torch.zeros(3)])
-def test_the_guard_catches_waits_and_stray_tensors(mistake):
-    x = torch.zeros(3, device=META)
-    with OnlyMeta(), pytest.raises((RuntimeError, AssertionError)):
-        mistake(x)
+def gradient_of_a_selection(x):
+    x.requires_grad_().index_select(0, PLACES.cuda()).sum().backward()
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("step, particles", [(1, 10), (0.1, 5000)])
-def test_a_pass_stays_on_the_device_with_one_launch_a_row(monkeypatch, scheme, step, particles):
-    one, launches = box(Linear().with_step(step), OBS), []
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda x: x + torch.zeros(3),
+        lambda x: (2 * x).exp()[:2] * torch.ones(2),
+        lambda x: torch.zeros(3, device=x.device) + torch.zeros(3),
+        lambda x: torch.stack([x.sum(), torch.tensor(1.0)]),
+        lambda x: torch.zeros(3)[x.long()],
+        lambda x: torch.zeros(()).add_(x.sum()),
+        lambda x: x.numpy(),
+        lambda x: x.cumsum(0),
+        lambda x: x.index_add(0, PLACES.cuda(), x),
+        gradient_of_a_selection,
+    ],
+)
+def test_the_guard_refuses_what_cuda_would_not_do_or_not_repeat(mistake):
+    with simulated_gpu(), pytest.raises(PlacementError):
+        mistake(torch.zeros(3, device="cuda"))
 
-    def launch(kernel, tasks, threads, arguments):
-        launches.append({value.device for value in arguments.values() if isinstance(value, torch.Tensor)})
 
-    monkeypatch.setattr(triton.TritonKernel, "__call__", launch)
-    propagator = FusedPropagator(
-        one.equations, one.timeline, one.propagator.solver, replace(one.target, device=META, uses_triton=True)
+@pytest.mark.parametrize(
+    "action, waits",
+    [
+        (lambda x: x * torch.tensor(2.0), 0),
+        (lambda x: x + PLACES.to(x.device, non_blocking=True), 0),
+        (lambda x: x.long().cumsum(0), 0),
+        (lambda x: x.cpu().numpy(), 1),
+        (lambda x: bool(x.any()), 1),
+        (lambda x: x[x > 0], 1),
+        (lambda x: x[PLACES], 1),
+        (lambda x: x.new_tensor([1.0]).tolist(), 2),
+    ],
+)
+def test_the_guard_counts_waits(action, waits):
+    with simulated_gpu() as counts:
+        action(torch.zeros(3, device="cuda"))
+    assert counts.waits == waits
+
+
+def on_a_gpu(model, *arguments, **compute):
+    return box(model, *arguments, device="cuda", dtype="float64", **compute)
+
+
+ROWS = len(OBS)
+
+
+@pytest.mark.parametrize("filter_, for_the_guide", [(ParticleLikelihood, 0), (GuidedLikelihood, 1)])
+@pytest.mark.parametrize(
+    "sets, particles, launches",
+    [(3, 1, 1), (3, 33, 1), (2, 1024, 1), (32, 1500, 1), (3, 1025, 3 * ROWS + 1), (1, 2**20 + 5, 3 * ROWS + 1)],
+)
+def test_a_pass_takes_few_launches_and_equals_the_cpus(filter_, for_the_guide, sets, particles, launches):
+    one = box(Linear, OBS, dtype="float64")
+    batch = from_prior(one, sets), keys(sets)
+    wanted = filter_(one, FilterOptions(particles)).filter.run(*batch)
+    with simulated_gpu(multiprocessors=1) as counts:
+        ours = filter_(on_a_gpu(Linear, OBS), FilterOptions(particles)).filter
+        counts.launches.clear()
+        counts.waits = 0
+        found = ours.run(*batch)
+    assert (len(counts.launches), counts.waits) == (launches + for_the_guide, 1 + for_the_guide)
+    # Among a million, the rounding of the weights gives a few particles a neighbour for an ancestor.
+    tolerance = 1e-4 if particles > 10**6 else 1e-9
+    torch.testing.assert_close(found, wanted, rtol=tolerance, atol=tolerance)
+
+
+class Perishing(Linear):
+    """A member fails once it passes a bound. With a low enough level, all do."""
+
+    def rates(self, v):
+        return {"x": super().rates(v)["x"] + 0 * torch.sqrt(v.x + 0.5)}
+
+
+@pytest.mark.parametrize("particles", [70, 3000])
+def test_failures_and_vanished_weights_are_the_cpus(particles):
+    one = box(Perishing, OBS, dtype="float64")
+    batch = one.space.complete(torch.tensor([[1.0], [-0.5], [-40.0]], dtype=torch.float64)), keys(3)
+    wanted = filtered(one, particles, *batch)
+    with simulated_gpu():
+        found = filtered(on_a_gpu(Perishing, OBS), particles, *batch)
+    assert wanted.failed.all() and (wanted.log_likelihood == -math.inf).tolist() == [False, False, True]
+    torch.testing.assert_close(found, wanted)
+
+
+@pytest.mark.parametrize("particles", [40, 3000])
+def test_paths_are_the_cpus_and_take_one_more_launch(particles):
+    one = box(Linear, OBS, end=14, dtype="float64")
+    batch = from_prior(one, 5), keys(5)
+    with simulated_gpu() as counts:
+        likelihood = ParticleLikelihood(on_a_gpu(Linear, OBS, 14), FilterOptions(particles))
+        counts.launches.clear()
+        likelihood(*batch)
+        for_a_pass = len(counts.launches)
+        found = likelihood.paths(*batch)
+    assert len(counts.launches) == 2 * for_a_pass + 1
+    torch.testing.assert_close(found, ParticleLikelihood(one, FilterOptions(particles)).paths(*batch))
+
+
+@pytest.mark.parametrize("scheme", ["stratified", "multinomial", "residual"])
+def test_other_schemes_take_a_launch_for_each_row_and_one_wait(scheme):
+    one = box(Linear, OBS, dtype="float64")
+    with simulated_gpu() as counts:
+        system = on_a_gpu(Linear, OBS)
+        counts.launches.clear()
+        counts.waits = 0
+        found = filtered(system, 50, typical(one, 3), keys(3), scheme)
+    assert (len(counts.launches), counts.waits) == (ROWS, 1)
+    torch.testing.assert_close(found, filtered(one, 50, typical(one, 3), keys(3), scheme))
+
+
+def test_a_columns_tangents_go_in_one_launch():
+    model = torchbgc.load_model("column", trajectories=40, size_classes=1, layers=2, steps_per_day=1)
+    bottles = torchbgc.simulate(model, end=2)
+    with simulated_gpu() as counts:
+        cost = torchbgc.profile_cost(model, bottles, compute=torchbgc.Compute(device="cuda", rtol=1.0))
+        values = cost.space.typical()
+        cost(values)
+        counts.launches.clear()
+        jacobian = torch.func.jacfwd(cost.residuals)(values)
+    threads = len(values) * len(cost._likelihood.system.trajectories)
+    assert jacobian.isfinite().all() and len(counts.launches) == 1
+    assert counts.launches[0].warps * triton.LANES >= threads > triton.LANES
+
+
+def filtered_with(particles, days=12, **compute):
+    run = torchbgc.filter(
+        Linear, OBS, end=days, particles=particles, paths=0, compute=torchbgc.Compute(**compute), progress=False
     )
-    arguments, _ = (typical(one, 3).to(META), keys(3).to(META)), propagator.tables
-    propagator.advance_kernel(False)  # compiling is host work, done once before any pass
-    with OnlyMeta():
-        found = ParticleFilter(propagator, particles, scheme).run(*arguments).log_likelihood
-        held_entries(found, found, independent_steps(found, found[None], found[None])[-1])
-    assert launches == [{META}] * len(OBS)
+    return run.facts["backend"], run.facts["device"]
+
+
+def test_auto_takes_a_gpu_only_for_work_that_pays(monkeypatch):
+    monkeypatch.setattr("torchbgc.kernels.devices._TO_START_A_GPU", 1e-4)
+    with simulated_gpu() as counts:
+        assert (
+            filtered_with(20_000, threads=64) == filtered_with(1000, days=5000, threads=1) == ("fused", "cpu")
+        )
+        assert not counts.operations
+        assert filtered_with(20_000, threads=1) == ("fused", "cuda")
+
+
+def test_with_no_triton_auto_takes_the_fused_cpu_kernels(monkeypatch):
+    def no_compiler(_):
+        raise RuntimeError("Failed to find C compiler")
+
+    monkeypatch.setattr("torchbgc.kernels.devices._TO_START_A_GPU", 0)
+    with simulated_gpu(), monkeypatch.context() as patch:
+        patch.setattr(triton, "TritonKernel", no_compiler)
+        with pytest.warns(torchbgc.TorchbgcWarning, match="GPU is not used.*C compiler") as warned:
+            assert filtered_with(20_000) == ("fused", "cpu")
+        assert len(warned) == 1
+        with pytest.warns(torchbgc.TorchbgcWarning, match="slower torch back end on cuda"):
+            assert filtered_with(10, device="cuda") == ("torch", "cuda")
+
+
+def test_only_a_long_wait_is_explained(monkeypatch):
+    said, heard = [], threading.Event()
+    with waiting.waits_told_by(lambda text: (said.append(text), heard.set())):
+        monkeypatch.setattr(waiting, "_PATIENCE", 600)
+        with waiting.explaining_a_wait("short"):
+            pass
+        monkeypatch.setattr(waiting, "_PATIENCE", 0)
+        with waiting.explaining_a_wait("long"):
+            assert heard.wait(60)
+    assert len(said) == 2 and said[0] == "long" and said[1].startswith("That took")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")

@@ -23,7 +23,7 @@ class Valley:
     """Rosenbrock's valley in the unit square. With one step, its minimum lies in the wrong place."""
 
     events = np.arange(3)
-    space = ParameterSpace({name: Parameter(Uniform(0.0, 1.0)) for name in "xy"}, torch.device("cpu"))
+    space = ParameterSpace({name: Parameter(Uniform(0.0, 1.0)) for name in "xy"})
     system = SimpleNamespace(space=space)
 
     def __init__(self, floor=0.1, steps=8):

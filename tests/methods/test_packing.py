@@ -41,7 +41,7 @@ def test_a_state_comes_back_with_its_values_and_types(state):
     file = io.BytesIO()
     np.savez(file, **pack(state, Tree))
     file.seek(0)
-    assert repr(unpack(dict(np.load(file, allow_pickle=False)), Tree, torch.device("cpu"))) == repr(state)
+    assert repr(unpack(dict(np.load(file, allow_pickle=False)), Tree)) == repr(state)
 
 
 def test_a_long_history_takes_a_few_entries():
@@ -57,4 +57,4 @@ def test_what_cannot_be_stored_is_named():
     with pytest.raises(InputError, match="state.tensor is annotated as .* but holds a NoneType"):
         pack(Leaf(None, None, ""), Leaf)
     with pytest.raises(InputError, match="has no state.flag"):
-        unpack(pack(Leaf(torch.ones(1), None, ""), Leaf), Tree, torch.device("cpu"))
+        unpack(pack(Leaf(torch.ones(1), None, ""), Leaf), Tree)

@@ -9,7 +9,7 @@ from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
-from torchbgc.systems.base import Provenance
+from torchbgc.systems.base import Demand, Provenance
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.forecasting import onward_timeline
 from torchbgc.systems.box.inputs import build_timeline
@@ -32,16 +32,18 @@ def bind(
     *,
     design: Design | None = None,
     earlier: Run | None = None,
+    demand: Demand | None = None,
 ) -> AnySystem:
     """With a `design`, the system is for a simulation. With `earlier`, it goes on from the end of that run."""
     if isinstance(model, NetworkModel):
-        return NetworkSystem(model, read_network(model, inputs, polygons, earlier), compute)
+        return NetworkSystem(model, read_network(model, inputs, polygons, earlier), compute, demand)
     for name, given in vars(polygons).items():
         if given is not None:
             raise InputError(f"--{name} is for bloom models, and {model.name} is not one.")
     if isinstance(model, ColumnModel):
         simulating = design is not None
-        return ColumnSystem(model, read_column(model, inputs, simulating), compute, every_trajectory=simulating)
+        data = read_column(model, inputs, simulating)
+        return ColumnSystem(model, data, compute, every_trajectory=simulating, demand=demand)
     if not isinstance(model, Model):
         raise InputError(f"{model.name} must derive from Model, ColumnModel or NetworkModel.")
     equations = Equations(model)
@@ -51,9 +53,9 @@ def bind(
             "For the time as it runs within the step, as daylight and tides need, read v.now."
         )
     if earlier:
-        return BoxSystem(equations, onward_timeline(equations, inputs, earlier), compute)
+        return BoxSystem(equations, onward_timeline(equations, inputs, earlier), compute, demand)
     timeline = build_timeline(equations, inputs.obs, inputs.forcing, inputs.start, inputs.end, inputs.reading)
-    return BoxSystem(equations, design.schedule(timeline) if design else timeline, compute)
+    return BoxSystem(equations, design.schedule(timeline) if design else timeline, compute, demand)
 
 
 def refuse_a_column(model: Configurable, command: str) -> None:

@@ -23,6 +23,7 @@ from torchbgc.results.findings import Findings
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
+from torchbgc.systems.base import Demand
 from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.inputs import Inputs
@@ -35,6 +36,8 @@ _FILTERS = {"particle": (ParticleLikelihood, 16_384), "guided": (GuidedLikelihoo
 _METHODS = (*_FILTERS, "gaussian", "ukf")
 #: The free runs on which a stochastic model's solver is checked. They fill a few blocks of lanes.
 _RUNS_CHECKED = 64
+#: One for the likelihood, and two to smooth.
+_PASSES_FOR_PATHS = 3
 
 
 @remembering_warnings()
@@ -67,14 +70,17 @@ def filter(
     if method not in _METHODS:
         raise InputError(unknown("method of `filter`", str(method), _METHODS))
     require_count("paths", paths, 0)
+    require_count("particles", particles if method in _FILTERS else None)
     model = configured(model, params, priors)
     refuse_a_column(model, "filter")
     inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
     record = Record("filter", model, inputs, polygons or Polygons(), compute or Compute(), seed)
     checkpoint = Checkpoint(output, overwrite=overwrite)
 
-    with record.compute.running() as workers:
-        system = bind(model, inputs, record.polygons, record.compute)
+    with record.compute.running(progress) as workers:
+        usual = _FILTERS[method][1] if method in _FILTERS else 1
+        demand = Demand(batches=_PASSES_FOR_PATHS if paths else 1, particles=particles or usual)
+        system = bind(model, inputs, record.polygons, record.compute, demand=demand)
         require_storable_names(system, checkpoint.output, with_draws=method == "ukf")
         announce(system.provenance, Progress(progress))
         findings = system.input_findings()
@@ -87,11 +93,10 @@ def filter(
             if method == "gaussian":
                 findings += gaussian_findings(GaussianLikelihood(system), paths, seed)
             else:
-                kind, usual = _FILTERS[method]
                 if particles is None:
                     particles = usual if system.noise_size else 1
                 options = FilterOptions(particles, resampling, ess_threshold)
-                likelihood = kind(system, options)
+                likelihood = _FILTERS[method][0](system, options)
                 findings += particle_findings(system, likelihood, paths, seed)
                 if paths:  # as with the solver, a loop is spared the check
                     typical = system.space.typical_parameters()

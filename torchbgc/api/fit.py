@@ -20,11 +20,14 @@ from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
+from torchbgc.systems.base import Demand
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 
 #: As many as `sample` keeps unasked.
 _PATHS = 400
+#: A step takes a set for each column of a Jacobian, and a fit takes hundreds of steps or more.
+_DEMAND = Demand(sets=8, batches=500)
 
 
 @remembering_warnings()
@@ -56,9 +59,10 @@ def fit(
     model = resumed_model(model, checkpoint)
     record = Record("fit", model, inputs, polygons or Polygons(), compute or Compute(), seed)
 
-    with record.compute.running() as workers:
+    with record.compute.running(progress) as workers:
         driver = Driver(seed, checkpoint, workers, Progress(progress))
-        system = resumed_system(partial(bind, model, inputs, record.polygons, record.compute), checkpoint)
+        binding = partial(bind, model, inputs, record.polygons, record.compute, demand=_DEMAND)
+        system = resumed_system(binding, checkpoint)
         require_storable_names(system, checkpoint.output)
         announce(system.provenance, driver.progress)
         if not len(system.space):

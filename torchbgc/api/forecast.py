@@ -24,6 +24,7 @@ from torchbgc.results.findings import Findings
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run, open_run
 from torchbgc.results.storage import PathLike
+from torchbgc.systems.base import Demand
 from torchbgc.systems.box.forecasting import forecast_box
 from torchbgc.systems.box.system import as_box
 from torchbgc.systems.inputs import Inputs
@@ -95,8 +96,8 @@ def forecast(
     )
     checkpoint = Checkpoint(output, overwrite=overwrite)
 
-    with record.compute.running() as workers:
-        system = bind(model, inputs, record.polygons, record.compute, earlier=run)
+    with record.compute.running(progress) as workers:
+        system = bind(model, inputs, record.polygons, record.compute, earlier=run, demand=Demand(members or 1))
         require_storable_names(system, checkpoint.output, with_draws=False)
         announce(system.provenance, Progress(progress))
         if isinstance(system, NetworkSystem) and threshold is not None:

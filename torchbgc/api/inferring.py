@@ -45,7 +45,7 @@ def run_method(
     system = likelihood.system
     identity = joined({**identity, **system.identity()}, likelihood.identity, "likelihood")
     try:
-        outcome = driver.run(method, identity, system.target.device)
+        outcome = driver.run(method, identity)
     except NoStartError as error:
         if not isinstance(likelihood, ExplainsZero):
             raise
@@ -116,8 +116,7 @@ def _states(
 
 
 def _paths(likelihood: GivesPaths, parameters: Tensor, keys: Tensor) -> Tensor:
-    device = likelihood.system.target.device
-    paths = likelihood.paths(parameters.to(device), keys.to(device))
+    paths = likelihood.paths(parameters, keys)
     wanted = [likelihood.system.steps + 1, state_size(likelihood.system), len(keys)]
     if list(paths.shape) != wanted:
         raise InputError(f"The paths of {type(likelihood).__name__} must be {wanted}, not {list(paths.shape)}.")
@@ -133,9 +132,9 @@ def _thinned(space: ParameterSpace, outcome: Outcome, count: int, seed: int) -> 
     chains, length = draws.shape[:2]
     per_chain = min(length, math.ceil(count / chains))
     kept = np.unique(np.linspace(length - 1, 0, per_chain).round().astype(int))
-    values = torch.tensor(draws[:, kept], dtype=torch.float64, device=space.device).flatten(0, 1)
+    values = torch.tensor(draws[:, kept], dtype=torch.float64).flatten(0, 1)
     if outcome.keys is None:
         keys = draw_keys(random_source(seed, "paths"), len(values))
     else:
         keys = torch.from_numpy(as_array(outcome.keys)[:, kept]).flatten(0, 1)
-    return _Shown(space.complete(values), keys.to(values.device), DrawAxes(chains, kept))
+    return _Shown(space.complete(values), keys, DrawAxes(chains, kept))

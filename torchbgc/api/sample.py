@@ -25,8 +25,12 @@ from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
+from torchbgc.systems.base import Demand
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
+
+#: A short run takes about so many likelihoods.
+_SETS_AT_ONCE, _BATCHES = 4096, 5
 
 
 @remembering_warnings()
@@ -81,9 +85,11 @@ def sample(
     model = resumed_model(model, checkpoint)
     record = Record("sample", model, inputs, polygons or Polygons(), compute or Compute(), seed)
 
-    with record.compute.running() as workers:
+    with record.compute.running(progress) as workers:
         driver = Driver(seed, checkpoint, workers, Progress(progress))
-        system = resumed_system(partial(bind, model, inputs, record.polygons, record.compute), checkpoint)
+        demand = Demand(_SETS_AT_ONCE, _BATCHES, particles)
+        binding = partial(bind, model, inputs, record.polygons, record.compute, demand=demand)
+        system = resumed_system(binding, checkpoint)
         require_storable_names(system, checkpoint.output)
         announce(system.provenance, driver.progress)
         if not len(system.space):

@@ -14,6 +14,7 @@ from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
+from torchbgc.systems.base import Demand
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.simulating import simulate_box
 from torchbgc.systems.column.simulating import simulate_column
@@ -55,8 +56,8 @@ def simulate(
     record = Record("simulate", model, inputs, polygons or Polygons(), compute or Compute(), seed)
     checkpoint = Checkpoint(output, overwrite=overwrite)
 
-    with record.compute.running() as workers:
-        system = bind(model, inputs, record.polygons, record.compute, design=design)
+    with record.compute.running(progress) as workers:
+        system = bind(model, inputs, record.polygons, record.compute, design=design, demand=Demand(members))
         require_storable_names(system, checkpoint.output)
         announce(system.provenance, Progress(progress))
         method = "ensemble"

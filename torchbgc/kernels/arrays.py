@@ -7,7 +7,7 @@ products of 14 by 14 would take minutes to compile.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Literal
@@ -53,6 +53,16 @@ class KernelBench(Bench):
             return
         with self.k.range(start, stop, stride) as index:
             yield index
+
+    def routine(self) -> AbstractContextManager[None]:
+        return self.k.routine()
+
+    def places(self, rows: int, columns: int) -> Iterator[tuple[Count, Count]]:
+        """A routine that loops over a matrix, row by row."""
+        with self.k.routine():
+            for row in self.range(0, rows):
+                for column in self.range(0, columns):
+                    yield row, column
 
     def only_if(self, condition: Tensor | bool) -> Iterator[None]:
         node = self.k.constant(condition, "bool")
@@ -131,22 +141,22 @@ class KernelMatrix(Matrix):
         )
 
     def fill(self, function: Callable[..., Tensor | float], *sources: Matrix) -> KernelMatrix:
-        for row in self.bench.range(0, self.rows):
-            for column in self.bench.range(0, self.columns):
-                entries = [one[row if one.rows > 1 else 0, column if one.columns > 1 else 0] for one in sources]
-                self[row, column] = function(*entries)
+        for row, column in self.bench.places(self.rows, self.columns):
+            entries = [one[row if one.rows > 1 else 0, column if one.columns > 1 else 0] for one in sources]
+            self[row, column] = function(*entries)
         return self
 
     def times(self, other: Matrix, symmetric: bool = False) -> KernelMatrix:
         assert isinstance(other, KernelMatrix) and self.columns == other.rows
         result = self.bench.matrix(self.rows, other.columns)
-        for rows in self._tiles(0, self.rows, _SIDE if other.columns > 1 else _SUMS):
-            for columns in self._tiles(0, other.columns, _SIDE, up_to=rows[0] + 1 if symmetric else None):
-                sums = self._tile_of_product(other, rows, columns)
-                for (row, column), total in zip(product(rows, columns), sums, strict=True):
-                    result[row, column] = total
-                    if symmetric:
-                        result[column, row] = total
+        with self.bench.routine():
+            for rows in self._tiles(0, self.rows, _SIDE if other.columns > 1 else _SUMS):
+                for columns in self._tiles(0, other.columns, _SIDE, up_to=rows[0] + 1 if symmetric else None):
+                    sums = self._tile_of_product(other, rows, columns)
+                    for (row, column), total in zip(product(rows, columns), sums, strict=True):
+                        result[row, column] = total
+                        if symmetric:
+                            result[column, row] = total
         return result
 
     def _tile_of_product(self, other: KernelMatrix, rows: list[Count], columns: list[Count]) -> list[Tensor]:
@@ -163,16 +173,17 @@ class KernelMatrix(Matrix):
 
     def cholesky(self) -> KernelMatrix:
         root = self.bench.matrix(self.rows, self.rows)
-        for column in self.bench.range(0, self.rows):
-            for rows in self._tiles(column, self.rows, _SUMS):
-                taken = root._products(rows, root.T, column, 0, column)
-                for row, total in zip(rows, taken, strict=True):
-                    root[row, column] = self[row, column] - total
-            scale = 1 / torch.sqrt(root[column, column])
-            for row in self.bench.range(column, self.rows):
-                entry = root[row, column] * scale
-                root[column, row] = 0.0
-                root[row, column] = entry
+        with self.bench.routine():
+            for column in self.bench.range(0, self.rows):
+                for rows in self._tiles(column, self.rows, _SUMS):
+                    taken = root._products(rows, root.T, column, 0, column)
+                    for row, total in zip(rows, taken, strict=True):
+                        root[row, column] = self[row, column] - total
+                scale = 1 / torch.sqrt(root[column, column])
+                for row in self.bench.range(column, self.rows):
+                    entry = root[row, column] * scale
+                    root[column, row] = 0.0
+                    root[row, column] = entry
         return replace(root, triangle="lower")
 
     def solve(self, right: Matrix) -> KernelMatrix:
@@ -184,12 +195,13 @@ class KernelMatrix(Matrix):
     def _solved(self, right: Matrix, is_lower: bool) -> KernelMatrix:
         """If `right` is a lower triangle, so is the result."""
         result = self.bench.matrix(right.rows, right.columns)
-        for row in self.bench.range(0, self.rows):
-            scale = 1 / self[row, row]
-            for columns in self._tiles(0, right.columns, _SUMS):
-                taken = result.T._products(columns, self.T, row, columns[0] if is_lower else 0, row)
-                for column, total in zip(columns, taken, strict=True):
-                    result[row, column] = (right[row, column] - total) * scale
+        with self.bench.routine():
+            for row in self.bench.range(0, self.rows):
+                scale = 1 / self[row, row]
+                for columns in self._tiles(0, right.columns, _SUMS):
+                    taken = result.T._products(columns, self.T, row, columns[0] if is_lower else 0, row)
+                    for column, total in zip(columns, taken, strict=True):
+                        result[row, column] = (right[row, column] - total) * scale
         return result
 
     def _products(

@@ -88,7 +88,7 @@ class LLVMEmitter(Instructions):
                     self.lines.append(f"store {self.typed(statement)}, ptr {self.slot(statement)}, align 4")
 
     def nested(self, scope: Scope) -> None:
-        if scope.kind == "apart":
+        if scope.kind in ("apart", "routine"):
             self.body(scope.body)
         elif scope.kind == "blocks":
             self.stages(scope)

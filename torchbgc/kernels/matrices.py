@@ -124,6 +124,10 @@ class Bench(ABC):
         """The matrices that are made within it must not be used after it."""
         return nullcontext()
 
+    def routine(self) -> AbstractContextManager[None]:
+        """What it holds gives its results only through matrices. A kernel may compile it as a function."""
+        return nullcontext()
+
     def backwards(self, start: Count, stop: Count) -> Iterator[Count]:
         return (stop - 1 - turn for turn in self.range(0, stop - start))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -40,6 +40,8 @@ class Variable:
         self.program = program
         self.dtype = first.dtype
         self.wide = wide
+        #: That of the scope in which it was made.
+        self.depth = program.scope.depth
         self.name = f"v{len(program.variables)}"
         program.variables.append(self)
         self.set(first)
@@ -172,6 +174,10 @@ class Program(Graph):
         """Run the block once. As in a loop, what comes from outside it counts as invariant."""
         return self._block("apart")
 
+    def routine(self) -> AbstractContextManager[None]:
+        """Run the block once. Nothing comes out of it but what it stores, so it may become a function."""
+        return self._block("routine")
+
     @contextmanager
     def blocks(self, members: Node) -> Iterator[Node]:
         """The offset of each block in a tile, which has at least one. It is run in `stages`. CPU only."""
@@ -194,14 +200,14 @@ class Program(Graph):
         with self._block("tasks"):
             yield self.pin("task", (), "i64", False)
 
-    def live(self) -> set[int]:
-        """The indices of the nodes that some statement needs."""
+    def live(self, calls: Mapping[Scope, Sequence[Node]] | None = None) -> set[int]:
+        """The indices of the nodes that some statement needs. `calls` are scopes that need only those nodes."""
         pending: list[Node | Variable | Effect | Scope] = [self.root]
         needed: set[int] = set()
         while pending:
             item = pending.pop()
             if isinstance(item, Scope):
-                pending += _acting(item)
+                pending += calls[item] if calls and item in calls else _acting(item)
             elif isinstance(item, Node):
                 if item.index in needed:
                     continue

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from torchbgc.errors import InputError, require_count, unknown, warn
 from torchbgc.kernels import cpu, triton
+from torchbgc.kernels.devices import HOST, Load, find_device, sent
 from torchbgc.kernels.graph import UntraceableError
 from torchbgc.kernels.program import Program
 
@@ -43,8 +44,14 @@ class Target:
 
     def tensor(self, values: torch.Tensor | ArrayLike, dtype: torch.dtype | None = None) -> torch.Tensor:
         if not isinstance(values, torch.Tensor):
-            return torch.tensor(values, dtype=dtype or self.dtype, device=self.device).contiguous()
-        return values.to(self.device, dtype or self.dtype).contiguous()
+            values = torch.tensor(values, dtype=dtype or self.dtype)
+        return sent(values, self.device, dtype or self.dtype).contiguous()
+
+    @property
+    def on_the_host(self) -> "Target":
+        """For a small part of the work, which would gain nothing on a GPU or from Triton's interpreter."""
+        host = replace(self, device=HOST, uses_triton=False)
+        return replace(host, backend="torch") if self.backend == "fused" and fused_obstacle(host) else host
 
     def compile(self, write: Callable[[Program], None], lanes_of: str | None = None) -> Kernel:
         """Let `write` fill a program, and compile it for this target.
@@ -76,11 +83,16 @@ class Target:
         return replace(self, backend="torch", uses_triton=False)
 
     @property
+    def multiprocessors(self) -> int:
+        """A CPU has none."""
+        if self.device.type != "cuda":
+            return 0
+        return int(torch.cuda.get_device_properties(self.device).multi_processor_count)
+
+    @property
     def tasks_to_fill(self) -> int:
         """How many a launch needs, to keep a GPU busy to near its end."""
-        is_gpu = self.device.type == "cuda"
-        multiprocessors = torch.cuda.get_device_properties(self.device).multi_processor_count if is_gpu else 1
-        return _WARPS_FOR_A_MULTIPROCESSOR * multiprocessors
+        return _WARPS_FOR_A_MULTIPROCESSOR * max(1, self.multiprocessors)
 
     def free_memory(self) -> int:
         if self.device.type == "cuda":
@@ -122,31 +134,38 @@ def fused_obstacle(target: Target) -> str | None:
         return f"{'Triton' if target.uses_triton else 'LLVM'} failed ({type(error).__name__}: {error})"
 
 
-def find_device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        device = torch.device(name)
-        torch.zeros(1, dtype=torch.float64, device=device).item()
-    except Exception as error:  # each absent device raises its own kind
-        reason = str(error).split("\n")[0].split(". ")[0]
-        raise InputError(
-            f"The device '{name}' cannot be used here ({reason}). Use --device cpu, or see `torchbgc doctor`."
-        ) from None
-    return device
-
-
 def choose_target(
-    backend: str = "auto", device: str = "auto", dtype: str = "float32", threads: int | None = None
+    backend: str = "auto",
+    device: str = "auto",
+    dtype: str = "float32",
+    threads: int | None = None,
+    load: Load | None = None,
 ) -> Target:
+    """The device "auto" is a GPU only for a `load` that pays for one, and only if the back end works there."""
     if backend not in ("auto", "fused", "torch"):
         raise InputError(unknown("back end", backend, ["auto", "fused", "torch"]))
     if dtype not in _DTYPES:
         raise InputError(unknown("dtype", dtype, _DTYPES))
     require_count("threads", threads)
-    where, cores = find_device(device), threads or cpu.available_cores()
-    if backend == "torch":
-        return Target("torch", where, _DTYPES[dtype], cores)
-    target = Target("fused", where, _DTYPES[dtype], cores, where.type == "cuda" or triton.interpreting())
-    obstacle = fused_obstacle(target)
+    backend = "torch" if backend == "torch" else "fused"
+    cores = threads or cpu.available_cores()
+
+    def on(name: str) -> Target:
+        where = find_device(name)
+        uses_triton = backend == "fused" and (where.type == "cuda" or triton.interpreting())
+        return Target(backend, where, _DTYPES[dtype], cores, uses_triton)
+
+    def obstacle_of(target: Target) -> str | None:
+        return fused_obstacle(target) if backend == "fused" else None
+
+    if device == "auto" and load and load.pays_for_a_gpu(backend, cores) and torch.cuda.is_available():
+        try:
+            obstacle = obstacle_of(on_a_gpu := on("cuda"))
+        except InputError as error:
+            obstacle = str(error).split(" Use --device")[0]
+        if obstacle is None:
+            return on_a_gpu
+        warn(f"The GPU is not used, and the CPU takes over: {obstacle.rstrip('.')}. See `torchbgc doctor`.")
+    target = on("cpu" if device == "auto" else device)
+    obstacle = obstacle_of(target)
     return target.fall_back(obstacle) if obstacle else target

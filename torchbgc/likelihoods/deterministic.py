@@ -43,14 +43,13 @@ class DeterministicLikelihood(Likelihood):
             )
         self.system = as_box(system, "The deterministic likelihood")
         timeline = self.system.timeline
-        tensor = self.system.target.tensor
         segments = np.unique(timeline.stops - 1)
         self._solve = DifferentiableSolve(self.system.propagator, segments, self.system.space)
         self._series = {
             name: _Series(
-                at=tensor(np.searchsorted(segments, timeline.segments[name]), torch.int64),
-                values=tensor(series.values, torch.float64)[:, None],
-                censored=tensor(series.censored, torch.bool)[:, None] if series.censored.any() else None,
+                at=torch.tensor(np.searchsorted(segments, timeline.segments[name])),
+                values=torch.tensor(series.values, dtype=torch.float64)[:, None],
+                censored=torch.tensor(series.censored)[:, None] if series.censored.any() else None,
             )
             for name, series in timeline.observations.items()
             if len(series.times)

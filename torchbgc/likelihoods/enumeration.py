@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.devices import bringing_constants
 from torchbgc.likelihoods.adapted import empty_start, filter_weeks
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
 from torchbgc.systems.network.solver import Named, normal_log_density
@@ -24,7 +25,7 @@ _PARTICLES = 256
 class Enumeration(Likelihood):
     """It is approximate because a new bloom's mass is taken as log-normal.
 
-    `log_mass` is [weeks - 1, polygons].
+    `log_mass` is [weeks - 1, polygons], on the device.
     """
 
     system: NetworkSystem
@@ -32,7 +33,7 @@ class Enumeration(Likelihood):
 
     def __init__(self, system: NetworkSystem) -> None:
         self.system = system
-        self.solver = system.solver
+        self.solver = system.wide_solver
         self.shape = (system.steps, system.polygons)
 
     def __reduce__(self) -> tuple[type["Enumeration"], tuple[NetworkSystem]]:
@@ -43,7 +44,7 @@ class Enumeration(Likelihood):
         return True
 
     def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
-        solver = self.solver
+        solver = self.system.solver
         of_log_counts = []
         for one, key in zip(parameters, keys.tolist(), strict=True):
             source = np.random.default_rng(key)
@@ -77,13 +78,15 @@ class Enumeration(Likelihood):
     def _by_epoch(self, p: Named, log_mass: Tensor) -> tuple[Tensor, Tensor]:
         """Each week's log density in either epoch, and P(I = 1 | E = 1)."""
         before = torch.cat([self.solver.background.log()[None], log_mass[:-1]])
-        transition = self.solver.transition(p, before, _AFTER_ROW_0)
+        with bringing_constants(self.solver.device):
+            transition = self.solver.transition(p, before, _AFTER_ROW_0)
         return transition.by_epoch(normal_log_density(log_mass, transition.means, transition.variances))
 
     def _summed_over_epochs(self, p: Named, by_epoch: Tensor) -> Tensor:
         import pyro.distributions as dist  # Pyro is slow to import
 
-        moves = self.solver.epoch_log_probabilities(p, self.solver.tensor([0, 1]), _AFTER_ROW_0)
+        with bringing_constants(self.solver.device):
+            moves = self.solver.epoch_log_probabilities(p, self.solver.tensor([0, 1]), _AFTER_ROW_0)
         zeros = torch.zeros_like(by_epoch)
         emissions = dist.Delta(zeros, by_epoch)  # a Delta that is seen at its point has the density it is given
         return dist.DiscreteHMM(zeros[0], moves, emissions, validate_args=False).log_prob(zeros[:, 0])

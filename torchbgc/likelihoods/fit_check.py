@@ -7,7 +7,6 @@ the method, the likelihood or the number of stored paths.
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -65,7 +64,7 @@ def _thinned(space: ParameterSpace, draws: Array) -> Tensor:
     """Evenly spaced draws, as sets of all the parameters."""
     values = as_array(draws).reshape(math.prod(draws.shape[:-1]), len(space))
     kept = np.linspace(0, len(values) - 1, min(len(values), _SOLVED_DRAWS)).astype(int)
-    return space.complete(torch.tensor(values[kept], dtype=torch.float64, device=space.device))
+    return space.complete(torch.tensor(values[kept], dtype=torch.float64))
 
 
 def _findings(variables: list[Compared], opening: str = "") -> Findings:
@@ -101,18 +100,17 @@ def _fitted_findings(comparer: _Comparer, space: ParameterSpace, parameters: Ten
 def _looked_at(
     box: BoxSystem, particles: int, source: np.random.Generator, parameters: Tensor, inferred: bool
 ) -> list[Compared]:
-    if box.target.uses_triton and box.target.device.type == "cpu":  # its interpreter would take minutes
-        box = BoxSystem(box.equations, box.timeline, replace(box.compute, backend="torch"))
     if box.noise_size:
         parameters = parameters[:: math.ceil(len(parameters) / _FILTERED_DRAWS)]
 
     def look(each: int) -> list[Compared]:
         """With so many members for each set."""
-        keys = draw_keys(source, len(parameters)).to(parameters.device)
+        keys = draw_keys(source, len(parameters))
+        runner = box.suited_to(len(parameters) * (each if box.noise_size else 1))
         if box.noise_size:
-            expected = _one_step_ahead(box, parameters, keys, each, source)
+            expected = _one_step_ahead(runner, parameters, keys, each, source)
         else:
-            expected = along_paths(box, box.simulate(parameters, keys), each)
+            expected = along_paths(box, runner.simulate(parameters, keys), each)
         variables = compare(box, expected, parameters.repeat_interleave(each, 0), source)
         free = set(box.space.names if inferred else ())
         return [
@@ -146,8 +144,8 @@ def _one_step_ahead(
             box.propagator.advance(ensemble, reached, int(stops[row]), row)
             reached = int(stops[row])
             states.append(ensemble.states.flatten(1).clone())
-            filter_.update(ensemble, row, ensemble.log_weights.new_tensor(source.random((len(keys), 1))))
-        yield Expected(rows, torch.stack(states))
+            filter_.update(ensemble, row, box.target.tensor(source.random((len(keys), 1)), torch.float64))
+        yield Expected(rows, torch.stack(states).cpu())
 
 
 def _bottles(system: ColumnSystem, scatters: Mapping[str, float], parameters: Tensor) -> list[Compared]:

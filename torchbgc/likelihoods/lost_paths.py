@@ -43,7 +43,7 @@ def gap_to_blind(likelihood: Likelihood, parameters: Tensor, source: np.random.G
         return None
 
     def estimates(one: Likelihood) -> Tensor:
-        keys = draw_keys(source, len(repeated)).to(repeated.device)
+        keys = draw_keys(source, len(repeated))
         return one(repeated, keys).log_likelihood.view(_ESTIMATES, -1)
 
     blind = estimates(likelihood.blind(particles))

@@ -8,6 +8,7 @@ import xarray as xr
 from torch import Tensor
 
 from torchbgc.errors import InputError, require_count, unknown
+from torchbgc.kernels.devices import sent
 from torchbgc.likelihoods.abilities import Carried
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Failures, Likelihood, Pass
 from torchbgc.likelihoods.bootstrap import ParticleFilter
@@ -138,13 +139,15 @@ class ParticleLikelihood(FilterLikelihood):
         return found.log_likelihood, _carried(ensemble)
 
     def take_in(self, parameters: Tensor, keys: Tensor, carried: Carried, row: int) -> tuple[Tensor, Carried]:
-        states, log_weights, failures = carried
+        target = self.system.target
+        states, log_weights, failures = (sent(part, target.device) for part in carried)
         states = states.transpose(0, 1).contiguous()
-        parameters = self.system.target.tensor(parameters)
+        parameters = target.tensor(parameters)
+        keys = sent(keys, target.device)
         no_guide, first_numbers = parameters[:, :0], keys.new_zeros(len(keys), 1)
         ensemble = Ensemble(parameters, keys, states, log_weights, failures, no_guide, first_numbers)
         increment = self.filter.assimilate(ensemble, row).increment
-        return increment, _carried(ensemble)
+        return increment.cpu(), _carried(ensemble)
 
 
 def filter_group(timeline: Timeline, increments: Tensor, ess: Tensor | None = None) -> xr.Dataset:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.devices import bringing_constants
 from torchbgc.likelihoods.base import impossible_if_nan
 from torchbgc.modelling.observation import Prediction
 from torchbgc.systems.box.propagator import Ensemble, Propagator
@@ -25,6 +26,10 @@ class OneStepAhead:
 
     def __call__(self, row: int, ensemble: Ensemble, log_weights: Tensor) -> None:
         """The ensemble has been weighed by this row. `log_weights` are those from before it."""
+        with bringing_constants(self.propagator.target.device):
+            self._watch(row, ensemble, log_weights)
+
+    def _watch(self, row: int, ensemble: Ensemble, log_weights: Tensor) -> None:
         sound = ensemble.failures == 0
         weights = torch.where(sound, log_weights, -math.inf).softmax(1)
         predictions = self._predictions(row, ensemble)

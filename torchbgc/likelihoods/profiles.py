@@ -14,6 +14,7 @@ from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
 from torchbgc.likelihoods.standardise import Standardiser, normality, standardisers
 from torchbgc.modelling.conditions import Conditional
+from torchbgc.modelling.hosting import on_the_host
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, score_group, time_axis
 from torchbgc.systems.column.conditions import conditional_in_a_column
@@ -78,7 +79,9 @@ class ProfileLikelihood(Likelihood):
         system = self.system
         nearest = replace(system.bottles, trajectories=system.bottles.trajectories[:, :1])
         data = system.data._replace(bottles=nearest)
-        return type(self)(ColumnSystem(system.model, data, system.compute, rough=True), self.scales)
+        return type(self)(
+            ColumnSystem(system.model, data, system.compute, rough=True, demand=system.demand), self.scales
+        )
 
     def conditional(self) -> Conditional:
         return conditional_in_a_column(self.system.model, self.variables)
@@ -122,7 +125,7 @@ class ProfileLikelihood(Likelihood):
     @property
     def _observed(self) -> Tensor:
         """It is not kept, since a tensor that is made within a transform of `torch.func` belongs to that."""
-        return self._standardised(self.system.target.tensor(self._table["value"].to_numpy(), torch.float64))
+        return self._standardised(torch.tensor(self._table["value"].to_numpy(), dtype=torch.float64))
 
     def _standardised(self, values: Tensor) -> Tensor:
         parts = values.split([len(rows) for rows in self.variables.values()], -1)
@@ -162,10 +165,12 @@ class ProfileCost:
     def __call__(self, values: Tensor) -> Tensor:
         return self.residuals(values).square().mean(1).reshape(values.shape[:-1])
 
+    @on_the_host
     def predict(self, values: Tensor) -> Tensor:
         """The model at every bottle, as [sets, bottles]."""
         return self._likelihood.predict(self._parameters(values))
 
+    @on_the_host
     def residuals(self, values: Tensor) -> Tensor:
         """The standardised model less the standardised data, as [sets, bottles]."""
         return self._likelihood.residuals(self._parameters(values))

@@ -135,7 +135,8 @@ def _replay_lineages(filter_: ParticleFilter, whole: Ensemble, lineages: list[Te
     timeline = propagator.timeline
     ensemble = propagator.ensemble(whole.parameters, whole.keys, 1, whole.guide)
     row_of_each_segment = np.searchsorted(timeline.stops, np.arange(len(timeline.times)), side="right")
-    ensemble.first_numbers = torch.cat(lineages, 1)[:, torch.from_numpy(row_of_each_segment)].contiguous()
+    places = propagator.target.tensor(row_of_each_segment, torch.int64)
+    ensemble.first_numbers = torch.cat(lineages, 1)[:, places].contiguous()
     return propagator.whole_run(ensemble)
 
 
@@ -159,4 +160,4 @@ def _replay_all(filter_: ParticleFilter, ensemble: Ensemble, kept: list[Tensor])
         if row < len(timeline.stops):
             propagator.advance(ensemble, stop, stop, row)  # no segment is left to run, so this only weighs
             filter_.update(ensemble, row, offsets[row])
-    return paths.flatten(2)
+    return paths.flatten(2).cpu()

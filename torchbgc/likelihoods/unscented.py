@@ -64,7 +64,7 @@ class UnscentedFilter(Likelihood):
         self.space = system.space
         #: How many of a vector's entries are states.
         self.size = len(system.parts)
-        self._positive = system.target.tensor(self.system.equations.positive, torch.bool)
+        self._positive = torch.tensor(self.system.equations.positive)
 
     def __reduce__(self) -> tuple[type["UnscentedFilter"], tuple[System]]:
         return UnscentedFilter, (self.system,)
@@ -80,7 +80,7 @@ class UnscentedFilter(Likelihood):
         values = levels.new_empty(_QUANTILES, len(self.space))
         for column, parameter in enumerate(self.space.free.values()):
             values[:, column] = parameter.quantile(levels)
-        u = self.space.unconstrain(values.to(self._positive.device))
+        u = self.space.unconstrain(values)
         variances = (u - u.mean(0)).square().mean(0)
         return Moments(u.mean(0)[None], torch.diag(variances)[None])
 
@@ -152,9 +152,9 @@ def _sigma_points(belief: Moments, noise_size: int) -> tuple[Tensor, Tensor]:
     batch, size = mean.shape
     scale = covariance.diagonal(dim1=1, dim2=2).clamp_min(_LEAST_VARIANCE).sqrt()
     correlation = covariance / (scale[:, None] * scale[..., None])
-    jitter = _JITTER * torch.eye(size, dtype=mean.dtype, device=mean.device)
+    jitter = _JITTER * torch.eye(size, dtype=mean.dtype)
     root = scale[..., None] * torch.linalg.cholesky_ex(correlation + jitter)[0]
-    axes = torch.eye(size + noise_size, dtype=mean.dtype, device=mean.device) * _SPREAD
+    axes = torch.eye(size + noise_size, dtype=mean.dtype) * _SPREAD
     offsets = torch.cat([torch.zeros_like(axes[:1]), axes, -axes])
     return mean[:, None] + offsets[:, :size] @ root.mT, offsets[:, size:].expand(batch, -1, -1)
 

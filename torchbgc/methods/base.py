@@ -48,7 +48,7 @@ class Context:
 
     def draw_keys(self, like: Tensor) -> Tensor:
         """A new key for each row."""
-        return draw_keys(self.source, len(like)).to(like.device)
+        return draw_keys(self.source, len(like))
 
     def evaluate(self, likelihood: Likelihood, parameters: Tensor, keys: Tensor | None = None) -> Evaluation:
         """The likelihood of [sets, all parameters], shared among the workers.
@@ -63,15 +63,16 @@ class Context:
 
 def _as_rows(likelihood: Likelihood, parameters: Tensor, keys: Tensor) -> Tensor:
     """An evaluation as [fields, sets], which is the form that workers' results are joined in."""
-    device = likelihood.system.target.device
-    found = likelihood(parameters.to(device), keys.to(device))
+    found = likelihood(parameters, keys)
     if not isinstance(found, Evaluation) or getattr(found.log_likelihood, "shape", None) != (len(keys),):
         raise InputError(
             f"{type(likelihood).__name__} must return an Evaluation, whose log_likelihood is a tensor with one "
             "value for each set of parameters."
         )
     failures = found.failures or Failures.none(found.log_likelihood)
-    return torch.stack([impossible_if_nan(found.log_likelihood.double()), *(row.double() for row in failures)])
+    return torch.stack(
+        [impossible_if_nan(found.log_likelihood.double()), *(row.double() for row in failures)]
+    ).cpu()
 
 
 class Beyond(NamedTuple):

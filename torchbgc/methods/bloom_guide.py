@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.devices import added_at, picked
 from torchbgc.likelihoods.enumeration import Enumeration
 from torchbgc.methods.seeded_pyro import normals_like
 from torchbgc.systems.network.solver import normal_log_density
@@ -52,8 +53,8 @@ class Tuned(NamedTuple):
 
 
 def guide_about(likelihood: Enumeration, u: Tensor, log_mass: Tensor) -> tuple[Anchor, Tuned]:
-    """A guide that starts at these parameters and this path."""
-    solver = likelihood.solver
+    """A guide that starts at these parameters and this path. All are on the host."""
+    solver = likelihood.system.solver
     alive = (log_mass > solver.log_extinction).double()
     mass = log_mass[:-1].exp()
     inflow = solver.transport(mass, slice(2, None)).maximum(log_mass[1:].exp() * _LEAST_INFLOW)
@@ -102,7 +103,7 @@ class BloomProgram:
         handed_on = self.anchor.part * tuned.keep.tanh()
         total = flat = own.flatten()
         for _ in range(_MEMORY):
-            total = flat.index_add(0, self._targets, total.index_select(0, self._sources) * handed_on)
+            total = added_at(flat, self._targets, picked(total, self._sources) * handed_on)
         # Holding the density's own parameters still removes noise from the gradient (Roeder et al. 2017).
         log_density = normal_log_density(own, tuned.shift.detach(), (2 * log_scale.detach()).exp()).sum()
         log_mass = self.anchor.log_mass + total.view_as(own)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.devices import HOST
 from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.adapted import likely_path
 from torchbgc.likelihoods.enumeration import Enumeration
@@ -100,10 +101,10 @@ class BloomVariational(Method[BloomState]):
         system = self.likelihood.system
         begun = [restart for restart in state.restarts[: self.restarts] if restart]
         begun.sort(key=lambda restart: -restart.ascent.level)
-        best = begun[0].to(system.target.device)
+        best = begun[0]
         tuned = Tuned(*best.ascent.values)
 
-        u, blooms = self._draw_paths(best.anchor, tuned, context.seed)
+        u, blooms = self._draw_paths(best.to(system.target.device), context.seed)
         paths = Paths(system.flattened(blooms), system.space.parameters_at(u), DrawAxes.of(1, _STORED_PATHS))
         z = u.new_tensor(context.source.standard_normal((_STORED_DRAWS - _STORED_PATHS, len(system.space))))
         draws = system.space.constrain(torch.cat([u, tuned.mean + z @ tuned.root.T]))
@@ -125,10 +126,11 @@ class BloomVariational(Method[BloomState]):
         asked_for = enumerate(self._padded(state)[: self.restarts])
         return [n for n, restart in asked_for if not (restart and restart.ascent.finished(self.most_steps))]
 
-    def _draw_paths(self, anchor: Anchor, tuned: Tuned, seed: int) -> tuple[Tensor, Blooms]:
+    def _draw_paths(self, restart: Restart, seed: int) -> tuple[Tensor, Blooms]:
         """Draws of `u`, and their paths. The discrete parts are their probabilities given the masses."""
         likelihood = self.likelihood
-        program = BloomProgram(likelihood, anchor)
+        tuned = Tuned(*restart.ascent.values)
+        program = BloomProgram(likelihood, restart.anchor)
         weeks, polygons = likelihood.shape
         u = tuned.mean.new_empty(_STORED_PATHS, len(tuned.mean))
         sizes = (1, polygons, polygons)
@@ -140,31 +142,29 @@ class BloomVariational(Method[BloomState]):
                 blooms.favourable[1:, n, 0] = favourable
                 blooms.initiation[1:, n] = initiation
                 blooms.density[1:, n] = log_mass.exp() / likelihood.solver.volumes
-        return u, blooms
+        return u.cpu(), Blooms(*(part.cpu() for part in blooms))
 
 
 def advance(likelihood: Enumeration, restart: Restart | None, seed: int, number: int) -> Restart:
-    """One more window of a restart, which begins if it is None.
-
-    It comes back on the CPU, so that it can travel.
-    """
+    """One more window of a restart, which begins if it is None."""
     source = random_source(seed, "restart", number)
     own_seed = int(source.integers(2**62))
     restart = restart or begin(likelihood, number, source, own_seed)
-    return window(likelihood, restart.to(likelihood.solver.device), own_seed).to(torch.device("cpu"))
+    return window(likelihood, restart, own_seed)
 
 
 def window(likelihood: Enumeration, restart: Restart, seed: int) -> Restart:
     import pyro  # it is slow to import
 
-    program = BloomProgram(likelihood, restart.anchor)
+    on_the_device = restart.to(likelihood.solver.device)
+    program = BloomProgram(likelihood, on_the_device.anchor)
     elbo = pyro.infer.Trace_ELBO(max_plate_nesting=0)
 
     def loss(values: Sequence[Tensor]) -> Tensor:
         return elbo.differentiable_loss(program.model, program.guide, Tuned(*values))
 
     pace = Pace(_RATE, tolerance=1 + _TOLERANCE_FOR_A_CELL * restart.anchor.log_mass.numel())
-    return restart._replace(ascent=climb(restart.ascent, loss, pace, seed))
+    return restart._replace(ascent=climb(on_the_device.ascent, loss, pace, seed).to(HOST))
 
 
 def begin(likelihood: Enumeration, number: int, source: np.random.Generator, seed: int) -> Restart:
@@ -176,7 +176,7 @@ def begin(likelihood: Enumeration, number: int, source: np.random.Generator, see
     scatter = _SCATTER if number else 0.0
     if system.network.thinly_sampled and number % 2 == 0:
         log_factors, log_mass = seeded_path(
-            likelihood.solver,
+            system.solver,
             lambda log_factors: likelihood.named(guessed_start(system, log_factors, _RARE)),
             source.normal(0, scatter, 3),
         )
@@ -185,9 +185,7 @@ def begin(likelihood: Enumeration, number: int, source: np.random.Generator, see
 
     def from_the_filter(u: Tensor) -> Restart:
         particles = int(np.clip(_FILTER_BUDGET / np.prod(likelihood.shape), _FEWEST_PARTICLES, _MOST_PARTICLES))
-        return starting_at(
-            likelihood, u, likely_path(likelihood.solver, likelihood.named(u), particles, source)
-        )
+        return starting_at(likelihood, u, likely_path(system.solver, likelihood.named(u), particles, source))
 
     guess = guessed_start(system, np.zeros(3))
     restart = from_the_filter(guess + guess.new_tensor(source.normal(0, scatter, len(guess))))

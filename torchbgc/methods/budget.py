@@ -5,7 +5,9 @@ from torchbgc.likelihoods.base import Likelihood
 
 #: What a run takes unasked: about an hour of two cores. A GPU is given more, and the `torch` back end less.
 _WHOLE_RUN = 1.5e14
-_ON_A_GPU, _WITHOUT_KERNELS = 20.0, 1 / 20
+_WITHOUT_KERNELS = 1 / 20
+#: A multiprocessor of a GPU is taken to do this share of what two cores do, which is a cautious estimate.
+_FOR_A_MULTIPROCESSOR = 0.4
 #: What a sampler spends on each point beside its likelihood.
 _FOR_A_POINT = 2e5
 #: A likelihood that does not know its cost is taken to need this much for each step, as a filter in tensors
@@ -27,14 +29,28 @@ def operations(likelihood: Likelihood) -> float:
     return own + _FOR_A_POINT
 
 
+def _speed(likelihood: Likelihood) -> float:
+    """Beside that of two cores."""
+    return max(1.0, _FOR_A_MULTIPROCESSOR * likelihood.system.target.multiprocessors)
+
+
 def whole_run(likelihood: Likelihood) -> float:
+    has_kernels = likelihood.system.target.backend == "fused"
+    return _WHOLE_RUN * _speed(likelihood) * (1 if has_kernels else _WITHOUT_KERNELS)
+
+
+def fewest_at_once(likelihood: Likelihood) -> int:
+    """The points that fill a GPU, where fewer would take nearly as long. For a CPU it is 1."""
     target = likelihood.system.target
-    if target.device.type == "cuda":
-        return _WHOLE_RUN * _ON_A_GPU
-    return _WHOLE_RUN * (1 if target.backend == "fused" else _WITHOUT_KERNELS)
+    if not target.multiprocessors:
+        return 1
+    affordable = _LONGEST_BATCH * _speed(likelihood) / operations(likelihood)
+    return max(1, int(min(target.tasks_to_fill, affordable)))
 
 
 def batch_size(likelihood: Likelihood) -> int:
-    scale = _ON_A_GPU if likelihood.system.target.device.type == "cuda" else 1
-    each = operations(likelihood) / scale
-    return max(1, int(min(max(_USUAL_BATCH / each, _WIDE * scale), _LONGEST_BATCH / each, _WIDEST * scale)))
+    """A likelihood splits a batch that does not fit in memory."""
+    each = operations(likelihood) / _speed(likelihood)
+    widest = max(_WIDEST, fewest_at_once(likelihood))
+    usual = min(max(_USUAL_BATCH / each, _WIDE), _LONGEST_BATCH / each, widest)
+    return max(fewest_at_once(likelihood), int(usual))

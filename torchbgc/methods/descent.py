@@ -48,13 +48,13 @@ class UnitBox:
         for parameter in space.free.values():
             bounded = all(map(math.isfinite, parameter.bounds))
             ranges.append(parameter.bounds if bounded else parameter.quantile(tails).tolist())
-        ends = torch.tensor(ranges, dtype=torch.float64, device=space.device).T
+        ends = torch.tensor(ranges, dtype=torch.float64).T
         self.space = space
         self.logarithmic = ends[0] > 0
         self.low, self.high = torch.where(self.logarithmic, ends.log(), ends)
 
     def values(self, unit: Array) -> Tensor:
-        scaled = self.low + torch.as_tensor(unit, device=self.low.device) * (self.high - self.low)
+        scaled = self.low + torch.as_tensor(unit) * (self.high - self.low)
         return torch.where(self.logarithmic, torch.exp(scaled * self.logarithmic), scaled)
 
     def slopes(self, unit: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ def residuals_at(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> np
 
 def linearised(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The residuals and their Jacobian, with every column from one batched pass."""
-    eye = torch.eye(len(unit), dtype=torch.float64, device=box.low.device)
+    eye = torch.eye(len(unit), dtype=torch.float64)
     with forward_ad.dual_level():
         points = forward_ad.make_dual(eye.new_tensor(unit).expand_as(eye).clone(), eye)
         residuals, tangents = forward_ad.unpack_dual(

@@ -123,12 +123,12 @@ class DRAM:
                 self.variances.append(name)
                 shapes.append(float(parameter.density.concentration) + errors / 2)
                 rates.append(float(parameter.density.rate))
-        self.shapes = self.target.tensor(shapes, torch.float64)
-        self.rates = self.target.tensor(rates, torch.float64)
+        self.shapes = torch.tensor(shapes, dtype=torch.float64)
+        self.rates = torch.tensor(rates, dtype=torch.float64)
 
         held = {name: replace(self.space.free[name], prior=None, value=1.0) for name in self.variances}
         #: The space of the parameters that walk.
-        self.walking = ParameterSpace(self.space.parameters | held, self.target.device)
+        self.walking = ParameterSpace(self.space.parameters | held)
         if not len(self.walking):
             raise InputError("Only error variances are free. Give at least one other parameter a prior.")
         self._order = [[*self.walking.names, *self.variances].index(name) for name in self.space.names]

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
@@ -34,15 +33,15 @@ class Driver:
     workers: Workers
     progress: Progress
 
-    def run(self, method: Method[State], identity: Mapping[str, object], device: torch.device) -> Outcome:
+    def run(self, method: Method[State], identity: Mapping[str, object]) -> Outcome:
         """Step until the method has finished or the user interrupts.
 
-        A checkpoint is resumed only if it was made under the same `identity`. Its tensors go to `device`.
+        A checkpoint is resumed only if it was made under the same `identity`.
         """
         identity = joined(identity, method.identity, "method")
         require_storable(method.state_type)
         with self.progress.bar() as show:
-            resumed = self._load(method, identity, device)
+            resumed = self._load(method, identity)
             if resumed is None:
                 show("Finding starting points", 0, 1)
                 resumed = method.init(self.context("start")), 0
@@ -75,15 +74,13 @@ class Driver:
         if self.checkpoint.path is not None:
             self.checkpoint.save(identity, {**pack(state, method.state_type), _STEPS: np.array(steps)})
 
-    def _load(
-        self, method: Method[State], identity: Mapping[str, object], device: torch.device
-    ) -> tuple[State, int] | None:
+    def _load(self, method: Method[State], identity: Mapping[str, object]) -> tuple[State, int] | None:
         stored = self.checkpoint.load(identity)
         if stored is None:
             return None
         if stored.format == 1:
-            return from_format_1(method, stored.entries, identity, device)
-        return unpack(stored.entries, method.state_type, device), int(stored.entries[_STEPS])
+            return from_format_1(method, stored.entries, identity)
+        return unpack(stored.entries, method.state_type), int(stored.entries[_STEPS])
 
 
 class _Warned:

@@ -114,7 +114,7 @@ def with_evidence(outcome: Outcome, likelihood: Likelihood, context: Context) ->
         return outcome
     if space.outside(as_array(outcome.draws)):  # which a check has reported
         return outcome
-    values = torch.as_tensor(outcome.draws, dtype=torch.float64, device=space.device).flatten(0, 1)
+    values = torch.as_tensor(outcome.draws, dtype=torch.float64).flatten(0, 1)
     proposal = fitted_to(space.unconstrain(values))
     if proposal is None:
         return replace(

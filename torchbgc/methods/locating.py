@@ -13,7 +13,7 @@ from torchbgc.methods.base import Context, Status
 from torchbgc.methods.offers import Offers
 from torchbgc.methods.search import MOST_POINTS, Found, Searches, fewest_points, reference_for
 from torchbgc.methods.settling import Settling
-from torchbgc.methods.tuning import FEWEST_PARTICLES, NOISE_POINTS, Noise, Setting, Tuner
+from torchbgc.methods.tuning import NOISE_POINTS, Noise, Setting, Tuner
 from torchbgc.methods.warping import Proposal
 
 #: A search can bear this variance in the log-likelihood, at the best points that the prior gives.
@@ -65,7 +65,8 @@ class Locator:
         reference = guess or reference_for(self.space, context.source)
         scout = self._choose_scout(reference, context)
         affordable = min(MOST_POINTS, int(_FOR_A_ROUND / budget.operations(self._scouting(scout))))
-        return Locating(Searches.beginning(reference, max(affordable, fewest_points(self.space))), scout)
+        points = max(affordable, fewest_points(self.space), budget.fewest_at_once(self._scouting(scout)))
+        return Locating(Searches.beginning(reference, points), scout)
 
     def advanced(self, state: Locating, context: Context) -> Locating:
         if not state.searches.finished:
@@ -77,9 +78,8 @@ class Locator:
             settling = Settling(found.proposal, found.missed)
         tuner = Tuner(self.likelihood, settling.proposal.focus(context.source))
         offers = Offers(tuner.at(tuner.most_careful()), context)
-        return state._replace(
-            settling=settling.advanced(offers, int(_SETTLING_ROUND * fewest_points(self.space)))
-        )
+        points = max(int(_SETTLING_ROUND * fewest_points(self.space)), budget.fewest_at_once(offers.likelihood))
+        return state._replace(settling=settling.advanced(offers, points))
 
     def _scouting(self, scout: Setting | None) -> Likelihood:
         if scout is not None:
@@ -110,7 +110,7 @@ class Locator:
             return None
         if not tuner.is_adjustable:
             return scout
-        return scout._replace(particles=FEWEST_PARTICLES * min(max(1, round(excess)), _MOST_BLOCKS))
+        return scout._replace(particles=tuner.fewest_particles * min(max(1, round(excess)), _MOST_BLOCKS))
 
     def _has_a_start(self, likelihood: Likelihood, reference: Proposal, context: Context) -> bool:
         """Whether it holds up at most points."""

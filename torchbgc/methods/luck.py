@@ -37,7 +37,7 @@ def lucky_estimates(likelihood: Likelihood, draws: Draw, context: Context) -> Ch
     longest = counts.argmax()
     luck = 0.0
     if counts[longest] >= max(_HELD_DRAWS, _HELD_SHARE * counts.sum()):
-        values = torch.from_numpy(draws.values.reshape(-1, len(space))[places[longest]]).to(space.device)
+        values = torch.from_numpy(draws.values.reshape(-1, len(space))[places[longest]])
         luck = _luck_of(float(estimates[longest]), space.unconstrain(values), likelihood, context)
     remedy = remedy_for_noise(likelihood.particles if isinstance(likelihood, UsesParticles) else None)
     problem = (

@@ -31,26 +31,25 @@ from torchbgc.methods.walking import WALKING_STEPS, Walk
 from torchbgc.methods.warm_up import WarmUp
 from torchbgc.methods.warping import Proposal
 from torchbgc.results.checkpoint import Entries
+from torchbgc.systems.base import System
 
 Tensors = dict[str, Tensor]
 
 
-def from_format_1(
-    method: Method[State], entries: Entries, identity: Mapping[str, object], device: torch.device
-) -> tuple[State, int]:
+def from_format_1(method: Method[State], entries: Entries, identity: Mapping[str, object]) -> tuple[State, int]:
     """The state, and the steps that it has taken. Only chains draw by that count, so for the rest it is 1."""
     implied = "deterministic" if "terms" in entries else "particle"  # `sample` had no choice of likelihood then
     if identity.get("likelihood", implied) not in (implied, "auto"):
         raise InputError(
             f"Cannot resume, because the likelihood differs: {implied} then, {identity['likelihood']} now."
         )
-    tensors = {name: torch.from_numpy(array).to(device) for name, array in entries.items()}
+    tensors = {name: torch.from_numpy(array) for name, array in entries.items()}
     state: object
     steps = 1
     if "history values" in entries:
         state = ChainsState(_dram(tensors), tensors["start"], _history(entries)) if "terms" in entries else None
         if state is None and isinstance(method, SearchingFirst):
-            kernel = _pmmh(tensors, method.kernel.likelihood.system.steps)
+            kernel = _pmmh(tensors, method.kernel.likelihood.system)
             state = SamplerState(None, ChainsState(kernel, tensors["start"], _history(entries)))
         steps = len(entries["history values"])
     elif "evidence" in entries:
@@ -84,9 +83,10 @@ def _dram(old: Tensors) -> DRAMState:
     return DRAMState(old["u"], old["terms"], _adaptive(old))
 
 
-def _pmmh(old: Tensors, steps: int) -> PMMHState:
+def _pmmh(old: Tensors, system: System) -> PMMHState:
     """Its chains walked, on the bootstrap filter. The length that its warm-up had is worked out here."""
-    budget = (1e12 if old["u"].is_cuda else 1e10) / ((steps + 1) * len(old["u"]) * WALKING_STEPS)
+    is_on_a_gpu = system.target.device.type == "cuda"
+    budget = (1e12 if is_on_a_gpu else 1e10) / ((system.steps + 1) * len(old["u"]) * WALKING_STEPS)
     warmup = min(160, max(120, int(budget / int(old["first_particles"]))) // 3)
     adaptive = _adaptive(old)
     return PMMHState(
@@ -141,7 +141,7 @@ def _ascent(old: Tensors, places: tuple[int, ...]) -> Ascent:
             Momentum(int(old[f"{n} step"]), old[f"{n} exp_avg"], old[f"{n} exp_avg_sq"]) if moved else None
         )
     values = tuple(old[f"{n} value"] for n in places)
-    return Ascent(values, tuple(momenta), old["elbo"].cpu().numpy(), int(old["cuts"]))
+    return Ascent(values, tuple(momenta), old["elbo"].numpy(), int(old["cuts"]))
 
 
 def _blooms(old: Tensors) -> BloomState:

@@ -76,7 +76,7 @@ class Offers:
         self.likelihood = likelihood
         self.context = context
         self.space = likelihood.system.space
-        self.failures = failures or Failures.none(torch.zeros((), device=self.space.device))
+        self.failures = failures or Failures.none(torch.zeros(()))
 
     def evaluate(self, u: Tensor, bar: Tensor | float = -math.inf) -> Position:
         """A point whose log prior is not above the bar is given a likelihood of 0."""
@@ -144,7 +144,7 @@ class Offers:
         offered = offered.view(-1, len(held))
         holding = independent_steps(held, offered, log_uniforms(self.context.source, held, *offered.shape))
         visited = _held(own, proposed, holding)
-        return Steps(visited, holding == torch.arange(len(holding), device=held.device)[:, None])
+        return Steps(visited, holding == torch.arange(len(holding))[:, None])
 
 
 def _held(own: Position, proposed: Position, holding: Tensor) -> Position:

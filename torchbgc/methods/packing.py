@@ -44,9 +44,9 @@ def pack(state: Record, kind: type[Record]) -> Entries:
     return _pack(state, kind, _ROOT)
 
 
-def unpack(entries: Entries, kind: type[Record], device: torch.device) -> Record:
+def unpack(entries: Entries, kind: type[Record]) -> Record:
     try:
-        return cast(Record, _unpack(entries, kind, _ROOT, device))
+        return cast(Record, _unpack(entries, kind, _ROOT))
     except KeyError as missing:
         raise InputError(
             f"The checkpoint has no {missing.args[0]}, so the method's state has changed since it was written. "
@@ -85,26 +85,26 @@ def _pack_items(items: Sequence[object], hint: Hint, name: str) -> Entries:
     }
 
 
-def _unpack(entries: Entries, hint: Hint, name: str, device: torch.device) -> object:
+def _unpack(entries: Entries, hint: Hint, name: str) -> object:
     if hint != _without_none(hint) and not _within(entries, name):
         return None
     hint = _without_none(hint)
     record = cast(type, get_origin(hint) or hint)
     fields = _fields(hint)
     if fields is not None:
-        return record(*(_unpack(entries, inner, f"{name}.{field}", device) for field, inner in fields.items()))
+        return record(*(_unpack(entries, inner, f"{name}.{field}") for field, inner in fields.items()))
     if _item(hint) is not None:
         stacked = _within(entries, f"{name}[]")
         items = []
         for n in range(int(entries[f"{name}#"])):
             if stacked:
                 row = {key: np.asarray(array[n]) for key, array in stacked.items()}
-                items.append(_unpack(row, _item(hint), f"{name}[]", device))
+                items.append(_unpack(row, _item(hint), f"{name}[]"))
             else:
-                items.append(_unpack(entries, _item(hint), f"{name}.{n}", device))
+                items.append(_unpack(entries, _item(hint), f"{name}.{n}"))
         return record(items)
     if hint is Tensor:
-        return torch.tensor(entries[name], device=device)  # a copy, since rounding can depend on alignment
+        return torch.tensor(entries[name])  # a copy, since rounding can depend on alignment
     return entries[name] if hint is np.ndarray else record(entries[name].item())
 
 

@@ -51,4 +51,4 @@ def distinct_picks(u: Tensor, log_weights: Tensor, count: int, source: np.random
     """Distinct points while they last, drawn by weight."""
     order = (log_weights + u.new_tensor(source.gumbel(size=len(u)))).argsort(descending=True)
     usable = order[: int(log_weights.isfinite().sum())]
-    return u[usable[torch.arange(count, device=u.device) % len(usable)]]
+    return u[usable[torch.arange(count) % len(usable)]]

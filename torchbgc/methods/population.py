@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.devices import sent
 from torchbgc.kernels.philox import draw_keys
 from torchbgc.likelihoods.abilities import Sequential
 from torchbgc.likelihoods.base import impossible_if_nan
@@ -22,7 +23,7 @@ class Population(NamedTuple):
     #: The log-likelihood of all rows but the latest, and that of the latest given those.
     earlier: Tensor
     latest: Tensor
-    #: What each member's filter needs to go on.
+    #: What each member's filter needs to go on. Only this may be on a GPU.
     carried: tuple[Tensor, ...]
 
     @classmethod
@@ -30,7 +31,7 @@ class Population(NamedTuple):
         cls, likelihood: Sequential, u: Tensor, rows: int, source: np.random.Generator
     ) -> "Population":
         """Members at these points, with new filters that have seen the first rows."""
-        keys = draw_keys(source, len(u)).to(u.device)
+        keys = draw_keys(source, len(u))
         earlier, carried = likelihood.begin(likelihood.system.space.parameters_at(u), keys, max(rows - 1, 0))
         begun = cls(u, keys, earlier, torch.zeros_like(earlier), carried)
         return begun.taking_in(likelihood, rows - 1) if rows else begun
@@ -51,9 +52,11 @@ class Population(NamedTuple):
         return self._combined(self, lambda own, _: own[members])
 
     def replaced(self, where: Tensor, by: "Population") -> "Population":
-        return self._combined(
-            by, lambda own, new: torch.where(where.view(-1, *[1] * (own.dim() - 1)), new, own)
-        )
+        def choose(own: Tensor, new: Tensor) -> Tensor:
+            is_replaced = where.view(-1, *[1] * (own.dim() - 1))
+            return torch.where(sent(is_replaced, new.device), new, sent(own, new.device))
+
+        return self._combined(by, choose)
 
     def _combined(self, other: "Population", choose: Callable[[Tensor, Tensor], Tensor]) -> "Population":
         """With each tensor chosen from its own and the other's."""

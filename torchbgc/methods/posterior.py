@@ -8,6 +8,7 @@ from torchbgc.kernels.philox import no_keys, random_source
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.search import MOST_POINTS, search
+from torchbgc.modelling.hosting import on_the_host
 from torchbgc.results.groups import as_array
 
 
@@ -20,8 +21,9 @@ class LogPosterior:
         #: The inferred parameters, in the order of a point.
         self.names = self._space.names
 
+    @on_the_host
     def __call__(self, u: Tensor) -> Tensor:
-        points = u.reshape(-1, u.shape[-1]).to(self._space.device, torch.float64)
+        points = u.reshape(-1, u.shape[-1]).double()
         values = self._space.constrain(points)
         log_likelihood = self._likelihood(self._space.complete(values), no_keys(values)).log_likelihood
         return (log_likelihood + self._space.log_prior(points, values)).reshape(u.shape[:-1])
@@ -50,6 +52,6 @@ class LogPosterior:
         import pyro  # it is slow to import
         import pyro.distributions as dist
 
-        zeros = torch.zeros(len(self.names), dtype=torch.float64, device=self._space.device)
+        zeros = torch.zeros(len(self.names), dtype=torch.float64)
         u = pyro.sample("u", dist.Normal(zeros, 1).to_event(1).mask(False))
         pyro.factor("log_posterior", self(u))

@@ -11,7 +11,7 @@ from torchbgc.likelihoods.resampling import invert
 
 
 def _like(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(values).to(like.device)
+    return torch.from_numpy(values)
 
 
 def normals(source: np.random.Generator, like: Tensor, *shape: int) -> Tensor:
@@ -57,4 +57,4 @@ def picks_by_weight(held: Tensor, offered: Tensor, picks: int, source: np.random
 
 def held_entries(own: Tensor, offered: Tensor, holding: Tensor) -> Tensor:
     """The entries that `holding` names, among `own` [chains, ...] and `offered` [steps * chains, ...]."""
-    return torch.cat([own, offered])[(holding + 1) * len(own) + torch.arange(len(own), device=own.device)]
+    return torch.cat([own, offered])[(holding + 1) * len(own) + torch.arange(len(own))]

@@ -45,7 +45,7 @@ def tilted(proposal: Proposal, points: Evaluated) -> Proposal:
 def _regression(z: Tensor, heights: Tensor, weights: Tensor) -> _Quadratic:
     """A robust ridge regression. Each term is scaled so that its coefficient is expected to be about 1."""
     size = z.shape[1]
-    rows, columns = torch.tril_indices(size * (size <= _MOST_FOR_CURVATURES), size, device=z.device)
+    rows, columns = torch.tril_indices(size * (size <= _MOST_FOR_CURVATURES), size)
     terms = torch.cat(
         [torch.ones_like(z[:, :1]), _USUAL_SLOPE * z, _USUAL_CURVATURE * z[:, rows] * z[:, columns]], 1
     )

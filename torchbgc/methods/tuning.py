@@ -18,7 +18,7 @@ from torchbgc.methods import budget
 from torchbgc.methods.base import Context
 
 #: Particles come in multiples of this, since fewer would leave a block's lanes idle.
-FEWEST_PARTICLES = 16
+_FEWEST_PARTICLES, _FEWEST_ON_A_GPU = 16, 32
 #: The noise varies over a posterior, so it is measured at this many points. So many estimates at each give its
 #: variance within about 20%.
 NOISE_POINTS, ESTIMATES_AT_A_POINT = 8, 8
@@ -112,6 +112,9 @@ class Tuner:
         has_noise = likelihood.system.noise_size > 0
         self.is_adjustable = isinstance(likelihood, UsesParticles) and likelihood.adjustable and has_noise
         self._particles = likelihood.particles if isinstance(likelihood, UsesParticles) else None
+        self.fewest_particles = (
+            _FEWEST_ON_A_GPU if likelihood.system.target.multiprocessors else _FEWEST_PARTICLES
+        )
         self._most_operations = _LARGEST_SHARE * budget.whole_run(likelihood)
 
     def at(self, setting: Setting) -> Likelihood:
@@ -123,7 +126,7 @@ class Tuner:
         )
 
     def cheapest(self, rival: int = 0) -> Setting:
-        return Setting(rival, FEWEST_PARTICLES if self.is_adjustable else self._particles)
+        return Setting(rival, self.fewest_particles if self.is_adjustable else self._particles)
 
     def most_careful(self) -> Setting:
         """The rival that is least likely to miss any paths, with particles that add little to its cost."""
@@ -181,11 +184,11 @@ class Tuner:
             return np.array([self._particles or 1]), np.array(
                 [budget.operations(self.at(self.cheapest(rival)))]
             )
-        one, two = (budget.operations(self.at(Setting(rival, n * FEWEST_PARTICLES))) for n in (1, 2))
+        one, two = (budget.operations(self.at(Setting(rival, n * self.fewest_particles))) for n in (1, 2))
         blocks = np.unique(np.geomspace(1, 2**10, 21).round())  # each is about 1.4 times the last
         costs = one + (blocks - 1) * (two - one)
         allowed = max(_MOST_GROWTH, int((costs <= self._most_operations).sum()))
-        return blocks[:allowed].astype(int) * FEWEST_PARTICLES, costs[:allowed]
+        return blocks[:allowed].astype(int) * self.fewest_particles, costs[:allowed]
 
     def _forecasts(self, looks: dict[Setting, Noise]) -> dict[Setting, tuple[float, Setting]]:
         """From each rival's look with the most particles: the least log price that it promises, and where."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchbgc.errors import InputError
+from torchbgc.modelling.hosting import on_the_host
 from torchbgc.modelling.priors import Parameter, build_prior, family_of, require_usable
 from torchbgc.modelling.unconstrained import LARGEST, log_slope_of_sigmoid
 
@@ -20,14 +21,16 @@ _VAGUE_REACH = 12.0
 
 
 class ParameterSpace:
-    """Maps between points `u` [..., free] and values, with the prior density on `u`. All float64."""
+    """Maps between points `u` [..., free] and values, with the prior density on `u`. All float64.
 
-    def __init__(self, parameters: Mapping[str, Parameter], device: torch.device | None = None) -> None:
+    It works on the host, where any prior can. A result goes back to the device of its argument.
+    """
+
+    def __init__(self, parameters: Mapping[str, Parameter]) -> None:
         require_usable(parameters)
         self.parameters = dict(parameters)
         self.free = {name: p for name, p in parameters.items() if p.prior is not None}
         self.names = list(self.free)
-        self.device = device
         self._template = self._tensor([p.value or 0.0 for p in parameters.values()])
         self._columns = self._tensor([list(parameters).index(name) for name in self.names]).long()
         lower, upper = self._tensor([p.bounds for p in self.free.values()]).reshape(-1, 2).T
@@ -49,7 +52,7 @@ class ParameterSpace:
         self._constant = log_spans - sum(p.log_mass for p in free)
 
     def _tensor(self, values: Sequence[object]) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=self.device)
+        return torch.tensor(values, dtype=torch.float64)
 
     def _grouped(self) -> list[tuple[Tensor, Distribution]]:
         """One batched distribution for each family, since a call costs more than its arithmetic."""
@@ -73,17 +76,20 @@ class ParameterSpace:
     def __len__(self) -> int:
         return len(self.names)
 
+    @on_the_host
     def constrain(self, u: Tensor) -> Tensor:
         if self._vague:
             u = u.clamp(-self._reach, self._reach)
         shape = torch.where(self._half, torch.exp(u * self._half), u)
         return self._edge + self._span * torch.where(self._interval, torch.sigmoid(u), shape)
 
+    @on_the_host
     def unconstrain(self, values: Tensor) -> Tensor:
         shape = (values - self._edge) / self._span
         u = torch.where(self._half, torch.log(shape.clamp_min(1e-300)), shape)
         return torch.where(self._interval, torch.logit(shape, eps=1e-15), u)
 
+    @on_the_host
     def log_prior(self, u: Tensor, values: Tensor | None = None) -> Tensor:
         """The density of `u`, Jacobian included. Pass `constrain(u)` if it is at hand."""
         values = self.constrain(u) if values is None else values
@@ -96,6 +102,7 @@ class ParameterSpace:
             total = total + density.log_prob(values[..., columns]).sum(-1)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    @on_the_host
     def complete(self, values: Tensor) -> Tensor:
         """All of the model's parameters in order, the fixed ones too."""
         return self._template.expand(*values.shape[:-1], -1).index_copy(-1, self._columns, values)
@@ -166,7 +173,7 @@ class ParameterSpace:
         values = torch.empty_like(probabilities)
         for column, parameter in enumerate(self.free.values()):
             values[:, column] = parameter.quantile(probabilities[:, column])
-        return values.to(self.device)
+        return values
 
     def escaped(self, values: np.ndarray) -> bool:
         """Have most of these points [count, free] run so far under a flat prior that none will return?"""

@@ -71,6 +71,16 @@ class System(Protocol):
         ...
 
 
+class Demand(NamedTuple):
+    """What a command will ask of a system, roughly. The device "auto" goes by it."""
+
+    #: The sets of parameters at once, and how many such batches.
+    sets: int = 1
+    batches: int = 1
+    #: For each set, if the system has noise. None leaves them to the method.
+    particles: int | None = 1
+
+
 @dataclass(frozen=True)
 class Provenance:
     """What reading the inputs found. It is stored with a run's settings."""

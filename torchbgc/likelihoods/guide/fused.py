@@ -91,35 +91,39 @@ class _KernelHost:
         self.first = task * k.lanes
         self.present = k.integer("sets") - self.first
         self._set = k.where(k.lane < self.present, self.first + k.lane, self.first)
-        solver = solver_for_sigma_points(propagator.solver)
-        self._block = Block(Members(k), propagator.equations, solver, self._set)
-        self.p: Sequence[Tensor] = self._block.p
+        self._equations = propagator.equations
+        self._solver = solver_for_sigma_points(propagator.solver)
+        count = len(self._equations.parameters)
+        self.p: Sequence[Tensor] = [k.buffer("parameters")[self._set * count + n] for n in range(count)]
 
     def images(self, segment: Count, draws: Draws, points: Matrix) -> Matrix:
-        block = self._block
-        coordinates = self.layout.coordinates
-        number = self.k.constant(segment, "i64")
-        images = self.bench.matrix(coordinates.size, points.columns)
-        for column in self.bench.range(0, points.columns):
-            point = [self.narrowed(points[row, column]) for row in range(points.rows)]
-            if draws is self.layout.first_draws:
-                block.begin(number, draws.given(point))
-            else:
-                block.set(coordinates.states(point[: coordinates.live], self.k.constant(0.0)))
-                is_finite = torch.abs(reduce(add, point, self.narrowed(self.k.constant(0.0)))) < math.inf
-                block.failure.set(torch.where(is_finite, self.k.constant(0, "u32"), 1))
-                block.cross(number, draws.given(point[coordinates.live :]))
-            x = block.get()
-            sound = reduce(and_, map(is_sound, x, block.equations.positive))
-            for row, u in enumerate(coordinates.of(x)):
-                images[row, column] = torch.where(sound, u, math.nan)
+        images = self.bench.matrix(self.layout.coordinates.size, points.columns)
+        with self.k.routine():
+            block = Block(Members(self.k), self._equations, self._solver, self._set)
+            for column in self.bench.range(0, points.columns):
+                point = [self.narrowed(points[row, column]) for row in range(points.rows)]
+                for row, u in enumerate(self._image(block, self.k.constant(segment, "i64"), draws, point)):
+                    images[row, column] = u
         return images
+
+    def _image(self, block: Block, segment: Node, draws: Draws, point: Sequence[Tensor]) -> list[Tensor]:
+        coordinates = self.layout.coordinates
+        if draws is self.layout.first_draws:
+            block.begin(segment, draws.given(point))
+        else:
+            block.set(coordinates.states(point[: coordinates.live], self.k.constant(0.0)))
+            is_finite = torch.abs(reduce(add, point, self.narrowed(self.k.constant(0.0)))) < math.inf
+            block.failure.set(torch.where(is_finite, self.k.constant(0, "u32"), 1))
+            block.cross(segment, draws.given(point[coordinates.live :]))
+        x = block.get()
+        sound = reduce(and_, map(is_sound, x, block.equations.positive))
+        return [torch.where(sound, u, math.nan) for u in coordinates.of(x)]
 
     def first_row(self, segment: Count) -> Count:
         return self.k.buffer("first_rows", "i64")[segment]
 
     def observed(self, row: Count, column: int) -> tuple[Count, Tensor]:
-        entry = row * len(self._block.equations.observations) + column
+        entry = row * len(self._equations.observations) + column
         return self.k.buffer("kinds", "i64")[entry], self.k.buffer("values")[entry]
 
     def narrowed(self, value: Tensor) -> Tensor:
@@ -145,9 +149,8 @@ class _KernelHost:
     ) -> Iterator[tuple[Count, Matrix, tuple[Count, Count]]]:
         """Loops over them, with each one's place if they lie row by row from `start`."""
         for matrix in matrices:
-            for row in self.bench.range(0, matrix.rows):
-                for column in self.bench.range(0, matrix.columns):
-                    yield start + row * matrix.columns + column, matrix, (row, column)
+            for row, column in self.bench.places(matrix.rows, matrix.columns):
+                yield start + row * matrix.columns + column, matrix, (row, column)
             start = start + matrix.rows * matrix.columns
 
     def report(self, row: Count, log_density: Tensor) -> None:

@@ -96,20 +96,20 @@ class Approximation:
         batches = parameters.split(self.propagator.target.sets_at_once(self._bytes_for_sweeps))
         return torch.cat(
             [
-                self._sweeps(batch, Order(passes=1, pushing=False, wanted=NOTHING)).increments.T
+                self._sweeps(batch, Order(passes=1, pushing=False, wanted=NOTHING)).increments.T.cpu()
                 for batch in batches
             ]
         )
 
     def guides(self, parameters: Tensor, care: Care, stances: Stances | None = None) -> tuple[Tensor, Tensor]:
-        """The guide of each set, and whether it broke down. Then it is a blind one."""
+        """The guide of each set, and on the device, and whether it broke down. Then it is a blind one."""
         _, blur, guides = self._sweeps(
             parameters, Order(care.passes, care.pushing, GUIDE, stances is not None), stances
         )
         doubt = blur.clamp_min(0) / (blur + _HALFWAY_BLUR)
         guides[:, self.layout.POWER] = 1 - (1 - _LEAST_POWER) * doubt
         guides[:, self.layout.WARINESS] = doubt / _LONGEST_PULL**2
-        broken = ~(guides.sum(1).abs() < _LARGEST)
+        broken = ~(guides.sum(1).abs() < _LARGEST).cpu()
         if broken.any():
             guides[broken] = self.layout.blind(guides)
         return guides, broken

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.devices import sent
 from torchbgc.kernels.matrices import Bench, Matrix
 from torchbgc.likelihoods.abilities import Focus
 from torchbgc.likelihoods.guide.algebra import Law, Shift, root_of
@@ -115,6 +116,6 @@ class Sketch(NamedTuple):
         """A product of matrices would round by the batch's size, and a key must always give one path."""
         z = ((u - self.mean)[:, None] * self.whitening).sum(2).nan_to_num(0).clamp(-_REACH, _REACH)
         stances = self.middle.repeated(len(u))
-        for steps, slopes in zip(z.T.to(self.slopes), self.slopes, strict=True):
+        for steps, slopes in zip(sent(z.T, self.slopes.device, self.slopes.dtype), self.slopes, strict=True):
             stances.vectors.addcmul_(steps[:, None], slopes)
         return stances

@@ -224,11 +224,12 @@ class Sweeps:
                 kind, y = self.host.observed(row, column)
                 for wanted in np.intersect1d([MEASURED, CENSORED], self._kinds[:, column]).tolist():
                     for _ in self.bench.only_if(kind == wanted):
-                        site, log_density = self._fitted(name, coordinate, y, wanted == CENSORED)
-                        algebra.correct(self.law, coordinate, site)
-                        total[0, 0] = total[0, 0] + log_density
-                        for place, value in enumerate(site):
-                            sites[place, column] = value
+                        with self.bench.routine():
+                            site, log_density = self._fitted(name, coordinate, y, wanted == CENSORED)
+                            algebra.correct(self.law, coordinate, site)
+                            total[0, 0] = total[0, 0] + log_density
+                            for place, value in enumerate(site):
+                                sites[place, column] = value
             self.host.report(row, total[0, 0])
 
     def _variables(self) -> Iterator[tuple[int, str, int]]:

@@ -126,25 +126,25 @@ class Mover:
             with self.members.each_block():
                 self._weigh_and_store(row, first + self.members.offset, was_resampled)
 
-    def _states_starts(self, side: Node) -> list[Node]:
+    def _states_at(self, side: Node, place: Node, lane: Node | int = 0) -> list[Node]:
+        """Where each state of the block at this place starts, or where those of one lane lie."""
         size = len(self.block.states)
-        padded = self.ledger.padded
-        first = (self.ledger.set_ * 2 + (side & 1)) * size * padded
-        return [first + n * padded for n in range(size)]
+        first = ((self.ledger.set_ * 2 + (side & 1)) * self.ledger.padded + place) * size + lane
+        return [first + n * self.k.lanes for n in range(size)]
 
     def _load(self, row: Node, place: Node, was_resampled: Node) -> None:
         k = self.k
         ledger = self.ledger
         block = self.block
         states = k.buffer("states")
-        starts = self._states_starts(row)
         with k.when(row == 0, rare=True):
-            block.set([k.constant(0.0)] * len(starts))
+            block.set([k.constant(0.0)] * len(block.states))
         with k.when(was_resampled):
             ancestors = ledger.ancestors.read(ledger.ancestors_start(row - 1) + place, k.lanes).cast("i64")
-            block.set([states[start + ancestors] for start in starts])
+            lane = ancestors & (k.lanes - 1)
+            block.set([states[one] for one in self._states_at(row, ancestors - lane, lane)])
         with k.when((row > 0) & ~was_resampled):
-            block.set([states.read(start + place, k.lanes) for start in starts])
+            block.set([states.read(start, k.lanes) for start in self._states_at(row, place)])
         # Padding, and members that failed earlier and so hold NaN, get no weight and are not counted again.
         is_absent = (place + k.lane >= ledger.particles) | torch.isnan(block.states[0].get())
         block.failure.set(torch.where(is_absent, k.constant(NO_FAILURE, "u32"), 0))
@@ -158,8 +158,8 @@ class Mover:
         ledger.log_weights.write(
             ledger.base + place, k.lanes, self.block.weighed(log_weight.get(), row, self.kinds)
         )
-        for start, value in zip(self._states_starts(row + 1), self.block.get(), strict=True):
-            k.buffer("states").write(start + place, k.lanes, value)
+        for start, value in zip(self._states_at(row + 1, place), self.block.get(), strict=True):
+            k.buffer("states").write(start, k.lanes, value)
         self._count_failures(place)
 
     def _count_failures(self, place: Node) -> None:

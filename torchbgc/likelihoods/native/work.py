@@ -39,7 +39,7 @@ class Work:
         self.parameters = target.tensor(job.parameters)
         self.keys = target.tensor(job.keys, torch.int64)
         self.guide = target.tensor(job.guide)
-        self.states = self.empty(2, len(propagator.equations.states), self.padded, dtype=target.dtype)
+        self.states = self.empty(2, self.blocks, len(propagator.equations.states), lanes, dtype=target.dtype)
         self.log_weights = self.empty(self.padded)
         #: After each row's particles comes a spare block.
         self.ancestors = self.empty(
@@ -89,7 +89,7 @@ class Work:
     def ensemble(self) -> Ensemble:
         """As `ParticleFilter.update` would have left it after the last row."""
         rows, particles = self.job.rows, self.job.particles
-        states = self.states[:, rows % 2, :, :particles].transpose(0, 1)
+        states = self.states[:, rows % 2].movedim(2, 0).flatten(2)[..., :particles]
         states = states.gather(2, self.ancestors_at(rows - 1).long().expand_as(states))
         increment = self.increments[:, -1:]
         is_dead = increment == -math.inf

@@ -47,6 +47,7 @@ def solver_findings(
         return Findings()
     particles = _PARTICLES_WITH_DATA if with_data and system.noise_size else 1
     count = math.ceil(min(len(parameters), _BUDGET / system.steps) / particles)
+    system = system.suited_to(count * particles)
     chosen = np.linspace(0, len(parameters) - 1, count).astype(int)
     runs = Runs(parameters[chosen], keys[chosen], None if start is None else start[chosen], particles)
     paths = system.propagator.paths(*runs)
@@ -112,7 +113,7 @@ def _log_likelihood(system: BoxSystem, parameters: Tensor, paths: Tensor) -> Ten
         states = paths[timeline.segments[name]].double().unbind(1)
         prediction = system.equations.predict(name, states, parameters.T.unbind())
         values = parameters.new_tensor(series.values)[:, None]
-        censored = system.target.tensor(series.censored, torch.bool)[:, None] if series.censored.any() else None
+        censored = torch.tensor(series.censored)[:, None] if series.censored.any() else None
         total = total + prediction.log_likelihood(values, censored).sum(0)
     return total
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torchbgc.kernels.devices import bringing_constants
 from torchbgc.kernels.philox import CounterNoise, Stream
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.checks import probe_value
@@ -43,11 +44,14 @@ class EagerPropagator(Propagator):
             if record and slots[segment] >= 0:
                 record.out[slots[segment]] = ensemble.states.flatten(1)
         if row >= 0:
-            self._weigh(ensemble, row)
+            with bringing_constants(self.target.device):
+                self._weigh(ensemble, row)
 
     def cross(self, ensemble: Ensemble, segment: int, dice: Dice) -> None:
         """Run one segment on this noise."""
-        self._settle(ensemble, self._segment(ensemble, segment, dice), segment)
+        with bringing_constants(self.target.device):
+            x = self._segment(ensemble, segment, dice)
+        self._settle(ensemble, x, segment)
 
     def _with_noise(self, ensemble: Ensemble, segment: int) -> None:
         """Run a segment on the particles' own noise, which a guide may shift."""
@@ -65,7 +69,8 @@ class EagerPropagator(Propagator):
         guided, log_ratio = self.equations.steer(_reader(ensemble.guide), segment, before, blind)
         layout = self.equations.layout
         draws = layout.later_draws if segment else layout.first_draws
-        x = self._segment(ensemble, segment, draws.dice(guided, blind))
+        with bringing_constants(self.target.device):
+            x = self._segment(ensemble, segment, draws.dice(guided, blind))
         self._settle(ensemble, [*x[:-1], x[-1] + log_ratio], segment)
 
     def _spread(self, values: Row, like: Tensor) -> list[Tensor]:

@@ -76,7 +76,7 @@ def forecast_box(
     def members_from(parameter_group: str, path_group: str) -> _Members:
         last = run[path_group].isel(time=-1, drop=True)
         values = values_of_paths(run, parameter_group, last, system.space.names)
-        parameters = system.space.complete(system.target.tensor(values, torch.float64))
+        parameters = system.space.complete(torch.tensor(values, dtype=torch.float64))
         start = _final_states(system, last, parameters, changed).repeat(repeats, 1)
         parameters = parameters.repeat(repeats, 1)
         keys = draw_keys(random_source(seed, "forecast", parameter_group), len(parameters))
@@ -117,7 +117,7 @@ def _final_states(system: BoxSystem, last: xr.Dataset, parameters: Tensor, chang
     """
     model = system.equations.model
     states = {
-        name: system.target.tensor(last[name].values.ravel(), torch.float64)
+        name: torch.tensor(last[name].values.ravel(), dtype=torch.float64)
         for name in system.parts
         if name in last
     }

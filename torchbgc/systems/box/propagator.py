@@ -20,7 +20,7 @@ COPIES_OF_PATHS = 3
 
 @dataclass
 class Ensemble:
-    """Sets of parameters, each with its own key and its own particles."""
+    """Sets of parameters, each with its own key and its own particles. All lies on the device."""
 
     parameters: Tensor  # [sets, parameters]
     keys: Tensor  # [sets, 2]
@@ -109,7 +109,7 @@ class Propagator(ABC):
         """
 
     def run(self, ensemble: Ensemble, slots: Tensor, count: int, begin: int = 0) -> Tensor:
-        """Run to the end, and return the `count` recorded states as [count, states, members]."""
+        """Run to the end, and return the `count` recorded states to the host, as [count, states, members]."""
         shape = (count, len(self.equations.states), ensemble.failures.numel())
         size = np.prod(shape, dtype=float) * self.target.dtype.itemsize
         self.target.require_memory(
@@ -117,7 +117,7 @@ class Propagator(ABC):
         )
         out = torch.empty(shape, dtype=self.target.dtype, device=self.target.device)
         self.advance(ensemble, begin, len(self.timeline.times), record=Recording(slots, out))
-        return out
+        return out.cpu()
 
     def whole_run(self, ensemble: Ensemble, begin: int = 0) -> Tensor:
         """The states after every segment."""

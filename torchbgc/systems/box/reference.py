@@ -82,7 +82,7 @@ def step_by_step(propagator: Propagator, runs: Runs, paths: Tensor, segments: np
             ensemble.failures.zero_()
             by.advance(ensemble, segment, segment + 1)
             found.append(ensemble.states[states].flatten(1))
-        return torch.stack(found)
+        return torch.stack(found).cpu()
 
     exact = ends(tighter(propagator, equations))
     least = _least_sizes(equations, states, paths[:, states].double(), share_of_peak=0)

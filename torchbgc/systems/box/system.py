@@ -1,6 +1,7 @@
 """A state-space model in a well-mixed box, with its timeline."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Protocol, runtime_checkable
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchbgc.compute import Compute
 from torchbgc.errors import InputError
+from torchbgc.kernels.devices import HOST, Load, is_wide
 from torchbgc.kernels.philox import no_keys
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import CountedNoise, GivenNoise, Noise
@@ -21,6 +23,7 @@ from torchbgc.results.findings import Findings, Groups
 from torchbgc.results.groups import DrawAxes
 from torchbgc.solvers.settings import USUAL_RTOL, WHOLE_PATH_RTOL, Solver
 from torchbgc.systems.base import (
+    Demand,
     Measurement,
     Paths,
     Provenance,
@@ -36,6 +39,9 @@ from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.timeline import CENSORED, Timeline
 from torchbgc.workers import Workers
 
+#: A guess at the particles that a sampler will choose. They grow with the observed values.
+_FEWEST_PARTICLES, _VALUES_FOR_A_PARTICLE = 32, 4
+
 
 class BoxSystem:
     """Its steps are the timeline's segments, so an observation within a model's step splits that step.
@@ -46,7 +52,9 @@ class BoxSystem:
 
     continuous = True
 
-    def __init__(self, equations: Equations, timeline: Timeline, compute: Compute) -> None:
+    def __init__(
+        self, equations: Equations, timeline: Timeline, compute: Compute, demand: Demand | None = None
+    ) -> None:
         _require_cdfs(equations, timeline)
         model = equations.model
         usual = WHOLE_PATH_RTOL if equations.deterministic and model.rtol == USUAL_RTOL else model.rtol
@@ -56,22 +64,38 @@ class BoxSystem:
         self.equations = equations
         self.timeline = timeline
         self.compute = compute
-        self.propagator = make_propagator(equations, timeline, compute.target(), solver)
+        self.demand = demand or Demand()
+        target = compute.target(_load(equations, timeline, self.demand))
+        self.propagator = make_propagator(equations, timeline, target, solver)
 
         self.name = model.name
         self.target = self.propagator.target
-        self.space = ParameterSpace(model.parameters, self.target.device)
+        self.space = ParameterSpace(model.parameters)
         self.parts: Mapping[str, slice] = parts_of(dict.fromkeys(equations.states, 1))
         self.steps = len(timeline.times) - 1
         self.noise_size = max(equations.draws.initial, equations.draws.before_step + equations.draws.after_step)
         self.provenance = Provenance(timeline.notes, timeline.origin, timeline.from_climatology)
 
-    def __reduce__(self) -> tuple[type["BoxSystem"], tuple[Equations, Timeline, Compute]]:
+    def __reduce__(self) -> tuple[type["BoxSystem"], tuple[Equations, Timeline, Compute, Demand]]:
         """A worker builds the system again, for its own device."""
-        return BoxSystem, (self.equations, self.timeline, self.compute)
+        return BoxSystem, (self.equations, self.timeline, self.compute, self.demand)
 
     def as_box(self) -> "BoxSystem":
         return self
+
+    def suited_to(self, members: int) -> "BoxSystem":
+        """Itself, or for a check too small to gain from a GPU, the same on the host."""
+        return self if is_wide(members) and self.target.device != HOST else self._on_the_host
+
+    @cached_property
+    def _on_the_host(self) -> "BoxSystem":
+        if self.target.device == HOST and not self.target.uses_triton:
+            return self
+        twin = BoxSystem(self.equations, self.timeline, replace(self.compute, backend="torch", device="cpu"))
+        target = self.target.on_the_host
+        twin.propagator = make_propagator(self.equations, self.timeline, target, self.propagator.solver)
+        twin.target = twin.propagator.target
+        return twin
 
     def initial(self, parameters: Tensor, noise: Tensor) -> Tensor:
         check_members(self, parameters, noise=noise)
@@ -86,7 +110,7 @@ class BoxSystem:
         ensemble = self._with_given_noise.ensemble(torch.cat([parameters, noise.T], 1), no_keys(parameters))
         ensemble.states = self.target.tensor(states[..., None]).clone()
         self._with_given_noise.advance(ensemble, number, number + 1)
-        return ensemble.states[..., 0]
+        return ensemble.states[..., 0].cpu()
 
     def observe(self, states: Tensor, parameters: Tensor, number: int) -> list[Measurement]:
         check_members(self, parameters, number, states)
@@ -161,6 +185,14 @@ class _NoiseAsParameters(Equations):
 
     def after_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
         return super().after_step(x, p, f, GivenNoise(p[self._first_draw + self.draws.before_step :]))
+
+
+def _load(equations: Equations, timeline: Timeline, demand: Demand) -> Load:
+    particles = demand.particles or max(
+        _FEWEST_PARTICLES, np.count_nonzero(timeline.kinds) / _VALUES_FOR_A_PARTICLE
+    )
+    members = demand.sets * (1 if equations.deterministic else float(particles))
+    return Load(members, members * demand.batches * len(timeline.times) * len(equations.states))
 
 
 def _require_cdfs(equations: Equations, timeline: Timeline) -> None:

@@ -112,7 +112,7 @@ class StepControl:
         self, table: Tensor, days: Sequence[int], steps: int | None = None
     ) -> tuple[Tensor, list[Choice]]:
         """Equal sets, as in the columns of a Jacobian, are solved once."""
-        keys = [row.tobytes() for row in table.cpu().numpy()]
+        keys = [row.tobytes() for row in table.numpy()]
         distinct = {key: n for n, key in enumerate(keys)}
         known = [Choice(steps, 0.0) if steps else self._known.get(key) for key in distinct]
         latest = self._latest
@@ -202,7 +202,8 @@ class StepControl:
         """For each set: the worst difference, the worst doubt, and whether all is finite."""
         solver = self.solver
         tracers = solver.biology.tracers
-        wet = solver.wet[solver.forcing.row(np.array(self.checked))][:, None]
+        widths = torch.tensor(solver.model.widths)
+        wet = solver.wet_on_the_host[solver.forcing.row(np.array(self.checked))][:, None]
 
         def in_water(field: Tensor) -> Tensor:
             return torch.where(wet, field, 0.0) if solver.has_bed else field
@@ -214,7 +215,7 @@ class StepControl:
         for name, field in after.items():
             solutions = (coarse, fine) if name in tracers else ()
             own = tuple(in_water(one.doubts[:, :, tracers.index(name)].transpose(0, 1)) for one in solutions)
-            errors = self.tolerance.of_field(in_water(before[name]), in_water(field), solver.widths, own)
+            errors = self.tolerance.of_field(in_water(before[name]), in_water(field), widths, own)
             differences.append(errors.difference)
             doubts.append(errors.doubt)
             finite.append(in_water(field).sum((0, 2, 3)).isfinite())

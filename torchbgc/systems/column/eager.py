@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.devices import bringing_constants
 from torchbgc.systems.column import transport
 from torchbgc.systems.column.biology import Surroundings
 from torchbgc.systems.column.day import Move, take_day
@@ -23,12 +24,12 @@ class EagerColumn(ColumnSolver):
     #: Fewer than in a kernel, since each costs a hundred times more.
     most_steps = 512
 
-    def solve(self, span: Span, table: Tensor, start: Tensor) -> Solution:
+    def solve_on_device(self, span: Span, table: Tensor, start: Tensor) -> Solution:
         self.require_room(2 * COPIES_OF_A_DAY * len(span.wanted), start)
         ends = list(self._ends(span, table, start, torch.zeros_like(start[:, :-1])))
         return Solution(*(torch.stack(part, 1) for part in zip(*ends, strict=True)))
 
-    def derivative(self, span: Span, taken: Taken, tensors: Tensors) -> Tensors:
+    def derivative_on_device(self, span: Span, taken: Taken, tensors: Tensors) -> Tensors:
         """Only the state at the start of each stretch is kept; the rest is recomputed."""
         start = tensors[1]
         of_a_step = _KEPT_FOR_A_STEP * start.numel() * start.itemsize + _OVERHEAD_OF_A_ROW * start.shape[1]
@@ -148,12 +149,14 @@ class EagerDay:
     def react(self, stage: int) -> None:
         column = self.column
         x = self.x.unbind(1)
-        thickness = column.biology.thickness(x, self._p, self.trend, self._widths)
+        with bringing_constants(column.target.device):
+            thickness = column.biology.thickness(x, self._p, self.trend, self._widths)
         above = thickness @ self._sum_above
         around = Surroundings(
             column.temperature[self.row], column.par[self.row], above, thickness, self._is_held
         )
-        step = column.biology.step(x, self._p, around, 1 / self.span.steps)
+        with bringing_constants(column.target.device):
+            step = column.biology.step(x, self._p, around, 1 / self.span.steps)
         self.x = torch.stack(step.tracers, 1)
         self.trend = step.trend + torch.zeros_like(self.trend)
         if self.doubts is not None:

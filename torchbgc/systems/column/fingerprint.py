@@ -30,15 +30,16 @@ def fingerprint(solver: ColumnSolver, parameters: Tensor, dtype: torch.dtype) ->
     """Each tracer's mean after the first day, as [1, tracers], rounded to be the same on any back end."""
     biology = copy.copy(solver.biology)
     biology.positive = biology.tracers
-    kind = _Fused if isinstance(solver, FusedColumn) else EagerColumn
-    frozen = kind(biology, solver.forcing, replace(solver.target, dtype=dtype))
+    target = replace(solver.target.on_the_host, dtype=dtype)
+    kind = _Fused if target.backend == "fused" else EagerColumn
+    frozen = kind(biology, solver.forcing, target)
     span = frozen.span([1 - solver.forcing.spin_up_days], solver.model.steps_per_day)
     table = frozen.table(parameters)
     if isinstance(frozen, FusedColumn):
         tracers = frozen.solve(span, table, frozen.start(table)).profiles[:, 0, :-1]
     else:
         tracers = _EagerDay(frozen, span, table, frozen.start(table)).take(parameters)
-    return tracers.transpose(0, 1)[None].mean((2, 3, 4)).cpu().numpy().round(3)
+    return tracers.transpose(0, 1)[None].mean((2, 3, 4)).numpy().round(3)
 
 
 def _sinking(solver: ColumnSolver, speeds: Tensor) -> list[Tensor]:

@@ -45,7 +45,7 @@ class FusedColumn(ColumnSolver):
             self._kernels[variant] = self.target.compile(lambda k: self._write(k, variant))
         return self._kernels[variant]
 
-    def solve(self, span: Span, table: Tensor, start: Tensor) -> Solution:
+    def solve_on_device(self, span: Span, table: Tensor, start: Tensor) -> Solution:
         self.require_room(2 * COPIES_OF_A_DAY * len(span.wanted), start)
         across_sets = self._across_sets(table)
         profiles, doubts = (_empty(start, len(span.wanted), across_sets) for _ in range(2))
@@ -55,13 +55,13 @@ class FusedColumn(ColumnSolver):
             doubts[:, 0] = 0
         return Solution(profiles, doubts[:, :, :-1])
 
-    def derivative(self, span: Span, taken: Taken, tensors: Tensors) -> Tensors:
+    def derivative_on_device(self, span: Span, taken: Taken, tensors: Tensors) -> Tensors:
         """The kernels have first derivatives alone."""
         if len(taken) > 1:
-            return self._eager.derivative(span, taken, tensors)
+            return self._eager.derivative_on_device(span, taken, tensors)
         found = (self._tangent if taken[0].mode == "forward" else self._adjoint)(span, *tensors)
         if self._lost_derivative(span, tensors, found):
-            return self._eager.derivative(span, taken, tensors)
+            return self._eager.derivative_on_device(span, taken, tensors)
         return found
 
     def _lost_derivative(self, span: Span, tensors: Tensors, found: Tensors) -> bool:
@@ -70,7 +70,7 @@ class FusedColumn(ColumnSolver):
         if not self.biology.has_powers or not failed.any():
             return False
         table, start = tensors[:2]
-        return bool(_finite_sets(self.solve(span, table[failed], start[failed])).any())
+        return bool(_finite_sets(self.solve_on_device(span, table[failed], start[failed])).any())
 
     def _tangent(self, span: Span, table: Tensor, start: Tensor, of_table: Tensor, of_start: Tensor) -> Tensors:
         self.require_room(COPIES_OF_A_DAY * len(span.wanted), start)
@@ -85,7 +85,7 @@ class FusedColumn(ColumnSolver):
         self.require_room(_COPIES_FOR_A_GRADIENT * len(span.days), start)
         across_sets = self._across_sets(table)
         eves = range(span.days.start - 1, max(span.days.stop - 1, span.days.start))
-        starts = self.solve(Span(span.days[:-1], eves, span.steps), table, start).profiles
+        starts = self.solve_on_device(Span(span.days[:-1], eves, span.steps), table, start).profiles
         sets, names = table.shape
         lanes_last = (self.trajectories, sets) if across_sets else (sets, self.trajectories)
         by_column = table.new_empty(names, *lanes_last)

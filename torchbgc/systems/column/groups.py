@@ -66,7 +66,7 @@ def state_group(
     """From [days, members, trajectories, layers] for each name. Layers under the sea bed hold NaN."""
     model = solver.model
     forcing = solver.forcing
-    wet = solver.wet[forcing.row(np.arange(len(forcing.grid)))][:, None]
+    wet = solver.wet_on_the_host[forcing.row(np.arange(len(forcing.grid)))][:, None]
     dims = ("chain", "draw", "trajectory", "time", "depth")
     variables = {}
     for name, field in fields.items():

@@ -14,7 +14,6 @@ class BottleSampler:
     """`trajectories` are the numbers of those that the solver runs, in its order."""
 
     def __init__(self, solver: ColumnSolver, matched: Matched, trajectories: np.ndarray) -> None:
-        target = solver.target
         model = solver.model
         table = matched.table
         #: The rows of the table that hold each variable. They follow one another.
@@ -27,16 +26,18 @@ class BottleSampler:
         numbers = matched.trajectories[:, : present.shape[1]].clip(trajectories[0])  # padding gets no share
         members = np.searchsorted(trajectories, numbers)
         # Places are in flattened tensors, since the gradient of `index_select` can be batched in every way.
-        self._columns = target.tensor(day_of_event[:, None] * len(trajectories) + members, torch.int64)
-        self._shares = target.tensor(present / present.sum(1, keepdims=True))
+        self._columns = torch.tensor(day_of_event[:, None] * len(trajectories) + members, dtype=torch.int64)
+        self._shares = torch.tensor(present / present.sum(1, keepdims=True), dtype=solver.target.dtype)
 
-        wet_layers = solver.wet[solver.forcing.row(matched.days)[:, None], members].sum(2).amin(1).cpu().numpy()
+        wet_layers = (
+            solver.wet_on_the_host[solver.forcing.row(matched.days)[:, None], members].sum(2).amin(1).numpy()
+        )
         layer = np.interp(table["depth"], model.midpoints, np.arange(model.layers))
         layer = layer.clip(max=wet_layers[table["event"]] - 1)
         surface = table["event"].to_numpy() * model.layers
-        self._upper = target.tensor(surface + np.floor(layer).astype(int), torch.int64)
-        self._lower = target.tensor(surface + np.ceil(layer).astype(int), torch.int64)
-        self._fraction = target.tensor(layer % 1, torch.float64)
+        self._upper = torch.tensor(surface + np.floor(layer).astype(int), dtype=torch.int64)
+        self._lower = torch.tensor(surface + np.ceil(layer).astype(int), dtype=torch.int64)
+        self._fraction = torch.tensor(layer % 1, dtype=torch.float64)
 
     def __call__(self, fields: Mapping[str, Tensor]) -> Tensor:
         """From fields on `days`, each [days, sets, trajectories, layers], to [sets, bottles]."""

@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbgc.kernels.devices import HOST, sent
 from torchbgc.kernels.powers import SafePowers
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.values import Values
@@ -50,6 +52,8 @@ class ColumnSolver(ABC):
 
     A `table` holds the parameters and then the constants, as [sets, names]. A `start` holds profiles, as
     [sets, tracers + 1, trajectories, layers]. Their last row is the trend in attenuation.
+
+    What it takes and gives is on the host. Its attributes and the steps themselves are on the device.
     """
 
     #: The most steps a day that are worth trying unasked.
@@ -66,6 +70,7 @@ class ColumnSolver(ABC):
         wet = self.model.midpoints < forcing.sea_bed[..., None]
         wet[..., 0] = True
         self.has_bed = not wet.all()
+        self.wet_on_the_host = torch.tensor(wet)
         # These are [days, trajectories, layers], or spread to it.
         self.wet = target.tensor(wet, torch.bool)
         self.bottom = self.wet & ~torch.nn.functional.pad(self.wet[..., 1:], (0, 1))
@@ -77,12 +82,21 @@ class ColumnSolver(ABC):
         if forcing.bottom_nitrate is not None and self.model.nutrient in self.model.tracers:
             self.held = target.tensor(forcing.bottom_nitrate)[..., None]
 
-    @abstractmethod
-    def solve(self, span: Span, table: Tensor, start: Tensor) -> Solution: ...
+    def solve(self, span: Span, table: Tensor, start: Tensor) -> Solution:
+        return Solution(*(part.cpu() for part in self.solve_on_device(span, *self._sent(table, start))))
 
-    @abstractmethod
     def derivative(self, span: Span, taken: Taken, tensors: Tensors) -> Tensors:
         """Of the map from a table and a start to the solution's profiles."""
+        return tuple(part.cpu() for part in self.derivative_on_device(span, taken, self._sent(*tensors)))
+
+    @abstractmethod
+    def solve_on_device(self, span: Span, table: Tensor, start: Tensor) -> Solution: ...
+
+    @abstractmethod
+    def derivative_on_device(self, span: Span, taken: Taken, tensors: Tensors) -> Tensors: ...
+
+    def _sent(self, *tensors: Tensor) -> Tensors:
+        return tuple(sent(tensor, self.target.device) for tensor in tensors)
 
     def span(self, wanted: Sequence[int], steps: int) -> Span:
         """From the start of the run, and of any spin-up. The day before the first stands for the start."""
@@ -94,12 +108,12 @@ class ColumnSolver(ABC):
         zero = torch.zeros_like(parameters[:, 0])
         with SafePowers():
             constants = [value + zero for value in self.model.constants(Values(named)).values()]
-        return self.target.tensor(torch.stack([*named.values(), *constants], 1))
+        return torch.stack([*named.values(), *constants], 1).to(self.target.dtype)
 
     def start(self, table: Tensor) -> Tensor:
         """The profiles that have taken no step yet."""
-        nitrate = self.target.tensor(self.forcing.nitrate)
-        phytoplankton = self.target.tensor(self.forcing.phytoplankton)
+        nitrate = torch.tensor(self.forcing.nitrate, dtype=self.target.dtype)
+        phytoplankton = torch.tensor(self.forcing.phytoplankton, dtype=self.target.dtype)
         v = self.biology.values([], as_row(table), nitrate=nitrate, phytoplankton=phytoplankton)
         with SafePowers():
             given = self.model.initial(v)
@@ -124,4 +138,5 @@ class ColumnSolver(ABC):
 
     def require_room(self, copies: float, profiles: Tensor) -> None:
         needed = copies * profiles.numel() * profiles.itemsize
-        self.target.require_memory(needed, "This run of the column", "Use fewer trajectories or sets.")
+        for target in dict.fromkeys([self.target, replace(self.target, device=HOST)]):
+            target.require_memory(needed, "This run of the column", "Use fewer trajectories or sets.")

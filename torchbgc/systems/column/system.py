@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbgc.compute import Compute
 from torchbgc.errors import InputError, warn
+from torchbgc.kernels.devices import Load
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.observation import LogNormalError, NormalError, Prediction
@@ -18,7 +19,7 @@ from torchbgc.modelling.space import ParameterSpace
 from torchbgc.modelling.values import Values
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.findings import Findings, Groups
-from torchbgc.systems.base import Measurement, Paths, check_members, check_step, parts_of, where_it_ran
+from torchbgc.systems.base import Demand, Measurement, Paths, check_members, check_step, parts_of, where_it_ran
 from torchbgc.systems.column.accuracy import DEFAULT_RTOL, Tolerance
 from torchbgc.systems.column.biology import Biology
 from torchbgc.systems.column.bottles import Matched
@@ -70,6 +71,7 @@ class ColumnSystem:
         compute: Compute,
         every_trajectory: bool = False,
         rough: bool = False,
+        demand: Demand | None = None,
     ) -> None:
         self.model = model
         self.data = data
@@ -82,7 +84,8 @@ class ColumnSystem:
         else:
             self.trajectories = np.unique(self.bottles.trajectories[self.bottles.trajectories >= 0])
         forcing = data.forcing if every_trajectory else data.forcing.select(self.trajectories)
-        target = compute.target()
+        self.demand = demand or Demand()
+        target = compute.target(_load(model, forcing, self.demand))
         self.solver = make_solver(model, forcing, target)
         self.tolerance = Tolerance(DEFAULT_RTOL if compute.rtol is None else compute.rtol, compute.atol)
         #: That of the results.
@@ -94,16 +97,23 @@ class ColumnSystem:
 
         self.name = model.name
         self.target = self.solver.target
-        self.space = ParameterSpace(model.parameters, self.target.device)
+        self.space = ParameterSpace(model.parameters)
         self._shape = (len(self.trajectories), model.layers)
         names = [*model.tracers, "trend in attenuation"]
         self.parts: Mapping[str, slice] = parts_of(dict.fromkeys(names, math.prod(self._shape)))
         self.steps = forcing.spin_up_days + len(forcing.grid) - 1
         self.provenance = data.provenance
 
-    def __reduce__(self) -> tuple[type["ColumnSystem"], tuple[ColumnModel, ColumnData, Compute, bool, bool]]:
+    def __reduce__(self) -> tuple[type["ColumnSystem"], tuple[object, ...]]:
         """A worker builds the system again, for its own device."""
-        return ColumnSystem, (self.model, self.data, self.compute, self.every_trajectory, self.rough)
+        return ColumnSystem, (
+            self.model,
+            self.data,
+            self.compute,
+            self.every_trajectory,
+            self.rough,
+            self.demand,
+        )
 
     @property
     def bottles(self) -> Matched:
@@ -216,8 +226,14 @@ class ColumnSystem:
 
     def _profiles(self, states: Tensor) -> Tensor:
         """From [size, members] to the solver's [members, tracers + 1, trajectories, layers]."""
-        return self.target.tensor(states.T.unflatten(1, (len(self.parts), *self._shape)))
+        return states.T.unflatten(1, (len(self.parts), *self._shape)).to(self.target.dtype).contiguous()
 
 
 def _flattened(profiles: Tensor) -> Tensor:
     return profiles.flatten(1).T.contiguous()
+
+
+def _load(model: ColumnModel, forcing: ColumnForcing, demand: Demand) -> Load:
+    columns = demand.sets * forcing.par.shape[1]
+    steps = (forcing.spin_up_days + len(forcing.grid)) * model.steps_per_day
+    return Load(columns, columns * demand.batches * steps * model.layers * len(model.tracers))

@@ -33,7 +33,7 @@ def forecast_network(
     network = system.network
     source = random_source(seed, "forecast")
     parameters, start = _starting_points(system, run, members, source)
-    paths = solver.simulate(parameters, source, start)
+    paths = system.wide_solver.simulate(parameters, source, start)
     risk = _risk(paths, solver.named(parameters)["sigma_eps"], threshold)
 
     stored = Blooms(*(part[:, :_STORED_PATHS] for part in paths))

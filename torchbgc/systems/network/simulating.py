@@ -22,7 +22,7 @@ def simulate_network(system: NetworkSystem, members: int, seed: int, reading: Re
     system.require_room(members)
     source = random_source(seed, "simulate")
     values = ensemble_values(system.space, members, source)
-    paths = system.solver.simulate(system.space.complete(values), source)
+    paths = system.wide_solver.simulate(system.space.complete(values), source)
     groups = state_groups(system.network, paths, DrawAxes.of(1, members))
     groups["prior"] = parameter_group(system.space.free, values[None])
     if members == 1:

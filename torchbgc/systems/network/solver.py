@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchbgc.kernels.devices import added_at, bringing_constants, picked, sent
 from torchbgc.modelling.network import Epoch, NetworkModel
 from torchbgc.modelling.noise import Noise, SourceNoise
 from torchbgc.modelling.values import Values
@@ -95,7 +96,7 @@ class NetworkSolver:
         self.log_counts = (self.tensor(counts.clip(_NOTHING * least)) * self.volumes[self.polygons]).log()
 
     def tensor(self, values: ArrayLike) -> Tensor:
-        return torch.tensor(np.asarray(values, dtype=float), device=self.device)
+        return sent(torch.tensor(np.asarray(values, dtype=float)), self.device)
 
     def named(self, parameters: Tensor) -> dict[str, Tensor]:
         """From [parameters] or [members, parameters]."""
@@ -104,8 +105,8 @@ class NetworkSolver:
 
     def transport(self, mass: Tensor, weeks: Weeks) -> Tensor:
         """The mass that reaches each polygon, from that which leaves each."""
-        on_links = mass.index_select(-1, self.sources) * self.shares[weeks]
-        return torch.zeros_like(mass).index_add(-1, self.targets, on_links)
+        on_links = picked(mass, self.sources) * self.shares[weeks]
+        return added_at(torch.zeros_like(mass), self.targets, on_links)
 
     def first_week(self, p: Named, noise: Noise) -> Blooms:
         """Row 0, in which there is no mass."""
@@ -122,14 +123,17 @@ class NetworkSolver:
         return Blooms(E, after.I, after.mass / self.volumes)
 
     def simulate(self, parameters: Tensor, source: np.random.Generator, start: Blooms | None = None) -> Blooms:
-        """Paths from row 0 on, as [weeks, members, ...]."""
+        """Paths from row 0 on, as [weeks, members, ...]. What it takes and gives is on the host."""
+        parameters = sent(parameters, self.device)
+        start = start and Blooms(*(sent(part, self.device) for part in start))
         p = self.named(parameters)
         shared = SourceNoise(source, like=parameters.new_empty(len(parameters), 1))
         local = SourceNoise(source, like=parameters.new_empty(len(parameters), len(self.volumes)))
         weeks = [start or self.first_week(p, shared)]
         for week in range(1, len(self.in_season)):
-            weeks.append(self.next_week(p, weeks[-1], week, shared, local))
-        return Blooms(*(torch.stack(series) for series in zip(*weeks, strict=True)))
+            with bringing_constants(self.device):
+                weeks.append(self.next_week(p, weeks[-1], week, shared, local))
+        return Blooms(*(torch.stack(series).cpu() for series in zip(*weeks, strict=True)))
 
     def epoch_log_probabilities(self, p: Named, E: Tensor, weeks: Weeks) -> Tensor:
         """[weeks, each E before, each E after], or without the first axis for one week."""

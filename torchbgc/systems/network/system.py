@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbgc.compute import Compute
 from torchbgc.errors import warn
+from torchbgc.kernels.devices import HOST, Load
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import GivenNoise
@@ -19,7 +20,7 @@ from torchbgc.modelling.values import Values
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.findings import Findings, Groups
 from torchbgc.results.groups import as_array
-from torchbgc.systems.base import Measurement, Paths, check_members, check_step, parts_of, where_it_ran
+from torchbgc.systems.base import Demand, Measurement, Paths, check_members, check_step, parts_of, where_it_ran
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.network.dynamics import DRAWS_FOR_A_PLACE
 from torchbgc.systems.network.groups import input_groups, state_groups
@@ -37,7 +38,9 @@ class NetworkSystem:
 
     continuous = False
 
-    def __init__(self, model: NetworkModel, data: NetworkData, compute: Compute) -> None:
+    def __init__(
+        self, model: NetworkModel, data: NetworkData, compute: Compute, demand: Demand | None = None
+    ) -> None:
         if getattr(model, "observed", None):
             message = f"The `observed` table of {model.name} is not used: a network's counts are log-normal."
             warn(message)
@@ -48,19 +51,27 @@ class NetworkSystem:
         self.polygons = len(data.network.waterways.names)
 
         self.name = model.name
-        self.target = replace(compute, backend="torch").target()
-        self.space = ParameterSpace(model.parameters, self.target.device)
+        self.demand = demand or Demand()
+        cells = data.network.residency.size  # a fit takes all weeks and polygons at once
+        load = Load(cells, cells * self.demand.sets * self.demand.batches)
+        self.target = replace(compute, backend="torch").target(load)
+        self.space = ParameterSpace(model.parameters)
         self.parts: Mapping[str, slice] = parts_of(
             {"favourable": 1, "initiation": self.polygons, "density": self.polygons}
         )
         self.steps = len(data.network.weeks) - 1
         self.noise_size = 1 + DRAWS_FOR_A_PLACE * self.polygons
         self.provenance = data.provenance
-        self.solver = NetworkSolver(model, data.network, self.target.device)
+        #: The first is on the host. The second serves the work that is wide: a fit's steps, and ensembles.
+        self.solver = NetworkSolver(model, data.network, HOST)
+        is_on_the_host = self.target.device == HOST
+        self.wide_solver = (
+            self.solver if is_on_the_host else NetworkSolver(model, data.network, self.target.device)
+        )
 
-    def __reduce__(self) -> tuple[type["NetworkSystem"], tuple[NetworkModel, NetworkData, Compute]]:
+    def __reduce__(self) -> tuple[type["NetworkSystem"], tuple[NetworkModel, NetworkData, Compute, Demand]]:
         """A worker builds the system again, for its own device."""
-        return NetworkSystem, (self.model, self.data, self.compute)
+        return NetworkSystem, (self.model, self.data, self.compute, self.demand)
 
     def as_box(self) -> BoxSystem:
         return self._box
@@ -68,7 +79,7 @@ class NetworkSystem:
     @cached_property
     def _box(self) -> BoxSystem:
         unrolled = Unrolled(self.model, self.network)
-        return BoxSystem(Equations(unrolled), unrolled.timeline(), self.compute)
+        return BoxSystem(Equations(unrolled), unrolled.timeline(), self.compute, self.demand)
 
     def initial(self, parameters: Tensor, noise: Tensor) -> Tensor:
         check_members(self, parameters, noise=noise)
