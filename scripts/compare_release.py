@@ -21,6 +21,7 @@ from common import DATA, convergence_of, data, interleaved, peak_gigabytes, run_
 from store_release import ROOT, git
 
 import torchbgc
+from torchbgc.kernels import cpu
 
 RELEASE = os.environ.get("RELEASE", "50d54a8")
 ROUNDS = int(os.environ.get("ROUNDS", 5))
@@ -77,6 +78,31 @@ def papa_filter() -> None:
     for name in found["now"][0]:
         then, now = (min(times[name] for times in side) for side in found.values())
         print(f"{name}: {then:.2f} s then, {now:.2f} s now, ratio {now / then:.2f}")
+
+
+def passes() -> None:
+    """Nanoseconds per particle-day of one pass on one thread, also with AVX2 alone on a CPU that has more."""
+    with trees() as folders:
+        for limit in ["", "avx2"] if "+avx512f" in cpu.host().features else [""]:
+            found: dict[str, list[dict[str, float]]] = {"then": [], "now": []}
+            for _ in range(ROUNDS):
+                for side, tree in folders.items():
+                    found[side].append(
+                        json.loads(python_in(tree, str(ROOT / "scripts/release_pass.py"), limit))
+                    )
+            for shape in found["now"][0]:
+                then, now = (min(times[shape] for times in side) for side in found.values())
+                print(f"{limit or cpu.host().name}, {shape}: {then:.2f} then, {now:.2f} now, {then / now:.2f}x")
+
+
+def start_up() -> None:
+    """The seconds that a small filter's whole command takes, beside those of importing torch alone."""
+    line = "filter npzd --obs osp --forcing osp --end 1460 --particles 1024 --paths 0 -o run.nc"
+    with trees() as folders:
+        calls = {side: partial(command_in, tree, line) for side, tree in folders.items()}
+        calls["import torch"] = partial(python_in, folders["now"], "-c", "import torch")
+        interleaved(calls, 1)  # which fills the caches
+        print(", ".join(f"{name} {own:.2f} s" for name, own in interleaved(calls, 2 * ROUNDS).items()))
 
 
 def papa_posterior() -> None:
@@ -138,4 +164,4 @@ def _apart(then: torchbgc.Run, now: torchbgc.Run) -> str:
 
 
 if __name__ == "__main__":
-    run_parts(values, papa_filter, papa_posterior, runs)
+    run_parts(values, passes, start_up, papa_filter, papa_posterior, runs)

@@ -7,6 +7,9 @@ from pathlib import Path
 from common import convergence_of, run_parts, station_papa
 
 import torchbgc
+from torchbgc.api.kernel_check import check_kernels
+from torchbgc.cli.printing import show_findings
+from torchbgc.results.progress import Progress
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.simulated_gpu import Counts, simulated_gpu
@@ -42,5 +45,11 @@ def million() -> None:
     print(f"log-likelihood {run.facts['log_likelihood']:.3f}")
 
 
+def doctor() -> None:
+    """`doctor --gpu` at its full size. Its times are all the CPU's."""
+    with simulated_gpu():
+        show_findings({"kernels": check_kernels(Progress())}, as_json=False)
+
+
 if __name__ == "__main__":
-    run_parts(papa, million)
+    run_parts(papa, million, doctor)

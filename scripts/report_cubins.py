@@ -1,6 +1,7 @@
 """Compile the GPU kernels with no GPU present, and print what ptxas reports.
 
-`all` takes every model, and `guide` the kernels of the guided and the Gaussian filter.
+The arguments are the kernels' names, or `all`. With none, it takes the bootstrap filter of `npzd`. Set
+TRITON_ALWAYS_COMPILE=1 to time the compiler and not its cache.
 """
 
 import re
@@ -8,7 +9,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,32 +19,85 @@ import numpy as np
 from triton.backends.nvidia import compiler
 
 import torchbgc
-from torchbgc.kernels.target import choose_target
+from torchbgc.kernels.target import Target, choose_target
 from torchbgc.likelihoods.guide.fused import FusedSweeps
 from torchbgc.likelihoods.guide.maker import Approximation
+from torchbgc.likelihoods.native import on_gpu
 from torchbgc.modelling.equations import Equations
 from torchbgc.systems.box.backends import make_propagator
 from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.box.tangents import WithTangents
 from torchbgc.systems.box.timeline import CENSORED, MEASURED
 from torchbgc.systems.column.inputs import read_column
 from torchbgc.systems.column.system import make_solver
 from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.network.connectivity import Polygons
+from torchbgc.systems.network.inputs import read_network
+from torchbgc.systems.network.unrolled import Unrolled
 
 FORCING = {"time": [0, 1], "flushing": [0, 0], "temperature": [9, 9], "P_in": [1, 1]}
 
 
-def kernel_of(name: str, dtype: str, filter_: str | None = None) -> Any:
-    model, target = torchbgc.load_model(name), replace(choose_target("fused", "cpu", dtype), uses_triton=True)
-    if name == "column":
-        forcing = read_column(model, Inputs(end=2), simulating=True).forcing
-        return make_solver(model, forcing, target).kernel("reverse", across_sets=False)
-    timeline = build_timeline(Equations(model), forcing=FORCING if name == "algae" else None, end=1)
-    # The kernel then has every kind of value, of every variable.
-    timeline.kinds = np.outer([MEASURED, CENSORED], np.ones(len(model.observed), dtype=int))
-    propagator = make_propagator(Equations(model), timeline, target)
-    if filter_ == "gaussian":
-        return FusedSweeps(propagator, Approximation(propagator).layout).kernel
-    return (Approximation(propagator).steered if filter_ == "guided" else propagator).advance_kernel(False)
+def for_triton(dtype: str) -> Target:
+    return replace(choose_target("fused", "cpu", dtype), uses_triton=True)
+
+
+def propagator_of(name: str, dtype: str = "float32", tangents: int = 0) -> Any:
+    """Its kernels have every kind of value, of every variable."""
+    if name == "hab":  # with the most polygons that a filter takes
+        model = torchbgc.load_model(name, polygons=12, weeks=2)
+        unrolled = Unrolled(model, read_network(model, Inputs(), Polygons()).network)
+        equations, timeline = Equations(unrolled), unrolled.timeline()
+    else:
+        equations = Equations(torchbgc.load_model(name))
+        timeline = build_timeline(equations, forcing=FORCING if name == "algae" else None, end=1)
+    timeline.kinds = np.outer([MEASURED, CENSORED], np.ones(len(equations.observations), dtype=int))
+    plain = make_propagator(equations, timeline, for_triton(dtype))
+    for _ in range(tangents):
+        equations = WithTangents(equations)
+    return type(plain)(equations, timeline, plain.solver, plain.target)
+
+
+def filter_of(name: str, part: str = "whole pass", dtype: str = "float32", guided: bool = False) -> Any:
+    propagator = propagator_of(name, dtype)
+    return on_gpu.kernels(Approximation(propagator).steered if guided else propagator)[part]()
+
+
+def ensemble_of(name: str, **options: Any) -> Any:
+    return propagator_of(name, **options).advance_kernel(by_set=False)
+
+
+def gaussian_of(name: str, dtype: str = "float32") -> Any:
+    propagator = propagator_of(name, dtype)
+    return FusedSweeps(propagator, Approximation(propagator).layout).kernel
+
+
+def column(mode: Any) -> Any:
+    model = torchbgc.load_model("column")
+    forcing = read_column(model, Inputs(end=2), simulating=True).forcing
+    return make_solver(model, forcing, for_triton("float64")).kernel(mode, across_sets=False)
+
+
+KERNELS: dict[str, Callable[[], Any]] = {
+    "npzd-filter": partial(filter_of, "npzd"),
+    "npzd-large-filter": partial(filter_of, "npzd", "move"),
+    "sum-of-particles": partial(filter_of, "npzd", "sum particles"),
+    "sum-of-groups": partial(filter_of, "npzd", "sum groups"),
+    "npzd-filter-float64": partial(filter_of, "npzd", dtype="float64"),
+    "npzd-ensemble": partial(ensemble_of, "npzd"),
+    "npzd-guided": partial(filter_of, "npzd", guided=True),
+    "npzd-large-guided": partial(filter_of, "npzd", "move", guided=True),
+    "npzd-gaussian": partial(gaussian_of, "npzd"),
+    "npzd-gaussian-float64": partial(gaussian_of, "npzd", "float64"),
+    "npz-filter": partial(filter_of, "npz"),
+    "npz-guided": partial(filter_of, "npz", guided=True),
+    "npz-gaussian": partial(gaussian_of, "npz"),
+    "hab-filter": partial(filter_of, "hab"),
+    "algae-ensemble": partial(ensemble_of, "algae"),
+    "algae-gradient": partial(ensemble_of, "algae", tangents=1),
+    "algae-hessian": partial(ensemble_of, "algae", tangents=2),
+    **{f"column-{mode}": partial(column, mode) for mode in ("value", "tangent", "reverse")},
+}
 
 
 def ptxas_for(capability: int) -> Path:
@@ -59,17 +115,16 @@ def describe(kernel: Any, capability: int) -> str:
         Path(folder, "kernel.ptx").write_text(ptx)
         command = [ptxas_for(capability), "-v", "-arch", re.findall(r"\.target (\w+)", ptx)[0], "kernel.ptx"]
         log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
-    registers, spilled = re.findall(r"(\d+) registers", log)[0], re.findall(r"(\d+) bytes spill stores", log)[0]
+    registers = max(map(int, re.findall(r"(\d+) registers", log)))
+    spilled = sum(map(int, re.findall(r"(\d+) bytes spill stores", log)))  # over all of its functions
     doubles = len(re.findall(r"\b(?:add|sub|mul|div|fma|sqrt|rcp)[.\w]*\.f64", ptx))
     return f"{registers} registers, {spilled} bytes spilled, {doubles} float64 operations, {seconds:.0f} s"
 
 
 if __name__ == "__main__":
-    cases = [("npzd", "float32")]
-    if sys.argv[1:] == ["all"]:
-        cases += [("npzd", "float64"), ("npz", "float32"), ("algae", "float32"), ("column", "float64")]
-    if sys.argv[1:] == ["guide"]:
-        cases = [(name, "float32", filter_) for filter_ in ("guided", "gaussian") for name in ("npz", "npzd")]
-    for case in cases:
+    names = list(KERNELS) if sys.argv[1:] == ["all"] else sys.argv[1:] or ["npzd-filter"]
+    if set(names) - set(KERNELS):
+        sys.exit(f"The kernels are: all, {', '.join(KERNELS)}.")
+    for name in names:
         for capability in (80, 90):
-            print(*case, f"sm_{capability}: {describe(kernel_of(*case), capability)}", flush=True)
+            print(f"{name} sm_{capability}: {describe(KERNELS[name](), capability)}", flush=True)

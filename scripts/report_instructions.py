@@ -1,31 +1,62 @@
-"""Count the instructions of one NPZD day in the filter's kernel, for the floor of its time. For x86."""
+"""Count the instructions of one NPZD day in the filter's kernel, on this x86 CPU and on a GPU."""
 
 import re
+import subprocess
+import tempfile
 from collections import Counter
+from collections.abc import Callable, Iterable
+from pathlib import Path
 
-from common import papa_system
+from common import papa_system, run_parts
 
 import torchbgc
 from torchbgc.kernels import cpu
 from torchbgc.likelihoods.native.on_cpu import filter_kernel
 
+#: Shorter runs only count and jump.
+FEWEST_SHOWN = 40
+
+
+def show(runs: Iterable[list[str]], kind_of: Callable[[str], str], of_the_generator: str) -> None:
+    print(f"The straight runs of over {FEWEST_SHOWN} instructions, in order:")
+    for names in runs:
+        if len(names) > FEWEST_SHOWN:
+            is_noise = sum(name.startswith(of_the_generator) for name in names) > 8
+            print(len(names), dict(Counter(map(kind_of, names))), "generator" * is_noise)
+
+
+def on_a_cpu() -> None:
+    """Each stage of a day is a loop over a tile's blocks."""
+    kernel = filter_kernel(papa_system(torchbgc.Compute(device="cpu")).propagator, particles=1024)
+    machine = cpu.host().machine()
+    runs = re.split(r"\n\.LBB\w+:|\n\tj\w+\t.*", machine.emit_assembly(cpu.optimised(kernel.source, machine)))
+
+    def kind_of(name: str) -> str:
+        if re.search("div|sqrt", name):
+            return "divide"
+        return "move" if re.search("mov|broadcast", name) else "vector" if name[0] == "v" else "scalar"
+
+    show((re.findall(r"\n\t([a-z]\w+)", run) for run in runs), kind_of, "vpmuludq")
+
+
+def on_a_gpu() -> None:
+    """For sm_80, with no GPU present."""
+    from report_cubins import filter_of, ptxas_for
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "kernel.cubin")
+        path.write_bytes(filter_of("npzd").compile_for(80).asm["cubin"])
+        command = [ptxas_for(80).with_name("nvdisasm"), "-c", path]
+        listing = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    runs = re.split(r"\n\.L_\w+:|\bBRA\b.*", listing)
+
+    def kind_of(name: str) -> str:
+        if name.startswith("MUFU"):
+            return "special"
+        return "float64" if name[0] == "D" else "float32" if name[0] == "F" else "other"
+
+    show((re.findall(r"\*/\s+(?:@\S+ )?([A-Z][\w.]+)", run) for run in runs), kind_of, "IMAD.WIDE.U32")
+
+
 if __name__ == "__main__":
-    kernel, machine = (
-        filter_kernel(papa_system(torchbgc.Compute(device="cpu")).propagator),
-        cpu.host().machine(),
-    )
-    blocks = re.split(r"\n\.LBB\w+:|\n\tj\w+\t.*", machine.emit_assembly(cpu.optimised(kernel.source, machine)))
-    print(f"{cpu.host().name}, {kernel.lanes} lanes. The straight runs of over 100 instructions, in order:")
-    for block in blocks:
-        if len(names := re.findall(r"\n\t([a-z]\w+)", block)) > 100:
-            kinds = Counter(
-                "divide"
-                if re.search("div|sqrt", n)
-                else "move"
-                if re.search("mov|broadcast", n)
-                else "vector"
-                if n[0] == "v"
-                else "scalar"
-                for n in names
-            )
-            print(len(names), dict(kinds), "noise" * ("vpmuludq" in names))
+    run_parts(on_a_cpu, on_a_gpu)

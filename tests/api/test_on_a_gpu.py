@@ -11,6 +11,9 @@ import torchbgc
 from tests.released.jobs import JOBS, RELEASES, lay_out_inputs, run_twin
 from tests.simulated_gpu import simulated_gpu
 from tests.support import OBS, Linear, assert_normal_draws, double, exact_states, printed_by
+from torchbgc.api import kernel_check
+from torchbgc.kernels import triton
+from torchbgc.results.progress import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbgc.TorchbgcWarning")
 ON_A_GPU = torchbgc.Compute(device="cuda")
@@ -62,13 +65,56 @@ def test_each_job(name, backend):
         assert_same_numbers(run, reference, groups)
 
 
-def test_a_twin_and_the_doctor(monkeypatch):
+def test_a_twin(monkeypatch):
     monkeypatch.setattr("torchbgc.kernels.devices._TO_START_A_GPU", 0)
-    monkeypatch.setattr("torchbgc.api.doctor._DAYS", 2)
-    monkeypatch.setattr("torchbgc.api.doctor._ON_A_GPU", 2000)
     with simulated_gpu(multiprocessors=1):
         assert run_twin().facts["device"] == "cuda"
-        assert all(found["works"] for found in torchbgc.doctor()["backends"].values())
+
+
+@pytest.fixture
+def a_short_doctor(monkeypatch):
+    sizes = {"_SETS": 40, "_MANY_PARTICLES": 1100, "_TRAJECTORIES": 2, "_DAYS": 12, "_DAYS_BETWEEN_SAMPLES": 4}
+    for name, size in sizes.items():
+        monkeypatch.setattr(kernel_check, name, size)
+    monkeypatch.setattr("torchbgc.api.doctor._DAYS", 2)
+    monkeypatch.setattr("torchbgc.api.doctor._ON_A_GPU", 2000)
+
+
+def test_the_doctor_checks_every_kernel(a_short_doctor):
+    with simulated_gpu():
+        found = printed_by("doctor --gpu")
+    assert {name: row["reason"] for name, row in found["kernels"].items() if not row["works"]} == {}
+    assert len(found["kernels"]) == 14 and all(row["works"] for row in found["backends"].values())
+
+
+@pytest.mark.parametrize(
+    "fault, reason",
+    [
+        (lambda found, count: found.mul_(1.01), "disagrees"),
+        (lambda found, count: found.fill_(np.nan), "disagrees"),
+        (lambda found, count: found.add_(1e-9 * count), "Two runs differ"),
+        (lambda found, count: 1 / 0, "ZeroDivisionError"),
+    ],
+)
+def test_the_doctor_finds_a_faulty_kernel(a_short_doctor, monkeypatch, fault, reason):
+    monkeypatch.setattr(kernel_check, "_TRIALS", {"npz filters": kernel_check._TRIALS["npz filters"]})
+    with simulated_gpu() as counts, monkeypatch.context() as patch:
+        launch = triton.TritonKernel.__call__
+
+        def faulty(kernel, tasks, threads, arguments):
+            launch(kernel, tasks, threads, arguments)
+            if "increments" in arguments:
+                fault(arguments["increments"], len(counts.launches))
+
+        patch.setattr(triton.TritonKernel, "__call__", faulty)
+        row = kernel_check.check_kernels(Progress())["npz filters"]
+    assert not row["works"] and reason in row["reason"]
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
+def test_the_doctor_needs_a_gpu_to_check_one():
+    with pytest.raises(torchbgc.InputError, match="no GPU"):
+        torchbgc.doctor(gpu=True)
 
 
 def test_the_default_sampler_finds_the_exact_posterior_in_few_wide_launches():

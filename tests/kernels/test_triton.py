@@ -16,7 +16,8 @@ from tests.support import OBS, ROOT, Linear
 from torchbgc.kernels import target, triton
 from torchbgc.likelihoods.guide.maker import Care
 from torchbgc.likelihoods.guided import GuidedLikelihood
-from torchbgc.likelihoods.particle import FilterOptions
+from torchbgc.likelihoods.native import on_gpu
+from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.modelling.equations import Equations
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
@@ -158,7 +159,7 @@ from torchbgc.kernels import triton
 
 added, add_pass = [], passes.ttgpuir.add_coalesce
 passes.ttgpuir.add_coalesce = lambda manager: added.append(add_pass(manager))
-kernel = report_cubins.kernel_of("algae", "float32")
+kernel = report_cubins.ensemble_of("algae")
 ours = kernel.compile_for(80).asm["ptx"]
 print(len(added))
 triton._without_coalescing = contextlib.nullcontext
@@ -171,11 +172,17 @@ def test_the_slow_pass_is_left_out_and_put_back_and_the_code_is_the_same():
     assert done.stdout.split() == ["0", "True", "1"]
 
 
-def test_cubins_have_no_spills_and_no_stray_float64():
-    done = compiling(ROOT / "scripts" / "report_cubins.py")
-    rows = re.findall(r"npzd float32 sm_(\d+): \d+ registers, (\d+) bytes spilled, (\d+) float64", done.stdout)
-    # The only float64 arithmetic is the sum of the log-weight: two kinds of value for each of five variables.
-    assert rows == [("80", "0", "10"), ("90", "0", "10")]
+def test_the_filters_cubins_have_no_spills_and_no_stray_float64():
+    done = compiling(ROOT / "scripts" / "report_cubins.py", "npzd-filter", "npzd-ensemble")
+    rows = re.findall(r"(\S+) sm_\d+: \d+ registers, (\d+) bytes spilled, (\d+) float64", done.stdout)
+    assert [spilled for _, spilled, _ in rows] == ["0"] * 4
+    # The days' only float64 arithmetic is the log-weight's sum: two kinds of value for each of five variables.
+    assert [doubles for name, _, doubles in rows if name == "npzd-ensemble"] == ["10"] * 2
+
+
+def test_the_sums_of_a_large_filter_compile():
+    done = compiling(ROOT / "scripts" / "report_cubins.py", "sum-of-particles", "sum-of-groups")
+    assert done.stdout.count("registers") == 4
 
 
 def test_a_broken_triton_falls_back_with_one_warning(monkeypatch):
@@ -207,3 +214,21 @@ def test_the_guided_filter_agrees(device):
         likelihood = GuidedLikelihood(one, FilterOptions(5), Care(passes=2, pushing=True))
         found.append(likelihood(typical(one, 2), keys(2).to(one.target.device)).log_likelihood.cpu())
     np.testing.assert_allclose(*found, atol=1e-6)
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_a_large_filter_agrees(device, guided, monkeypatch):
+    """Its groups are made small, so that the interpreter meets several, and a short one."""
+    monkeypatch.setattr(on_gpu, "MOST_FOR_A_WARP", 32)
+    monkeypatch.setattr(on_gpu, "_SMALLEST_GROUP", 64)
+    found = []
+    for compute in both(device):
+        equations = Equations(Linear())
+        one = BoxSystem(equations, build_timeline(equations, {"time": [0, 1, 2], "x": [2, -1, 0.5]}), compute)
+        options = FilterOptions(150, ess_threshold=1)
+        likelihood = (
+            GuidedLikelihood(one, options, Care(1, False)) if guided else ParticleLikelihood(one, options)
+        )
+        batch = typical(one, 1), keys(1)
+        found.append([likelihood.filter.run(*batch), likelihood.paths(*batch)])
+    torch.testing.assert_close(*found)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbgc.api.kernel_check import check_kernels
 from torchbgc.compute import Compute
 from torchbgc.errors import InputError, remembering_warnings, warnings_so_far
 from torchbgc.kernels import cpu
@@ -16,6 +17,7 @@ from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.modelling.equations import Equations
 from torchbgc.models.npzd import NPZD
 from torchbgc.quiet import quietly
+from torchbgc.results.progress import Progress
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
@@ -31,8 +33,12 @@ _ON_A_GPU, _ON_A_CPU, _INTERPRETED = 2**20, 2**14, 64
 _PASSES = 3
 
 
-def doctor() -> dict[str, Any]:
-    """Run NPZD on each back end, against the torch back end in float64 on the CPU."""
+def doctor(*, gpu: bool = False, progress: bool = True) -> dict[str, Any]:
+    """Run NPZD on each back end, against the torch back end in float64 on the CPU.
+
+    With `gpu`, every kind of kernel is also checked against the CPU's, and timed. That takes some minutes.
+    """
+    kernels = {"kernels": check_kernels(Progress(progress))} if gpu else {}
     reference = _paths(_system(Compute("torch", "cpu", "float64")))
     backends = {
         f"{backend} on {device}": _examined(Compute(backend, device), reference)
@@ -46,9 +52,15 @@ def doctor() -> dict[str, Any]:
         "lanes": cpu.host().lanes("f32"),
         "gpu": torch.cuda.get_device_name() if torch.cuda.is_available() else None,
     }
+    if machine["gpu"]:
+        properties = torch.cuda.get_device_properties("cuda")
+        machine |= {
+            "multiprocessors": properties.multi_processor_count,
+            "gpu_gb": properties.total_memory // 10**9,
+        }
     libraries = {name: _version(name) for name in ("torch", "llvmlite", "triton", "pyro-ppl")}
     versions = {"torchbgc": VERSION, "python": platform.python_version(), **libraries}
-    return {"machine": machine, "versions": versions, "backends": backends}
+    return {"machine": machine, "versions": versions, "backends": backends, **kernels}
 
 
 def _examined(compute: Compute, reference: Tensor) -> dict[str, object]:

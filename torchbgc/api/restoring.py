@@ -128,7 +128,7 @@ class _Comparison:
             return False
 
         default_then = self.record["defaults"].get(key, then)
-        if now == default_then or self.same_model and type(self.offered) in models.BUILT_IN.values():
+        if now == default_then or self.same_model and type(self.offered) in models.BUILT_IN.in_use():
             return False
         if not self.same_model:
             return True

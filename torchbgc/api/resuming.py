@@ -117,7 +117,7 @@ def _beyond_the_text(parameter: Parameter) -> np.ndarray:
 
 def _built_in_defaults(model: Configurable) -> set[str]:
     """The parameters that are as a built-in model declares them, in a user's subclass too."""
-    kinds: list[type[Configurable]] = [kind for kind in models.BUILT_IN.values() if isinstance(model, kind)]
+    kinds: list[type[Configurable]] = [kind for kind in models.BUILT_IN.in_use() if isinstance(model, kind)]
     names = {
         name
         for name, parameter in model.parameters.items()

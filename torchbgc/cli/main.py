@@ -265,12 +265,17 @@ def report(
 
 
 @app.command()
-def doctor(as_json: Json = False) -> None:
+def doctor(
+    gpu: Annotated[
+        bool, typer.Option("--gpu", help="Also check every GPU kernel against the CPU, in about five minutes.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
     """Check and time each back end on this machine.
 
     Example: torchbgc doctor
     """
-    show_findings(torchbgc.doctor(), as_json)
+    show_findings(torchbgc.doctor(gpu=gpu), as_json)
 
 
 def main() -> None:

@@ -181,7 +181,7 @@ class Program(Graph):
     @contextmanager
     def blocks(self, members: Node) -> Iterator[Node]:
         """The offset of each block in a tile, which has at least one. It is run in `stages`. CPU only."""
-        with self._block("blocks", members):
+        with self._block("blocks", members, rare=self.scope.rare):
             yield self.pin("offset", (), "i64", False)
 
     @contextmanager

@@ -35,6 +35,9 @@ class Plan(NamedTuple):
 
 
 def plan_stages(scope: Scope, live: set[int]) -> Plan:
+    """One that seldom runs is left whole."""
+    if scope.rare:
+        return Plan([], [scope.body], {})
     whole = list(_flattened(scope, live))
     uses = _Uses(whole, live)
     prelude = _same_for_all_blocks(whole, uses)

@@ -97,6 +97,15 @@ class ParticleFilter:
             found = self.run_tensors(self.propagator.ensemble(parameters, keys, self.particles, guide))
         return found if unguided is None else found._replace(unguided=unguided)
 
+    def compile(self) -> None:
+        """Make a CPU's kernel now, so that the time of a pass is its own."""
+        if (
+            isinstance(self.propagator, FusedPropagator)
+            and self.is_native
+            and not self.propagator.target.uses_triton
+        ):
+            on_cpu.filter_kernel(self.propagator, self.particles)
+
     def run_up_to(self, rows: int, parameters: Tensor, keys: Tensor) -> tuple[Pass, Ensemble]:
         """A pass over the first rows with no guide, and the ensemble that it leaves."""
         if self.is_native and rows:

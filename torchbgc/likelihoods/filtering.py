@@ -33,6 +33,7 @@ def particle_findings(system: RecordedSystem, likelihood: FilterLikelihood, path
     box = likelihood.system
     parameters = box.space.typical_parameters()
     keys = draw_keys(random_source(seed, "filter"), 1)
+    likelihood.filter.compile()
     began = time.perf_counter()
     found = likelihood.filter.run(parameters, keys)
     log_likelihood = float(found.log_likelihood)
