@@ -1,7 +1,7 @@
 """The least time of a pass of the Station Papa filter in this tree, as JSON. `compare_release.py` runs it.
 
-With the argument `avx2`, the kernels use nothing wider. A pass alone has no public function, so this knows where
-each tree keeps it.
+With the argument `avx2`, the kernels use nothing wider. A pass alone has no public function, so this knows
+where each tree keeps it.
 """
 
 import json
