@@ -16,6 +16,7 @@ from common import interleaved, papa_system, peak_gigabytes, run_parts
 from peers import MAKERS, Call
 
 import torchbgc
+from torchbgc.kernels import cpu
 from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.systems.box.system import BoxSystem
@@ -34,10 +35,16 @@ def days(system: BoxSystem) -> float:
     return float(system.timeline.times[system.timeline.stops[-1] - 1])
 
 
-def _race(names: list[str], sizes: list[int], threads: int, end: int, rounds: int) -> list[dict[str, Any]]:
+def _race(
+    names: list[str], sizes: list[int], threads: int, end: int, rounds: int, avx2: bool = False
+) -> list[dict[str, Any]]:
     if hasattr(os, "sched_setaffinity"):  # the only limit that JAX obeys
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
     os.environ["JAX_PLATFORMS"] = "cpu"
+    if avx2:
+        os.environ["XLA_FLAGS"] = "--xla_cpu_max_isa=AVX2"
+        narrow = cpu.Processor(cpu.host().triple, "znver3", "+avx2,+fma")
+        cpu.host = lambda: narrow
     torch.set_num_threads(threads)
     system, rows = papa_system(torchbgc.Compute(device="cpu", threads=threads), end), []
     for size in sizes:
@@ -70,13 +77,25 @@ def race(*arguments: Any) -> pd.DataFrame:
         return pd.DataFrame(fresh.submit(_race, *arguments).result())
 
 
+def show(table: pd.DataFrame) -> None:
+    """All times, and then each filter's over ours: on one thread, and with each at its best count."""
+    print(table.drop(columns="peak_GB").round(1).to_string(index=False))
+    for title, rows in (("one thread", table[table["threads"] == 1]), ("each at its best", table)):
+        best = rows.pivot_table("ns", "particles", "filter", aggfunc="min", sort=False)
+        print(title, best.div(best["torchbgc"], axis=0).round(1), sep="\n")
+
+
+def avx2() -> None:
+    """Ours and JAX, on a CPU that has AVX2, and with neither using anything wider."""
+    show(pd.concat(race(["torchbgc", "JAX"], [1024, 16_384], threads, 1460, 5, True) for threads in (1, 2)))
+
+
 def peers() -> None:
     """Nanoseconds per particle-day, interleaved. It writes speed.png."""
     from torchbgc.plots.canvas import CYCLE, panels, plain_log
 
     table = pd.concat(race(["torchbgc", *MAKERS], [64, 1024, 16_384], threads, 1460, 2) for threads in (1, 2))
-    table["ratio"] = table["ns"] / table.groupby(["threads", "particles"])["ns"].transform("first")
-    print(table.drop(columns="peak_GB").round(1).to_string(index=False))
+    show(table)
     figure, axes = panels(2, 2, 2.8, sharey=True)
     for axis, (threads, rows) in zip(axes, table.groupby("threads"), strict=True):
         for (name, line), colour in zip(rows.groupby("filter", sort=False), CYCLE, strict=False):
@@ -92,11 +111,8 @@ def peers() -> None:
 
 def million() -> None:
     """A million particles for the first 100 days, each filter in a process of its own to show its memory."""
-    print(
-        pd.concat(race([name], [2**20], 2, 100, 1) for name in ("torchbgc", *MAKERS))
-        .round(2)
-        .to_string(index=False)
-    )
+    rows = (race([name], [2**20], threads, 100, 1) for name in ("torchbgc", *MAKERS) for threads in (1, 2))
+    print(pd.concat(rows).round(2).to_string(index=False))
 
 
 def shapes() -> None:
@@ -127,4 +143,4 @@ def gpu() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(peers, million, shapes, gpu)
+    run_parts(peers, avx2, million, shapes, gpu)

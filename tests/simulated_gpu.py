@@ -289,6 +289,8 @@ def simulated_gpu(multiprocessors=108, memory=40e9):
         (torch.cuda, "get_device_properties", lambda *_: properties),
         (torch.cuda, "get_device_name", lambda *_: "a simulated GPU"),
         (torch.cuda, "mem_get_info", lambda *_: (int(memory), int(memory))),
+        (torch.cuda, "memory_reserved", lambda *_: 0),
+        (torch.cuda, "memory_allocated", lambda *_: 0),
         (torch, "Generator", _Generator),
         (torch.autograd, "_engine_run_backward", watched_backward),
         (torch.overrides, "has_torch_function", lambda _: False),  # or `torch.func` would set the modes aside

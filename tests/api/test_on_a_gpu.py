@@ -91,7 +91,8 @@ def test_the_doctor_checks_every_kernel(a_short_doctor):
     "fault, reason",
     [
         (lambda found, count: found.mul_(1.01), "disagrees"),
-        (lambda found, count: found.fill_(np.nan), "disagrees"),
+        (lambda found, count: found[31::32].mul_(1.01), "disagrees"),
+        (lambda found, count: found[0].fill_(np.nan), "disagrees"),
         (lambda found, count: found.add_(1e-9 * count), "Two runs differ"),
         (lambda found, count: 1 / 0, "ZeroDivisionError"),
     ],

@@ -61,3 +61,14 @@ def test_a_model_is_compiled_once_whatever_its_values_and_sizes():
     before = cpu.compile_source.cache_info().misses
     torchbgc.filter(Linear, OBS[:5], particles=999, params={"level": 3}, paths=0)
     assert cpu.compile_source.cache_info().misses == before
+
+
+@pytest.mark.filterwarnings("ignore:No --forcing")
+@pytest.mark.parametrize("model", ["npzd", "npz"])
+def test_tiles_give_the_bits_of_single_blocks(model, monkeypatch):
+    """Draws from the prior take several attempts at a step, and 300 particles leave a short tile."""
+    one = box(model, {"time": [0, 3.5, 10, 20], "Chla": [0.5, 0.3, 0.8, 0.4]})
+    in_tiles = filtered(one, 300, from_prior(one, 30), keys(30))
+    in_blocks = one.propagator.kernel("blocks", lambda k: write_pass(k, one.propagator, in_tiles=False))
+    monkeypatch.setattr("torchbgc.likelihoods.native.on_cpu.filter_kernel", lambda *_: in_blocks)
+    assert torch.equal(in_tiles.increments, filtered(one, 300, from_prior(one, 30), keys(30)).increments)

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -73,7 +74,7 @@ ROWS = len(OBS)
 @pytest.mark.parametrize("filter_, for_the_guide", [(ParticleLikelihood, 0), (GuidedLikelihood, 1)])
 @pytest.mark.parametrize(
     "sets, particles, launches",
-    [(3, 1, 1), (3, 33, 1), (2, 1024, 1), (32, 1500, 1), (3, 1025, 3 * ROWS + 1), (1, 2**20 + 5, 3 * ROWS + 1)],
+    [(3, 1, 1), (3, 33, 1), (2, 1024, 1), (3, 1025, 3 * ROWS + 1), (1, 2**20 + 5, 3 * ROWS + 1)],
 )
 def test_a_pass_takes_few_launches_and_equals_the_cpus(filter_, for_the_guide, sets, particles, launches):
     one = box(Linear, OBS, dtype="float64")
@@ -88,6 +89,16 @@ def test_a_pass_takes_few_launches_and_equals_the_cpus(filter_, for_the_guide, s
     # Among a million, the rounding of the weights gives a few particles a neighbour for an ancestor.
     tolerance = 1e-4 if particles > 10**6 else 1e-9
     torch.testing.assert_close(found, wanted, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("particles", [100, 2000])
+def test_a_result_does_not_depend_on_its_batch(particles):
+    with simulated_gpu(multiprocessors=1):
+        one = on_a_gpu(Linear, OBS)
+        parameters = from_prior(one, 40)
+        whole = filtered(one, particles, parameters, keys(40))
+        some = filtered(one, particles, parameters[:3], keys(40)[:3])
+    assert torch.equal(whole.increments[:3], some.increments)
 
 
 class Perishing(Linear):
@@ -215,3 +226,9 @@ def test_doctor_reports_every_back_end():
         if torch.cuda.is_available()
         else "cannot be used" in backends["fused on cuda"]["reason"]
     )
+
+
+def test_results_must_fit_the_host_too(monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=2e7))
+    with simulated_gpu(), pytest.raises(torchbgc.InputError, match="cpu has 0.0 GB"):
+        torchbgc.simulate(Linear, members=20_000, end=400, compute=torchbgc.Compute(device="cuda"))

@@ -83,3 +83,14 @@ def test_derivatives_match_autograd(mode):
     ]
     for function, found in zip(functions, fused(functions, x.detach(), mode), strict=True):
         torch.testing.assert_close(found, torch.autograd.grad(function(x).sum(), x)[0], rtol=1e-10, atol=1e-12)
+
+
+def test_a_ratio_within_a_ratio_keeps_the_whole_range():
+    """Clearing the inner one would save a division, but would multiply two sizes that may each be extreme."""
+
+    def growth(x):
+        quota = (2 * x + x * x * 1e-30) / x
+        return x * quota / (1 + quota)
+
+    x = torch.tensor([1e-30, 1e-20, 1, 1e18])
+    torch.testing.assert_close(fused([growth], x)[0], growth(x), rtol=1e-6, atol=0)

@@ -55,3 +55,39 @@ def test_normals_are_normal_and_independent():
 @pytest.mark.parametrize("shape", [0.4, 1.0, 4.0])
 def test_gamma_draws(shape):
     assert stats.kstest(noise().gamma(shape).numpy(), stats.gamma(shape).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("dtype, tolerance", [("float32", 1e-5), ("float64", 1e-12)])
+def test_a_kernels_normals_are_those_of_the_plain_formula(dtype, tolerance):
+    count = 2**17
+    target = choose_target("fused", "cpu", dtype)
+    out = torch.zeros(9, count, dtype=target.dtype)
+
+    def write(k):
+        with k.tasks(), k.range(0, count, k.lanes) as start:
+            key = [k.constant(word, "u32") for word in (3, 4)]
+            source = CounterNoise(key, (start + k.lane).cast("u32"), 1, Stream.BEFORE_STEP, k.real)
+            for n in range(9):
+                k.buffer("out").write(n * count + start, k.lanes, source.normal())
+
+    target.compile(write)(1, 1, {"out": out})
+    source = CounterNoise([3, 4], torch.arange(count), 1, Stream.BEFORE_STEP, torch.float64)
+    torch.testing.assert_close(
+        out.double(), torch.stack([source.normal() for _ in out]), rtol=0, atol=tolerance
+    )
+
+
+def test_a_key_gives_the_noise_that_it_gave_in_the_release():
+    """Checkpoints hold keys in place of paths. These are release 50d54a8's draws."""
+    source = CounterNoise([3, 4], torch.tensor(5), 6, Stream.BEFORE_STEP, torch.float64)
+    found = [*(float(source.normal()) for _ in range(7)), float(source.uniform())]
+    normals = [
+        -0.8972044278,
+        -1.5587743001,
+        1.9439912443,
+        -0.2970363133,
+        0.1875518347,
+        0.8163308284,
+        1.461307017,
+    ]
+    assert found == pytest.approx([*normals, 0.0850897431], abs=1e-9)

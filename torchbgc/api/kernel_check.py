@@ -38,8 +38,10 @@ from torchbgc.waiting import waits_told_by
 _SETS, _MANY_PARTICLES, _TRAJECTORIES = 4096, 2**20, 512
 #: Over a longer run, float32's rounding would grow past any useful bound.
 _DAYS, _DAYS_BETWEEN_SAMPLES = 60, 10
-#: Rounding can tip a particle's resampling, so a few results may differ by more than the bound.
-_SHARE_COMPARED, _AGREEMENT = 0.95, 1e-3
+#: The relative difference that counts as agreement, which is the solver's tolerance.
+_AGREEMENT = 1e-3
+#: Rounding can tip a resampling or a solver's step, so a few results may differ by more. A whole lane may not.
+_SHARE_COMPARED = 0.99
 #: Several times the relative SD of these log-likelihoods, times the root of the particles.
 _NOISE_OF_A_PARTICLE = 5
 #: A result is judged against at least this share of the median size, since it may be near 0.
@@ -106,12 +108,13 @@ def _timed(trial: _Trial) -> tuple[np.ndarray, float]:
 
 
 def _difference(found: np.ndarray, reference: np.ndarray) -> float:
-    """The relative one that nearly all results stay within."""
+    """The relative one that nearly all results stay within. None may be finite on one side alone."""
+    if (np.isfinite(found) != np.isfinite(reference)).any():
+        return np.inf
     sizes = np.abs(reference)
     least = _LEAST_SIZE * np.median(sizes[np.isfinite(sizes) & (sizes > 0)])
-    relative = np.nan_to_num(np.abs(found - reference) / np.maximum(sizes, least), nan=np.inf, posinf=np.inf)
-    is_same = (found == reference) | (np.isnan(found) & np.isnan(reference))
-    return float(np.quantile(np.where(is_same, 0, relative), _SHARE_COMPARED, method="higher"))
+    relative = np.abs(found - reference) / np.maximum(sizes, least)
+    return float(np.quantile(relative[np.isfinite(reference)], _SHARE_COMPARED, method="higher"))
 
 
 def _rounded(number: float) -> float:

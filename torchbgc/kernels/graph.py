@@ -284,8 +284,6 @@ class Graph:
         """Turn division by an invariant into a product, gather invariant factors, fuse multiply-adds."""
         if op == "div" and b.scope.depth < a.scope.depth:
             return a * (1 / b.number if b.op == "const" and b.number else 1 / b)
-        if op == "div" and (simpler := self._without_inner_division(a, b)) is not None:
-            return simpler
         if op == "mul":
             outer, inner = sorted((a, b), key=lambda node: node.scope.depth)
             if inner.is_product() and outer.scope.depth < inner.scope.depth:
@@ -299,15 +297,3 @@ class Graph:
             if a.is_product() and a.scope.depth == depth:
                 return self.make("fma", *a.args, b if op == "add" else -b)
         return self.make(op, a, b)
-
-    def _without_inner_division(self, numerator: Node, denominator: Node) -> Node | None:
-        """c q / (d + q) with q = a / b is c a / (d b + a). Two limits on growth are often combined so."""
-        if not numerator.is_product() or denominator.op != "add" or denominator.rule is not None:
-            return None
-        for c, q in (numerator.args, numerator.args[::-1]):
-            if q.op == "div" and q.rule is None and q.scope is numerator.scope is denominator.scope:
-                a, b = q.args
-                for d, again in (denominator.args, denominator.args[::-1]):
-                    if again is q:
-                        return c * a / (d * b + a)
-        return None

@@ -96,7 +96,8 @@ class Target:
 
     def free_memory(self) -> int:
         if self.device.type == "cuda":
-            return torch.cuda.mem_get_info(self.device)[0]
+            cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+            return torch.cuda.mem_get_info(self.device)[0] + cached  # which the driver counts as used
         import psutil
 
         return int(psutil.virtual_memory().available)
@@ -106,6 +107,11 @@ class Target:
         budget = self.free_memory() // 2 if self.device.type == "cuda" else _CPU_BUDGET
         count = max(1, budget // max(1, bytes_per_set))
         return count - count % _WHOLE_BLOCKS if count > _WHOLE_BLOCKS else count
+
+    def require_memory_for_results(self, needed: float, job: str, advice: str) -> None:
+        """They are made on the device, and then go to the host."""
+        for target in dict.fromkeys([self, replace(self, device=HOST)]):
+            target.require_memory(needed, job, advice)
 
     def require_memory(self, needed: float, job: str, advice: str) -> None:
         """Refuse a job that cannot fit, before any of it is done."""

@@ -77,7 +77,7 @@ class Demand(NamedTuple):
     #: The sets of parameters at once, and how many such batches.
     sets: int = 1
     batches: int = 1
-    #: For each set, if the system has noise. None leaves them to the method.
+    #: For each set, if the system has noise. Free runs have one. For None, it guesses a sampler's choice.
     particles: int | None = 1
 
 

@@ -22,11 +22,11 @@ from torchbgc.likelihoods.native.rows import Ledger, Mover, Summary, summarise
 from torchbgc.likelihoods.native.work import Job, Work
 from torchbgc.systems.box.fused import FusedPropagator
 
-#: One warp takes a larger filter too slowly, unless there are enough filters to fill the device.
+#: One warp takes a larger filter too slowly. The batch has no say in that, or a result would round by its size.
 MOST_FOR_A_WARP = 1024
 #: A group has at least so many particles, or else about as many as there are groups.
 _SMALLEST_GROUP = 256
-#: A share of some weights is kept this far below 1, so that rounding cannot carry it past the last.
+#: A fraction of some weights is kept this far below 1, so that rounding cannot carry it past the last.
 _ALMOST_ALL = 1 - 2**-50
 
 
@@ -44,22 +44,21 @@ def kernels(propagator: FusedPropagator) -> dict[str, Callable[[], Kernel]]:
 def run(propagator: FusedPropagator, job: Job) -> Work:
     work = Work(propagator, job, LANES)
     kernel = kernels(propagator)
-    wanted_tasks = propagator.target.tasks_to_fill
     if not job.rows:
         return work
-    if job.particles <= MOST_FOR_A_WARP or work.sets >= wanted_tasks:
-        kernel["whole pass"]()(work.sets, 1, {**work.arguments, "group": _power_of_two_from(work.padded)})
+    if job.particles <= MOST_FOR_A_WARP:
+        kernel["whole pass"]()(work.sets, 1, {**work.arguments, "group_size": _power_of_two_from(work.padded)})
         return work
 
-    group = max(_SMALLEST_GROUP, _power_of_two_from(math.isqrt(work.padded) + 1))
-    groups = math.ceil(work.padded / group)
+    group_size = max(_SMALLEST_GROUP, _power_of_two_from(math.isqrt(work.padded) + 1))
+    groups = math.ceil(work.padded / group_size)
     # Several blocks to a task share what depends only on the parameters.
-    share = max(1, work.sets * work.blocks // wanted_tasks) * LANES
+    share = max(1, work.sets * work.blocks // propagator.target.tasks_to_fill) * LANES
     shares = math.ceil(work.padded / share)
     arguments = {
         **work.arguments,
         **{name: work.empty(groups) for name in ("group_log_weights", "group_concentrations", "group_weights")},
-        "group": group,
+        "group_size": group_size,
         "groups": groups,
         "share": share,
         "shares": shares,
@@ -76,7 +75,7 @@ def _power_of_two_from(count: int) -> int:
 
 
 class _Stretch(NamedTuple):
-    """Some weights in a buffer, as running sums. There are at most `group`, which is a power of two."""
+    """Some weights in a buffer, as running sums. There are at most `group_size`, which is a power of two."""
 
     buffer: Buffer
     start: Node
@@ -85,9 +84,13 @@ class _Stretch(NamedTuple):
     def summarise(
         self, log_weights: Callable[[Node], Tensor], concentrations: Callable[[Node], Tensor] | None = None
     ) -> Summary:
-        """Fill it. The weights are rounded so that no sum is, and so one of 0 can never be found."""
+        """Fill it.
+
+        Adding `group_size` and taking it away rounds a weight to that number's last place. Every running sum is
+        then exact in any order, so the sums never fall, and `find` never gives a weight of 0.
+        """
         k = self.buffer.program
-        large = k.integer("group").cast("f64")
+        large = k.integer("group_size").cast("f64")
         before = k.variable(0.0, "f64", wide=False)
 
         def keep(place: Node, weight: Tensor) -> None:
@@ -97,13 +100,13 @@ class _Stretch(NamedTuple):
 
         return summarise(k, self.count, log_weights, keep, concentrations)
 
-    def find(self, share: Node) -> tuple[Node, Node]:
-        """Which weight holds this share of the total, and at what share of itself."""
+    def find(self, fraction: Node) -> tuple[Node, Node]:
+        """Which weight holds this fraction of the total, and at what fraction of itself."""
         k = self.buffer.program
         last = self.count - 1
-        point = k.where(share < _ALMOST_ALL, share, _ALMOST_ALL) * self.buffer[self.start + last]
+        point = k.where(fraction < _ALMOST_ALL, fraction, _ALMOST_ALL) * self.buffer[self.start + last]
         passed = k.variable(0, "i64")
-        stride = k.variable(k.integer("group") >> 1, wide=False)
+        stride = k.variable(k.integer("group_size") >> 1, wide=False)
         is_open = k.variable(stride.get() > 0, wide=False)
         with k.repeat(is_open):
             tried = passed.get() + stride.get()
@@ -138,12 +141,12 @@ def _write_whole_pass(propagator: FusedPropagator, k: Program) -> None:
         first = k.constant(0, "i64")
         with k.range(0, ledger.rows) as row, k.when(ledger.is_alive_at(row)):
             mover.move_and_weigh(row, first, ledger.padded)
-            k.barrier()
+            k.barrier()  # every lane has read the last row's results, and has stored its states
             ledger.record(
                 row, weights.summarise(lambda place: ledger.log_weights.read(ledger.base + place, k.lanes))
             )
-            k.barrier()
-            _find_ancestors(ledger, row + 1, first, ledger.padded, lambda share: weights.find(share)[0])
+            k.barrier()  # every lane can read this row's results, running sums and states
+            _find_ancestors(ledger, row + 1, first, ledger.padded, lambda fraction: weights.find(fraction)[0])
 
 
 def _groups_of(ledger: Ledger) -> _Stretch:
@@ -153,7 +156,7 @@ def _groups_of(ledger: Ledger) -> _Stretch:
 
 def _particles_of(ledger: Ledger, group: Node) -> _Stretch:
     k = ledger.k
-    size = k.integer("group")
+    size = k.integer("group_size")
     left = ledger.padded - group * size
     return _Stretch(ledger.weights, ledger.base + group * size, k.where(left < size, left, size))
 
@@ -165,9 +168,9 @@ def _write_move(propagator: FusedPropagator, k: Program) -> None:
         start = task % shares * share
         stop = k.where(start + share < ledger.padded, start + share, ledger.padded)
 
-        def find(share_of_all: Node) -> Node:
-            group, share_of_group = _groups_of(ledger).find(share_of_all)
-            return group * k.integer("group") + _particles_of(ledger, group).find(share_of_group)[0]
+        def find(fraction_of_all: Node) -> Node:
+            group, fraction_of_group = _groups_of(ledger).find(fraction_of_all)
+            return group * k.integer("group_size") + _particles_of(ledger, group).find(fraction_of_group)[0]
 
         _find_ancestors(ledger, row, start, stop, find)
         with k.when((row < ledger.rows) & ledger.is_alive_at(row)):

@@ -112,7 +112,7 @@ class Propagator(ABC):
         """Run to the end, and return the `count` recorded states to the host, as [count, states, members]."""
         shape = (count, len(self.equations.states), ensemble.failures.numel())
         size = np.prod(shape, dtype=float) * self.target.dtype.itemsize
-        self.target.require_memory(
+        self.target.require_memory_for_results(
             COPIES_OF_PATHS * size, f"Storing {shape[2]:,} paths", "Ask for fewer members or days."
         )
         out = torch.empty(shape, dtype=self.target.dtype, device=self.target.device)

@@ -25,7 +25,7 @@ def simulate_box(system: BoxSystem, members: int, seed: int, workers: Workers) -
     timeline = system.timeline
     space = system.space
     size = members * len(timeline.times) * len(equations.states) * system.target.dtype.itemsize
-    system.target.require_memory(
+    system.target.require_memory_for_results(
         COPIES_OF_PATHS * size, f"An ensemble of {members:,} members", "Use fewer --members, or a shorter run."
     )
 

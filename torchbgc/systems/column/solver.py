@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbgc.kernels.devices import HOST, sent
+from torchbgc.kernels.devices import sent
 from torchbgc.kernels.powers import SafePowers
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.values import Values
@@ -138,5 +137,6 @@ class ColumnSolver(ABC):
 
     def require_room(self, copies: float, profiles: Tensor) -> None:
         needed = copies * profiles.numel() * profiles.itemsize
-        for target in dict.fromkeys([self.target, replace(self.target, device=HOST)]):
-            target.require_memory(needed, "This run of the column", "Use fewer trajectories or sets.")
+        self.target.require_memory_for_results(
+            needed, "This run of the column", "Use fewer trajectories or sets."
+        )

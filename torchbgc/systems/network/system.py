@@ -117,7 +117,9 @@ class NetworkSystem:
 
     def require_room(self, members: int) -> None:
         needed = _BYTES_FOR_A_CELL * members * self.network.residency.size
-        self.target.require_memory(needed, "This run of the network", "Use fewer members, weeks or polygons.")
+        self.target.require_memory_for_results(
+            needed, "This run of the network", "Use fewer members, weeks or polygons."
+        )
 
     def identity(self) -> Mapping[str, object]:
         network = self.network
