@@ -63,7 +63,7 @@ def random_program(seed, kind):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_program_in_stages_gives_the_same_bits(seed, monkeypatch):
-    monkeypatch.setattr(stages, "_LENIENCY", 150 if seed % 2 else 3)
+    monkeypatch.setattr(stages, "_LENIENCY", 80 if seed % 2 else 3)
     data = torch.from_numpy(np.random.default_rng(seed).random((CELLS, MEMBERS))).float()
     plain, staged = (random_program(seed, kind) for kind in (Members, Tile))
     found = [torch.zeros_like(data), torch.zeros_like(data)]

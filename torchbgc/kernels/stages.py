@@ -18,8 +18,8 @@ from torchbgc.kernels.program import Buffer, Statement, Variable
 _ALIASES = ("copy", "bitcast")
 _FREE = (*_ALIASES, "read", "get", "neg")
 #: A stage of n operations is taken to lose n^2 over this many cycles, where a value that passes between stages
-#: loses one. Stages then have about 30 operations, which was fastest with AVX2 and with AVX-512.
-_LENIENCY = 150
+#: loses one. Stages then have 20 to 40 operations, which was fastest with AVX2 and with AVX-512.
+_LENIENCY = 80
 #: What a loop itself costs, on that scale.
 _FOR_A_LOOP = 6
 #: A stage's start is sought among so many of the places before its end, which bounds the time to plan.
