@@ -24,7 +24,7 @@ def on(one, name, features):
 
 @pytest.mark.filterwarnings("ignore:No --forcing")
 @pytest.mark.skipif("+avx2" not in cpu.host().features, reason="needs a host that can run the narrower targets")
-@pytest.mark.parametrize("name, features, lanes", [("x86-64", "", 8), ("haswell", "+avx2,+fma", 16)])
+@pytest.mark.parametrize("name, features, lanes", [("x86-64", "", 8), ("haswell", "+avx2,+fma", 8)])
 def test_narrower_targets_give_the_same_likelihood(name, features, lanes):
     one = box("npzd", DATA)
     narrow, arguments = on(one, name, features), (from_prior(one, 5), keys(5))
@@ -40,7 +40,7 @@ def test_the_filter_compiles_to_arm_vector_code():
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     arm = cpu.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
-    program = arm.program("f32", "f32")
+    program = arm.program("f32", "f32", in_tiles=True)
     write_pass(program, box(Linear, OBS).propagator, in_tiles=True)
     assert "fmla\tv" in arm.machine().emit_assembly(
         cpu.optimised(LLVMEmitter(program, arm.triple).source(), arm.machine())
@@ -69,6 +69,7 @@ def test_tiles_give_the_bits_of_single_blocks(model, monkeypatch):
     """Draws from the prior take several attempts at a step, and 300 particles leave a short tile."""
     one = box(model, {"time": [0, 3.5, 10, 20], "Chla": [0.5, 0.3, 0.8, 0.4]})
     in_tiles = filtered(one, 300, from_prior(one, 30), keys(30))
-    in_blocks = one.propagator.kernel("blocks", lambda k: write_pass(k, one.propagator, in_tiles=False))
+    # With the lanes of a tile, so that the weights are summed in the same order.
+    in_blocks = one.target.compile(lambda k: write_pass(k, one.propagator, in_tiles=False), in_tiles=True)
     monkeypatch.setattr("torchbgc.likelihoods.native.on_cpu.filter_kernel", lambda *_: in_blocks)
     assert torch.equal(in_tiles.increments, filtered(one, 300, from_prior(one, 30), keys(30)).increments)

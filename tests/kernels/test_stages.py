@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchbgc.kernels import stages, triton
+from torchbgc.kernels import cuts, triton
 from torchbgc.kernels.members import Members, Tile
 from torchbgc.kernels.target import choose_target
 from torchbgc.kernels.triton_source import source_of
@@ -58,12 +58,12 @@ def random_program(seed, kind):
                         place = n * MEMBERS + first + members.offset
                         k.buffer("out").write(place, k.lanes, cell.get() + values[n])
 
-    return choose_target("fused", "cpu").compile(write)
+    return choose_target("fused", "cpu").compile(write, in_tiles=True)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_program_in_stages_gives_the_same_bits(seed, monkeypatch):
-    monkeypatch.setattr(stages, "_LENIENCY", 80 if seed % 2 else 3)
+    monkeypatch.setattr(cuts, "_LENIENCY", 250 if seed % 2 else 3)
     data = torch.from_numpy(np.random.default_rng(seed).random((CELLS, MEMBERS))).float()
     plain, staged = (random_program(seed, kind) for kind in (Members, Tile))
     found = [torch.zeros_like(data), torch.zeros_like(data)]

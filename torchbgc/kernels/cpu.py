@@ -39,11 +39,16 @@ class Processor:
         bits = 512 if "+avx512f" in self.features else 256 if "+avx2" in self.features else 128
         return 2 * bits // (32 if real == "f32" else 64)
 
-    def program(self, real: str, lanes_of: str) -> Program:
+    def program(self, real: str, lanes_of: str, in_tiles: bool = False) -> Program:
         """An empty one, whose lanes suit the type that most of its arithmetic has."""
-        tile = _TILE_BYTES // (4 if lanes_of == "f32" else 8)
-        has_scale = "+avx512dq" in self.features and self.lanes(lanes_of) >= 16
-        return Program(real, self.lanes(lanes_of), tile, ("scale", "fraction") if has_scale else ())
+        lanes = self.lanes(lanes_of)
+        has_scale = "+avx512dq" in self.features and lanes >= 16
+        natives = ("scale", "fraction") if has_scale else ()
+        if not in_tiles:
+            return Program(real, lanes, natives=natives)
+        if "+avx2" in self.features and "+avx512f" not in self.features:
+            lanes //= 2  # there are only 16 registers, and in a stage the next block hides the latency
+        return Program(real, lanes, _TILE_BYTES // (4 if lanes_of == "f32" else 8), natives)
 
     def machine(self) -> llvm.TargetMachine:
         features = self.features + (",-prefer-256-bit" if "+avx512f" in self.features else "")

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.polynomial import Chebyshev, Polynomial
 
-from torchbgc.kernels.graph import Node, Operand
+from torchbgc.kernels.graph import Graph, Node, Operand
 
 Function = Callable[[Node], Node]
 
@@ -138,18 +138,13 @@ def expm1(x: Node) -> Node:
     return x.graph.where(abs(x) < 0.34, _expm1_near_zero(x), exp(x) - 1)
 
 
-def _parts_of_a_log(x: Node) -> tuple[Node, Node]:
-    """The exponent e and the small s for which x = 2**e (1 + s) / (1 - s)."""
+def log_of_normal(x: Node) -> Node:
+    """The logarithm of a positive, finite number that is not subnormal."""
     form = _FORMATS[x.dtype]
     bits = x.bitcast(form.integer) + ((form.bias << form.mantissa) - form.root_half)
     exponent = (bits >> form.mantissa).cast(x.dtype) - form.bias
     mantissa = ((bits & ((1 << form.mantissa) - 1)) + form.root_half).bitcast(x.dtype)
-    return exponent, (mantissa - 1) / (mantissa + 1)
-
-
-def log_of_normal(x: Node) -> Node:
-    """The logarithm of a positive, finite number that is not subnormal."""
-    exponent, s = _parts_of_a_log(x)
+    s = (mantissa - 1) / (mantissa + 1)
     return exponent * math.log(2) + s * _series(s * s, lambda n: 2 / (2 * n + 1), 0.0, 0.0295, (3, 7))
 
 
@@ -177,8 +172,13 @@ def box_muller(u: Node, angular: Node) -> list[Node]:
     Every constant factor is inside a series. In float32 they are within a millionth of the radius.
     """
     form = _FORMATS[u.dtype]
-    exponent, s = _parts_of_a_log(u)
-    minus_log2 = s * _series(s * s, lambda n: -2 / (2 * n + 1) / math.log(2), 0.0, 0.0295, (2, 7)) - exponent
+    bits = u.bitcast(form.integer)
+    highest = u.graph.constant(form.root_half + (1 << form.mantissa) - 1, form.integer)
+    doublings = (highest - bits) >> form.mantissa  # that bring it between sqrt(1/2) and sqrt(2)
+    mantissa = (bits + (doublings << form.mantissa)).bitcast(u.dtype)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = _series(s * s, lambda n: -2 / (2 * n + 1) / math.log(2), 0.0, 0.0295, (2, 7))
+    minus_log2 = s * series + doublings.cast(u.dtype)
     sign = angular.cast(form.integer) << (31 if u.dtype == "f32" else 63)
     radius = (minus_log2.sqrt().bitcast(form.integer) ^ sign).bitcast(u.dtype)
 
@@ -203,20 +203,21 @@ def as_a_float(word: Node, dtype: str, unit: float = 1.0, less: float = 0.0) -> 
     return (word | int(np.float32(leading).view(np.uint32))).bitcast(dtype) - (leading + less)
 
 
-def is_any_unsound(values: Sequence[Node], positive: Sequence[bool]) -> Node:
-    """Whether any is infinite, NaN, or negative where it must be positive. It may also be so for -0.
-
-    As unsigned numbers, the bits of all of those are at least infinity's.
-    """
-    graph = values[0].graph
-    dtype = values[0].dtype
+def worst_word(graph: Graph, values: Sequence[Operand], positive: Sequence[bool]) -> Node:
+    """The greatest of their top words, for `is_unsound`. A sign counts only where it must be positive."""
     words = []
     for value, is_positive in zip(values, positive, strict=True):
-        bits = (value if is_positive else graph.make("abs", value)).bitcast(_FORMATS[dtype].integer)
-        words.append(bits if dtype == "f32" else (bits >> 32).cast("u32"))
+        real = graph.constant(value).cast(graph.real)
+        bits = (real if is_positive else graph.make("abs", real)).bitcast(_FORMATS[graph.real].integer)
+        words.append(bits if graph.real == "f32" else (bits >> 32).cast("u32"))
     while len(words) > 1:  # as a tree, so that none waits long
         words = [*words[2:], graph.make("greater_word", *words[:2])]
-    return words[0] >> 20 >= (0x7F8 if dtype == "f32" else 0x7FF)
+    return words[0]
+
+
+def is_unsound(word: Node) -> Node:
+    """Whether it is that of infinity, NaN or a negative number, -0 among them. Those are the greatest words."""
+    return word >> 20 >= (0x7F8 if word.graph.real == "f32" else 0x7FF)
 
 
 @cache

@@ -292,8 +292,11 @@ class Graph:
                     return self.make("mul", factor * outer, rest)
         if op in ("add", "sub"):
             depth = max(a.scope.depth, b.scope.depth)
-            if b.is_product() and b.scope.depth == depth:
+            products = [one for one in (a, b) if one.is_product() and one.scope.depth == depth]
+            # An older one is more often needed elsewhere too, and is ready sooner.
+            newest = max(products, key=lambda product: product.index, default=None)
+            if newest is b:
                 return self.make("fma", b.args[0] if op == "add" else -b.args[0], b.args[1], a)
-            if a.is_product() and a.scope.depth == depth:
+            if newest is a:
                 return self.make("fma", *a.args, b if op == "add" else -b)
         return self.make(op, a, b)

@@ -15,6 +15,7 @@ _ON_INTEGERS = {"div": "udiv", "shr": "lshr", "lt": "icmp slt", "le": "icmp sle"
 _ON_INTEGERS |= {"eq": "icmp eq", "ne": "icmp ne"}
 _INTRINSICS = {"fma": "fmuladd", "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "sin": "sin", "cos": "cos"}
 _INTRINSICS["greater_word"] = "umax"
+_REDUCTIONS = {"sum": "fadd", "max": "fmax"}
 _CASTS = {("f32", "f64"): "fpext", ("f64", "f32"): "fptrunc", ("u32", "i64"): "zext", ("i64", "u32"): "trunc"}
 #: The float32 numbers in a register of AVX-512.
 _REGISTER = 16
@@ -37,6 +38,8 @@ class Instructions:
         self.declared: set[str] = set()
         #: By a node's index.
         self.names: dict[int, str] = {}
+        #: Those of the scalars that are at hand as vectors too.
+        self.spread: dict[int, str] = {}
         self._count = 0
 
     def name(self, node: Node) -> str:
@@ -58,9 +61,12 @@ class Instructions:
         return (f"v{self.lanes}" if wide else "") + _SUFFIXES[dtype]
 
     def value(self, node: Node, wide: bool = False) -> str:
-        name, scalar, vector = self.name(node), TYPES[node.dtype], self.type(node.dtype, True)
         if node.wide or not wide:
-            return name
+            return self.name(node)
+        return self.spread.get(node.index) or self.in_every_lane(self.name(node), node.dtype)
+
+    def in_every_lane(self, name: str, dtype: str) -> str:
+        scalar, vector = TYPES[dtype], self.type(dtype, True)
         first = self.let(f"insertelement {vector} poison, {scalar} {name}, i32 0")
         return self.let(
             f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer"
@@ -79,12 +85,13 @@ class Instructions:
     def pure(self, node: Node) -> str:
         op, wide, source = node.op, node.wide, node.args[0]
         result = self.type(node.dtype, wide)
-        if op in ("any", "sum", "max"):
+        if op == "any":
+            return self.any_lane(source)
+        if op in _REDUCTIONS:
             operand = self.type(source.dtype, True), self.value(source, True)
-            name = {"any": "or", "sum": "fadd", "max": "fmax"}[op]
             start = [(result, "0.0")] if op == "sum" else []
-            name = f"vector.reduce.{name}.{self.suffix(source.dtype)}"
-            return self.call(result, name, *start, operand, flags="" if op == "any" else "reassoc nnan")
+            name = f"vector.reduce.{_REDUCTIONS[op]}.{self.suffix(source.dtype)}"
+            return self.call(result, name, *start, operand, flags="reassoc nnan")
         if op in _INTRINSICS:
             arguments = [(result, self.value(arg, wide)) for arg in node.args]
             return self.call(result, f"{_INTRINSICS[op]}.{self.suffix(node.dtype, wide)}", *arguments)
@@ -106,6 +113,13 @@ class Instructions:
         name = _ON_FLOATS[op] if source.dtype in FLOATS else _ON_INTEGERS.get(op, op)
         kind = self.type(source.dtype, wide) if op in COMPARISONS else result
         return f"{name} {kind} " + ", ".join(self.value(arg, wide) for arg in node.args)
+
+    def any_lane(self, condition: Node) -> str:
+        """By way of whole words, since LLVM would otherwise pack the condition into bytes first."""
+        words = self.type("u32", True)
+        masks = self.let(f"sext {self.typed(condition, True)} to {words}")
+        joined = self.let(self.call("i32", f"vector.reduce.or.{self.suffix('u32')}", (words, masks)))
+        return f"icmp ne i32 {joined}, 0"
 
     def high_product(self, node: Node) -> str:
         """The top word of a 32 by 32 bit product. Even and odd lanes go apart, which needs no unpacking."""

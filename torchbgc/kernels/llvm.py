@@ -1,8 +1,8 @@
 """Emit a program as a function in LLVM IR: its arguments, loops, loads and stores."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from torchbgc.kernels.graph import Node, Scope
+from torchbgc.kernels.graph import FLOATS, Node, Scope
 from torchbgc.kernels.instructions import TYPES, Instructions, literal
 from torchbgc.kernels.program import Buffer, Effect, Program, Statement, Variable
 from torchbgc.kernels.stages import plan_stages
@@ -10,9 +10,17 @@ from torchbgc.kernels.stages import plan_stages
 #: The odds that LLVM is given for a rare branch.
 _RARELY = ', !prof !{!"branch_weights", i32 1, i32 30}'
 _BYTES = {"f32": 4, "u32": 4, "f64": 8, "i64": 8}
+_PLAIN = {**dict.fromkeys(FLOATS, ("add", "sub", "mul", "fma")), "u32": ("add", "sub", "and", "or", "xor")}
 
 #: The places of a kernel's own arguments, and of the first of the program's.
 _NEXT_TASK, _TASK_COUNT, _NEXT_WORKER, FIRST_ARGUMENT = range(4)
+
+
+def _scalar_operands(stage: Sequence[Statement]) -> Iterator[Node]:
+    """Those of its plain arithmetic. LLVM makes better code of a shift or an integer product by a constant."""
+    for node in stage:
+        if isinstance(node, Node) and node.wide and node.op in _PLAIN.get(node.dtype, ()):
+            yield from (argument for argument in node.args if not argument.wide)
 
 
 class LLVMEmitter(Instructions):
@@ -104,6 +112,7 @@ class LLVMEmitter(Instructions):
             before, head, end, after = (self.fresh() for _ in range(4))
             offset = self.offset = "%" + self.fresh()
             self.jump(before, before)
+            self.spread = {} if scope.rare else self.spread_for(stage)
             self.jump(head, head)
             self.lines.append(f"{offset} = phi i64 [0, %{before}], [{offset}.next, %{end}]")
             self.body(stage)
@@ -112,6 +121,23 @@ class LLVMEmitter(Instructions):
             more = self.let(f"icmp slt i64 {offset}.next, {self.value(members)}")
             self.lines += [f"br i1 {more}, label %{head}, label %{after}", f"{after}:"]
             self.ended |= {node.index for node in stage if isinstance(node, Node)}
+            self.spread = {}
+
+    def spread_for(self, stage: Sequence[Statement]) -> dict[int, str]:
+        """Spread its scalar operands before its loop. LLVM would do much of that inside, for every block."""
+        made = {node.index for node in stage if isinstance(node, Node)} | self.ended
+        scalars = {scalar.index: scalar for scalar in _scalar_operands(stage) if scalar.index not in made}
+        return {
+            index: self.in_every_lane(self.opaque(scalar), scalar.dtype) for index, scalar in scalars.items()
+        }
+
+    def opaque(self, scalar: Node) -> str:
+        """Its name. A constant is loaded in a way that LLVM may not move."""
+        if scalar.op != "const":
+            return self.name(scalar)
+        kind = TYPES[scalar.dtype]
+        self.declared.add(f"@constant{scalar.index} = private constant {kind} {literal(scalar)}")
+        return self.let(f"load volatile {kind}, ptr @constant{scalar.index}")
 
     def slot(self, node: Node) -> str:
         """Where the block in hand keeps a node for later stages."""

@@ -61,6 +61,11 @@ class Buffer:
     name: str
     dtype: str
 
+    @property
+    def is_local(self) -> bool:
+        """Then no other buffer shares its memory."""
+        return self in self.program.locals
+
     def _index(self, index: Index) -> Node:
         return self.program.constant(index, "i64")
 

@@ -8,22 +8,12 @@ arithmetic stays the same.
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
+from torchbgc.kernels.cuts import ALIASES, Lives, cheapest_cuts
 from torchbgc.kernels.graph import ACROSS_LANES, Node, Scope
-from torchbgc.kernels.program import Buffer, Statement, Variable
-
-#: These make no instruction, so they stand for their argument.
-_ALIASES = ("copy", "bitcast")
-_FREE = (*_ALIASES, "read", "get", "neg")
-#: A stage of n operations is taken to lose n^2 over this many cycles, where a value that passes between stages
-#: loses one. Stages then have 20 to 40 operations, which was fastest with AVX2 and with AVX-512.
-_LENIENCY = 80
-#: What a loop itself costs, on that scale.
-_FOR_A_LOOP = 6
-#: A stage's start is sought among so many of the places before its end, which bounds the time to plan.
-_STARTS_TRIED = 80
+from torchbgc.kernels.program import Buffer, Effect, Statement, Variable
 
 
 class Plan(NamedTuple):
@@ -43,8 +33,9 @@ def plan_stages(scope: Scope, live: set[int]) -> Plan:
     prelude = _same_for_all_blocks(whole, uses)
     hoisted = {node.index for node in prelude}
     body = [one for one in whole if not (isinstance(one, Node) and one.index in hoisted)]
+    body = _storing_early(body, _Uses(body, live))
     lives = _lives(body, _Uses(body, live))
-    cuts = _cheapest_cuts(body, lives)
+    cuts = cheapest_cuts(body, lives)
     stages: list[Sequence[Statement]] = [body[a:b] for a, b in pairwise([0, *cuts, len(body)])]
     return Plan(prelude, stages, _slots(lives.storable, cuts))
 
@@ -67,10 +58,11 @@ class _Uses:
         self.last: dict[int, int] = {}
         self.first_write: dict[Buffer, int] = {}
         self.of_variables: dict[Variable, list[int]] = defaultdict(list)
+        self.of_buffers: dict[Buffer, list[int]] = defaultdict(list)
         for place, statement in enumerate(body):
             self._note(statement, place)
         for alias in reversed(body):
-            if isinstance(alias, Node) and alias.op in _ALIASES:
+            if isinstance(alias, Node) and alias.op in ALIASES:
                 original = alias.args[0].index
                 self.last[original] = max(self.last[original], self.last[alias.index])
 
@@ -81,15 +73,17 @@ class _Uses:
                 self._note(inner, place)
         elif isinstance(statement, Node):
             used.append(statement.value)
-        elif isinstance(statement.target, Buffer):
-            self.first_write.setdefault(statement.target, place)
         else:
             used.append(statement.target)
+            if isinstance(statement.target, Buffer):
+                self.first_write.setdefault(statement.target, place)
         for thing in used:
             if isinstance(thing, Node):
                 self.last[thing.index] = place
             elif isinstance(thing, Variable):
                 self.of_variables[thing].append(place)
+            elif isinstance(thing, Buffer):
+                self.of_buffers[thing].append(place)
 
     def follows_from(self, node: Node, known: set[int]) -> bool:
         """Whether its arguments are all known, or come from outside the body."""
@@ -115,64 +109,44 @@ def _same_for_all_blocks(body: Sequence[Statement], uses: _Uses) -> list[Node]:
     return found
 
 
-class _Lives(NamedTuple):
-    """Each is the range of the places before which a cut would part a value from a use of it."""
+def _storing_early(body: Sequence[Statement], uses: _Uses) -> list[Statement]:
+    """Each write to a tile moves up to its value, which then need not wait in a slot.
 
-    #: Of those that can wait in memory, by their indices.
-    storable: dict[int, range]
-    #: Of variables, conditions and reductions, which cannot.
-    whole: list[range]
+    It passes no use of what was read from its buffer. One that follows another write there stays in its place.
+    """
+
+    def follows(place: int) -> int:
+        write = body[place]
+        if not (isinstance(write, Effect) and isinstance(write.target, Buffer) and write.target.is_local):
+            return place
+        earlier = [other for other in uses.of_buffers[write.target] if other < place]
+        reads = [read for other in earlier if isinstance(read := body[other], Node)]
+        if len(reads) < len(earlier):
+            return place
+        needed = [uses.last[read.index] for read in reads]
+        needed += [uses.made.get(argument.index, 0) for argument in write.args]
+        return min(place, max(needed))
+
+    return [body[place] for place in sorted(range(len(body)), key=follows)]
 
 
-def _lives(body: Sequence[Statement], uses: _Uses) -> _Lives:
-    lives = _Lives({}, [range(places[0] + 1, places[-1] + 1) for places in uses.of_variables.values()])
+def _lives(body: Sequence[Statement], uses: _Uses) -> Lives:
+    lives = Lives({}, [range(places[0] + 1, places[-1] + 1) for places in uses.of_variables.values()])
     remade: set[int] = set()
     for place, node in enumerate(body):
         if not isinstance(node, Node):
             continue
         last = uses.last.get(node.index, place)
-        is_cheap = node.op in (*_ALIASES, "read") or not (node.wide or node.op in ACROSS_LANES)
+        is_cheap = node.op in (*ALIASES, "read") or not (node.wide or node.op in ACROSS_LANES)
         if is_cheap and uses.follows_from(node, remade) and uses.gives_the_same_again(node, until=last):
             remade.add(node.index)
-        elif node.op in _ALIASES:
+        elif node.op in ALIASES:
             continue
         elif node.wide and node.dtype != "bool":
             lives.storable[node.index] = range(place + 1, last + 1)
         else:
             lives.whole.append(range(place + 1, last + 1))
     return lives
-
-
-def _cheapest_cuts(body: Sequence[Statement], lives: _Lives) -> list[int]:
-    """By dynamic programming over where the last stage starts."""
-    work = [0, *accumulate(isinstance(one, Node) and one.wide and one.op not in _FREE for one in body)]
-    barred = {place for life in lives.whole for place in life}
-    # For each place, where the values that a cut would part were made, in order.
-    parted: dict[int, list[int]] = defaultdict(list)
-    for life in lives.storable.values():
-        for place in life:
-            parted[place].append(life.start)
-
-    places = [0]
-    least = {0: 0.0}
-    start_before: dict[int, int] = {}
-    for end in range(1, len(body) + 1):
-        if end in barred:
-            continue
-        made = parted[end]
-        starts = places[-_STARTS_TRIED:]
-        costs = [
-            least[start] + len(made) - bisect_right(made, start) + (work[end] - work[start]) ** 2 / _LENIENCY
-            for start in starts
-        ]
-        least[end] = min(costs) + _FOR_A_LOOP
-        start_before[end] = starts[costs.index(min(costs))]
-        places.append(end)
-
-    cuts = [len(body)]
-    while cuts[-1]:
-        cuts.append(start_before[cuts[-1]])
-    return cuts[-2:0:-1]
 
 
 def _slots(storable: dict[int, range], cuts: list[int]) -> dict[int, int]:

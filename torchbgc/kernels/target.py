@@ -53,18 +53,20 @@ class Target:
         host = replace(self, device=HOST, uses_triton=False)
         return replace(host, backend="torch") if self.backend == "fused" and fused_obstacle(host) else host
 
-    def compile(self, write: Callable[[Program], None], lanes_of: str | None = None) -> Kernel:
+    def compile(
+        self, write: Callable[[Program], None], lanes_of: str | None = None, in_tiles: bool = False
+    ) -> Kernel:
         """Let `write` fill a program, and compile it for this target.
 
         On a CPU, its lanes suit the type that most of its arithmetic has. That is the run's, unless one is
-        named.
+        named. One that works on a `Tile` must be `in_tiles`.
         """
         if self.uses_triton:
             program = triton.program(self.real)
             write(program)
             return triton.TritonKernel(program)
         processor = self.processor or cpu.host()
-        program = processor.program(self.real, lanes_of or self.real)
+        program = processor.program(self.real, lanes_of or self.real, in_tiles)
         write(program)
         return cpu.CpuKernel(program, processor)
 

@@ -1,38 +1,39 @@
 """The solver's loop inside a kernel: attempt steps until every lane has crossed the interval."""
 
-from collections.abc import Callable
-
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchbgc.kernels.graph import Node
+from torchbgc.kernels.members import Cell, Members
 from torchbgc.kernels.program import Program
 from torchbgc.modelling.values import Row
 from torchbgc.solvers.stepping import Attempt, Position, Stepper
 
 
-def integrate(
-    k: Program, stepper: Stepper, y: Row, alive: Callable[[], Node], segment: Node, first_apart: bool
-) -> list[Node]:
+def integrate(members: Members, stepper: Stepper, y: Row, failure: Cell, segment: Node) -> list[Node]:
     """The states at the interval's end.
 
-    With `first_apart`, the first attempt stands before the loop as straight code, and all members share its
-    step. That is faster on a CPU, and gives the same numbers.
+    Among staged members the first attempt is straight code, and all share its step. The loop then runs only for
+    a block that needs more. That is faster on a CPU, and gives the same numbers.
     """
-    if not first_apart:
-        loop = _Loop(k, stepper, stepper.start(y, alive()))
-    else:
-        with k.apart():
-            at = stepper.start(y, k.constant(True, "bool"))
-            at = at._replace(y=[k.here(one) for one in y], elapsed=k.here(0.0))
-            tried = stepper.attempt(at, segment + 1)
-            is_alive = alive()  # only now, since no stage can end while a condition is held
-            start = tried.start._replace(elapsed=stepper.start(y, is_alive).elapsed)
+    k = members.k
+    if not members.is_staged or stepper.equations.order:  # derivatives may jump even in an accurate step
+        return _Loop(k, stepper, stepper.start(y, failure.get() == 0)).finish(segment)
+    with k.apart():
+        at = stepper.start(y, k.constant(True, "bool"))
+        tried = stepper.attempt(at._replace(y=[k.here(one) for one in y], elapsed=k.here(0.0)), segment + 1)
+        is_rejected = k.across("any", ~stepper.is_accurate(tried.y, tried.errors) & (failure.get() == 0))
+        falls_short = (tried.elapsed < stepper.dt) | (stepper.dt == 0)
+        ends = [k.variable(one) for one in tried.y]  # a member that has failed holds NaN either way
+        with k.when(is_rejected | falls_short, rare=True):
+            tried = tree_map_only(Node, k.here, tried)
+            start = tried.start._replace(elapsed=stepper.start(y, failure.get() == 0).elapsed)
+            accepted = stepper.accepts(start, tried.y, tried.errors)  # to keep it would cost every block
             loop = _Loop(k, stepper, start)
-            loop.follow(tried._replace(start=start, accepted=tried.accepted & is_alive))
-    with k.repeat(loop.unsettled, rare=first_apart):
-        loop.follow(stepper.attempt(loop.position(), segment + loop.attempts.get()))
-    return loop.states()
+            loop.follow(tried._replace(start=start, accepted=accepted))
+            for end, state in zip(ends, loop.finish(segment), strict=True):
+                end.set(state)
+    return [end.get() for end in ends]
 
 
 class _Loop:
@@ -51,8 +52,11 @@ class _Loop:
     def states(self) -> list[Node]:
         return [y.get() for y in self._y]
 
-    def position(self) -> Position:
-        return Position([*self.states()], self._elapsed.get(), self._h.get(), self._switch_by.get())
+    def finish(self, segment: Node) -> list[Node]:
+        with self.k.repeat(self.unsettled):
+            at = Position([*self.states()], self._elapsed.get(), self._h.get(), self._switch_by.get())
+            self.follow(self.stepper.attempt(at, segment + self.attempts.get()))
+        return self.states()
 
     def follow(self, tried: Attempt) -> None:
         """Take the attempt's outcome, and choose the next step if any lane needs one."""

@@ -121,12 +121,20 @@ class Stepper:
         if self.equations.switching:
             switched = _any_switch([*seen, self.interval.switches(new, reached)])
         errors = [self._error(n, at.y, new, trial, h, switched) for n in self.equations.controlled]
+        accepted = self.accepts(at, new, errors)
+        return Attempt(at._replace(h=h), trial.slope_at_start, new, reached, errors, accepted, switched)
+
+    def accepts(self, start: Position, new: Row, errors: Sequence[Error]) -> Tensor:
+        return self.is_accurate(new, errors) & (start.elapsed < self.dt)
+
+    def is_accurate(self, new: Row, errors: Sequence[Error]) -> Tensor:
         passed = [error.estimate < error.tolerance for error in errors]
         positive = [y for y, wanted in zip(new, self.positive, strict=True) if wanted]
         if positive:
             passed.append(reduce(_least, positive) >= 0)
-        accepted = reduce(and_, passed, at.elapsed < self.dt)
-        return Attempt(at._replace(h=h), trial.slope_at_start, new, reached, errors, accepted, switched)
+        while len(passed) > 1:  # as a tree, so that none waits long
+            passed = [*passed[2:], passed[0] & passed[1]]
+        return passed[0]
 
     def unsettled(self, tried: Attempt) -> Tensor:
         """Whether a member has further to go, or has derivatives to carry across a switch."""

@@ -32,7 +32,7 @@ _SHORTEST_SHARE = 500
 def filter_kernel(propagator: FusedPropagator, particles: int) -> Kernel:
     """Stages pay only where the CPU can overlap one block with another."""
     in_tiles = particles > propagator.target.lanes
-    return propagator.kernel(f"filter {in_tiles}", lambda k: write_pass(k, propagator, in_tiles))
+    return propagator.kernel(f"filter {in_tiles}", lambda k: write_pass(k, propagator, in_tiles), in_tiles)
 
 
 def run(propagator: FusedPropagator, job: Job) -> Work:

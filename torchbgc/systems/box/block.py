@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.kernels.elementary import is_any_unsound
+from torchbgc.kernels.elementary import is_unsound, worst_word
 from torchbgc.kernels.graph import Node
 from torchbgc.kernels.matrices import Count
 from torchbgc.kernels.members import Members
@@ -85,19 +85,18 @@ class Block:
         k = self.k
         with k.range(begin, end) as segment:
             blind = self._blind(segment, numbers if isinstance(numbers, Node) else numbers(segment))
-            is_suspect = k.variable(segment == 0, wide=False)
+            worst = k.variable(0, "u32")
             with k.when(segment == 0, rare=True), self.members.each_block():
                 self._begin_on_own_noise(segment, blind)
 
             def look_at(x: Row) -> None:
-                states = [k.constant(value).cast(k.real) for value in x]
-                is_suspect.set(
-                    is_suspect.get() | k.across("any", is_any_unsound(states, self.equations.positive))
-                )
+                word = worst_word(k, x, self.equations.positive)
+                worst.set(k.make("greater_word", word, worst.get()))
 
             with k.when(segment > 0):
                 self.cross(segment, self._steered(segment, blind), look_at)
-            with k.when(is_suspect.get(), rare=True), self.members.each_block():
+            is_suspect = (segment == 0) | k.across("any", is_unsound(worst.get()))
+            with k.when(is_suspect, rare=True), self.members.each_block():
                 self._mark_failures(segment)
             if after_each:
                 with self.members.each_block():
@@ -171,12 +170,12 @@ class Block:
                 at_the_end(diagnosed)
 
     def _integrated(self, interval: Interval, segment: Node) -> Row:
+        cells = [self.states[n] for n in self.equations.integrated]
         y = [interval.x[n] for n in self.equations.integrated]
-        stepper = Stepper(interval, self.solver)
-        moved = integrate(self.k, stepper, y, lambda: self.failure.get() == 0, segment, self.members.is_staged)
-        x = interval.states(moved)
-        self._change(interval.x, x)
-        return x
+        moved = integrate(self.members, Stepper(interval, self.solver), y, self.failure, segment)
+        for cell, state in zip(cells, moved, strict=True):
+            cell.set(state)
+        return interval.states([cell.get() for cell in cells])  # or a tile would store them twice
 
     def _mark_failures(self, segment: Node) -> None:
         """A member that has failed holds NaN in all of its states."""
@@ -201,10 +200,10 @@ class Block:
         for column, name in enumerate(observations):
             entry = row * len(observations) + column
             kind = k.buffer("kinds", "i64")[entry]
+            y = k.buffer("values")[entry]  # out here, so that a tile works on it once
             for wanted in np.intersect1d([MEASURED, CENSORED], kinds[:, column]).tolist():
                 with k.when(kind == wanted):
                     prediction = self.equations.predict(name, self.get(), self.p)
-                    y = k.buffer("values")[entry]
                     term = prediction.log_prob(y) if wanted == MEASURED else prediction.log_cdf(y)
                     total.set(total.get() + k.constant(term).cast("f64"))
         result = total.get()

@@ -35,10 +35,10 @@ class FusedPropagator(Propagator):
     def _kernels(self) -> dict[str, Kernel]:
         return {}
 
-    def kernel(self, name: str, write: Callable[[Program], None]) -> Kernel:
+    def kernel(self, name: str, write: Callable[[Program], None], in_tiles: bool = False) -> Kernel:
         """The kernel of this name, compiled the first time."""
         if name not in self._kernels:
-            self._kernels[name] = self.target.compile(write)
+            self._kernels[name] = self.target.compile(write, in_tiles=in_tiles)
         return self._kernels[name]
 
     def advance_kernel(self, by_set: bool) -> Kernel:
