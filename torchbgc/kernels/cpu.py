@@ -42,11 +42,12 @@ class Processor:
     def program(self, real: str, lanes_of: str, in_tiles: bool = False) -> Program:
         """An empty one, whose lanes suit the type that most of its arithmetic has."""
         lanes = self.lanes(lanes_of)
+        ends_at_avx2 = "+avx2" in self.features and "+avx512f" not in self.features
         has_scale = "+avx512dq" in self.features and lanes >= 16
-        natives = ("scale", "fraction") if has_scale else ()
+        natives = ("scale", "fraction") if has_scale else ("swapped",) if ends_at_avx2 else ()
         if not in_tiles:
             return Program(real, lanes, natives=natives)
-        if "+avx2" in self.features and "+avx512f" not in self.features:
+        if ends_at_avx2:
             lanes //= 2  # there are only 16 registers, and in a stage the next block hides the latency
         return Program(real, lanes, _TILE_BYTES // (4 if lanes_of == "f32" else 8), natives)
 

@@ -18,9 +18,10 @@ ALIASES = ("copy", "bitcast")
 #: Nor do these, as a rule: they join the instruction that uses them.
 _FREE = (*ALIASES, "read", "get", "set", "neg", "lt")
 #: The cycles until a result is ready. Other operations take one, as do sums of integers.
-_LATENCIES = {"add": 3, "sub": 3, "mul": 3, "cast": 3, "fma": 4, "mulhi": 6, "div": 11, "sqrt": 14}
+_LATENCIES = {"add": 3, "sub": 3, "mul": 3, "cast": 3, "fma": 4, "div": 11, "sqrt": 14}
+_LATENCIES |= {"mulhi": 6, "swapped_mulhi": 5}
 #: The instructions of the operations that take several.
-_INSTRUCTIONS = {"mulhi": 4}
+_INSTRUCTIONS = {"mulhi": 4, "swapped_mulhi": 4}
 _INSTRUCTIONS_A_CYCLE = 4.2
 #: The share of loads that are instructions of their own.
 _LONE_LOADS = 0.6

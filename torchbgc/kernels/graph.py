@@ -200,7 +200,7 @@ class Graph:
 
     def __init__(self, real: str, natives: Collection[str] = ()) -> None:
         self.real = real
-        #: The operations that this target has beyond those that all have: "exp2", or "scale" and "fraction".
+        #: The operations that this target has beyond those that all have, such as "exp2".
         self.natives = natives
         self.size = 0
         self.root = Scope("kernel", 0)

@@ -29,6 +29,11 @@ def literal(node: Node) -> str:
     return "0x" + struct.pack(">d", rounded).hex()
 
 
+def _swapped(order: Sequence[int]) -> list[int]:
+    """The middle two of every four change places."""
+    return [order[first + n] for first in range(0, len(order), 4) for n in (0, 2, 1, 3)]
+
+
 class Instructions:
     """It gathers the lines of a function, and the declarations that they need."""
 
@@ -101,7 +106,10 @@ class Instructions:
             return self.running_sum(source)
         if op in ("fraction", "scale"):
             return self.with_avx512(node)
-        if op == "mulhi":
+        if op == "swapped":
+            order = self.lane_numbers("i32", _swapped(range(self.lanes)))
+            return f"shufflevector {self.typed(source)}, {result} poison, {self.type('u32', True)} {order}"
+        if op in ("mulhi", "swapped_mulhi"):
             return self.high_product(node)
         if op == "cast":  # integers that become floats are below 2**31, and the signed form is the fast one
             op = _CASTS.get((source.dtype, node.dtype), "sitofp" if node.dtype in FLOATS else "fptosi")
@@ -137,6 +145,8 @@ class Instructions:
             product = self.let(f"mul {pairs} {part}, {self.lane_numbers('i64', [multiplier] * half)}")
             products.append(f"{words} {self.let(f'bitcast {pairs} {product} to {words}')}")
         order = [self.lanes + n if n % 2 else n + 1 for n in range(self.lanes)]
+        if node.op == "swapped_mulhi":
+            order = _swapped(order)
         return f"shufflevector {', '.join(products)}, {words} {self.lane_numbers('i32', order)}"
 
     def running_sum(self, values: Node) -> str:

@@ -37,9 +37,10 @@ class Stream(IntEnum):
     GUIDED = 5
 
 
-def _high_low(word: Word, multiplier: int) -> tuple[Word, Word]:
+def _high_low(word: Word, multiplier: int, swapping: bool) -> tuple[Word, Word]:
     if isinstance(word, Node):
-        return word.graph.make("mulhi", word, word.graph.constant(multiplier, "u32")), word * multiplier
+        op = "swapped_mulhi" if swapping and word.wide else "mulhi"
+        return word.graph.make(op, word, word.graph.constant(multiplier, "u32")), word * multiplier
     product = word * multiplier  # an int64 wraps, and keeps all 64 bits
     return (product >> 32) & _WORD, product & _WORD
 
@@ -47,13 +48,31 @@ def _high_low(word: Word, multiplier: int) -> tuple[Word, Word]:
 def philox(counter: Sequence[Word], key: Sequence[Word], rounds: int = 7) -> list[Word]:
     """Four random 32-bit words for a counter of four and a key of two."""
     a, b, c, d = counter
+    swapping = _may_swap_lanes(a, [b, c, d, *key])
     for n in range(rounds):
         k0, k1 = (word + (n * step & _WORD) for word, step in zip(key, _KEY_INCREMENTS, strict=True))
         if not isinstance(k0, Node):
             k0, k1 = k0 & _WORD, k1 & _WORD
-        (high_a, low_a), (high_c, low_c) = _high_low(a, _MULTIPLIERS[0]), _high_low(c, _MULTIPLIERS[1])
+        high_a, low_a = _high_low(a, _MULTIPLIERS[0], swapping)
+        high_c, low_c = _high_low(c, _MULTIPLIERS[1], swapping)
         a, b, c, d = high_c ^ (b ^ k0), low_c, high_a ^ (d ^ k1), low_a
-    return [a, b, c, d]
+    if not swapping:
+        return [a, b, c, d]
+    return [_swapped(a), b, _swapped(c), d] if rounds % 2 else [a, _swapped(b), c, _swapped(d)]
+
+
+def _may_swap_lanes(first: Word, others: Sequence[Word]) -> bool:
+    """With AVX2, a product's top word is cheapest if the middle two of every four lanes may change places.
+
+    Each round then swaps them in the words that it multiplies, and they meet the low words of the round before,
+    which are in that order too. Whatever else they meet must be the same in all lanes.
+    """
+    is_shared = not any(isinstance(word, Node) and word.wide for word in others)
+    return isinstance(first, Node) and "swapped" in first.graph.natives and is_shared
+
+
+def _swapped(word: Word) -> Word:
+    return word.graph.make("swapped", word) if isinstance(word, Node) and word.wide else word
 
 
 def unit_interval(word: Word, dtype: Precision) -> Tensor:

@@ -27,7 +27,7 @@ MAX_PARTICLE_STEPS = 10**13
 _FUSED_COPIES, _EAGER_COPIES = 2, 12
 #: The bytes of a particle's weights, ancestors and failure code, with their working copies; and of
 #: a row's results.
-_BYTES_FOR_WEIGHING, _BYTES_FOR_A_ROW = 80, 24
+_BYTES_FOR_WEIGHING, _BYTES_FOR_A_ROW = 80, 32
 
 
 class Guides(Protocol):

@@ -75,9 +75,9 @@ class Ledger:
         kept = k.integer("rows_of_ancestors")
         return (self.set_ * kept + k.where(kept > 1, row, 0)) * (self.padded + k.lanes)
 
-    def _before(self, name: str, row: Node) -> Node:
+    def _before(self, name: str, row: Node, dtype: str = "f64") -> Node:
         """The result of the row before. It means nothing for row 0."""
-        return self.k.buffer(name, "f64")[self.set_ * self.rows + self.k.where(row > 0, row - 1, 0)]
+        return self.k.buffer(name, dtype)[self.set_ * self.rows + self.k.where(row > 0, row - 1, 0)]
 
     def increment_before(self, row: Node) -> Node:
         return self._before("increments", row)
@@ -89,10 +89,19 @@ class Ledger:
         ess = self._before("ess", row)
         return (row > 0) & (ess > 0) & (ess < self.k.buffer("lowest_ess", "f64")[0])
 
+    def side_before(self, row: Node) -> Node:
+        """Which of the two copies holds the states that this row starts from."""
+        return self.k.where(row > 0, self._before("sides", row, "i64"), 0)
+
+    def side_after(self, row: Node) -> Node:
+        """Only resampling needs the other copy. To leave it alone keeps more of the states in the cache."""
+        return self.side_before(row) ^ self.resamples_before(row).cast("i64")
+
     def record(self, row: Node, weights: Summary) -> None:
         k = self.k
         place = self.set_ * self.rows + row
         mean = weights.total / self.particles.cast("f64")
+        k.buffer("sides", "i64")[place] = self.side_after(row)
         k.buffer("increments", "f64")[place] = weights.log_of_largest + torch.log(mean)
         k.buffer("ess", "f64")[place] = torch.where(weights.total > 0, 1 / weights.concentration, 0.0)
 
@@ -129,7 +138,7 @@ class Mover:
     def _states_at(self, side: Node, place: Node, lane: Node | int = 0) -> list[Node]:
         """Where each state of the block at this place starts, or where those of one lane lie."""
         size = len(self.block.states)
-        first = ((self.ledger.set_ * 2 + (side & 1)) * self.ledger.padded + place) * size + lane
+        first = ((self.ledger.set_ * 2 + side) * self.ledger.padded + place) * size + lane
         return [first + n * self.k.lanes for n in range(size)]
 
     def _load(self, row: Node, place: Node, was_resampled: Node) -> None:
@@ -137,14 +146,15 @@ class Mover:
         ledger = self.ledger
         block = self.block
         states = k.buffer("states")
+        side = ledger.side_before(row)
         with k.when(row == 0, rare=True):
             block.set([k.constant(0.0)] * len(block.states))
         with k.when(was_resampled):
             ancestors = ledger.ancestors.read(ledger.ancestors_start(row - 1) + place, k.lanes).cast("i64")
             lane = ancestors & (k.lanes - 1)
-            block.set([states[one] for one in self._states_at(row, ancestors - lane, lane)])
+            block.set([states[one] for one in self._states_at(side, ancestors - lane, lane)])
         with k.when((row > 0) & ~was_resampled):
-            block.set([states.read(start, k.lanes) for start in self._states_at(row, place)])
+            block.set([states.read(start, k.lanes) for start in self._states_at(side, place)])
         # Padding, and members that failed earlier and so hold NaN, get no weight and are not counted again.
         is_absent = (place + k.lane >= ledger.particles) | torch.isnan(block.states[0].get())
         block.failure.set(torch.where(is_absent, k.constant(NO_FAILURE, "u32"), 0))
@@ -158,7 +168,7 @@ class Mover:
         ledger.log_weights.write(
             ledger.base + place, k.lanes, self.block.weighed(log_weight.get(), row, self.kinds)
         )
-        for start, value in zip(self._states_at(row + 1, place), self.block.get(), strict=True):
+        for start, value in zip(self._states_at(ledger.side_after(row), place), self.block.get(), strict=True):
             k.buffer("states").write(start, k.lanes, value)
         self._count_failures(place)
 

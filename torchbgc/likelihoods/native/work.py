@@ -27,7 +27,7 @@ class Job(NamedTuple):
 
 
 class Work:
-    """Its tensors are on the device. Each set has two copies of its states, which the rows use in turn."""
+    """Its tensors are on the device. Each set resamples from one copy of its states into another."""
 
     def __init__(self, propagator: FusedPropagator, job: Job, lanes: int) -> None:
         self.job = job
@@ -50,6 +50,8 @@ class Work:
         #: A set whose weights have all vanished leaves these two as they are from then on.
         self.increments = self.empty(job.rows).fill_(-math.inf)
         self.ess = self.empty(job.rows).zero_()
+        #: Which copy each row left the states in.
+        self.sides = self.empty(job.rows, dtype=torch.int64).zero_()
         self.arguments: dict[str, Tensor | int] = {
             **propagator.tables,
             "parameters": self.parameters,
@@ -65,6 +67,7 @@ class Work:
             "failures": self.failures,
             "increments": self.increments,
             "ess": self.ess,
+            "sides": self.sides,
             "particles": job.particles,
             "padded": self.padded,
             "rows": job.rows,
@@ -89,7 +92,8 @@ class Work:
     def ensemble(self) -> Ensemble:
         """As `ParticleFilter.update` would have left it after the last row."""
         rows, particles = self.job.rows, self.job.particles
-        states = self.states[:, rows % 2].movedim(2, 0).flatten(2)[..., :particles]
+        states = self.states[torch.arange(self.sets, device=self.target.device), self.sides[:, -1]]
+        states = states.movedim(2, 0).flatten(2)[..., :particles]
         states = states.gather(2, self.ancestors_at(rows - 1).long().expand_as(states))
         increment = self.increments[:, -1:]
         is_dead = increment == -math.inf
