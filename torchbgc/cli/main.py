@@ -13,6 +13,7 @@ from torchbgc.cli import options
 from torchbgc.cli.options import Arguments, Count, Number, Text, Texts, option, pairs, sharing
 from torchbgc.cli.printing import show_findings, show_run
 from torchbgc.errors import InputError
+from torchbgc.models import BUILT_IN
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -278,7 +279,20 @@ def doctor(
     show_findings(torchbgc.doctor(gpu=gpu), as_json)
 
 
+def _hide_dask_if_unused(words: list[str]) -> None:
+    """If it is installed, xarray and pint spend half a second importing it, just to ask what an array is.
+
+    Only a scheduler or a user's own model can need it.
+    """
+    has_a_built_in_model = len(words) > 1 and words[1] in BUILT_IN
+    has_a_scheduler = any(word.startswith("--scheduler") for word in words)
+    is_a_fresh_process = "xarray" not in sys.modules
+    if has_a_built_in_model and not has_a_scheduler and is_a_fresh_process:
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+
+
 def main() -> None:
+    _hide_dask_if_unused(sys.argv[1:])
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # so that leaving does not look through them all once more
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # which loads `special` only when it is first used
 
 #: A cell is split while it may be wrong by this share of the whole. That leaves 10⁻⁷ in probability.
 _TOLERANCE = 1e-11
@@ -53,12 +53,12 @@ def tabulate(log_density: Callable[[np.ndarray], np.ndarray], first_points: np.n
             values = np.insert(values, cells + 1, log_density(middles[cells]))
         log_masses = _log_masses(points, values)
         below = np.r_[0, np.exp(log_masses - log_masses.max()).cumsum()]
-        return Tabulated(points, values, below / below[-1], float(special.logsumexp(log_masses)))
+        return Tabulated(points, values, below / below[-1], float(scipy.special.logsumexp(log_masses)))
 
 
 def _log_masses(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     higher = np.maximum(values[:-1], values[1:])
-    masses = higher + np.log(np.diff(points) * special.exprel(-np.abs(np.diff(values))))
+    masses = higher + np.log(np.diff(points) * scipy.special.exprel(-np.abs(np.diff(values))))
     return np.where(np.isnan(masses), -np.inf, masses)
 
 
@@ -69,7 +69,7 @@ def _rough(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     curvature = np.pad(np.where(np.isnan(curvature), np.inf, curvature), 1)
     bulge = np.minimum(np.maximum(curvature[:-1], curvature[1:]) * widths**2 / 4, 1)
     log_errors = np.maximum(values[:-1], values[1:]) + np.log(widths * bulge)
-    return log_errors > np.log(_TOLERANCE) + special.logsumexp(_log_masses(points, values))
+    return log_errors > np.log(_TOLERANCE) + scipy.special.logsumexp(_log_masses(points, values))
 
 
 def _beside_a_peak(values: np.ndarray) -> np.ndarray:
