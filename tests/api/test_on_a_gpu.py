@@ -12,6 +12,7 @@ from tests.released.jobs import JOBS, RELEASES, lay_out_inputs, run_twin
 from tests.simulated_gpu import simulated_gpu
 from tests.support import OBS, Linear, assert_normal_draws, double, exact_states, printed_by
 from torchbgc.api import kernel_check
+from torchbgc.cli.main import app
 from torchbgc.kernels import triton
 from torchbgc.results.progress import Progress
 
@@ -84,6 +85,7 @@ def test_the_doctor_checks_every_kernel(a_short_doctor):
     with simulated_gpu():
         found = printed_by("doctor --gpu")
     assert {name: row["reason"] for name, row in found["kernels"].items() if not row["works"]} == {}
+    assert found["failed"] == 0
     assert len(found["kernels"]) == 14 and all(row["works"] for row in found["backends"].values())
 
 
@@ -110,6 +112,13 @@ def test_the_doctor_finds_a_faulty_kernel(a_short_doctor, monkeypatch, fault, re
         patch.setattr(triton.TritonKernel, "__call__", faulty)
         row = kernel_check.check_kernels(Progress())["npz filters"]
     assert not row["works"] and reason in row["reason"]
+
+
+def test_the_doctor_ends_with_the_count_of_failures(a_short_doctor, monkeypatch, capsys):
+    monkeypatch.setattr(kernel_check, "_TRIALS", {"broken": lambda _: 1 / 0})
+    with simulated_gpu():
+        status = app(["doctor", "--gpu"], standalone_mode=False)
+    assert status == 1 and capsys.readouterr().out.endswith("failed: 1\n")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
@@ -228,3 +237,18 @@ def test_a_models_own_tensors_are_brought_to_the_device():
     assert (run.facts["backend"], run.facts["device"]) == ("torch", "cuda")
     plain = torchbgc.filter(Linear, OBS[:3], compute=torchbgc.Compute(dtype="float64"), **effort)
     assert_same_numbers(run, plain, ["states", "filter"])
+
+
+@pytest.mark.parametrize(
+    "moved, backend", [(lambda w, x: w.to(x), "fused"), (lambda w, x: w.to(x.dtype), "torch")]
+)
+def test_a_model_may_move_its_own_tensors(moved, backend):
+    class Moving(Linear):
+        def rates(self, v):
+            return {"x": super().rates(v)["x"] * moved(torch.tensor(1.0), v.x)}
+
+    effort = {"particles": 50, "paths": 0, "progress": False}
+    with simulated_gpu():
+        run = torchbgc.filter(Moving, OBS[:3], compute=ON_A_GPU, **effort)
+    wanted = torchbgc.filter(Linear, OBS[:3], **effort).facts["log_likelihood"]
+    assert run.facts["backend"] == backend and run.facts["log_likelihood"] == pytest.approx(wanted, abs=1e-4)

@@ -17,6 +17,23 @@ from torchbgc.systems.box.backends import make_propagator
 DATA = {"time": [3.5, 10, 20], "N": [170.0, 180, 160]}
 
 
+class Tidal(torchbgc.Model):
+    """It takes several steps a day, meets a threshold, and loses the members that fall too low."""
+
+    parameters = {"rate": torchbgc.Parameter(torch.distributions.LogNormal(-2.0, 1.5))}
+    states = {"Chla": torchbgc.State()}
+    observed = {"Chla": torchbgc.LogNormalError(0.5)}
+
+    def initial(self, v, noise):
+        return {"Chla": 0.5}
+
+    def rates(self, v):
+        return {"Chla": v.rate * (torch.relu(torch.sin(6 * v.now)) + 0.2 - v.Chla)}
+
+    def after_step(self, v, noise):
+        return {"Chla": v.Chla + 0.1 * noise.normal()}
+
+
 def on(one, name, features):
     target = replace(one.target, processor=cpu.Processor(cpu.host().triple, name, features))
     return make_propagator(one.equations, one.timeline, target)
@@ -36,14 +53,22 @@ def test_narrower_targets_give_the_same_likelihood(name, features, lanes):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="elsewhere the whole suite runs natively")
-def test_the_filter_compiles_to_arm_vector_code():
+@pytest.mark.parametrize(
+    "processor, instruction",
+    [
+        (cpu.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"), "fmla\tv"),
+        (cpu.Processor("x86_64-unknown-linux-gnu", "znver4", "+avx2,+avx512f,+avx512dq"), "vscalefps\t%zmm"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:No --forcing")
+def test_the_filter_compiles_to_the_vector_code_of_other_processors(processor, instruction):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    arm = cpu.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
-    program = arm.program("f32", "f32", in_tiles=True)
-    write_pass(program, box(Linear, OBS).propagator, in_tiles=True)
-    assert "fmla\tv" in arm.machine().emit_assembly(
-        cpu.optimised(LLVMEmitter(program, arm.triple).source(), arm.machine())
+    program = processor.program("f32", "f32", in_tiles=True)
+    write_pass(program, box("npzd", DATA).propagator, in_tiles=True)
+    machine = processor.machine()
+    assert instruction in machine.emit_assembly(
+        cpu.optimised(LLVMEmitter(program, processor.triple).source(), machine)
     )
 
 
@@ -64,7 +89,7 @@ def test_a_model_is_compiled_once_whatever_its_values_and_sizes():
 
 
 @pytest.mark.filterwarnings("ignore:No --forcing")
-@pytest.mark.parametrize("model", ["npzd", "npz"])
+@pytest.mark.parametrize("model", ["npzd", "npz", Tidal])
 def test_tiles_give_the_bits_of_single_blocks(model, monkeypatch):
     """Draws from the prior take several attempts at a step, and 300 particles leave a short tile."""
     one = box(model, {"time": [0, 3.5, 10, 20], "Chla": [0.5, 0.3, 0.8, 0.4]})

@@ -159,9 +159,9 @@ def test_a_columns_tangents_go_in_one_launch():
     assert counts.launches[0].warps * triton.LANES >= threads > triton.LANES
 
 
-def filtered_with(particles, days=12, **compute):
+def filtered_with(particles, days=12, model=Linear, **compute):
     run = torchbgc.filter(
-        Linear, OBS, end=days, particles=particles, paths=0, compute=torchbgc.Compute(**compute), progress=False
+        model, OBS, end=days, particles=particles, paths=0, compute=torchbgc.Compute(**compute), progress=False
     )
     return run.facts["backend"], run.facts["device"]
 
@@ -174,6 +174,21 @@ def test_auto_takes_a_gpu_only_for_work_that_pays(monkeypatch):
         )
         assert not counts.operations
         assert filtered_with(20_000, threads=1) == ("fused", "cuda")
+
+
+class WithoutKernels(Linear):
+    def rates(self, v):
+        return {"x": super().rates(v)["x"] + 0 * torch.erfinv(0 * v.x)}
+
+
+def test_auto_chooses_again_for_a_model_that_falls_back(monkeypatch):
+    monkeypatch.setattr("torchbgc.kernels.devices._TO_START_A_GPU", 1e-3)
+    with simulated_gpu():
+        assert filtered_with(20_000, threads=1) == ("fused", "cpu")
+        with pytest.warns(torchbgc.TorchbgcWarning, match="torch back end on cuda"):
+            assert filtered_with(20_000, model=WithoutKernels, threads=1) == ("torch", "cuda")
+        with pytest.warns(torchbgc.TorchbgcWarning, match="torch back end on cpu"):
+            assert filtered_with(20_000, model=WithoutKernels, threads=1, device="cpu") == ("torch", "cpu")
 
 
 def test_with_no_triton_auto_takes_the_fused_cpu_kernels(monkeypatch):

@@ -45,18 +45,17 @@ def random_program(seed, kind):
             ]
             return makers[source.integers(len(makers))]()
 
-        with k.tasks():
-            for first in members.in_turn(k.constant(0, "i64"), k.integer("members")):
-                with members.each_block():
-                    for n, cell in enumerate(cells):
-                        cell.set(data.read(n * MEMBERS + first + members.offset, k.lanes))
-                with members.each_block():
-                    values = [cell.get() for cell in cells]
-                    for _ in range(120):
-                        values = [*values[-14:], step(values)]
-                    for n, cell in enumerate(cells):
-                        place = n * MEMBERS + first + members.offset
-                        k.buffer("out").write(place, k.lanes, cell.get() + values[n])
+        with k.tasks(), members.in_turn(k.constant(0, "i64"), k.integer("members")) as first:
+            with members.each_block():
+                for n, cell in enumerate(cells):
+                    cell.set(data.read(n * MEMBERS + first + members.offset, k.lanes))
+            with members.each_block():
+                values = [cell.get() for cell in cells]
+                for _ in range(120):
+                    values = [*values[-14:], step(values)]
+                for n, cell in enumerate(cells):
+                    place = n * MEMBERS + first + members.offset
+                    k.buffer("out").write(place, k.lanes, cell.get() + values[n])
 
     return choose_target("fused", "cpu").compile(write, in_tiles=True)
 

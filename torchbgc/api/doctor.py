@@ -12,6 +12,7 @@ from torchbgc.api.kernel_check import check_kernels
 from torchbgc.compute import Compute
 from torchbgc.errors import InputError, remembering_warnings, warnings_so_far
 from torchbgc.kernels import cpu
+from torchbgc.kernels.devices import UnusableDeviceError
 from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.likelihoods.bootstrap import ParticleFilter
 from torchbgc.modelling.equations import Equations
@@ -37,8 +38,9 @@ def doctor(*, gpu: bool = False, progress: bool = True) -> dict[str, Any]:
     """Run NPZD on each back end, against the torch back end in float64 on the CPU.
 
     With `gpu`, every kind of kernel is also checked against the CPU's, and timed. That takes some minutes.
+    `failed` then counts the kernels and back ends that do not work.
     """
-    kernels = {"kernels": check_kernels(Progress(progress))} if gpu else {}
+    kernels = check_kernels(Progress(progress)) if gpu else {}
     reference = _paths(_system(Compute("torch", "cpu", "float64")))
     backends = {
         f"{backend} on {device}": _examined(Compute(backend, device), reference)
@@ -60,7 +62,11 @@ def doctor(*, gpu: bool = False, progress: bool = True) -> dict[str, Any]:
         }
     libraries = {name: _version(name) for name in ("torch", "llvmlite", "triton", "pyro-ppl")}
     versions = {"torchbgc": VERSION, "python": platform.python_version(), **libraries}
-    return {"machine": machine, "versions": versions, "backends": backends, **kernels}
+    findings: dict[str, Any] = {"machine": machine, "versions": versions, "backends": backends}
+    if gpu:
+        findings["kernels"] = kernels
+        findings["failed"] = sum(not row["works"] for row in (*backends.values(), *kernels.values()))
+    return findings
 
 
 def _examined(compute: Compute, reference: Tensor) -> dict[str, object]:
@@ -69,7 +75,10 @@ def _examined(compute: Compute, reference: Tensor) -> dict[str, object]:
         difference = float(((_paths(system) - reference) / reference).abs().max())
         speed = _nanoseconds(system)
     except Exception as error:  # whatever went wrong is the finding
-        return {"works": False, "reason": str(error).split(" Use --device")[0]}
+        return {
+            "works": False,
+            "reason": error.reason if isinstance(error, UnusableDeviceError) else str(error),
+        }
     agrees = difference < _AGREEMENT
     return {
         "works": agrees,

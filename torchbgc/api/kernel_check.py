@@ -83,15 +83,18 @@ def _compared(on_a_gpu: _Trial, on_the_cpu: _Trial) -> dict[str, object]:
     again, seconds = _timed(on_a_gpu)
     on_the_cpu.run()
     reference, cpu_seconds = _timed(on_the_cpu)
-    difference = _difference(again, reference)
+    differences = _differences(again, reference)
+    difference = float(np.quantile(differences, _SHARE_COMPARED, method="higher"))
+    largest = float(differences.max())
     reason = None
-    if not difference < on_a_gpu.agreement:
+    if not (difference < on_a_gpu.agreement and np.isfinite(largest)):
         reason = "It disagrees with the CPU."
     elif not np.array_equal(first, again, equal_nan=True):
         reason = "Two runs differ."
     return {
         "works": reason is None,
-        "difference": _rounded(difference) if np.isfinite(difference) else None,
+        "difference": _rounded(difference),
+        "largest": _rounded(largest),
         "first_s": _rounded(first_seconds),
         "gpu_s": _rounded(seconds),
         "cpu_s": _rounded(cpu_seconds),
@@ -107,18 +110,16 @@ def _timed(trial: _Trial) -> tuple[np.ndarray, float]:
     return found, time.perf_counter() - began
 
 
-def _difference(found: np.ndarray, reference: np.ndarray) -> float:
-    """The relative one that nearly all results stay within. None may be finite on one side alone."""
-    if (np.isfinite(found) != np.isfinite(reference)).any():
-        return np.inf
+def _differences(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """They are relative, and infinite where only one side is finite."""
     sizes = np.abs(reference)
     least = _LEAST_SIZE * np.median(sizes[np.isfinite(sizes) & (sizes > 0)])
     relative = np.abs(found - reference) / np.maximum(sizes, least)
-    return float(np.quantile(relative[np.isfinite(reference)], _SHARE_COMPARED, method="higher"))
+    return np.where(np.isfinite(relative), relative, np.inf)[np.isfinite(found) | np.isfinite(reference)]
 
 
-def _rounded(number: float) -> float:
-    return float(f"{number:.3g}")
+def _rounded(number: float) -> float | None:
+    return float(f"{number:.3g}") if np.isfinite(number) else None
 
 
 def _with_made_up_data(model: Configurable, compute: Compute, **inputs: object) -> System:

@@ -276,7 +276,10 @@ def doctor(
 
     Example: torchbgc doctor
     """
-    show_findings(torchbgc.doctor(gpu=gpu), as_json)
+    findings = torchbgc.doctor(gpu=gpu)
+    show_findings(findings, as_json)
+    if findings.get("failed"):
+        raise typer.Exit(1)
 
 
 def _hide_dask_if_unused(words: list[str]) -> None:

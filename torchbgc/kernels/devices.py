@@ -40,15 +40,22 @@ def is_wide(members: float) -> bool:
     return members >= _FEWEST_MEMBERS
 
 
+class UnusableDeviceError(InputError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.reason} Use --device cpu, or see `torchbgc doctor`."
+
+
 def find_device(name: str) -> torch.device:
     try:
         device = torch.device(name)
         torch.zeros(1, dtype=torch.float64, device=device).item()
     except Exception as error:  # each absent device raises its own kind
         reason = str(error).split("\n")[0].split(". ")[0]
-        raise InputError(
-            f"The device '{name}' cannot be used here ({reason}). Use --device cpu, or see `torchbgc doctor`."
-        ) from None
+        raise UnusableDeviceError(f"The device '{name}' cannot be used here ({reason}).") from None
     return device
 
 

@@ -110,8 +110,11 @@ def _as_float(x: Node) -> Node:
     return x if x.dtype in FLOATS else x.cast(x.graph.real)
 
 
-def _to(x: Node, dtype: object) -> Node:
-    if dtype in ("f32", "f64") or getattr(dtype, "is_floating_point", False):
+def _to(x: Operand, dtype: object) -> Node:
+    """`dtype` may be a value, whose type is meant. `x` may then be a model's own tensor."""
+    if isinstance(dtype, Node):
+        x, dtype = dtype.graph.constant(x), dtype.dtype
+    if isinstance(x, Node) and (dtype in FLOATS or getattr(dtype, "is_floating_point", False)):
         return _as_float(x)
     raise UntraceableError(f"Tensor.to({dtype})")
 

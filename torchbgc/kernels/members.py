@@ -30,6 +30,7 @@ class Members:
     def cell(self, dtype: str | None = None) -> Cell:
         return self.k.variable(0, dtype)
 
+    @contextmanager
     def in_turn(self, start: Node, stop: Node) -> Iterator[Node]:
         """A loop that takes these members in hand, as many at a time as fit. It gives the first of each lot."""
         with self.k.range(start, stop, self.k.lanes) as first:
@@ -46,10 +47,13 @@ class Tile(Members):
     """Up to `Program.tile` members, in whole blocks. CPU only."""
 
     is_staged = True
+    #: How many are in hand, within `in_turn`.
+    _count: Node
 
     def cell(self, dtype: str | None = None) -> Cell:
         return _TileCell(self, dtype)
 
+    @contextmanager
     def in_turn(self, start: Node, stop: Node) -> Iterator[Node]:
         k = self.k
         with k.range(start, stop, k.tile) as first:

@@ -1,7 +1,7 @@
 """Where and how the work runs: back end, device, precision and threads."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import torch
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from torchbgc.errors import InputError, require_count, unknown, warn
 from torchbgc.kernels import cpu, triton
-from torchbgc.kernels.devices import HOST, Load, find_device, sent
+from torchbgc.kernels.devices import HOST, Load, UnusableDeviceError, find_device, sent
 from torchbgc.kernels.graph import UntraceableError
 from torchbgc.kernels.program import Program
 
@@ -32,6 +32,8 @@ class Target:
     #: The Triton emitter serves CUDA, and the CPU too under TRITON_INTERPRET=1.
     uses_triton: bool = False
     processor: cpu.Processor | None = None
+    #: The job that the device was chosen for, unless the user named one.
+    load: Load | None = field(default=None, compare=False)
 
     @property
     def real(self) -> str:
@@ -39,7 +41,7 @@ class Target:
 
     @property
     def lanes(self) -> int:
-        """The members in a block."""
+        """The members in a block. A kernel in tiles may have fewer."""
         return triton.LANES if self.uses_triton else (self.processor or cpu.host()).lanes(self.real)
 
     def tensor(self, values: torch.Tensor | ArrayLike, dtype: torch.dtype | None = None) -> torch.Tensor:
@@ -50,7 +52,7 @@ class Target:
     @property
     def on_the_host(self) -> "Target":
         """For a small part of the work, which would gain nothing on a GPU or from Triton's interpreter."""
-        host = replace(self, device=HOST, uses_triton=False)
+        host = replace(self, device=HOST, uses_triton=False, load=None)
         return replace(host, backend="torch") if self.backend == "fused" and fused_obstacle(host) else host
 
     def compile(
@@ -77,12 +79,23 @@ class Target:
                 trace(Program(self.real, 1))
             except UntraceableError as error:
                 return self.fall_back(f"the model uses {error}, which the fused kernels lack")
+            except InputError:
+                raise
+            except (RuntimeError, ValueError) as error:  # torch's own, where a node is no tensor to it
+                return self.fall_back(f"the model cannot be traced for the fused kernels ({error})")
         return self
 
     def fall_back(self, reason: str) -> "Target":
-        message = f"Running on the slower torch back end on {self.device}, because {reason}."
-        warn(message)
-        return replace(self, backend="torch", uses_triton=False)
+        target = self.without_kernels()
+        warn(f"Running on the slower torch back end on {target.device}, because {reason}.")
+        return target
+
+    def without_kernels(self) -> "Target":
+        """The torch back end. A GPU may pay for that, where it did not for the kernels."""
+        device = self.device
+        if self.load:
+            device = choose_target("torch", threads=self.threads, load=self.load).device
+        return replace(self, backend="torch", device=device, uses_triton=False)
 
     @property
     def multiprocessors(self) -> int:
@@ -161,7 +174,9 @@ def choose_target(
     def on(name: str) -> Target:
         where = find_device(name)
         uses_triton = backend == "fused" and (where.type == "cuda" or triton.interpreting())
-        return Target(backend, where, _DTYPES[dtype], cores, uses_triton)
+        return Target(
+            backend, where, _DTYPES[dtype], cores, uses_triton, load=load if device == "auto" else None
+        )
 
     def obstacle_of(target: Target) -> str | None:
         return fused_obstacle(target) if backend == "fused" else None
@@ -169,8 +184,8 @@ def choose_target(
     if device == "auto" and load and load.pays_for_a_gpu(backend, cores) and torch.cuda.is_available():
         try:
             obstacle = obstacle_of(on_a_gpu := on("cuda"))
-        except InputError as error:
-            obstacle = str(error).split(" Use --device")[0]
+        except UnusableDeviceError as error:
+            obstacle = error.reason
         if obstacle is None:
             return on_a_gpu
         warn(f"The GPU is not used, and the CPU takes over: {obstacle.rstrip('.')}. See `torchbgc doctor`.")

@@ -108,6 +108,7 @@ def _resample(ledger: Ledger, row: Node, scale: Tensor) -> None:
     with k.range(0, ledger.particles) as particle:
         before = cumulative.get()
         weight = ledger.weights[ledger.base + particle]
+        # Position n draws the point (n + offset) / scale. This is the first whose point lies past `before`.
         position = (before * scale + (1 - offset)).cast("i64")
         is_usable = (weight > 0) & (position < ledger.particles)
         ancestors[marks + torch.where(is_usable, position, ledger.padded)] = particle.cast("u32")

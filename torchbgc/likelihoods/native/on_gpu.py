@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchbgc.kernels.graph import Node
 from torchbgc.kernels.members import Members
-from torchbgc.kernels.program import Buffer, Program
+from torchbgc.kernels.program import Arguments, Buffer, Program
 from torchbgc.kernels.target import Kernel
 from torchbgc.kernels.triton import LANES
 from torchbgc.likelihoods.native.rows import Ledger, Mover, Summary, summarise
@@ -43,11 +43,15 @@ def kernels(propagator: FusedPropagator) -> dict[str, Callable[[], Kernel]]:
 
 def run(propagator: FusedPropagator, job: Job) -> Work:
     work = Work(propagator, job, LANES)
-    kernel = kernels(propagator)
+    makers = kernels(propagator)
+
+    def launch(name: str, tasks_of_a_set: int, arguments: Arguments) -> None:
+        makers[name]()(work.sets * tasks_of_a_set, threads=1, arguments=arguments)
+
     if not job.rows:
         return work
     if job.particles <= MOST_FOR_A_WARP:
-        kernel["whole pass"]()(work.sets, 1, {**work.arguments, "group_size": _power_of_two_from(work.padded)})
+        launch("whole pass", 1, {**work.arguments, "group_size": _power_of_two_from(work.padded)})
         return work
 
     group_size = max(_SMALLEST_GROUP, _power_of_two_from(math.isqrt(work.padded) + 1))
@@ -65,8 +69,8 @@ def run(propagator: FusedPropagator, job: Job) -> Work:
     }
     for row in range(job.rows):
         for name, tasks in (("move", shares), ("sum particles", groups), ("sum groups", 1)):
-            kernel[name]()(work.sets * tasks, 1, {**arguments, "row": row})
-    kernel["move"]()(work.sets * shares, 1, {**arguments, "row": job.rows})  # which only finds the ancestors
+            launch(name, tasks, {**arguments, "row": row})
+    launch("move", shares, {**arguments, "row": job.rows})  # which only finds the ancestors
     return work
 
 
@@ -124,7 +128,10 @@ class _Stretch(NamedTuple):
 
 
 def _find_ancestors(ledger: Ledger, row: Node, start: Node, stop: Node, find: Callable[[Node], Node]) -> None:
-    """Those that these particles take after the row before, if it resamples."""
+    """Those that these particles take after the row before, if it resamples.
+
+    Each lane later reads only what it has stored here, so no barrier need follow.
+    """
     k = ledger.k
     with k.when(ledger.resamples_before(row)):
         offset = ledger.offset(row - 1)

@@ -128,7 +128,7 @@ class Mover:
         begin = k.where(row > 0, stops[k.where(row > 0, row - 1, 0)], 0)
         end = stops[row]
         was_resampled = self.ledger.resamples_before(row)
-        for first in self.members.in_turn(start, stop):
+        with self.members.in_turn(start, stop) as first:
             with self.members.each_block():
                 self._load(row, first + self.members.offset, was_resampled)
             self.block.run(begin, end, first + k.lane)
@@ -178,7 +178,7 @@ class Mover:
         code = self.block.failure.get()
         is_new = (code != 0) & (code != NO_FAILURE)
         with k.when(k.across("any", is_new), rare=True):
-            counts = 2 * self.ledger.base + place
+            counts = 2 * self.ledger.base + place  # each set has its counts, and then its codes
             codes = counts + self.ledger.padded
             failures.write(counts, k.lanes, failures.read(counts, k.lanes) + is_new.cast("u32"))
             earlier = failures.read(codes, k.lanes)

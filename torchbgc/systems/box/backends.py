@@ -1,7 +1,5 @@
 """Choose the back end that can run a box's equations."""
 
-from dataclasses import replace
-
 from torchbgc.errors import InputError
 from torchbgc.kernels.program import Program
 from torchbgc.kernels.target import Target
@@ -23,7 +21,7 @@ def make_propagator(
     if len(timeline.times) * len(equations.states) >= 2**31:  # a failure's code must fit 32 bits
         raise InputError("Steps times states must be below 2**31. Shorten the run with --start and --end.")
     if solver.method in TORCHDIFFEQ:
-        target = replace(target, backend="torch", uses_triton=False)
+        target = target.without_kernels()
     target = target.able_to(lambda k: _trace(equations, k))
     kind = FusedPropagator if target.backend == "fused" else EagerPropagator
     return kind(equations, timeline, solver, target)
