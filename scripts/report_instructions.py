@@ -13,34 +13,34 @@ import torchbgc
 from torchbgc.kernels import cpu
 from torchbgc.likelihoods.native.on_cpu import filter_kernel
 
-#: Shorter runs only count and jump.
+#: Shorter runs of a GPU's kernel only count and jump.
 FEWEST_SHOWN = 40
 
 
 def show(runs: Iterable[list[str]], kind_of: Callable[[str], str], of_the_generator: str) -> None:
-    print(f"The straight runs of over {FEWEST_SHOWN} instructions, in order:")
     for names in runs:
-        if len(names) > FEWEST_SHOWN:
-            is_noise = sum(name.startswith(of_the_generator) for name in names) > 8
-            print(len(names), dict(Counter(map(kind_of, names))), "generator" * is_noise)
+        is_noise = sum(name.startswith(of_the_generator) for name in names) > 3
+        print(len(names), dict(Counter(map(kind_of, names))), "generator" * is_noise)
 
 
 def on_a_cpu() -> None:
-    """Each stage of a day is a loop over a tile's blocks."""
+    """The innermost loops, in order. A day's stages begin with the first of the generator's."""
     kernel = filter_kernel(papa_system(torchbgc.Compute(device="cpu")).propagator, particles=1024)
     machine = cpu.host().machine()
-    runs = re.split(r"\n\.LBB\w+:|\n\tj\w+\t.*", machine.emit_assembly(cpu.optimised(kernel.source, machine)))
+    listing = machine.emit_assembly(cpu.optimised(kernel.source, machine))
+    loops = re.findall(r"\n(\.LBB\w+):((?:\n\t.*)*?\n\tj\w+\t\1)\b", listing)
 
     def kind_of(name: str) -> str:
         if re.search("div|sqrt", name):
             return "divide"
         return "move" if re.search("mov|broadcast", name) else "vector" if name[0] == "v" else "scalar"
 
-    show((re.findall(r"\n\t([a-z]\w+)", run) for run in runs), kind_of, "vpmuludq")
+    print(f"A block has {kernel.lanes} particles.")
+    show((re.findall(r"\n\t([a-z]\w+)", loop) for _, loop in loops), kind_of, "vpmuludq")
 
 
 def on_a_gpu() -> None:
-    """For sm_80, with no GPU present."""
+    """The long straight runs, in order, for sm_80. It needs no GPU."""
     from report_cubins import filter_of, ptxas_for
 
     with tempfile.TemporaryDirectory() as folder:
@@ -55,7 +55,8 @@ def on_a_gpu() -> None:
             return "special"
         return "float64" if name[0] == "D" else "float32" if name[0] == "F" else "other"
 
-    show((re.findall(r"\*/\s+(?:@\S+ )?([A-Z][\w.]+)", run) for run in runs), kind_of, "IMAD.WIDE.U32")
+    names = (re.findall(r"\*/\s+(?:@\S+ )?([A-Z][\w.]+)", run) for run in runs)
+    show((run for run in names if len(run) > FEWEST_SHOWN), kind_of, "IMAD.WIDE.U32")
 
 
 if __name__ == "__main__":
