@@ -116,6 +116,7 @@ def test_the_doctor_finds_a_faulty_kernel(a_short_doctor, monkeypatch, fault, re
 
 def test_the_doctor_ends_with_the_count_of_failures(a_short_doctor, monkeypatch, capsys):
     monkeypatch.setattr(kernel_check, "_TRIALS", {"broken": lambda _: 1 / 0})
+    monkeypatch.setattr("torchbgc.api.doctor._examined", lambda *_: {"works": True})
     with simulated_gpu():
         status = app(["doctor", "--gpu"], standalone_mode=False)
     assert status == 1 and capsys.readouterr().out.endswith("failed: 1\n")

@@ -17,7 +17,7 @@ Kernel = cpu.CpuKernel | triton.TritonKernel
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 #: The memory for a batch on a CPU. A larger batch is no faster there.
 _CPU_BUDGET = 2**27
-#: The registers of a multiprocessor hold about ten warps of a filter, so this makes three waves.
+#: The registers of a multiprocessor hold eight to twelve warps of a filter, so this makes three or four waves.
 _WARPS_FOR_A_MULTIPROCESSOR = 32
 #: A multiple of this many sets leaves no lane idle, in a kernel whose lanes are sets.
 _WHOLE_BLOCKS = 32
