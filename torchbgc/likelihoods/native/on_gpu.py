@@ -46,7 +46,7 @@ def run(propagator: FusedPropagator, job: Job) -> Work:
     makers = kernels(propagator)
 
     def launch(name: str, tasks_of_a_set: int, arguments: Arguments) -> None:
-        makers[name]()(work.sets * tasks_of_a_set, threads=1, arguments=arguments)
+        makers[name]()(work.sets * tasks_of_a_set, propagator.target.threads, arguments)
 
     if not job.rows:
         return work
