@@ -79,6 +79,8 @@ def a_short_doctor(monkeypatch):
         monkeypatch.setattr(kernel_check, name, size)
     monkeypatch.setattr("torchbgc.api.doctor._DAYS", 2)
     monkeypatch.setattr("torchbgc.api.doctor._ON_A_GPU", 2000)
+    monkeypatch.setattr("torchbgc.api.doctor._ON_A_CPU", 64)
+    monkeypatch.setattr("torchbgc.api.doctor._PASSES", 1)
 
 
 def test_the_doctor_checks_every_kernel(a_short_doctor):
