@@ -1,6 +1,7 @@
 """Accuracy of the water column: its solver from polar to tropical seas, and its fits."""
 
 import itertools
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ import pandas as pd
 import torch
 import xarray as xr
 from column_by_scipy import with_scipy
-from common import data, peak_gigabytes, run_parts
+from common import SEEDS, data, peak_gigabytes, run_parts
 
 import torchbgc
 from torchbgc import plots
+from torchbgc.modelling.column import error_parameters, with_error_parameters
+from torchbgc.modelling.space import ParameterSpace
 from torchbgc.systems.column.inputs import read_column
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.inputs import Inputs
@@ -128,13 +131,11 @@ def twin() -> None:
 
 
 def aloha() -> None:
-    """Station ALOHA: fit every other sampling day, and judge on the rest. It writes the profiles."""
+    """Station ALOHA: fit every other sampling day, follow the fit's advice, and judge both on the rest."""
     bottles, forcing = pd.read_csv(data("hot/observations.csv")), data("hot/forcing.nc")
     fitted = bottles["day_of_year"].isin(np.unique(bottles["day_of_year"])[::2])
-    for name, priors in (
-        ("aloha", {}),
-        ("aloha-freed", {"theta": "Uniform(0.2, 6)", "w_POM": "Uniform(0.1, 20)"}),
-    ):
+    priors = {}
+    for name in ("aloha", "aloha-freed"):
         model = torchbgc.load_model("column").with_priors(priors)
         run = torchbgc.fit(model, bottles[fitted], forcing=forcing, progress=False)
         cost = torchbgc.profile_cost(model, bottles[~fitted], forcing=forcing)
@@ -147,7 +148,47 @@ def aloha() -> None:
             f"{name}: held-out cost {after:.2f}, against {before:.2f} at the defaults, or {after / before:.3f}",
             sep="\n",
         )
+        priors = dict(re.findall(r"--prior '(\w+)=(.*?)'", " ".join(run.summary().notes)))
+
+
+def aloha_posterior() -> None:
+    """`sample` at Station ALOHA, with its defaults."""
+    for seed in SEEDS:
+        obs, forcing = data("hot/observations.csv"), data("hot/forcing.nc")
+        print(torchbgc.sample("column", obs, forcing=forcing, seed=seed, progress=False))
+    print(f"peak {peak_gigabytes():.2f} GB")
+
+
+def coverage() -> None:
+    """Twenty small twins, with all truths from the priors. In every other one, the lowest PON is censored."""
+    model = torchbgc.load_model("column", layers=6, size_classes=2, bottom_nitrate="free")
+    forcing = xr.Dataset({"temperature": 5.0, "par": 200.0, "nitrate": 4.0, "diffusivity": 1e-4})
+    forcing["diffusivity"].attrs["units"] = "m2 s-1"
+    model = model.with_priors({f"error_sd_{name}": "LogNormal(log(0.2), 0.5)" for name in model.observed})
+    space = ParameterSpace(with_error_parameters(model, error_parameters(model)).parameters)
+    held = []
+    for seed in range(20):
+        truth = pd.Series(space.draw(np.random.default_rng(seed), 1)[0].numpy(), space.names)
+        twin = torchbgc.simulate(
+            model, params=truth.to_dict(), forcing=forcing, end=40, seed=seed, progress=False
+        )
+        limits = {"PON": float(twin["observed_data"]["PON"].quantile(0.2))} if seed % 2 else {}
+        reading = torchbgc.Reading(detection_limit=limits)
+        run = torchbgc.sample(model, twin, seed=seed, reading=reading, paths=0, progress=False)
+        low, high = (run["posterior"].quantile(level).to_pandas()[space.names] for level in (0.05, 0.95))
+        held.append((low <= truth) & (truth <= high))
+        print(
+            f"{seed}: {run.facts['seconds']:.0f} s, {held[-1].sum()} of {len(truth)} held",
+            *run.summary().problems,
+        )
+    shares = pd.DataFrame(held).mean()
+    of_errors = shares.index.str.startswith("error_")
+    print(
+        shares.to_string(),
+        f"model {shares[~of_errors].mean():.3f}, errors {shares[of_errors].mean():.3f}",
+        sep="\n",
+    )
 
 
 if __name__ == "__main__":
-    run_parts(grid, tight, twin, aloha)
+    run_parts(grid, tight, twin, aloha, aloha_posterior, coverage)

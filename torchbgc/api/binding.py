@@ -14,6 +14,7 @@ from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.forecasting import onward_timeline
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem, not_state_space
+from torchbgc.systems.column.forecasting import onward_data
 from torchbgc.systems.column.inputs import read_column
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.inputs import Inputs
@@ -41,6 +42,9 @@ def bind(
         if given is not None:
             raise InputError(f"--{name} is for bloom models, and {model.name} is not one.")
     if isinstance(model, ColumnModel):
+        if earlier:
+            onward = onward_data(model, inputs, earlier)
+            return ColumnSystem(model, onward, compute, every_trajectory=True, demand=demand)
         simulating = design is not None
         data = read_column(model, inputs, simulating)
         return ColumnSystem(model, data, compute, every_trajectory=simulating, demand=demand)
@@ -59,7 +63,7 @@ def bind(
 
 
 def refuse_a_column(model: Configurable, command: str) -> None:
-    """No built-in filter runs on it, and its only built-in likelihood is a weighting of the bottles."""
+    """No built-in filter runs on it."""
     if isinstance(model, ColumnModel):
         raise not_state_space(f"`{command}`", model.name)
 

@@ -9,8 +9,9 @@ import torch
 from torchbgc.api.binding import AnySystem
 from torchbgc.errors import InputError, unknown
 from torchbgc.kernels.philox import random_source
-from torchbgc.likelihoods.abilities import SumOfSquares
+from torchbgc.likelihoods.abilities import Regression, SumOfSquares
 from torchbgc.likelihoods.base import Accuracy, Likelihood
+from torchbgc.likelihoods.bottles import BottleLikelihood
 from torchbgc.likelihoods.deterministic import DeterministicLikelihood
 from torchbgc.likelihoods.enumeration import Enumeration
 from torchbgc.likelihoods.gaussian import GaussianLikelihood
@@ -21,10 +22,12 @@ from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.methods.base import Context, Effort, Method
 from torchbgc.methods.bloom_variational import BloomVariational
 from torchbgc.methods.dram import DRAMChains
+from torchbgc.methods.fitting_first import FittingFirst
 from torchbgc.methods.least_squares import LeastSquares
 from torchbgc.methods.searching_first import SearchingFirst, pmmh_from_ukf
 from torchbgc.methods.smc2 import SMC2
 from torchbgc.methods.variational import Variational
+from torchbgc.modelling.column import error_parameters
 from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.systems.base import System
 from torchbgc.systems.column.system import ColumnSystem
@@ -44,10 +47,16 @@ class Sampler(NamedTuple):
     likelihood: str
 
 
+def _metropolis_hastings(likelihood: Likelihood, effort: Effort) -> AnyMethod:
+    if isinstance(likelihood, Regression):
+        return FittingFirst(likelihood, effort)
+    return SearchingFirst(likelihood, effort)
+
+
 SAMPLERS: Mapping[str, Sampler] = {
     "pmmh": Sampler(SearchingFirst, "auto"),
     "pmmh-ukf": Sampler(pmmh_from_ukf, "auto"),
-    "mh": Sampler(SearchingFirst, "deterministic"),
+    "mh": Sampler(_metropolis_hastings, "deterministic"),
     "dram": Sampler(DRAMChains, "deterministic"),
     "smc2": Sampler(SMC2, "particle"),
 }
@@ -59,6 +68,7 @@ LIKELIHOODS: Mapping[str, Callable[[System, FilterOptions], Likelihood]] = {
     "gaussian": lambda system, _: GaussianLikelihood(system),
     "deterministic": lambda system, _: DeterministicLikelihood(system),
     "unscented": lambda system, _: UnscentedFilter(system),
+    "bottles": lambda system, _: BottleLikelihood(require_kind(system, ColumnSystem, "a water column")),
     "profiles": lambda system, _: ProfileLikelihood(require_kind(system, ColumnSystem, "a water column")),
     "enumeration": lambda system, _: Enumeration(require_kind(system, NetworkSystem, "a bloom model")),
 }
@@ -92,6 +102,8 @@ def name_of(choice: str | Callable[..., object]) -> str:
 
 def usual_likelihood(system: System, method: str | MethodMaker) -> str:
     """The name of the exact or unbiased one that suits the model and the sampler."""
+    if isinstance(system, ColumnSystem):
+        return "bottles"
     if isinstance(method, str) and method != "auto":
         return SAMPLERS[method].likelihood
     if not system.noise_size:
@@ -141,6 +153,8 @@ def make_sampler(choice: str | MethodMaker, likelihood: Likelihood, effort: Effo
 def make_fit(system: AnySystem, effort: Effort) -> tuple[Likelihood, AnyMethod]:
     """What `fit` runs on each kind of system."""
     if isinstance(system, ColumnSystem):
+        if free := [name for name in error_parameters(system.model) if name in system.space.free]:
+            raise InputError(f"Least squares cannot infer {', '.join(free)}. Use `sample`.")
         profiles = ProfileLikelihood(system)
         return profiles, LeastSquares(cast(SumOfSquares, profiles), effort)
     if isinstance(system, NetworkSystem):

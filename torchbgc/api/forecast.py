@@ -17,7 +17,7 @@ from torchbgc.likelihoods.adapted import week_ahead
 from torchbgc.methods.bloom_variational import TOO_NARROW
 from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.checks import check_network_model
-from torchbgc.modelling.column import ColumnModel
+from torchbgc.modelling.choices import with_choices
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.results.findings import Findings
@@ -27,6 +27,8 @@ from torchbgc.results.storage import PathLike
 from torchbgc.systems.base import Demand
 from torchbgc.systems.box.forecasting import forecast_box
 from torchbgc.systems.box.system import as_box
+from torchbgc.systems.column.forecasting import forecast_column
+from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.systems.network.forecasting import forecast_network
@@ -46,6 +48,7 @@ _KEPT = (
     "probabilities",
     "sample_stats",
     "elbo",
+    "bottles",
 )
 #: So its own groups of those kinds take other names.
 _RENAMED = {
@@ -103,6 +106,9 @@ def forecast(
         if isinstance(system, NetworkSystem) and threshold is not None:
             findings = forecast_network(system, run, members, threshold, seed, week_ahead)
             findings += Findings(notes=[TOO_NARROW] if "elbo" in run else [])
+        elif isinstance(system, ColumnSystem):
+            as_run = with_choices(system.model, restored.choices_of_the_run)
+            findings = forecast_column(system, as_run, run, members, seed)
         else:
             box = as_box(system, "`forecast`")
             findings = forecast_box(box, run, members, seed, workers, restored.changed_parameters)
@@ -123,8 +129,6 @@ def _solved_alike(run: Run, given: Compute | None, restored: Restored) -> Comput
 
 
 def _check_model(model: Configurable, threshold: float | None) -> None:
-    if isinstance(model, ColumnModel):
-        raise InputError("To run a fitted column under new forcing, use `simulate` with --params RUN.")
     if isinstance(model, NetworkModel):
         if threshold is None or not 0 < threshold < math.inf:
             raise InputError("A bloom forecast needs a positive --threshold, in the units of the counts.")

@@ -15,6 +15,7 @@ from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, no_keys, random_source
 from torchbgc.likelihoods.abilities import ExplainsZero, GivesPaths, Reports
 from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.bottles import BottleLikelihood
 from torchbgc.likelihoods.lost_paths import lost_path_findings
 from torchbgc.methods.base import Check, Outcome
 from torchbgc.methods.driver import Driver, joined
@@ -25,6 +26,7 @@ from torchbgc.results.groups import DrawAxes, as_array, parameter_group
 from torchbgc.systems.base import Paths, RecordedSystem, state_size, where_it_ran
 from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.system import BoxSystem
+from torchbgc.systems.column.ensemble import ensemble_findings, room_for
 from torchbgc.systems.prior import prior_findings
 
 #: The solver is checked at this many draws, which span the posterior and fill a few blocks of lanes.
@@ -100,6 +102,10 @@ def gather(
 def _states(
     system: RecordedSystem, likelihood: Likelihood, outcome: Outcome, count: int, driver: Driver
 ) -> Findings:
+    if isinstance(likelihood, BottleLikelihood):
+        room = room_for(likelihood.system, count)
+        shown = _thinned(system.space, outcome, room.members, driver.seed)
+        return ensemble_findings(likelihood.system, shown.parameters, shown.axes, room)
     shown = _thinned(system.space, outcome, count, driver.seed)
     paths = outcome.paths
     if paths is None and isinstance(likelihood, GivesPaths):

@@ -3,6 +3,7 @@
 from torchbgc.likelihoods import fit_check
 from torchbgc.likelihoods.abilities import UsesParticles
 from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.bottles import BottleLikelihood
 from torchbgc.likelihoods.profiles import ProfileLikelihood
 from torchbgc.methods.base import Outcome
 from torchbgc.results.findings import Findings
@@ -16,6 +17,8 @@ def fit_findings(system: System, likelihood: Likelihood, outcome: Outcome, seed:
     """A network that has no paths, and was not written as a box, gets no check."""
     likelihood = outcome.likelihood or likelihood
     draws = outcome.draws if outcome.estimate is None else outcome.estimate
+    if isinstance(likelihood, BottleLikelihood):
+        return fit_check.of_bottles(likelihood, draws, seed)
     if isinstance(system, ColumnSystem):
         scales = likelihood.scales if isinstance(likelihood, ProfileLikelihood) else {}
         return fit_check.of_a_column(system, draws, {name: scale.sd for name, scale in scales.items()})

@@ -122,12 +122,12 @@ def model_settings(model: Configurable) -> dict[str, object]:
         settings |= {name: getattr(model, name) for name in SETTINGS}
         settings["drifting"] = {name: piece_record(drift) for name, drift in model.drifting.items()}
         settings["observed"] = {name: piece_record(error) for name, error in model.observed.items()}
+    defaults = defaults_of(model)
+    asked = model._asked if model._asked_of_a_command is None else model._asked_of_a_command
+    settings["exact_options"] = list(plain_attributes(model, options))
+    settings["defaults"] = {key: defaults.get(key) for key in differing(defaults, choices_of(model))}
+    settings["asked"] = sorted({*asked, *set_on_the_instance(model)})
+    settings["overruled"] = model._overruled
     if isinstance(model, Model | NetworkModel):
-        defaults = defaults_of(model)
-        asked = model._asked if model._asked_of_a_command is None else model._asked_of_a_command
-        settings["exact_options"] = list(plain_attributes(model, options))
-        settings["defaults"] = {key: defaults.get(key) for key in differing(defaults, choices_of(model))}
-        settings["asked"] = sorted({*asked, *set_on_the_instance(model)})
-        settings["overruled"] = model._overruled
         settings["fingerprint"] = fingerprint(model)
     return settings

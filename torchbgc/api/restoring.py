@@ -19,6 +19,7 @@ from torchbgc.modelling.choices import (
     plain_attributes,
     with_choices,
 )
+from torchbgc.modelling.column import ColumnModel, error_parameters
 from torchbgc.modelling.fingerprint import differences, fingerprint
 from torchbgc.results.run import Run
 
@@ -39,6 +40,12 @@ class Restored:
     def changed_parameters(self) -> set[str]:
         return {name for name in self.model.parameters if f"parameters.{name}" in self.scenario}
 
+    @property
+    def choices_of_the_run(self) -> Choices:
+        """What undoes the scenario's parameters."""
+        changed = (f"parameters.{name}" for name in self.changed_parameters)
+        return {key: self.scenario[key].run for key in changed if self.scenario[key].run is not None}
+
 
 def model_of(run: Run, given: ModelLike | None = None) -> Restored:
     """A result file never causes a user's file to be executed."""
@@ -53,6 +60,8 @@ def model_of(run: Run, given: ModelLike | None = None) -> Restored:
         )
     record = run.settings["model"]
     offered = _with_options(name if given is None else given, record)
+    if isinstance(offered, ColumnModel):
+        offered = _with_its_errors(offered, record)
     comparison = _Comparison(run, offered)
     scenario = comparison.scenario()
 
@@ -203,6 +212,13 @@ def _with_room_for_drifts(model: Configurable, record: dict[str, Any]) -> Config
     added = (record["fixed"] | record["priors"]).keys() - model.parameters.keys()
     roomy = model.with_drift({name: 0.0 for name in record.get("drifting", ()) if f"drift_{name}" in added})
     return roomy._with(drifting=model.drifting)
+
+
+def _with_its_errors(model: ColumnModel, record: dict[str, Any]) -> ColumnModel:
+    """With the parameters of the bottles' errors that the run gained."""
+    then = _recorded_choices(record)
+    lacking = [f"parameters.{name}" for name in error_parameters(model) if name not in model.parameters]
+    return with_choices(model, {key: then[key] for key in lacking if key in then})
 
 
 def _compare_equations(record: dict[str, Any], model: Configurable, scenario: dict[str, Change]) -> None:

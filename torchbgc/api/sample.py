@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 from functools import partial
 
 from torchbgc.api import choices
-from torchbgc.api.binding import announce, bind, needed, refuse_a_column
+from torchbgc.api.binding import announce, bind, needed
 from torchbgc.api.choices import LikelihoodMaker, MethodMaker
 from torchbgc.api.inferring import gather, run_method
 from torchbgc.api.loading import ModelLike, Priors, configured
@@ -17,6 +17,7 @@ from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError, remembering_warnings, require_count
 from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.bottles import with_inferred_errors
 from torchbgc.likelihoods.particle import FilterOptions
 from torchbgc.methods.base import Check, Effort, Outcome
 from torchbgc.methods.driver import Driver
@@ -26,6 +27,7 @@ from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
 from torchbgc.systems.base import Demand
+from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 
@@ -79,8 +81,6 @@ def sample(
         )
     inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
     model = configured(model, params, priors)
-    if likelihood == "auto":
-        refuse_a_column(model, "sample")
     checkpoint = Checkpoint(output, resume, overwrite)
     model = resumed_model(model, checkpoint)
     record = Record("sample", model, inputs, polygons or Polygons(), compute or Compute(), seed)
@@ -90,6 +90,11 @@ def sample(
         demand = Demand(_SETS_AT_ONCE, _BATCHES, particles)
         binding = partial(bind, model, inputs, record.polygons, record.compute, demand=demand)
         system = resumed_system(binding, checkpoint)
+        if likelihood == "auto":
+            likelihood = choices.usual_likelihood(system, method)
+        if likelihood == "bottles" and isinstance(system, ColumnSystem):
+            system = with_inferred_errors(system)
+            record = replace(record, model=system.model)
         require_storable_names(system, checkpoint.output)
         announce(system.provenance, driver.progress)
         if not len(system.space):
@@ -97,8 +102,6 @@ def sample(
                 "Every parameter is fixed, so there is nothing to infer. Free one with --prior, "
                 "or use `filter`."
             )
-        if likelihood == "auto":
-            likelihood = choices.usual_likelihood(system, method)
         chosen = choices.make_likelihood(likelihood, system, options)
         if method == "auto":
             method = choices.usual_sampler(chosen, checkpoint)
@@ -107,7 +110,7 @@ def sample(
         names = {"method": choices.name_of(method), "likelihood": choices.name_of(likelihood)}
         identity = {
             **record.identity(),
-            **prior_identity(model),
+            **prior_identity(record.model),
             **names,
             "particles": particles,
             "resampling": [resampling, ess_threshold],

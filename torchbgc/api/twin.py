@@ -70,7 +70,7 @@ def twin(
     design = design or Design()
     if not isinstance(model, Model):
         raise InputError(
-            f"`twin` is for state-space models. For {model.name}, give the result of `simulate` to `fit`."
+            f"`twin` is for state-space models. For {model.name}, give the result of `simulate` to `sample`."
         )
     model = design.applied_to(model)
     space = ParameterSpace(model.parameters)

@@ -154,8 +154,8 @@ def sample(
     likelihood: Annotated[
         str,
         option(
-            "auto, particle, guided or deterministic; or, as approximations, gaussian, unscented, profiles or "
-            "enumeration."
+            "auto, particle, guided, deterministic or bottles; or, as approximations, gaussian, unscented, "
+            "profiles or enumeration."
         ),
     ] = "auto",
     chains: Annotated[Count, option("Chains to run at once.")] = None,

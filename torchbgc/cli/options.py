@@ -106,8 +106,6 @@ def model(
     from torchbgc.api.loading import configured
 
     made, fixed, priors = shaped(model, options), pairs(values, "set", float), pairs(prior, "prior")
-    if (drift or step is not None) and not isinstance(made, torchbgc.Model):
-        raise InputError(f"--drift and --step are for state-space models, and {made.name} is not one.")
     if both := fixed.keys() & priors.keys():
         raise InputError(f"{min(both)} has both --set and --prior. Give one of them.")
     made = made.with_drift(pairs(drift, "drift", float)) if drift else made

@@ -176,3 +176,20 @@ class SumOfSquares(Likelihood, Protocol):
     def with_steps(self, steps: int) -> Self:
         """The same with a fixed count of steps, which makes it smooth."""
         ...
+
+
+@runtime_checkable
+class Regression(Likelihood, Protocol):
+    """The data scatter about some means, which are dear to find and have derivatives. The rest is cheap."""
+
+    def means(self, parameters: Tensor) -> Tensor:
+        """[sets, count]"""
+        ...
+
+    def given_means(self, means: Tensor, parameters: Tensor) -> Tensor:
+        """The log-likelihood of each set."""
+        ...
+
+    def sum_of_squares(self) -> SumOfSquares:
+        """A cost whose free parameters are those that the means depend on."""
+        ...

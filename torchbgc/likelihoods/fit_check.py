@@ -15,13 +15,17 @@ from torch import Tensor
 
 from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.likelihoods.bootstrap import ParticleFilter
+from torchbgc.likelihoods.bottle_checks import predictive_findings
+from torchbgc.likelihoods.bottles import BottleLikelihood
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import Array, as_array
-from torchbgc.results.misfit import Z_95, Compared, Comparison, misfit
+from torchbgc.results.misfit import Compared, misfit
 from torchbgc.systems.base import Paths
 from torchbgc.systems.box.comparing import Expected, along_paths, compare, in_batches
 from torchbgc.systems.box.system import BoxSystem
+from torchbgc.systems.column.comparing import compare_bottles
+from torchbgc.systems.column.errors import BottleErrors
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.network.comparing import compare_counts
 from torchbgc.systems.network.system import NetworkSystem
@@ -58,6 +62,11 @@ def of_a_network(system: NetworkSystem, paths: Paths, seed: int) -> Findings:
 def of_a_column(system: ColumnSystem, draws: Array, scatters: Mapping[str, float]) -> Findings:
     """`scatters` has the SD of each variable's bottles, on its `Profile`'s scale, where that is known."""
     return _findings(_bottles(system, scatters, _thinned(system.space, draws)))
+
+
+def of_bottles(likelihood: BottleLikelihood, draws: Array, seed: int) -> Findings:
+    """A column whose errors were inferred."""
+    return predictive_findings(likelihood, _thinned(likelihood.system.space, draws), random_source(seed, "fit"))
 
 
 def _thinned(space: ParameterSpace, draws: Array) -> Tensor:
@@ -150,29 +159,13 @@ def _one_step_ahead(
 
 def _bottles(system: ColumnSystem, scatters: Mapping[str, float], parameters: Tensor) -> list[Compared]:
     """At the medians. A bottle's SD is its variable's scatter, or its `Profile`'s error if that is larger."""
-    from scipy.special import ndtr
-
+    errors = BottleErrors(system.model, system.bottles)
     with torch.no_grad():
-        predicted = as_array(system.at_bottles(parameters.median(0, keepdim=True).values)[0]).astype(float)
-    variables = []
-    for name, rows in system.sampler.rows.items():
-        table = system.bottles.table.iloc[rows]
-        profile = system.model.observed[name]
-        scatter = scatters.get(name, 0)
-        sd = max(scatter, profile.error)
-        censored = table["censored"].to_numpy(bool)
-        values = table["value"].to_numpy() * np.where(censored, 2, 1)  # the table has half a limit
-        y, centre = values, predicted[rows]
-        if profile.logarithmic:
-            y, centre = np.log(np.maximum([y, centre], np.finfo(np.float32).tiny))
-        z = (y - centre) / sd
-        score = np.where(censored, z.clip(max=0), z)
-        ends = centre + Z_95 * sd * np.array([[-1], [1]])
-        low, high = np.exp(ends) if profile.logarithmic else ends
-        comparison = Comparison(score, score, ndtr(z) / np.where(censored, 2, 1), low, high)
-        depths = table["depth"].map("{:g} m".format).to_numpy()
-        days = table["time"].to_numpy()
-        origin = system.data.forcing.origin
-        variable = Compared(name, values, censored, days, origin, comparison, fitted=True, places=depths)
-        variables.append(variable._replace(error_inferred=scatter > profile.error))
-    return variables
+        predicted = system.at_bottles(parameters.median(0, keepdim=True).values)[0]
+    declared = {name: system.model.observed[name].error for name in errors.variables}
+    sds = {name: max(scatters.get(name, 0), error) for name, error in declared.items()}
+    for_each_bottle = predicted.new_tensor(list(sds.values()))[errors.variable]
+    return [
+        variable._replace(error_inferred=sds[variable.name] > declared[variable.name])
+        for variable in compare_bottles(system, errors.scaled(predicted), for_each_bottle)
+    ]

@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 import torch
-import xarray as xr
 from torch import Tensor
 
 from torchbgc.errors import InputError
@@ -16,7 +15,8 @@ from torchbgc.likelihoods.standardise import Standardiser, normality, standardis
 from torchbgc.modelling.conditions import Conditional
 from torchbgc.modelling.hosting import on_the_host
 from torchbgc.results.findings import Findings
-from torchbgc.results.groups import DrawAxes, as_array, score_group, time_axis
+from torchbgc.results.groups import DrawAxes, as_array, score_group
+from torchbgc.systems.column.comparing import comparison_group
 from torchbgc.systems.column.conditions import conditional_in_a_column
 from torchbgc.systems.column.groups import state_group
 from torchbgc.systems.column.system import ColumnSystem
@@ -108,12 +108,15 @@ class ProfileLikelihood(Likelihood):
             normal = normality(self.scales[name], self._table["value"].to_numpy()[rows])
             scores[name] = {"cost": cost, "cost_at_start": float(np.mean(at_start[rows] ** 2)), **normal}
             if cost > _LARGE_MISS**2:
-                notes.append(
-                    f"The model misses {name} by {cost**0.5:.0f} times its scatter. Free more parameters with "
-                    "--prior."
-                )
+                notes.append(f"The model misses {name} by {cost**0.5:.0f} times its scatter.")
         groups = {
-            "bottles": self._bottle_group(as_array(predicted[0]), residuals),
+            "bottles": comparison_group(
+                system,
+                model=as_array(predicted[0]),
+                standardised=as_array(self._observed),
+                residual=residuals,
+                observed=self._table["value"].to_numpy(),
+            ),
             "scores": score_group(scores),
             "states": state_group(
                 system.solver, system.daily_fields(best), system.trajectories, DrawAxes.of(1, 1)
@@ -132,22 +135,6 @@ class ProfileLikelihood(Likelihood):
         return torch.cat(
             [self.scales[name](part) for name, part in zip(self.variables, parts, strict=True)], -1
         )
-
-    def _bottle_group(self, predicted: np.ndarray, residuals: np.ndarray) -> xr.Dataset:
-        table = self._table
-        variables = {
-            "model": ("bottle", predicted),
-            "standardised": ("bottle", as_array(self._observed)),
-            "residual": ("bottle", residuals),
-            "observed": ("bottle", table["value"].to_numpy()),
-        }
-        coordinates = {
-            "quantity": ("bottle", table["variable"].to_numpy(str)),
-            "depth": ("bottle", table["depth"].to_numpy()),
-            "event": ("bottle", table["event"].to_numpy()),
-            "time": time_axis("bottle", table["time"].to_numpy(), self.system.data.forcing.origin),
-        }
-        return xr.Dataset(variables, coordinates)
 
 
 class ProfileCost:

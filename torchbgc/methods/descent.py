@@ -26,6 +26,8 @@ from torchbgc.results.groups import Array, as_array
 
 #: An unbounded prior gives the range between this quantile and its mirror.
 _TAIL = 0.001
+#: Scattered points keep this far from the box's faces, where a model is at its least plausible.
+_MARGIN = 0.15
 #: A descent starts this far inside the box, since on a bound SciPy's first step would be tiny.
 _INSIDE = 1e-3
 #: It has converged when a step lowers the cost, or moves the point, by less than these shares. Finer changes
@@ -64,6 +66,13 @@ class UnitBox:
     def unit(self, values: Tensor) -> np.ndarray:
         scaled = torch.where(self.logarithmic, values.log(), values)
         return as_array((scaled - self.low) / (self.high - self.low))
+
+    def scattered(self, count: int, source: np.random.Generator) -> np.ndarray:
+        """Points of a Latin hypercube."""
+        from scipy.stats import qmc
+
+        design = qmc.LatinHypercube(len(self.space), seed=int(source.integers(2**31)))
+        return _MARGIN + (1 - 2 * _MARGIN) * design.random(count)
 
 
 def residuals_at(likelihood: SumOfSquares, box: UnitBox, unit: np.ndarray) -> np.ndarray:

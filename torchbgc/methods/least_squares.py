@@ -17,14 +17,14 @@ from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.abilities import SumOfSquares
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
+from torchbgc.methods.combinations import combination_findings
 from torchbgc.methods.descent import Descent, UnitBox, cost_at, holds_at_best, iterate, linearised
+from torchbgc.methods.freeing import freeing_findings
 from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.results.groups import as_array
 
 #: Unasked: enough starts to show a second minimum, and more evaluations than a descent that converges takes.
 _RESTARTS, _EVALUATIONS = 4, 60
-#: Starts keep this far from the box's faces, where a model is at its least plausible.
-_MARGIN = 0.15
 #: Starts within this share of the lowest cost count as having found the same minimum.
 _SAME_COST = 0.02
 #: An estimate this near a face is at its bound.
@@ -33,7 +33,7 @@ _AT_BOUND = 0.005
 _UNIDENTIFIED = 0.2
 #: Errors that cluster by event can be estimated from this many events, and this many for each parameter.
 _FEWEST_EVENTS, _EVENTS_FOR_A_PARAMETER = 20, 2
-#: A parameter with this share of the information has no effect at all. Its variance then dwarfs the box.
+#: A direction with this share of the information has no effect at all. Its variance then dwarfs the box.
 _NO_INFORMATION, _HUGE_VARIANCE = 1e-12, 1e6
 #: This many draws put the ends of a 95% interval within 0.06 standard errors.
 _STORED_DRAWS = 2000
@@ -66,18 +66,13 @@ class LeastSquares(Method[LeastSquaresState]):
 
     def init(self, context: Context) -> LeastSquaresState:
         """The first start is the parameters' own values. The rest come from a Latin hypercube."""
-        from scipy.stats import qmc
-
-        seed = int(random_source(context.seed, "starts").integers(2**31))
-        scattered = _MARGIN + (1 - 2 * _MARGIN) * qmc.LatinHypercube(len(self.space), seed=seed).random(
-            self.restarts
-        )
+        scattered = self.box.scattered(self.restarts, random_source(context.seed, "starts"))
         points = [self.box.unit(self.space.typical()).clip(0, 1), *scattered[:-1]]
         return LeastSquaresState(tuple(Descent.starting_at(point) for point in points), None)
 
     def step(self, state: LeastSquaresState, context: Context) -> LeastSquaresState:
         """One iteration: of as many starts as there are workers, or else of the draft or the final descent."""
-        numbers = self._unfinished(state)[: context.workers.count]
+        numbers = self.unfinished_starts(state)[: context.workers.count]
         if numbers:
             return self._advance_starts(state, numbers, context)
         if self._is_drafting(state):
@@ -101,7 +96,7 @@ class LeastSquares(Method[LeastSquaresState]):
         return LeastSquaresState(tuple(starts), final=None)  # the best start may have changed
 
     def status(self, state: LeastSquaresState) -> Status:
-        unfinished = self._unfinished(state)
+        unfinished = self.unfinished_starts(state)
         if unfinished:
             stage = f"Descending from start {unfinished[0] + 1} of {self.restarts}"
             return Status(stage, unfinished[0], self.restarts + 1, finished=False)
@@ -123,13 +118,17 @@ class LeastSquares(Method[LeastSquaresState]):
         )
         costs = np.array([start.cost for start in state.starts])
         agreeing = int((costs < (1 + _SAME_COST) * costs.min()).sum())
+        estimate = self.box.values(descent.best)
+        advice = combination_findings(self.box, descent.best, covariance)
+        advice += freeing_findings(self._smooth(descent.best), estimate)
+        starts = f"{agreeing} of {self.restarts} starts came within {_SAME_COST:.0%} of the lowest cost."
         return Outcome(
             self.box.values(draws.clip(0, 1))[None],
             [*self._checks(descent, covariance), *self.gradients],
-            notes=[f"{agreeing} of {self.restarts} starts came within {_SAME_COST:.0%} of the lowest cost."],
-            groups={"estimate": self._estimate_group(descent.best, covariance, costs)},
+            notes=[starts, *advice.notes],
+            groups={"estimate": self._estimate_group(descent.best, covariance, costs), **advice.groups},
             settings={"restarts": self.restarts, "steps": self.evaluations},
-            estimate=self.box.values(descent.best),
+            estimate=estimate,
         )
 
     def _steps_at(self, likelihood: SumOfSquares, unit: np.ndarray) -> int:
@@ -162,7 +161,7 @@ class LeastSquares(Method[LeastSquaresState]):
             return True
         return not holds_at_best(self._smooth(final.start), self.box, final)
 
-    def _unfinished(self, state: LeastSquaresState) -> list[int]:
+    def unfinished_starts(self, state: LeastSquaresState) -> list[int]:
         return [number for number, descent in enumerate(state.starts) if not descent.ended(self.evaluations)]
 
     def _checks(self, descent: Descent, covariance: np.ndarray) -> list[Check]:
@@ -224,4 +223,6 @@ def _sandwich(likelihood: SumOfSquares, jacobian: np.ndarray, residuals: np.ndar
         scores = np.stack([np.bincount(likelihood.events, column * residuals) for column in jacobian.T])
         clustered = bread @ scores @ scores.T @ bread * events / (events - 1)
         covariance = max(covariance, clustered, key=lambda matrix: np.log(matrix.diagonal() + 1e-300).sum())
-    return covariance + np.diag(_HUGE_VARIANCE * (information.diagonal() <= negligible))
+    sizes, directions = np.linalg.eigh(information)
+    idle = directions[:, sizes <= negligible]
+    return covariance + _HUGE_VARIANCE * idle @ idle.T

@@ -47,7 +47,7 @@ class Locating(NamedTuple):
             return Status(
                 "Correcting by the exact filter", self.settling.rounds if self.settling else 0, 0, False
             )
-        return Status("Searching from the prior", self.searches.rounds, 0, finished=False)
+        return Status("Searching for the posterior", self.searches.rounds, 0, finished=False)
 
     def found(self, context: Context) -> Found:
         return self.settling.found() if self.settling else self.searches.found(context.source)

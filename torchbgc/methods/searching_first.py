@@ -38,7 +38,11 @@ class SearchingFirst(Method[SamplerState]):
         self.ukf = ukf
 
     def init(self, context: Context) -> SamplerState:
-        return SamplerState(self.locator.begin(context, self._unscented_guess()), None)
+        return self.starting_from(self._unscented_guess(), context)
+
+    def starting_from(self, guess: Proposal | None, context: Context) -> SamplerState:
+        """With no guess at the posterior, the search starts from the prior."""
+        return SamplerState(self.locator.begin(context, guess), None)
 
     def step(self, state: SamplerState, context: Context) -> SamplerState:
         locating, chains = state

@@ -101,6 +101,12 @@ class Configurable:
             changed[name] = new if usable else replace(new, value=None)
         return self._with(parameters=changed)
 
+    def with_drift(self, drifts: Mapping[str, Drift | float]) -> Self:
+        raise InputError(f"Parameters can drift only in a state-space model, and {self.name} is not one.")
+
+    def with_step(self, step: float) -> Self:
+        raise InputError(f"The step of {self.name} is a part of its equations, and cannot be changed.")
+
     def _with(self, **attributes: object) -> Self:
         model = copy.copy(self)
         vars(model).update(attributes)

@@ -1,7 +1,7 @@
 """Figures of a run. Each function takes a run or its path, and returns a Matplotlib figure."""
 
 from torchbgc.plots.blooms import plot_blooms, plot_map, plot_residency, plot_risk
-from torchbgc.plots.columns import plot_profiles, plot_residuals, plot_sections
+from torchbgc.plots.columns import plot_layers, plot_profiles, plot_residuals, plot_sections
 from torchbgc.plots.parameters import plot_elbo, plot_pairs, plot_parameters, plot_traces
 from torchbgc.plots.states import plot_ess, plot_forcing, plot_states
 
@@ -10,6 +10,7 @@ __all__ = [
     "plot_elbo",
     "plot_ess",
     "plot_forcing",
+    "plot_layers",
     "plot_map",
     "plot_pairs",
     "plot_parameters",

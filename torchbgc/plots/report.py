@@ -47,6 +47,9 @@ def _figures(run: Run) -> Iterator[_Section]:
     sampled = 0 if "estimate" in run else len(run.summary().table)
     if sampled > 0:
         yield _Section("Parameters", parameters.plot_parameters)
+    if "bottles" in run:
+        yield _Section("Profiles", columns.plot_profiles)
+        yield _Section("Residuals", columns.plot_residuals)
     if "states" in run:
         yield from _state_figures(run)
     if sampled > 1:
@@ -71,9 +74,9 @@ def _state_figures(run: Run) -> Iterator[_Section]:
             yield _Section("Map", blooms.plot_map)
         yield _Section("Residency and retention", blooms.plot_residency)
     elif "depth" in dims:
-        if "bottles" in run:
-            yield _Section("Profiles", columns.plot_profiles)
-            yield _Section("Residuals", columns.plot_residuals)
+        if "predictions" in run or run["states"].sizes["draw"] > 1:
+            observed = [name for name in names if "observed_data" in run and name in run["observed_data"]]
+            yield _Section("Layers", columns.plot_layers, (observed or names)[:_MOST_PANELS])
         yield _Section("Sections", columns.plot_sections, names[:_MOST_PANELS])
     elif dims:
         if "observed_data" in run:  # observed states come first

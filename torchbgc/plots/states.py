@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _ribbon(axis: Axes, draws: xr.DataArray, colour: str, name: str) -> np.ndarray:
+def ribbon(axis: Axes, draws: xr.DataArray, colour: str, name: str) -> np.ndarray:
     bands = quantiles(draws, [0.025, 0.5, 0.975]).values
     axis.fill_between(
         draws["time"],
@@ -98,12 +98,12 @@ def plot_states(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     ]
     for axis, name in zip(axes, names, strict=True):
         before = [
-            _ribbon(axis, run[group][name], PRIOR, "prior, 95%").ravel()
+            ribbon(axis, run[group][name], PRIOR, "prior, 95%").ravel()
             for group in ("prior_states", "prior_predictions")
             if group in run
         ]
         shown = [
-            _ribbon(axis, run[group][name], colour, f"{text}, 95%").ravel()
+            ribbon(axis, run[group][name], colour, f"{text}, 95%").ravel()
             for group, colour, text in layers
             if group in run
         ]

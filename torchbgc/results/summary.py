@@ -72,7 +72,7 @@ class Summary:
             *("\n" + t.to_string() for t in self.shown_tables()),
             "",
         ]
-        parts += [textwrap.fill(line, 100) for line in self.notes + self.shown_checks()] + [self.verdict]
+        parts += [_wrapped(line) for line in self.notes + self.shown_checks()] + [self.verdict]
         return "\n".join(
             parts + [textwrap.fill(p, 100, initial_indent="- ", subsequent_indent="  ") for p in self.problems]
         )
@@ -86,6 +86,12 @@ class Summary:
         )
         head += "".join(f"<p>{html.escape(line)}</p>" for line in self.shown_checks())
         return head + "".join(table.to_html() for table in self.shown_tables())
+
+
+def _wrapped(note: str) -> str:
+    """Flags to type stay on one line, so that they can be copied."""
+    words, colon, flags = note.partition(": --")
+    return textwrap.fill(words, 100) + (f":\n    --{flags}" if colon else "")
 
 
 def _rounded(table: pd.DataFrame) -> pd.DataFrame:

@@ -166,7 +166,7 @@ def as_box(system: System, user: str) -> BoxSystem:
 
 
 def not_state_space(user: str, model_name: str) -> InputError:
-    return InputError(f"{user} is for state-space models. For {model_name}, use `fit` or `simulate`.")
+    return InputError(f"{user} is for state-space models. For {model_name}, use `sample`, `fit` or `simulate`.")
 
 
 class _NoiseAsParameters(Equations):

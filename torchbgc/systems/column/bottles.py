@@ -14,7 +14,7 @@ from torchbgc.data.options import Reading
 from torchbgc.data.variables import Variable, Wanted, refuse, require_positive
 from torchbgc.errors import InputError, warn
 from torchbgc.modelling.column import ColumnModel, Profile
-from torchbgc.systems.column.events import WITHIN_KM, Events, locate_events, number_events
+from torchbgc.systems.column.events import Events, locate_events, number_events
 from torchbgc.systems.column.forcing import ColumnForcing
 
 _PLACES = ("depth", "event", "latitude", "longitude")
@@ -37,6 +37,11 @@ class Matched:
     days: np.ndarray
     trajectories: np.ndarray
     notes: list[str]
+
+    @property
+    def values_or_limits(self) -> np.ndarray:
+        """The table holds a censored value as half its limit."""
+        return self.table["value"].to_numpy() * np.where(self.table["censored"], 2, 1)
 
 
 def read_bottles(model: ColumnModel, source: Source, reading: Reading) -> Bottles:
@@ -78,17 +83,17 @@ def bottle_table(found: Mapping[str, Variable], clock: Clock) -> pd.DataFrame:
     return table
 
 
-def match(table: pd.DataFrame, forcing: ColumnForcing, depth: float, clock: Clock) -> Matched:
-    """Keep the bottles that a trajectory reaches, above the sea bed and within a column this deep."""
-    events = locate_events(table, forcing)
-    floors = _floors(events, forcing, depth)
+def match(table: pd.DataFrame, forcing: ColumnForcing, model: ColumnModel, clock: Clock) -> Matched:
+    """Keep the bottles that a trajectory reaches, above the sea bed and within the model's column."""
+    events = locate_events(table, forcing, model)
+    floors = _floors(events, forcing, model.depth)
     in_column = table["depth"].to_numpy() <= floors[events.of_bottle]
 
     notes = []
     if not in_column.all():
         notes.append(f"{int((~in_column).sum()):,} values from below the column are left out")
     if not events.reached.all():
-        note = _unreached_note(events, clock.span(forcing.grid[0], forcing.grid[-1]))
+        note = _unreached_note(events, clock.span(forcing.grid[0], forcing.grid[-1]), model.match_radius)
         notes.append(note)
         warn(f"{note}.")
 
@@ -109,10 +114,10 @@ def _floors(events: Events, forcing: ColumnForcing, depth: float) -> np.ndarray:
     return floors
 
 
-def _unreached_note(events: Events, span: str) -> str:
+def _unreached_note(events: Events, span: str, radius: float) -> str:
     outside = int((~events.in_run).sum())
     too_far = int((events.in_run & ~events.reached).sum())
     return (
         f"{outside + too_far} of {len(events.days)} events are left out: {outside} lie outside the run "
-        f"({span}), and {too_far} have no trajectory within {WITHIN_KM:g} km"
+        f"({span}), and {too_far} have no trajectory within {radius:g} km (the option match_radius)"
     )

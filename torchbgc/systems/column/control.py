@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.errors import warn
+from torchbgc.results.findings import Findings
 from torchbgc.systems.column.accuracy import Tolerance
 from torchbgc.systems.column.derivatives import Taken, Tensors, differentiable
 from torchbgc.systems.column.sampling import BottleSampler
@@ -78,6 +79,10 @@ class StepControl:
         job = partial(self._job, days, steps, warns)
         return differentiable(job, table, self.solver.start(table))[0]
 
+    def run_from(self, table: Tensor, start: Tensor) -> tuple[Tensor, list[Choice]]:
+        """The profiles on the checked days, from a start that is not the model's own. No choice is kept."""
+        return self._solve_distinct(table, start, self.checked, [None] * len(table))
+
     def day(self, table: Tensor, profiles: Tensor, day: int) -> Tensor:
         """From the profiles before one day to those after it, with the steps of the whole run."""
         choices = self.choices(table)
@@ -119,7 +124,8 @@ class StepControl:
         if len(known) == 1 and known[0] and latest and latest[0] == (keys[0], list(days), known[0].steps):
             profiles, choices = latest[1], [known[0]]
         else:
-            profiles, choices = self._solve_distinct(table[list(distinct.values())], days, known)
+            once = table[list(distinct.values())]
+            profiles, choices = self._solve_distinct(once, self.solver.start(once), days, known)
         if len(known) == 1 and days:
             self._latest = _Asked(keys[0], list(days), choices[0].steps), profiles
         if None in known:
@@ -133,11 +139,10 @@ class StepControl:
         return profiles[[places[key] for key in keys]], [choices[places[key]] for key in keys]
 
     def _solve_distinct(
-        self, table: Tensor, days: Sequence[int], known: Sequence[Choice | None]
+        self, table: Tensor, start: Tensor, days: Sequence[int], known: Sequence[Choice | None]
     ) -> tuple[Tensor, list[Choice]]:
         solver = self.solver
         choices = {n: choice for n, choice in enumerate(known) if choice}
-        start = solver.start(table)
         solver.require_room(COPIES_OF_A_DAY * len(days), start)
         profiles = start.new_empty(len(table), len(days), *start.shape[1:])
         for steps, sets in _by_steps(known if days else []).items():
@@ -257,6 +262,12 @@ def faults(choices: Sequence[Choice]) -> list[str]:
         f" The solver failed for {len(failed)} of {len(choices)} parameter sets, and worst for number {worst}."
     )
     return [f"{choices[worst].fault}{count if len(choices) > 1 else ''}"]
+
+
+def accuracy_of(choices: Sequence[Choice]) -> Findings:
+    """The check of these sets' solutions, and the most steps that any took."""
+    facts = {"steps_per_day": max(choice.steps for choice in choices)}
+    return Findings(facts=facts, problems=faults(choices), checks=["solver"])
 
 
 def _warn_of(choices: Sequence[Choice]) -> None:

@@ -7,12 +7,9 @@ import pandas as pd
 
 from torchbgc.data.forcing import TIME_TOLERANCE
 from torchbgc.errors import InputError
+from torchbgc.modelling.column import ColumnModel
 from torchbgc.systems.column.forcing import ColumnForcing
 
-#: An event is compared with the mean of at most this many trajectories within this distance, as in the study
-#: that the column model comes from.
-MOST_TRAJECTORIES = 10
-WITHIN_KM = 25.0
 _NO_TRAJECTORY = -1
 _EARTH_RADIUS_KM = 6371
 #: A cast can run past midnight, but a label that spans this many days has been used for several.
@@ -27,7 +24,7 @@ class Events(NamedTuple):
     #: Each event's row of the forcing, and whether the forcing has that row.
     days: np.ndarray
     in_run: np.ndarray
-    #: [events, MOST_TRAJECTORIES], nearest first, padded with -1.
+    #: [events, match_trajectories], nearest first, padded with -1.
     trajectories: np.ndarray
     #: For each bottle, its event's index in the arrays above.
     of_bottle: np.ndarray
@@ -57,21 +54,22 @@ def _labels_suffice(bottles: pd.DataFrame) -> bool:
     return bool((durations < _LONGEST_EVENT_DAYS).all())
 
 
-def locate_events(bottles: pd.DataFrame, forcing: ColumnForcing) -> Events:
+def locate_events(bottles: pd.DataFrame, forcing: ColumnForcing, model: ColumnModel) -> Events:
     """Find the day and the trajectories of each event, from the mean time and position of its bottles."""
     centres = bottles.groupby("event")[["time", "latitude", "longitude"]].mean()
     elapsed = centres["time"].to_numpy() - forcing.grid[0]
     days = forcing.row(np.ceil(elapsed - TIME_TOLERANCE).astype(int))
     in_run = (days >= 0) & (days < len(forcing.grid))
 
-    trajectories = np.full((len(centres), MOST_TRAJECTORIES), _NO_TRAJECTORY)
+    trajectories = np.full((len(centres), model.match_trajectories), _NO_TRAJECTORY)
     at_station = forcing.par.shape[1] == 1
     if at_station:
         trajectories[in_run, 0] = 0
     else:
         _require_positions(centres, forcing)
         for event in np.flatnonzero(in_run):
-            nearest = _nearest_trajectories(centres.iloc[event], forcing, days[event])
+            within = _trajectories_within(model.match_radius, centres.iloc[event], forcing, days[event])
+            nearest = within[: model.match_trajectories]
             trajectories[event, : len(nearest)] = nearest
     return Events(days, in_run, trajectories, of_bottle=centres.index.get_indexer(bottles["event"]))
 
@@ -83,13 +81,13 @@ def _require_positions(centres: pd.DataFrame, forcing: ColumnForcing) -> None:
         )
 
 
-def _nearest_trajectories(centre: pd.Series, forcing: ColumnForcing, day: int) -> np.ndarray:
-    """The trajectories that are close enough to an event on its day, nearest first."""
+def _trajectories_within(radius: float, centre: pd.Series, forcing: ColumnForcing, day: int) -> np.ndarray:
+    """Those that are within so many kilometres of an event on its day, nearest first."""
     distances = _kilometres(
         centre["latitude"], centre["longitude"], forcing.latitude[day], forcing.longitude[day]
     )
-    close = int((distances <= WITHIN_KM).sum())
-    return np.argsort(distances)[: min(MOST_TRAJECTORIES, close)]
+    close = int((distances <= radius).sum())
+    return np.argsort(distances)[:close]
 
 
 def _kilometres(latitude: float, longitude: float, latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from torchbgc.data.clock import Clock, Moment
 from torchbgc.data.files import Source, describe_source
-from torchbgc.data.forcing import end_of_whole_steps, step_ends
+from torchbgc.data.forcing import TIME_TOLERANCE, end_of_whole_steps, step_ends
 from torchbgc.data.options import Reading
 from torchbgc.data.table import plain
 from torchbgc.data.variables import Variable, Wanted
@@ -86,6 +86,14 @@ class ColumnForcing:
         if not self.period:
             return day
         return (day - 1) % self.period + 1
+
+    def unrolled(self, first: float, last: float) -> "ColumnForcing":
+        """Forcing that repeats, as it runs between these days, with no spin-up."""
+        grid = step_ends(first, end_of_whole_steps(first, last, FORCING_STEP), FORCING_STEP)
+        rows = self.row(np.ceil(grid - TIME_TOLERANCE).astype(int))
+        daily = ("diffusivity", "temperature", "par", "sea_bed", "latitude", "longitude", "bottom_nitrate")
+        fields = {name: getattr(self, name)[rows] for name in daily if getattr(self, name) is not None}
+        return replace(self, grid=grid, period=0, spin_up_days=0, **fields)
 
     def select(self, trajectories: np.ndarray) -> "ColumnForcing":
         """The forcing of these trajectories alone."""

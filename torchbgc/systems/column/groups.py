@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
 
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.results.groups import DrawAxes, as_array, labels, time_axis
+from torchbgc.systems.column.bottles import Matched
 from torchbgc.systems.column.forcing import FIELDS, ColumnForcing
 from torchbgc.systems.column.solver import ColumnSolver
 
@@ -46,12 +46,15 @@ def forcing_group(model: ColumnModel, forcing: ColumnForcing) -> xr.Dataset:
     return group
 
 
-def bottle_group(model: ColumnModel, table: pd.DataFrame, origin: np.datetime64 | None) -> xr.Dataset:
-    """Each variable along bottles of its own."""
+def bottle_group(model: ColumnModel, bottles: Matched, origin: np.datetime64 | None) -> xr.Dataset:
+    """Each variable along bottles of its own. A censored value is its limit."""
     group = xr.Dataset()
+    table = bottles.table.assign(value=bottles.values_or_limits)
     for name, rows in table.groupby("variable", sort=False):
         dim = f"bottle_{name}"
         group[name] = (dim, rows["value"].to_numpy(), labels(model.observed[name]))
+        if rows["censored"].any():
+            group[f"{name}_censored"] = (dim, rows["censored"].to_numpy("int8"))
         group.coords[f"time_{name}"] = time_axis(dim, rows["time"].to_numpy(), origin)
         group.coords[f"depth_{name}"] = (dim, rows["depth"].to_numpy(), _DEPTH)
         for column in ("event", "latitude", "longitude"):

@@ -30,8 +30,13 @@ class ColumnData(NamedTuple):
     provenance: Provenance
 
 
-def read_column(model: ColumnModel, inputs: Inputs, simulating: bool = False) -> ColumnData:
-    """With no forcing, a simulation takes the built-in trajectories, and a fit looks in `obs`."""
+def read_column(
+    model: ColumnModel, inputs: Inputs, simulating: bool = False, onward: bool = False
+) -> ColumnData:
+    """With no forcing, a simulation takes the built-in trajectories, and a fit looks in `obs`.
+
+    A forecast goes `onward` from its start to its end, even under forcing that repeats.
+    """
     for name, profile in model.observed.items():
         if not isinstance(profile, Profile):
             raise ModelError(f"{place_of(type(model))}\nIn a column, observed['{name}'] must be a Profile.")
@@ -54,8 +59,14 @@ def read_column(model: ColumnModel, inputs: Inputs, simulating: bool = False) ->
     timed = [section.times for section in sections.values() if section.times]
     clock = common_clock([*observed.values(), *timed], reading)
     forcing = column_forcing(model, sections, source_name, clock, (inputs.start, inputs.end), reading)
-    table = bottle_table(observed, clock) if observed else _made_up_bottles(model, forcing)
-    bottles = None if table is None else match(table, forcing, model.depth, Clock(forcing.origin))
+    if onward and forcing.period:
+        forcing = forcing.unrolled(clock.moment(inputs.start, "start"), clock.moment(inputs.end, "until"))
+    table = None
+    if observed:
+        table = bottle_table(observed, clock)
+    elif simulating:
+        table = _made_up_bottles(model, forcing)
+    bottles = None if table is None else match(table, forcing, model, Clock(forcing.origin))
 
     notes = [note] if note else []
     notes += forcing.notes

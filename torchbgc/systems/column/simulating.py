@@ -1,15 +1,17 @@
 """An ensemble of water columns from the prior, with synthetic bottles."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
 from torchbgc.kernels.philox import random_source
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, parameter_group
 from torchbgc.systems.base import where_it_ran
+from torchbgc.systems.column.bottles import Matched
+from torchbgc.systems.column.errors import BottleErrors
 from torchbgc.systems.column.groups import bottle_group, forcing_group, state_group
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.prior import ensemble_values
@@ -29,7 +31,8 @@ def simulate_column(system: ColumnSystem, members: int, seed: int) -> Findings:
         "states": state_group(system.solver, fields, system.trajectories, DrawAxes.of(1, members)),
     }
     if members == 1 and system.data.bottles:
-        groups["observed_data"] = bottle_group(model, _noisy_bottles(system, fields, source), forcing.origin)
+        bottles = _noisy_bottles(system, parameters, fields, source)
+        groups["observed_data"] = bottle_group(model, bottles, forcing.origin)
     accuracy = system.accuracy_findings(parameters)
     problems = []
     if not accuracy.problems and not all(field[..., 0].isfinite().all() for field in fields.values()):
@@ -39,11 +42,9 @@ def simulate_column(system: ColumnSystem, members: int, seed: int) -> Findings:
 
 
 def _noisy_bottles(
-    system: ColumnSystem, fields: Mapping[str, Tensor], source: np.random.Generator
-) -> pd.DataFrame:
-    table = system.bottles.table
-    exact = as_array(system.sampler({name: field[system.sampler.days] for name, field in fields.items()})[0])
-    profiles = [system.model.observed[name] for name in table["variable"]]
-    errors = source.standard_normal(len(table)) * [profile.error for profile in profiles]
-    logarithmic = [profile.logarithmic for profile in profiles]
-    return table.assign(value=np.where(logarithmic, exact * np.exp(errors), exact + errors))
+    system: ColumnSystem, parameters: Tensor, fields: Mapping[str, Tensor], source: np.random.Generator
+) -> Matched:
+    exact = system.sampler({name: field[system.sampler.days] for name, field in fields.items()})
+    errors = BottleErrors(system.model, system.bottles)
+    noisy = errors.added(exact, errors.draw(parameters, source))
+    return replace(system.bottles, table=system.bottles.table.assign(value=as_array(noisy[0]), censored=False))

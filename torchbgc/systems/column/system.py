@@ -1,7 +1,7 @@
 """A column model, with its forcing and its bottles."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -23,7 +23,7 @@ from torchbgc.systems.base import Demand, Measurement, Paths, check_members, che
 from torchbgc.systems.column.accuracy import DEFAULT_RTOL, Tolerance
 from torchbgc.systems.column.biology import Biology
 from torchbgc.systems.column.bottles import Matched
-from torchbgc.systems.column.control import StepControl, faults
+from torchbgc.systems.column.control import StepControl, accuracy_of
 from torchbgc.systems.column.eager import EagerColumn
 from torchbgc.systems.column.fingerprint import fingerprint
 from torchbgc.systems.column.forcing import ColumnForcing
@@ -128,17 +128,30 @@ class ColumnSystem:
     @cached_property
     def control(self) -> StepControl:
         """It checks every day that a result holds. Bottles that are only simulated take no logarithm."""
-        fewest = self.model.steps_per_day
         if self.rough:
+            fewest = self.model.steps_per_day
             tolerance = replace(self.tolerance, rtol=max(self.tolerance.rtol, _ROUGH_RTOL))
             days = self.sampler.days.tolist()
             limits = (math.ceil(fewest / 2), _ROUGH_REFINEMENT * fewest)
             return StepControl(self.solver, tolerance, days, self.sampler, *limits)
+        every_day = range(len(self.data.forcing.grid))
+        return self.control_of(every_day, None if self.every_trajectory else self.sampler)
+
+    def control_of(self, days: Sequence[int], sampler: BottleSampler | None) -> StepControl:
+        """One that checks these days, and any bottles, to the true tolerance."""
+        fewest = self.model.steps_per_day
         while self.solver.biology.has_switches and fewest < _STEPS_FOR_SWITCHES:
             fewest *= 2
-        sampler = None if self.every_trajectory else self.sampler
-        every_day = range(len(self.data.forcing.grid))
-        return StepControl(self.solver, self.tolerance, every_day, sampler, fewest, self.solver.most_steps)
+        return StepControl(self.solver, self.tolerance, days, sampler, fewest, self.solver.most_steps)
+
+    def with_model(self, model: ColumnModel) -> "ColumnSystem":
+        """For a copy of the model with other parameters."""
+        return ColumnSystem(model, self.data, self.compute, self.every_trajectory, self.rough, self.demand)
+
+    def of_trajectories(self, numbers: np.ndarray) -> "ColumnSystem":
+        """These alone, with no bottles."""
+        data = self.data._replace(forcing=self.data.forcing.select(numbers), bottles=None)
+        return ColumnSystem(self.model, data, self.compute, every_trajectory=True, demand=self.demand)
 
     def initial(self, parameters: Tensor, noise: Tensor) -> Tensor:
         check_members(self, parameters, noise=noise)
@@ -166,7 +179,7 @@ class ColumnSystem:
             bottle = table.iloc[row]
             profile = self.model.observed[bottle["variable"]]
             error = LogNormalError(profile.error) if profile.logarithmic else NormalError(profile.error)
-            value = 2 * bottle["value"] if bottle["censored"] else bottle["value"]  # the table has half a limit
+            value = self.bottles.values_or_limits[row]
             prediction = Prediction(error, predicted[:, row], Values({}))
             measurements.append(
                 Measurement(
@@ -187,10 +200,7 @@ class ColumnSystem:
         return self._results(self.control.run(table, self.control.checked), table)
 
     def accuracy_findings(self, parameters: Tensor) -> Findings:
-        """The check of these sets' solutions, and the most steps that any took."""
-        choices = self.control.choices(self.solver.table(parameters))
-        facts = {"steps_per_day": max(choice.steps for choice in choices)}
-        return Findings(facts=facts, problems=faults(choices), checks=["solver"])
+        return accuracy_of(self.control.choices(self.solver.table(parameters)))
 
     def identity(self) -> Mapping[str, object]:
         bottles = self.bottles
@@ -205,7 +215,7 @@ class ColumnSystem:
 
     def input_findings(self) -> Findings:
         groups = {
-            "observed_data": bottle_group(self.model, self.bottles.table, self.data.forcing.origin),
+            "observed_data": bottle_group(self.model, self.bottles, self.data.forcing.origin),
             "constant_data": forcing_group(self.model, self.data.forcing),
         }
         facts = {"events": len(self.bottles.days), "trajectories": len(self.trajectories)}
