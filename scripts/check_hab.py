@@ -11,7 +11,7 @@ from common import data, interleaved, peak_gigabytes, run_parts
 import torchbgc
 from torchbgc.likelihoods.enumeration import Enumeration
 from torchbgc.methods.ascent import WINDOW
-from torchbgc.methods.bloom_variational import starting_at, window
+from torchbgc.methods.blooms.fitting import starting_at, window
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.inputs import read_network
 from torchbgc.systems.network.system import NetworkSystem

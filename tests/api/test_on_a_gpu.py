@@ -40,7 +40,7 @@ def inputs(monkeypatch):
     for earlier in ("pmmh-npzd.nc", "particle-hab.nc"):
         shutil.copy(RELEASES[0] / earlier, ".")
     monkeypatch.setattr("torchbgc.methods.ascent.WINDOW", 3)
-    monkeypatch.setattr("torchbgc.methods.bloom_variational._STORED_PATHS", 4)
+    monkeypatch.setattr("torchbgc.methods.blooms.fitting._STORED_PATHS", 4)
 
 
 def assert_same_numbers(run, reference, groups):

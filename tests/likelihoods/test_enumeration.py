@@ -14,7 +14,7 @@ from tests.internals import network
 from tests.support import double
 from torchbgc.likelihoods.adapted import empty_start, exceedance, filter_weeks
 from torchbgc.likelihoods.enumeration import Enumeration
-from torchbgc.methods.bloom_guide import BloomProgram, guide_about
+from torchbgc.methods.blooms.guide import BloomProgram, guide_about
 from torchbgc.systems.network.solver import Blooms
 
 P, V = np.array([[0.5, 0.05], [0.3, 0.6]]), np.array([0.5, 2.0])  # P[i, j] goes from j to i

@@ -11,6 +11,7 @@ from torchbgc.errors import InputError, unknown
 from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.abilities import Regression, SumOfSquares
 from torchbgc.likelihoods.base import Accuracy, Likelihood
+from torchbgc.likelihoods.blooms.likelihood import NetworkFilter
 from torchbgc.likelihoods.bottles import BottleLikelihood
 from torchbgc.likelihoods.deterministic import DeterministicLikelihood
 from torchbgc.likelihoods.enumeration import Enumeration
@@ -20,7 +21,8 @@ from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.profiles import ProfileLikelihood
 from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.methods.base import Context, Effort, Method
-from torchbgc.methods.bloom_variational import BloomVariational
+from torchbgc.methods.blooms.fitting import BloomFit
+from torchbgc.methods.blooms.gibbs import Gibbs
 from torchbgc.methods.dram import DRAMChains
 from torchbgc.methods.fitting_first import FittingFirst
 from torchbgc.methods.least_squares import LeastSquares
@@ -32,6 +34,7 @@ from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.systems.base import System
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.network.system import NetworkSystem
+from torchbgc.systems.network.unrolled import MOST_POLYGONS
 from torchbgc.workers import Workers
 
 #: A method, whatever the type of its state.
@@ -59,6 +62,7 @@ SAMPLERS: Mapping[str, Sampler] = {
     "mh": Sampler(_metropolis_hastings, "deterministic"),
     "dram": Sampler(DRAMChains, "deterministic"),
     "smc2": Sampler(SMC2, "particle"),
+    "gibbs": Sampler(Gibbs, "network"),
 }
 
 LIKELIHOODS: Mapping[str, Callable[[System, FilterOptions], Likelihood]] = {
@@ -70,6 +74,9 @@ LIKELIHOODS: Mapping[str, Callable[[System, FilterOptions], Likelihood]] = {
     "unscented": lambda system, _: UnscentedFilter(system),
     "bottles": lambda system, _: BottleLikelihood(require_kind(system, ColumnSystem, "a water column")),
     "profiles": lambda system, _: ProfileLikelihood(require_kind(system, ColumnSystem, "a water column")),
+    "network": lambda system, options: NetworkFilter(
+        require_kind(system, NetworkSystem, "a bloom model"), options
+    ),
     "enumeration": lambda system, _: Enumeration(require_kind(system, NetworkSystem, "a bloom model")),
 }
 
@@ -100,10 +107,16 @@ def name_of(choice: str | Callable[..., object]) -> str:
     return getattr(made_by, "__name__", type(made_by).__name__)
 
 
-def usual_likelihood(system: System, method: str | MethodMaker) -> str:
+def usual_likelihood(
+    system: System, method: str | MethodMaker, options: FilterOptions, checkpoint: Checkpoint
+) -> str:
     """The name of the exact or unbiased one that suits the model and the sampler."""
     if isinstance(system, ColumnSystem):
         return "bottles"
+    if isinstance(system, NetworkSystem) and method == "auto":
+        # On a small network, the options of PMMH's filter still ask for PMMH, and a run that it began goes on.
+        wants_pmmh = options != FilterOptions() or _resumed_method(checkpoint) == "pmmh"
+        return "auto" if wants_pmmh and system.polygons <= MOST_POLYGONS else "network"
     if isinstance(method, str) and method != "auto":
         return SAMPLERS[method].likelihood
     if not system.noise_size:
@@ -115,10 +128,16 @@ def usual_likelihood(system: System, method: str | MethodMaker) -> str:
 
 def usual_sampler(likelihood: Likelihood, checkpoint: Checkpoint) -> str:
     """A run that began when DRAM was the default goes on with it."""
+    if isinstance(likelihood, NetworkFilter):
+        return "gibbs"
     if likelihood.noisy:
         return "pmmh"
+    return "dram" if _resumed_method(checkpoint) == "dram" else "mh"
+
+
+def _resumed_method(checkpoint: Checkpoint) -> str | None:
     header = checkpoint.header()
-    return "dram" if header and header["identity"].get("method") == "dram" else "mh"
+    return header["identity"].get("method") if header else None
 
 
 def make_likelihood(choice: str | LikelihoodMaker, system: System, options: FilterOptions) -> Likelihood:
@@ -159,7 +178,7 @@ def make_fit(system: AnySystem, effort: Effort) -> tuple[Likelihood, AnyMethod]:
         return profiles, LeastSquares(cast(SumOfSquares, profiles), effort)
     if isinstance(system, NetworkSystem):
         enumeration = Enumeration(system)
-        return enumeration, BloomVariational(enumeration, effort)
+        return enumeration, BloomFit(enumeration, effort)
     exact = DeterministicLikelihood(system)
     return exact, Variational(exact, effort)
 

@@ -14,7 +14,6 @@ from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError, remembering_warnings, require_count
 from torchbgc.likelihoods.adapted import week_ahead
-from torchbgc.methods.bloom_variational import TOO_NARROW
 from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.checks import check_network_model
 from torchbgc.modelling.choices import with_choices
@@ -57,6 +56,11 @@ _RENAMED = {
     "observed_data": "predictions_observed_data",
     "constant_data": "predictions_constant_data",
 }
+
+_TOO_NARROW = (
+    "This fit holds a guide's draws alone, whose intervals are about half as wide as they should be. "
+    "Run `fit` again for draws that are refined and checked."
+)
 
 
 @remembering_warnings()
@@ -105,7 +109,7 @@ def forecast(
         announce(system.provenance, Progress(progress))
         if isinstance(system, NetworkSystem) and threshold is not None:
             findings = forecast_network(system, run, members, threshold, seed, week_ahead)
-            findings += Findings(notes=[TOO_NARROW] if "elbo" in run else [])
+            findings += Findings(notes=[_TOO_NARROW] if "elbo" in run and "variational" not in run else [])
         elif isinstance(system, ColumnSystem):
             as_run = with_choices(system.model, restored.choices_of_the_run)
             findings = forecast_column(system, as_run, run, members, seed)

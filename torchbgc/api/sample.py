@@ -63,7 +63,7 @@ def sample(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """The posterior and the evidence, by "pmmh", "pmmh-ukf", "mh", "dram" or "smc2".
+    """The posterior and the evidence, by "pmmh", "pmmh-ukf", "mh", "dram", "smc2" or "gibbs".
 
     With no `draws`, chains run until they agree.
 
@@ -75,7 +75,7 @@ def sample(
     require_count("paths", paths, 0)
     effort = Effort(chains, warmup, draws)
     options = FilterOptions(particles, resampling, ess_threshold)
-    if likelihood not in ("auto", "particle", "guided") and options != FilterOptions():
+    if likelihood not in ("auto", "particle", "guided", "network") and options != FilterOptions():
         raise InputError(
             "--particles, --resampling and --ess-threshold are for the likelihood `particle` or `guided`."
         )
@@ -91,7 +91,7 @@ def sample(
         binding = partial(bind, model, inputs, record.polygons, record.compute, demand=demand)
         system = resumed_system(binding, checkpoint)
         if likelihood == "auto":
-            likelihood = choices.usual_likelihood(system, method)
+            likelihood = choices.usual_likelihood(system, method, options, checkpoint)
         if likelihood == "bottles" and isinstance(system, ColumnSystem):
             system = with_inferred_errors(system)
             record = replace(record, model=system.model)

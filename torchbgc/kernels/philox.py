@@ -7,6 +7,7 @@ Its counter is (particle, step, call, stream).
 import math
 from collections.abc import Sequence
 from enum import IntEnum
+from typing import cast
 
 import numpy as np
 import torch
@@ -94,6 +95,15 @@ def _normal_pair(radial: Word, angular: Word, dtype: Precision) -> Sequence[Tens
     radius = torch.sqrt(-2 * torch.log(u))
     radius = torch.where((angular & 1) == 0, radius, -radius)
     return [radius * torch.cos(angle), radius * torch.sin(angle)]
+
+
+def normal_and_uniforms(
+    key: Sequence[Word], particle: Node, step: Node, stream: Stream
+) -> tuple[Node, Node, Node]:
+    """In a kernel: one normal draw and two uniform ones, in float32, from one call of the generator."""
+    a, b, c, d = philox([particle, step, 0, int(stream)], key)
+    normal, *uniforms = (_normal_pair(a, b, "f32")[0], unit_interval(c, "f32"), unit_interval(d, "f32"))
+    return cast(tuple[Node, Node, Node], (normal, *uniforms))
 
 
 class CounterNoise(Noise):

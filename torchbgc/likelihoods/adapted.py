@@ -23,9 +23,6 @@ class Week(NamedTuple):
     log_prior: Tensor
     #: The log density of the logarithms of the week's counts, given those before them.
     log_density: Tensor
-    #: The particles afterwards.
-    ancestors: Tensor
-    log_mass: Tensor
 
 
 def empty_start(solver: NetworkSolver, particles: int, source: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -47,7 +44,9 @@ def filter_weeks(
         replicates = solver.tensor(np.flatnonzero((rows == week) & is_replicate)).long()
 
         # Weigh each particle and epoch by the leading counts.
-        expected = solver.transition(p, log_mass, week)
+        is_spatial = solver.model.spatial
+        effect = solver.blended(solver.tensor(source.standard_normal(log_mass.shape))) if is_spatial else None
+        expected = solver.transition(p, log_mass, week, effect)
         counted = solver.polygons[leading]
         terms = torch.zeros_like(expected.means)
         terms[..., counted] = solver.count_terms(
@@ -72,7 +71,7 @@ def filter_weeks(
             replicates, log_mass[:, solver.polygons[replicates]], count_variance
         ).sum(1)
         log_density = log_density + log_weights.logsumexp(0) - math.log(len(E))
-        yield Week(expected, log_prior, log_density, ancestors, log_mass)
+        yield Week(expected, log_prior, log_density)
 
 
 def _given_counts(
@@ -96,18 +95,6 @@ def _given_counts(
     mean[:, at] += variance[:, at] / total * (y - mean[:, at])
     variance[:, at] *= count_variance / total
     return mean + variance.sqrt() * solver.tensor(source.standard_normal(mean.shape))
-
-
-def likely_path(solver: NetworkSolver, p: Named, particles: int, source: np.random.Generator) -> Tensor:
-    """The history of one particle, as log mass [weeks - 1, polygons]."""
-    weeks = filter_weeks(solver, p, *empty_start(solver, particles, source), source)
-    history = [(week.ancestors, week.log_mass.float()) for week in weeks]
-    particle = int(source.integers(particles))
-    path = []
-    for ancestors, log_mass in reversed(history):
-        path.append(log_mass[particle])
-        particle = int(ancestors[particle])
-    return torch.stack(path[::-1]).double()
 
 
 def exceedance(solver: NetworkSolver, p: Named, week: Week, threshold: float) -> Tensor:

@@ -3,6 +3,7 @@
 When the ELBO stops rising the learning rate is cut, and the third such time is convergence.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from torchbgc.errors import InputError
+from torchbgc.kernels.devices import HOST
 from torchbgc.methods.base import Check
 from torchbgc.methods.seeded_pyro import drawing_from, own_generator
 
@@ -35,11 +37,16 @@ class Momentum(NamedTuple):
     mean: Tensor
     square: Tensor
 
+    @classmethod
+    def none(cls, like: Tensor) -> "Momentum":
+        return cls(0, torch.zeros_like(like), torch.zeros_like(like))
+
 
 class Pace(NamedTuple):
     rate: float
-    #: A rise of less than this, over two windows, counts as none.
+    #: A rise of less than this, over so many windows, counts as none.
     tolerance: float
+    windows: int = 2
 
 
 class Ascent(NamedTuple):
@@ -71,60 +78,88 @@ class Ascent(NamedTuple):
     def facts(self) -> dict[str, float]:
         return {"elbo": self.level, "steps": len(self.elbo), "converged": self.converged}
 
-    def to(self, device: torch.device) -> "Ascent":
-        momenta = [m and Momentum(m.steps, m.mean.to(device), m.square.to(device)) for m in self.momenta]
-        return self._replace(values=tuple(value.to(device) for value in self.values), momenta=tuple(momenta))
-
 
 def climb(ascent: Ascent, loss: Callable[[Sequence[Tensor]], Tensor], pace: Pace, seed: int) -> Ascent:
     """One window. `loss` is a Pyro loss at the given values of the guide's tensors."""
-    values = [value.clone().requires_grad_() for value in ascent.values]
-    momenta = ascent.momenta
-    rate = pace.rate * _CUT**ascent.cuts
-    generator = own_generator(values[0].device, seed, "window", len(ascent.elbo))
-    window = np.full(WINDOW, np.nan)
-    for step in range(WINDOW):
-        for value in values:
+    (climbed,) = climb_together([ascent], lambda values: loss(values[0])[None], pace, [seed])
+    return climbed
+
+
+def climb_together(
+    ascents: Sequence[Ascent],
+    losses: Callable[[Sequence[Sequence[Tensor]]], Tensor],
+    pace: Pace,
+    seeds: Sequence[int],
+) -> list[Ascent]:
+    """One window of several ascents that do not depend on one another. `losses` has an entry for each."""
+    climbers = [_Climber(ascent, pace) for ascent in ascents]
+    generators = [
+        own_generator(ascent.values[0].device, seed, "window", len(ascent.elbo))
+        for ascent, seed in zip(ascents, seeds, strict=True)
+    ]
+    for _ in range(WINDOW):
+        with drawing_from(*generators):
+            found = losses([climber.values for climber in climbers])
+        found.sum().backward()
+        for climber, loss in zip(climbers, found.tolist(), strict=True):
+            climber.step(loss)
+    return [climber.ascent() for climber in climbers]
+
+
+class _Climber:
+    """An ascent during one window, with copies of its tensors that change in place."""
+
+    def __init__(self, before: Ascent, pace: Pace) -> None:
+        self._before = before
+        self._pace = pace
+        self.values = [value.clone().requires_grad_() for value in before.values]
+        self._momenta = [m and Momentum(m.steps, m.mean.clone(), m.square.clone()) for m in before.momenta]
+        self._elbo: list[float] = []
+
+    def step(self, loss: float) -> None:
+        """By the gradients that the loss has left, unless something is not finite."""
+        slopes = {n: value.grad for n, value in enumerate(self.values) if value.grad is not None}
+        is_finite = math.isfinite(loss) and all(slope.sum().isfinite() for slope in slopes.values())
+        self._elbo.append(-loss if is_finite else math.nan)
+        if is_finite:
+            self._move(slopes)
+        for value in self.values:
             value.grad = None
-        with drawing_from(generator):
-            found = loss(values)
-        found.backward()
-        if found.isfinite() and all(value.grad is None or value.grad.isfinite().all() for value in values):
-            window[step] = -float(found.detach())
-            momenta = tuple(_adam_step(*pair, rate) for pair in zip(values, momenta, strict=True))
-    if np.isnan(window).all():
-        raise InputError("The fit met only points of zero likelihood. Check the data's units and the priors.")
 
-    elbo = np.concatenate([ascent.elbo, window])
-    two_back = elbo[-3 * WINDOW : -2 * WINDOW]
-    stalled = len(two_back) == WINDOW and np.nanmedian(window) - np.nanmedian(two_back) < pace.tolerance
-    return Ascent(tuple(value.detach() for value in values), momenta, elbo, ascent.cuts + int(stalled))
-
-
-def _adam_step(value: Tensor, momentum: Momentum | None, rate: float) -> Momentum | None:
-    """Move the value by its gradient. The class `torch.optim.Adam` would ask CUDA about its streams."""
-    if value.grad is None:
-        return momentum
-    steps, mean, square = momentum or Momentum(0, torch.zeros_like(value), torch.zeros_like(value))
-    after = Momentum(steps + 1, mean.clone(), square.clone())
-    with torch.no_grad():
+    @torch.no_grad()
+    def _move(self, slopes: dict[int, Tensor]) -> None:
+        """The class `torch.optim.Adam` would ask CUDA about its streams."""
+        momenta = {n: self._momenta[n] or Momentum.none(slope) for n, slope in slopes.items()}
         adam(
-            [value],
-            [value.grad],
-            [after.mean],
-            [after.square],
+            [self.values[n] for n in slopes],
+            list(slopes.values()),
+            [momentum.mean for momentum in momenta.values()],
+            [momentum.square for momentum in momenta.values()],
             max_exp_avg_sqs=[],
-            state_steps=[torch.tensor(float(steps))],
+            state_steps=[torch.tensor(float(momentum.steps)) for momentum in momenta.values()],
             foreach=False,
+            fused=self.values[0].device == HOST,
             amsgrad=False,
             beta1=_BETAS[0],
             beta2=_BETAS[1],
-            lr=rate,
+            lr=self._pace.rate * _CUT**self._before.cuts,
             weight_decay=0,
             eps=_EPSILON,
             maximize=False,
         )
-    return after
+        for n, momentum in momenta.items():
+            self._momenta[n] = momentum._replace(steps=momentum.steps + 1)
+
+    def ascent(self) -> Ascent:
+        if np.isnan(self._elbo).all():
+            raise InputError(
+                "The fit met only points of zero likelihood. Check the data's units and the priors."
+            )
+        elbo = np.concatenate([self._before.elbo, self._elbo])
+        earlier = elbo[: -self._pace.windows * WINDOW][-WINDOW:]
+        rise = np.nanmedian(self._elbo) - np.nanmedian(earlier) if len(earlier) == WINDOW else math.inf
+        cuts = self._before.cuts + int(rise < self._pace.tolerance)
+        return Ascent(tuple(value.detach() for value in self.values), tuple(self._momenta), elbo, cuts)
 
 
 def elbo_group(ascents: Sequence[Ascent]) -> xr.Dataset:

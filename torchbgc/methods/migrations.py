@@ -13,8 +13,9 @@ from torchbgc.likelihoods.base import Failures
 from torchbgc.methods.adaptation import Adaptive
 from torchbgc.methods.ascent import Ascent, Momentum
 from torchbgc.methods.base import Method, State
-from torchbgc.methods.bloom_guide import Anchor
-from torchbgc.methods.bloom_variational import BloomState, Restart
+from torchbgc.methods.blooms.fitting import BloomState
+from torchbgc.methods.blooms.guide import Anchor
+from torchbgc.methods.blooms.restarts import Restart
 from torchbgc.methods.chains import ChainsState, Draw
 from torchbgc.methods.descent import Descent
 from torchbgc.methods.dram import DRAMState
@@ -146,9 +147,11 @@ def _ascent(old: Tensors, places: tuple[int, ...]) -> Ascent:
 
 def _blooms(old: Tensors) -> BloomState:
     """Each restart's entries began with its number and a colon."""
-    restarts: list[Restart | None] = []
+    restarts: list[Restart] = []
     while f"{len(restarts)}:elbo" in old:
         prefix = f"{len(restarts)}:"
         own = {name.removeprefix(prefix): entry for name, entry in old.items() if name.startswith(prefix)}
-        restarts.append(Restart(Anchor(own["2 value"], own["3 value"]), _ascent(own, places=(0, 1, 4, 5, 6))))
+        own["7 value"] = torch.zeros_like(own["2 value"])  # no mass followed its growth then
+        anchor = Anchor(own["2 value"], own["3 value"])
+        restarts.append(Restart(anchor, _ascent(own, places=(0, 1, 4, 5, 6, 7))))
     return BloomState(tuple(restarts))

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchbgc.kernels.philox import random_source
 
 _TURN = threading.RLock()
-_GENERATOR: ContextVar[torch.Generator | None] = ContextVar("generator", default=None)
+_GENERATORS: ContextVar[tuple[torch.Generator, ...]] = ContextVar("generators", default=())
 
 
 def own_generator(device: torch.device, seed: int, *purpose: int | str) -> torch.Generator:
@@ -25,22 +25,30 @@ def own_generator(device: torch.device, seed: int, *purpose: int | str) -> torch
 
 
 @contextmanager
-def drawing_from(generator: torch.Generator) -> Iterator[None]:
-    """Within it, this thread alone runs Pyro. `normals_like` and Gaussian sites draw from the generator."""
+def drawing_from(*generators: torch.Generator) -> Iterator[None]:
+    """Within it, this thread alone runs Pyro. `normals_like` and Gaussian sites draw from the generators.
+
+    If there are several, each fills one row of a draw's first axis.
+    """
     with _TURN:
         import pyro  # it is slow to import
 
-        token = _GENERATOR.set(generator)
+        token = _GENERATORS.set(generators)
         try:
             with pyro.validation_enabled(False), _gaussian_sites()():
                 yield
         finally:
-            _GENERATOR.reset(token)
+            _GENERATORS.reset(token)
 
 
 def normals_like(like: Tensor) -> Tensor:
-    generator = _GENERATOR.get()
-    return torch.randn_like(like) if generator is None else torch.empty_like(like).normal_(generator=generator)
+    generators = _GENERATORS.get()
+    if not generators:
+        return torch.randn_like(like)
+    normals = torch.empty_like(like)
+    for row, generator in zip(normals if len(generators) > 1 else [normals], generators, strict=True):
+        row.normal_(generator=generator)
+    return normals
 
 
 @cache

@@ -1,16 +1,21 @@
 """The class that blooms on a network of polygons are written with."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.modelling.base import Configurable
+from torchbgc.modelling.priors import Parameter, log_normal
 from torchbgc.modelling.values import Values
 
 #: 1 in a favourable week and 0 otherwise: for each member, or one number for all.
 Epoch = Tensor | float
+#: Its prior runs from an effect that no record could show, to one that gathers most blooms into a few weeks.
+_SHARED = Parameter(
+    log_normal(0.7, 0.8), "1", "SD of the weekly effect on initiation that neighbours share", 1.0, 0
+)
 
 
 @dataclass(eq=False)
@@ -30,8 +35,14 @@ class NetworkModel(Configurable):
     polygons: int = 17
     weeks: int = 260
     sampled: float = 0.4
+    #: Whether initiation has a weekly effect that linked polygons share. It adds the parameter `sigma_shared`.
+    spatial: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.spatial, bool):
+            raise InputError("The option spatial must be true or false.")
+        if self.spatial:
+            self.parameters = {**self.parameters, "sigma_shared": self.parameters.get("sigma_shared", _SHARED)}
         self.covariates = (self.covariates,) if isinstance(self.covariates, str) else tuple(self.covariates)
         for name in ("polygons", "weeks"):
             if not isinstance(getattr(self, name), int) or getattr(self, name) < 1:

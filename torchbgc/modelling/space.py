@@ -73,6 +73,11 @@ class ParameterSpace:
         """The names of the parameters whose prior cannot be drawn from."""
         return [name for name, parameter in self.free.items() if not parameter.proper]
 
+    @property
+    def mapping(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For a kernel's own `constrain`: the edges, the spans, and 1 where there are two limits, or one."""
+        return self._edge, self._span, self._interval.double(), self._half.double()
+
     def __len__(self) -> int:
         return len(self.names)
 

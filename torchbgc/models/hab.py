@@ -12,6 +12,8 @@ from torchbgc.modelling.priors import Parameter, log_normal
 from torchbgc.modelling.values import Values
 
 _GROWTH = {"after": (2,), "before": (1,), "both": (1, 2), "none": ()}
+#: A fit starts with epochs that last, so that it does not take noise for unfavourable weeks.
+_LASTING = 0.99
 _STAGES = ("initiation", "growth before transport", "growth after transport")
 
 
@@ -65,4 +67,5 @@ class HAB(NetworkModel):
         return -v.gamma * (1 - E) + E * (v.alpha + self.effect(v, 2))
 
     def guess(self, rise: float, fall: float, onsets: float) -> dict[str, float]:
-        return {"alpha": max(rise, 0.1), "gamma": max(-fall, 0.1), "mu0": math.log(onsets / (1 - onsets))}
+        growth = {"alpha": max(rise, 0.1), "gamma": max(-fall, 0.1)}
+        return {**growth, "tau1": _LASTING, "mu0": math.log(onsets / (1 - onsets))}

@@ -19,7 +19,8 @@ from torchbgc.modelling.values import Values
 
 #: From the mass that leaves each place to the mass that reaches each.
 Transport = Callable[[list[Tensor]], list[Tensor]]
-#: The random numbers of one place in one week: for I, for a new bloom's mass, and for eta.
+#: The random numbers of one place in one week: for I, for a new bloom's mass, and for eta. A spatial model
+#: takes one more.
 DRAWS_FOR_A_PLACE = 1 + DRAWS_FOR_GAMMA + 1
 
 
@@ -44,6 +45,11 @@ def next_epoch(model: NetworkModel, v: Values, E: Tensor, in_season: Tensor, noi
     return (noise.uniform() < favourable_chance(model, v, E, in_season)) * torch.ones_like(v.a)
 
 
+def initiation(model: NetworkModel, v: Values, effect: Tensor | None) -> Tensor:
+    """The logit of the chance of a new bloom. Any `effect` is standard normal, and neighbours share some of it."""
+    return model.initiation(v) if effect is None else model.initiation(v) + v.sigma_shared * effect
+
+
 def carried(
     model: NetworkModel, places: Sequence[Values], E: Epoch, masses: Sequence[Tensor], transport: Transport
 ) -> list[Tensor]:
@@ -59,12 +65,17 @@ def next_masses(
     E: Tensor,
     masses: Sequence[Tensor],
     transport: Transport,
+    blend: Transport,
     noise: Noise,
 ) -> list[Local]:
-    """The carried mass, plus that of any new bloom, with a log-normal error. E is this week's epoch."""
+    """The carried mass, plus that of any new bloom, with a log-normal error. E is this week's epoch.
+
+    `blend` sums each place's neighbours, over the root of their count.
+    """
+    effects = blend([noise.normal() for _ in places]) if model.spatial else [None] * len(places)
     after = []
-    for v, old in zip(places, carried(model, places, E, masses, transport), strict=True):
-        I = E * (noise.uniform() < torch.sigmoid(model.initiation(v)))
+    for v, effect, old in zip(places, effects, carried(model, places, E, masses, transport), strict=True):
+        I = E * (noise.uniform() < torch.sigmoid(initiation(model, v, effect)))
         new = I * noise.gamma(v.a) / v.b
         eta = v.sigma_eta * noise.normal()
         after.append(Local(I, torch.exp(eta) * (new + old)))

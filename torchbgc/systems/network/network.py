@@ -25,8 +25,6 @@ _THURSDAY = 3
 _WEEK_TOLERANCE = 1e-9
 #: Residency can be exactly 0 or 1, so it is kept this far from both under its logit.
 RESIDENCY_CLIP = 1e-3
-#: With counts in under this share of polygon-weeks, blooms tend to be first counted weeks after they begin.
-THIN_SHARE = 0.15
 
 
 def week_of(days: np.ndarray, clock: Clock) -> np.ndarray:
@@ -65,6 +63,13 @@ class Waterways:
     extend: str = ""
     #: The polygons' outlines as JSON: a list of rings for each name.
     outlines: str = ""
+
+    @property
+    def neighbours(self) -> np.ndarray:
+        """Each polygon beside itself and each that it is linked to either way, as sorted pairs [2, pairs]."""
+        polygons = np.arange(len(self.names))
+        ends = np.stack([self.sources, self.targets])
+        return np.unique(np.hstack([ends, ends[::-1], [polygons, polygons]]), axis=1).astype(int)
 
     def on(self, weeks: np.ndarray, dated: bool) -> np.ndarray:
         """The shares in these weeks, as [weeks, links]."""
@@ -148,13 +153,6 @@ class Network:
     def days(self) -> np.ndarray:
         """The first day of each week."""
         return first_days(self.weeks, self.dated)
-
-    @property
-    def thinly_sampled(self) -> bool:
-        """Whether only a small share of the polygon-weeks have a count."""
-        sampled = len(self.counts.drop_duplicates(["row", "polygon"]))
-        weeks = len(self.weeks) - 1
-        return sampled < THIN_SHARE * weeks * len(self.waterways.names)
 
     @cached_property
     def shares(self) -> np.ndarray:

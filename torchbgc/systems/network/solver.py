@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, softplus
 
 from torchbgc.kernels.devices import added_at, bringing_constants, picked, sent
 from torchbgc.modelling.network import Epoch, NetworkModel
@@ -71,6 +71,22 @@ def normal_log_density(x: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     return -((x - mean).square() / variance + torch.log(2 * math.pi * variance)) / 2
 
 
+def log_one_plus_exp(x: Tensor) -> Tensor:
+    """Beyond this threshold, float64 cannot tell it from x."""
+    return softplus(x, threshold=40.0)
+
+
+def log_surviving(log_mass: Tensor, log_extinction: Tensor) -> Tensor:
+    return log_mass - log_one_plus_exp(log_extinction - log_mass)
+
+
+def with_a_new_bloom(carried: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of log mass, if it is log-normal with the sum's exact mean and variance."""
+    seeded = carried + a / b
+    spread = torch.log1p(a / (b * seeded).square())
+    return seeded.log() - spread / 2, spread
+
+
 class NetworkSolver:
     def __init__(self, model: NetworkModel, network: Network, device: torch.device) -> None:
         self.model = model
@@ -83,6 +99,8 @@ class NetworkSolver:
         self.shares = self.tensor(network.shares)
         self.sources = self.tensor(network.waterways.sources).long()
         self.targets = self.tensor(network.waterways.targets).long()
+        self._neighbours = self.tensor(network.waterways.neighbours).long()
+        self._neighbourhood = self.tensor(np.bincount(network.waterways.neighbours[0]))
 
         counts = network.counts["value"].to_numpy()
         least = counts[counts > 0].min() if (counts > 0).any() else 1.0
@@ -108,6 +126,11 @@ class NetworkSolver:
         on_links = picked(mass, self.sources) * self.shares[weeks]
         return added_at(torch.zeros_like(mass), self.targets, on_links)
 
+    def blended(self, normals: Tensor) -> Tensor:
+        """From independent standard normals [..., polygons] to ones that neighbours have in common."""
+        own, other = self._neighbours
+        return added_at(torch.zeros_like(normals), own, picked(normals, other)) / self._neighbourhood.sqrt()
+
     def first_week(self, p: Named, noise: Noise) -> Blooms:
         """Row 0, in which there is no mass."""
         E = dynamics.first_epoch(Values(p), noise)
@@ -119,7 +142,9 @@ class NetworkSolver:
         v = self._values(p, week)
         E = dynamics.next_epoch(self.model, v, before.favourable, self.in_season[week], shared)
         masses = [before.density * self.volumes]
-        (after,) = dynamics.next_masses(self.model, [v], E, masses, self._transport_in(week), local)
+        (after,) = dynamics.next_masses(
+            self.model, [v], E, masses, self._transport_in(week), self._blend, local
+        )
         return Blooms(E, after.I, after.mass / self.volumes)
 
     def simulate(self, parameters: Tensor, source: np.random.Generator, start: Blooms | None = None) -> Blooms:
@@ -140,18 +165,17 @@ class NetworkSolver:
         chance = dynamics.favourable_chance(self.model, Values(p), E, self.in_season[weeks][..., None])
         return torch.stack([1 - chance, chance], -1).clamp_min(1e-300).log()
 
-    def transition(self, p: Named, log_mass: Tensor, weeks: Weeks) -> Transition:
-        """New plus carried mass is taken as log-normal, with their exact mean and variance."""
+    def transition(self, p: Named, log_mass: Tensor, weeks: Weeks, effect: Tensor | None = None) -> Transition:
+        """New plus carried mass is taken as log-normal. `effect` is a spatial model's, as `blended` gives it."""
         v = self._values(p, weeks)
-        alive = (log_mass + logsigmoid(log_mass - self.log_extinction)).exp()
+        alive = log_surviving(log_mass, self.log_extinction).exp()
         decayed = self._carried(v, 0.0, alive, weeks) + self.background
         grown = self._carried(v, 1.0, alive, weeks) + self.background
-        seeded = grown + v.a / v.b
-        spread = torch.log1p(v.a / (v.b * seeded).square())
-        means = torch.stack([decayed.log(), grown.log(), seeded.log() - spread / 2])
+        log_seeded, spread = with_a_new_bloom(grown, v.a, v.b)
+        means = torch.stack([decayed.log(), grown.log(), log_seeded])
         none = torch.zeros_like(spread)
         variances = torch.stack([none, none, spread]) + v.sigma_eta**2
-        return Transition(means, variances, self.model.initiation(v))
+        return Transition(means, variances, dynamics.initiation(self.model, v, effect))
 
     def linear_form(self, p: Named) -> LinearForm:
         """A link's factor is what reaches its far end, if it is the only link and a unit of mass sets out."""
@@ -181,6 +205,9 @@ class NetworkSolver:
 
     def _transport_in(self, weeks: Weeks) -> dynamics.Transport:
         return lambda leaving: [self.transport(leaving[0], weeks)]
+
+    def _blend(self, normals: list[Tensor]) -> list[Tensor]:
+        return [self.blended(normals[0])]
 
     def _carried(self, v: Values, E: Epoch, mass: Tensor, weeks: Weeks) -> Tensor:
         return dynamics.carried(self.model, [v], E, [mass], self._transport_in(weeks))[0]

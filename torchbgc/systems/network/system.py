@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchbgc.compute import Compute
-from torchbgc.errors import warn
+from torchbgc.errors import InputError, warn
 from torchbgc.kernels.devices import HOST, Load
+from torchbgc.kernels.target import fused_obstacle
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import GivenNoise
@@ -52,7 +53,7 @@ class NetworkSystem:
 
         self.name = model.name
         self.demand = demand or Demand()
-        cells = data.network.residency.size  # a fit takes all weeks and polygons at once
+        cells = data.network.residency.size
         load = Load(cells, cells * self.demand.sets * self.demand.batches)
         self.target = replace(compute, backend="torch").target(load)
         self.space = ParameterSpace(model.parameters)
@@ -60,9 +61,9 @@ class NetworkSystem:
             {"favourable": 1, "initiation": self.polygons, "density": self.polygons}
         )
         self.steps = len(data.network.weeks) - 1
-        self.noise_size = 1 + DRAWS_FOR_A_PLACE * self.polygons
+        self.noise_size = 1 + (DRAWS_FOR_A_PLACE + model.spatial) * self.polygons
         self.provenance = data.provenance
-        #: The first is on the host. The second serves the work that is wide: a fit's steps, and ensembles.
+        #: The first is on the host. The second serves the work that is wide, which is ensembles.
         self.solver = NetworkSolver(model, data.network, HOST)
         is_on_the_host = self.target.device == HOST
         self.wide_solver = (
@@ -72,6 +73,18 @@ class NetworkSystem:
     def __reduce__(self) -> tuple[type["NetworkSystem"], tuple[NetworkModel, NetworkData, Compute, Demand]]:
         """A worker builds the system again, for its own device."""
         return NetworkSystem, (self.model, self.data, self.compute, self.demand)
+
+    def for_its_kernels(self) -> "NetworkSystem":
+        """They take a few chains through the weeks in turn, which a GPU would do no faster."""
+        if self.target.device != HOST and self.compute.device != "auto":
+            warn("A bloom network is inferred by kernels for the CPU, so the GPU is not used.")
+        system = NetworkSystem(self.model, self.data, replace(self.compute, device="cpu"), self.demand)
+        system.target = replace(system.target, backend="fused")
+        if obstacle := fused_obstacle(system.target):
+            raise InputError(
+                f"Inferring a bloom network needs compiled kernels, but {obstacle}. See `torchbgc doctor`."
+            )
+        return system
 
     def as_box(self) -> BoxSystem:
         return self._box

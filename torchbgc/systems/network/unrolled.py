@@ -1,5 +1,6 @@
 """A small network written out as a box model, so that the particle filter's kernels can run it."""
 
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -31,8 +32,8 @@ class Unrolled(Model):
         names = network.waterways.names
         if len(names) > MOST_POLYGONS:
             raise InputError(
-                f"The particle filter suits at most {MOST_POLYGONS} polygons, and this network has "
-                f"{len(names)}. Use `fit`."
+                f"This method suits at most {MOST_POLYGONS} polygons, and this network has {len(names)}. "
+                "Leave out --method and --likelihood."
             )
         self._model = model
         self._network = network
@@ -69,7 +70,9 @@ class Unrolled(Model):
         masses = [v[name] * volume for name, volume in zip(self._densities, volumes, strict=True)]
 
         E = dynamics.next_epoch(self._model, v, v.favourable, v["in season"], noise)
-        after = dynamics.next_masses(self._model, places, E, masses, lambda out: self._transport(v, out), noise)
+        after = dynamics.next_masses(
+            self._model, places, E, masses, partial(self._transport, v), self._blend, noise
+        )
 
         changes = {"favourable": E}
         for n, local in enumerate(after):
@@ -80,6 +83,11 @@ class Unrolled(Model):
     def _place(self, v: Values, polygon: int) -> Values:
         parameters = {name: v[name] for name in self.parameters}
         return Values(parameters | {name: v[f"{name} in {polygon}"] for name in self._network.drivers})
+
+    def _blend(self, normals: list[Tensor]) -> list[Tensor]:
+        own, other = self._network.waterways.neighbours
+        near = [other[own == n] for n in self._polygons]
+        return [sum(normals[n] for n in each) / len(each) ** 0.5 for each in near]
 
     def _transport(self, v: Values, leaving: list[Tensor]) -> list[Tensor]:
         waterways = self._network.waterways

@@ -1,0 +1,1 @@
+"""The exact density of a network's hidden history, and the kernels that move it."""

@@ -1,0 +1,63 @@
+"""The likelihood of a bloom network of any size, by the filter that looks at each week's counts before it draws."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbgc.errors import InputError
+from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
+from torchbgc.likelihoods.blooms.fields import Fields
+from torchbgc.likelihoods.blooms.filtering import Filtered, filtered_throughout
+from torchbgc.likelihoods.blooms.history import Density, History, Landscape
+from torchbgc.likelihoods.blooms.innovations import NO_PULL
+from torchbgc.likelihoods.particle import FilterOptions
+from torchbgc.systems.network.system import NetworkSystem
+
+#: Unasked.
+_PARTICLES = 2048
+#: What one particle costs in one polygon and week, as `cost.py` counts.
+OPERATIONS_FOR_A_CELL = 300
+#: Each set's fields and ancestors take megabytes, so they are filtered this many at a time.
+_SETS_AT_ONCE = 8
+
+
+class NetworkFilter(Likelihood):
+    system: NetworkSystem
+    accuracy: Accuracy = "unbiased"
+
+    def __init__(self, system: NetworkSystem, options: FilterOptions | None = None) -> None:
+        self.options = options or FilterOptions()
+        if self.options != FilterOptions(self.options.particles):
+            raise InputError(
+                "The network's filter resamples in one way, so it takes no --resampling or --ess-threshold."
+            )
+        self.system = system.for_its_kernels()
+        self.density = Density(self.system)
+        self.particles = self.options.particles or _PARTICLES
+
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        return type(self), (self.system, self.options)
+
+    @property
+    def operations(self) -> float:
+        return OPERATIONS_FOR_A_CELL * self.particles * self.system.network.residency.size
+
+    def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
+        batches = zip(parameters.split(_SETS_AT_ONCE), keys.split(_SETS_AT_ONCE), strict=True)
+        return Evaluation(
+            impossible_if_nan(torch.cat([self.run(*batch).increments.sum(1) for batch in batches]))
+        )
+
+    def run(self, parameters: Tensor, keys: Tensor) -> Filtered:
+        fields = Fields(self.system, parameters)
+        nothing = parameters.new_zeros(fields.shape)
+        shared = None
+        if self.system.model.spatial:  # one draw for all of a filter's particles leaves it unbiased
+            shared = torch.tensor(
+                np.stack([np.random.default_rng(key).normal(size=fields.shape[1:]) for key in keys.tolist()])
+            )
+        history = History(parameters[:, :0], nothing[..., 0].clone(), nothing, nothing, shared)
+        landscape = Landscape(self.density, history, NO_PULL, fields)
+        return filtered_throughout(landscape, history, self.particles, keys)

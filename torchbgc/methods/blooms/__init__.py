@@ -1,0 +1,1 @@
+"""The Gibbs sampler and the variational fit of a bloom network."""

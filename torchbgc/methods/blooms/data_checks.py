@@ -1,0 +1,28 @@
+"""Whether a network's counts can tell a fit or a sampler anything."""
+
+import numpy as np
+
+from torchbgc.methods.base import Check
+from torchbgc.systems.network.network import Network
+
+#: This many weeks after the season a bloom has decayed, and over this share of detections cannot be strays.
+_WEEKS_TO_DECAY, _MOST_LATE = 8, 0.05
+
+
+def data_checks(network: Network) -> list[Check]:
+    detections = network.counts[~network.counts["censored"]]
+    recently_in_season = np.convolve(network.in_season, np.ones(_WEEKS_TO_DECAY + 1))[: len(network.weeks)] > 0
+    late = 1 - recently_in_season[detections["row"]].mean() if len(detections) else 0.0
+    return [
+        Check(
+            "detections",
+            len(detections) > 0,
+            "No count is above the detection limit, so the data say nothing of growth or decay.",
+        ),
+        Check(
+            "season",
+            late <= _MOST_LATE,
+            f"{late:.0%} of the detections come over eight weeks after the season, when the model allows only "
+            "decay. Set it, as in --option season=1,12.",
+        ),
+    ]
