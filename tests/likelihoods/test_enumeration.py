@@ -1,6 +1,7 @@
 """Blooms on a tiny network, against sums over every E and I written from the equations."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ import torchbgc
 from tests.internals import network
 from tests.support import double
 from torchbgc.likelihoods.adapted import empty_start, exceedance, filter_weeks
+from torchbgc.likelihoods.blooms.handing_on import handed_on
 from torchbgc.likelihoods.enumeration import Enumeration
-from torchbgc.methods.blooms.guide import BloomProgram, guide_about
+from torchbgc.methods.blooms.guide import BloomProgram, Tuned, guide_about
 from torchbgc.systems.network.solver import Blooms
 
 P, V = np.array([[0.5, 0.05], [0.3, 0.6]]), np.array([0.5, 2.0])  # P[i, j] goes from j to i
@@ -58,7 +60,12 @@ def enumeration(model=MODEL):
 
 
 def solver_of():
-    return enumeration().solver, double([p.typical for p in MODEL.parameters.values()])
+    return enumeration().system.solver, double([p.typical for p in MODEL.parameters.values()])
+
+
+def programmed(enumerated, u):
+    anchor, tuned = guide_about(enumerated, u, double(MASS).log())
+    return BloomProgram(enumerated, [anchor], u[None]), Tuned(*(part[None] for part in tuned))
 
 
 def brute_force(background, extinction):
@@ -99,23 +106,52 @@ def test_the_density_and_the_discrete_posteriors_equal_brute_force():
     enumerated, log_mass = enumeration(), double(MASS).log()
     space = enumerated.system.space
     u = space.unconstrain(space.typical())
-    anchor, tuned = guide_about(enumerated, u, log_mass)
-    model = pyro.condition(BloomProgram(enumerated, anchor).model, {"u": u, "log_mass": log_mass})
+    program, tuned = programmed(enumerated, u)
+    model = pyro.condition(program.model, {"u": u[None], "log_mass": log_mass[None]})
     assert float(
         pyro.poutine.trace(model).get_trace(tuned).log_prob_sum() - space.log_prior(u)
     ) == pytest.approx(np.log(weights.sum()) + counts, abs=1e-9)
-    for found, states in zip(enumerated.probabilities(solver.named(values), log_mass), (E, I), strict=True):
-        np.testing.assert_allclose(found, np.average(states, 0, weights), atol=1e-10)
+    for found, states in zip(enumerated.probabilities(values[None], log_mass[None]), (E, I), strict=True):
+        np.testing.assert_allclose(found[0], np.average(states, 0, weights), atol=1e-10)
     assert 0.1 < np.average(I, 0, weights)[1, 0] < 0.9
+
+
+def test_the_kernels_gradients_equal_differences():
+    """With five sets, so that a second block has spare lanes."""
+    enumerated, source = enumeration(), np.random.default_rng(0)
+    parameters = solver_of()[1] * double(source.uniform(0.9, 1.1, (5, len(MODEL.parameters))))
+    log_mass = double(np.log(MASS) + source.normal(0, 1, (5, 3, 2)))
+    log_mass[0, 0] = enumerated.system.solver.log_extinction
+    assert torch.autograd.gradcheck(
+        enumerated.log_joint, (parameters.requires_grad_(), log_mass.requires_grad_())
+    )
+    handing_on = partial(handed_on, enumerated.density.tables, 2)
+    assert torch.autograd.gradcheck(handing_on, (log_mass, double(source.random((5, 8))).requires_grad_()))
+
+
+def test_the_guides_masses_follow_growth_along_the_links(monkeypatch):
+    monkeypatch.setattr(torch, "randn_like", torch.zeros_like)
+    enumerated = enumeration(MODEL.with_values({"b": 400}).with_priors({"gamma": torchbgc.log_normal(1, 1)}))
+    program, tuned = programmed(enumerated, double([0.0]))
+    follows = tuned._replace(follow=double([[[0, 0], [0, 0], [1, 1]]]))
+    _, log_mass = pyro.condition(program.guide, {"u": double([[0.01]])})(follows)
+    # The last week is out of season, so 1% more decay lowers its masses by 0.01.
+    np.testing.assert_allclose(log_mass[0] - double(MASS).log(), [[0, 0], [0, 0], [-0.01, -0.01]], atol=1e-5)
+    _, log_mass = pyro.condition(program.guide, {"u": double([[0.0]])})(
+        tuned._replace(shift=double([[[1, 0], [0, 0], [0, 0]]]))
+    )
+    from_a = P[:, 0] * MASS[0, 0] / (P @ MASS[0])
+    np.testing.assert_allclose(log_mass[0, 1] - double(MASS[1]).log(), np.tanh(1.2) * from_a)
 
 
 def test_the_guide_reports_the_density_of_its_draws(monkeypatch):
     enumerated = enumeration(MODEL.with_values({"b": 400}))
-    anchor, tuned = guide_about(enumerated, double([0.1]), double(MASS).log())
-    draw = pyro.condition(lambda: BloomProgram(enumerated, anchor).guide(tuned), {"u": double([0.1])})
+    program, tuned = programmed(enumerated, double([0.1]))
+    tuned = tuned._replace(follow=tuned.follow + 0.5)
+    draw = pyro.condition(lambda: program.guide(tuned), {"u": double([[0.3]])})
 
     def from_noise(z):
-        monkeypatch.setattr(torch, "randn_like", lambda _: z.view(3, 2))
+        monkeypatch.setattr(torch, "randn_like", lambda _: z.view(1, 3, 2))
         return draw()[1].flatten()
 
     z = torch.linspace(-1, 2, 6, dtype=torch.float64)

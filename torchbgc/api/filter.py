@@ -1,6 +1,7 @@
 """The command `filter`."""
 
 from dataclasses import asdict, replace
+from typing import TypeVar
 
 from torchbgc.api.binding import AnySystem, announce, bind, needed, refuse_a_column
 from torchbgc.api.loading import ModelLike, Priors, configured
@@ -12,12 +13,15 @@ from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError, remembering_warnings, require_count, unknown
 from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.likelihoods.blooms.likelihood import NetworkFilter
 from torchbgc.likelihoods.filtering import gaussian_findings, particle_findings, unscented_findings
 from torchbgc.likelihoods.gaussian import GaussianLikelihood
 from torchbgc.likelihoods.guided import GuidedLikelihood
 from torchbgc.likelihoods.lost_paths import lost_path_findings
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.unscented import UnscentedFilter
+from torchbgc.methods.blooms.smoothing import network_findings
+from torchbgc.modelling.base import Configurable
 from torchbgc.results.checkpoint import Checkpoint
 from torchbgc.results.findings import Findings
 from torchbgc.results.progress import Progress
@@ -28,8 +32,11 @@ from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
+from torchbgc.systems.network.system import NetworkSystem
+from torchbgc.systems.network.unrolled import MOST_POLYGONS
 from torchbgc.systems.prior import prior_findings
 
+Configured = TypeVar("Configured", bound=Configurable)
 #: With the particles that each takes unasked. One pass then takes about a second, and leaves enough ancestors
 #: to smooth with.
 _FILTERS = {"particle": (ParticleLikelihood, 16_384), "guided": (GuidedLikelihood, 4096)}
@@ -92,6 +99,11 @@ def filter(
         else:
             if method == "gaussian":
                 findings += gaussian_findings(GaussianLikelihood(system), paths, seed)
+            elif isinstance(system, NetworkSystem) and system.polygons > MOST_POLYGONS:
+                options = FilterOptions(particles or usual, resampling, ess_threshold)
+                fixed = NetworkSystem(_at_typical_values(system.model), system.data, system.compute)
+                findings += network_findings(NetworkFilter(fixed, options), paths, seed)
+                settings |= asdict(options)
             else:
                 if particles is None:
                     particles = usual if system.noise_size else 1
@@ -103,10 +115,12 @@ def filter(
                     findings += lost_path_findings(likelihood, typical, random_source(seed, "lost paths"))
                 settings |= asdict(options)
             # The run is of the model at these values, and so is a forecast from it.
-            record = replace(
-                record, model=model.with_values({name: p.typical for name, p in model.parameters.items()})
-            )
+            record = replace(record, model=_at_typical_values(model))
     return record.run(method, settings, system.provenance, findings, checkpoint.output)
+
+
+def _at_typical_values(model: Configured) -> Configured:
+    return model.with_values({name: parameter.typical for name, parameter in model.parameters.items()})
 
 
 def _solver_findings(system: AnySystem, paths: int, seed: int) -> Findings:

@@ -23,7 +23,7 @@ from torchbgc.systems.box.groups import observation_group
 from torchbgc.systems.box.system import BoxSystem
 
 #: Below this effective sample size, one particle stands for the whole filter.
-_DEGENERATE = 2
+DEGENERATE = 2
 #: The draws of the parameters that the check of fit gets from the UKF, however few paths were asked for.
 _DRAWS_FOR_FIT = 128
 
@@ -52,7 +52,7 @@ def particle_findings(system: RecordedSystem, likelihood: FilterLikelihood, path
         checks.append("weights")
     if log_likelihood == -math.inf:
         problems.append(likelihood.explain_zero(parameters, keys))
-    elif least_ess < _DEGENERATE and box.noise_size:
+    elif least_ess < DEGENERATE and box.noise_size:
         when = box.timeline.describe(box.timeline.row_times[int(found.ess.argmin())])
         problems.append(
             f"One particle carried nearly all the weight at {when}, so the likelihood is noisy and the bands "

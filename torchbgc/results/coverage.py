@@ -43,7 +43,7 @@ _WORDS = {
     "identification": "whether the data identify each parameter",
     "detections": "whether any count is above the detection limit",
     "season": "whether the detections fit the bloom season",
-    "agreement": "whether the chains that refine the fit agree (R-hat)",
+    "agreement": "whether short chains over the blooms agree (R-hat)",
     "sampling": "whether the network is sampled densely enough",
     "carried problems": "whatever the run that it starts from was checked for",
 }

@@ -14,12 +14,13 @@ from torchbgc.kernels.program import Program
 from torchbgc.likelihoods.blooms.innovations import softened
 from torchbgc.likelihoods.blooms.wiring import NO_MASS, Own, Wiring, on_the_cpu
 
-#: The whole numbers of an edit: the cell to empty, the cell to seed, and two weeks to flip. Row 0 stands for none.
+#: The whole numbers of an edit: the cell to empty, the cell to seed, and two weeks to flip. Row 0 stands for
+#: none.
 PLACES = 4
 #: A trial ends when what is left of its change would move the later log masses at counts by this much in all.
 _NEGLIGIBLE = 1e-7
-#: An edit is refused if on the way its gain strays this far beyond both 0 and its end. That rule is the same for
-#: the reverse edit, so it keeps the balance, and it ends a hopeless trial early.
+#: An edit is refused if on the way its gain strays this far beyond both 0 and its end. That rule is the same
+#: for the reverse edit, so it keeps the balance, and it ends a hopeless trial early.
 _FURTHEST_STRAY = 50.0
 
 

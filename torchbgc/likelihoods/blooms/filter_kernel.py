@@ -1,7 +1,8 @@
 """The kernel of the network's particle filter, over a stretch of weeks.
 
-It keeps only each particle's ancestors. At the end it picks one by weight, and finds that one's history again from
-its random numbers. So it can be conditional too, as particle Gibbs needs (Andrieu, Doucet and Holenstein 2010).
+It keeps only each particle's ancestors. At the end it picks one by weight, and finds that one's history again
+from its random numbers. So it can be conditional too, as particle Gibbs needs (Andrieu, Doucet and Holenstein
+2010).
 """
 
 import math
@@ -21,7 +22,10 @@ _THRESHOLD = 0.5
 
 
 class _Filter:
-    """Its particles fill whole blocks. Each of `mass` and `epoch` has two sides, which the weeks take in turn."""
+    """Its particles fill whole blocks.
+
+    Each of `mass` and `epoch` has two sides, which the weeks take in turn.
+    """
 
     def __init__(self, k: Program, number: Node) -> None:
         self.k = k
@@ -90,11 +94,14 @@ class _Filter:
         return k.across("max", highest.get())
 
     def resample(self, week: Node, highest: Node) -> None:
-        """Choose the next week's ancestors, independently. After the last week, they are the particles picked."""
+        """Choose the next week's ancestors, independently.
+
+        After the last week, they are the particles picked.
+        """
         k = self.k
         total, squares = (k.variable(0.0, "f64", wide=False) for _ in range(2))
         with k.range(0, self.particles, k.lanes) as block:
-            weight = torch.exp(self.log_weight.read(self.own + block, k.lanes) - highest).cast("f64")
+            weight = k.here(torch.exp(self.log_weight.read(self.own + block, k.lanes) - highest)).cast("f64")
             self.sums.write(self.own + block, k.lanes, total.get() + k.running_sum(weight))
             total.set(total.get() + k.across("sum", weight))
             squares.set(squares.get() + k.across("sum", weight * weight))

@@ -13,7 +13,8 @@ from torchbgc.likelihoods.blooms.history import History, Landscape
 class Filtered(NamedTuple):
     #: With the picked particle's in the stretch that was filtered. Its innovations have no pull.
     history: History
-    #: [filters, weeks]: the log density of each week's counts without its constants, and the effective particles.
+    #: [filters, weeks]: the log density of each week's counts without its constants, and the effective
+    #: particles.
     increments: Tensor
     ess: Tensor
 

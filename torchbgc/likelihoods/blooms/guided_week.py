@@ -1,7 +1,8 @@
 """One week of the network's particle filter, which looks at the week's counts before it draws.
 
-Where something was detected, a new bloom is drawn given that count, and so is eta. The weights make up for both,
-and for drawing a bloom's log mass from a logistic distribution, so the filter is exact for the model as written.
+Where something was detected, a new bloom is drawn given that count, and so is eta. The weights make up for
+both, and for drawing a bloom's log mass from a logistic distribution, so the filter is exact for the model as
+written.
 """
 
 import math
@@ -80,7 +81,7 @@ class GuidedWeek:
             keep(polygon, drawn)
         return is_favourable.cast("f32"), total.get()
 
-    def _epoch(self, week: Node, word: Node, was_favourable: Node, is_held: Node) -> tuple[Node, Node]:
+    def _epoch(self, week: Node, word: Node, was_favourable: Node, is_held: Node) -> tuple[Node, Tensor]:
         k = self.k
         chance = k.where(was_favourable, *(self.favourable[2 * week + E].cast("f32") for E in (1, 0)))
         is_open = (chance > 0) & (chance < 1)
@@ -91,7 +92,13 @@ class GuidedWeek:
         return is_favourable, torch.log(ratio)
 
     def _cell(
-        self, cell: Node, word: Node, is_held: Node, carried: Node, chance: Node, weigh: Callable[[Node], None]
+        self,
+        cell: Node,
+        word: Node,
+        is_held: Node,
+        carried: Node,
+        chance: Node,
+        weigh: Callable[[Tensor], None],
     ) -> Drawn:
         k, wiring = self.k, self.wiring
         sigma_eta, sigma_eps = self.numbers["sigma_eta"], self.numbers["sigma_eps"]
@@ -101,7 +108,7 @@ class GuidedWeek:
         new, standard = k.variable(0.0), k.variable(z)
         detections = wiring.number("detections", cell)
 
-        def starts(chance: Node) -> Node:
+        def starts(chance: Tensor) -> Node:
             return k.where(is_held, held_seed > 0, level < chance)
 
         with k.when((detections == 0) & k.across("any", starts(chance)), rare=True):
@@ -114,7 +121,7 @@ class GuidedWeek:
             variance = sigma_eta * sigma_eta + count_variance
             log_count = wiring.number("mean_log_count", cell)
             without, seeded = (log_count - torch.log(k.here(carried) + more) for more in (_NO_MASS, seed))
-            if_without = torch.log(1 - k.here(chance)) - without * without / (2 * variance)
+            if_without = torch.log1p(-k.here(chance)) - without * without / (2 * variance)
             if_seeded = torch.log(k.here(chance)) + log_ratio - seeded * seeded / (2 * variance)
             either = torch.maximum(if_without, if_seeded) + torch.log1p(torch.exp(-abs(if_without - if_seeded)))
             weigh(either)
@@ -125,7 +132,7 @@ class GuidedWeek:
 
         chosen = k.where(is_held, self.standard[cell].cast("f32"), standard.get())
         mass = (carried + new.get()) * torch.exp(sigma_eta * chosen)
-        audible = torch.exp(-SAFELY_BELOW * sigma_eps)
+        audible = torch.exp(-sigma_eps * SAFELY_BELOW)
         with wiring.counts_in(cell) as count:
             limit = wiring.number("limit", count)
             with k.when((limit >= 0) & k.across("any", mass > limit * audible)):
@@ -133,7 +140,7 @@ class GuidedWeek:
                 weigh(torch.special.log_ndtr(distance))
         return Drawn(new.get(), chosen, mass)
 
-    def _seed(self, level: Node, is_held: Node, held: Node) -> tuple[Node, Node]:
+    def _seed(self, level: Node, is_held: Node, held: Node) -> tuple[Tensor, Tensor]:
         """A new bloom's mass, and the log of its Gamma density over that of its proposal."""
         a, b, centre, scale, constant = (self.numbers[name] for name in NUMBERS[2:])
         x = self.k.where(is_held, (torch.log(self.k.here(held)) - centre) / scale, torch.logit(level))
@@ -144,7 +151,10 @@ class GuidedWeek:
 
 
 def seed_proposal(a: torch.Tensor, b: torch.Tensor) -> list[torch.Tensor]:
-    """The last three `NUMBERS`. The logistic has the log mass's mean and SD, and a left tail at least as heavy."""
+    """The last three `NUMBERS`.
+
+    The logistic has the log mass's mean and SD, and a left tail at least as heavy.
+    """
     centre = a.digamma() - b.log()
     scale = torch.maximum(torch.special.polygamma(1, a).sqrt() * math.sqrt(3) / math.pi, 1 / a)
     return [centre, scale, a * (b.log() + centre) - a.lgamma() + scale.log()]

@@ -1,4 +1,7 @@
-"""Hand each cell's departure on along the links, week after week. It is linear, and a kernel gives its gradient."""
+"""Hand each cell's departure on along the links, week after week.
+
+It is linear, and a kernel gives its gradient.
+"""
 
 from functools import cache
 from typing import Any
@@ -45,16 +48,18 @@ class _HandingOn(torch.autograd.Function):
     def forward(context: Any, tables: Tables, threads: int, own: Tensor, shares: Tensor) -> Tensor:
         total = own.clone(memory_format=torch.contiguous_format)
         slopes = {"of_total": total.new_empty(0), "of_handed": total.new_empty(0)}
-        context.launch = len(own), threads
+        context.threads = threads
         context.arguments = {**tables, "total": total.detach(), "handed": shares.contiguous()}
-        _kernel(False)(*context.launch, {**context.arguments, **slopes})
+        _kernel(False)(len(own), threads, {**context.arguments, **slopes})
         return total
 
     @staticmethod
     def backward(context: Any, of_total: Tensor) -> tuple[Tensor | None, ...]:
         of_own = of_total.clone(memory_format=torch.contiguous_format)
         of_shares = torch.empty_like(context.arguments["handed"])
-        _kernel(True)(*context.launch, {**context.arguments, "of_total": of_own, "of_handed": of_shares})
+        _kernel(True)(
+            len(of_own), context.threads, {**context.arguments, "of_total": of_own, "of_handed": of_shares}
+        )
         return None, None, of_own, of_shares
 
 

@@ -3,7 +3,7 @@
 import math
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,11 +32,15 @@ class History(NamedTuple):
     shared: Tensor | None
 
     def replaced_where(self, chosen: Tensor, other: "History") -> "History":
-        pairs = zip(self, other, strict=True)
-        return History(*(own if own is others else _where(chosen, others, own) for own, others in pairs))
+        parts: list[Any] = [
+            own if own is None or new is None or own is new else _where(chosen, new, own)
+            for own, new in zip(self, other, strict=True)
+        ]
+        return History(*parts)
 
     def of_chains(self, chains: Tensor) -> "History":
-        return History(*(part if part is None else part[chains] for part in self))
+        shared = None if self.shared is None else self.shared[chains]
+        return History(self.u[chains], self.E[chains], self.A[chains], self.w[chains], shared)
 
 
 class Edits(NamedTuple):
@@ -165,7 +169,10 @@ class Landscape:
         return cells, self.pull.gain[:, None], self.pull.spread[:, None], self.sigma_eta[:, None], miss
 
     def edited(self, history: History, edits: Edits, source: np.random.Generator) -> Surveyed:
-        """After a Metropolis-Hastings step for each edit in turn. Masses that no count could show may be stale."""
+        """After a Metropolis-Hastings step for each edit in turn.
+
+        Masses that no count could show may be stale.
+        """
         bars = -source.exponential(size=len(edits.chain)) - edits.log_odds
         proposals = {
             "first_edit": np.searchsorted(edits.chain, np.arange(len(history.u) + 1)),
@@ -227,7 +234,10 @@ class Landscape:
 
 
 def log_chance_of_no_bloom(logits: Tensor) -> Tensor:
-    """In any polygon of the last axis. Float32 is several times as fast, and errs by 1e-7 for each bloom expected."""
+    """In any polygon of the last axis.
+
+    Float32 is several times as fast, and errs by 1e-7 for each bloom expected.
+    """
     return -softplus(logits.float()).sum(-1).double()
 
 

@@ -1,7 +1,8 @@
 """How a cell's innovation w sets its eta.
 
 Where nothing was detected, eta is sigma_eta w. At a detection, w is eta standardised given that count too. So
-the masses forget old innovations as they meet counts, and a change to one week does not throw all later ones off.
+the masses forget old innovations as they meet counts, and a change to one week does not throw all later ones
+off.
 """
 
 from typing import NamedTuple

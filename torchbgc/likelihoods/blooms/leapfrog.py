@@ -1,8 +1,8 @@
 """The kernel of a Hamiltonian trajectory, in the innovations, the new blooms' masses and some parameters.
 
-Its force takes the log growth as linear in the parameters' values, and their unconstrained prior as normal. Both
-are so for `hab`. A trajectory keeps volume and can be reversed under any force, so the true density at its end
-makes the step exact for every model.
+Its force takes the log growth as linear in the parameters' values, and their unconstrained prior as normal.
+Both are so for `hab`. A trajectory keeps volume and can be reversed under any force, so the true density at its
+end makes the step exact for every model.
 """
 
 from collections.abc import Sequence
@@ -33,15 +33,15 @@ class Shape(NamedTuple):
     moving: int
     growing: int
     #: The places of sigma_eta and sigma_eps among them, unless they are fixed.
-    sigmas: tuple[int | None, int | None]
+    sigmas: tuple[int | None, ...]
     grows_before: bool
 
 
 class _Noise(NamedTuple):
     sigma_eta: Node
     sigma_eps: Node
-    gain: Node
-    spread: Node
+    gain: Tensor
+    spread: Tensor
 
 
 class _Trajectory:
@@ -85,7 +85,7 @@ class _Trajectory:
         ]
         return [self.k.where(is_favourable, *pair) for pair in in_epochs]
 
-    def growth(self, stage: str, cell: Node, is_favourable: Node, values: Sequence[Node]) -> Node:
+    def growth(self, stage: str, cell: Node, is_favourable: Node, values: Sequence[Node]) -> Tensor:
         *slopes, constant = self.terms(stage, cell, is_favourable)
         return torch.exp(sum((slope * value for slope, value in zip(slopes, values, strict=False)), constant))
 
@@ -192,7 +192,8 @@ class _Trajectory:
 
         of_sigma_eps = self.forwards(values, noise)
         of_values, of_noise = self.backwards(noise, kick, drift)
-        # Each count's density has 1 / sigma_eps, and the innovation of a cell with any has the Jacobian `spread`.
+        # Each count's density has 1 / sigma_eps, and the innovation of a cell with any has the Jacobian
+        # `spread`.
         of_noise = of_noise._replace(
             sigma_eps=of_sigma_eps - k.integer("detected_counts").cast("f64") / sigma_eps,
             spread=of_noise.spread + k.integer("detected_cells").cast("f64") / noise.spread,
@@ -206,7 +207,7 @@ class _Trajectory:
             self.u[row] = u + pace * drift * momentum
 
 
-def _add(total: Variable, term: Node) -> None:
+def _add(total: Variable, term: Tensor) -> None:
     total.set(total.get() + term)
 
 

@@ -1,4 +1,4 @@
-"""The likelihood of a bloom network of any size, by the filter that looks at each week's counts before it draws."""
+"""The likelihood of a bloom network of any size, by a filter that sees each week's counts before it draws."""
 
 from typing import Self
 

@@ -56,7 +56,7 @@ class _Week:
         sizes = {"log_mass": 1, "before": 2, "after": 2, "initiation": 1}
         return [Lanes(self.k, prefix + name, self.block, n * self.wiring.cells) for name, n in sizes.items()]
 
-    def departure(self, polygon: Node) -> tuple[list[Node], list[Node]]:
+    def departure(self, polygon: Node) -> tuple[list[Node], list[Tensor]]:
         """What the mass that leaves a polygon depends on, and that mass in each epoch."""
         cell = self.first + polygon
         last = self.log_mass[cell - self.wiring.polygons]
@@ -69,7 +69,7 @@ class _Week:
             for E, mass in enumerate(self.departure(polygon)[1]):
                 self.leaving[2 * polygon + E] = mass
 
-    def arrival(self, polygon: Node) -> tuple[list[Node], list[Node], Node]:
+    def arrival(self, polygon: Node) -> tuple[list[Node], list[Tensor], Tensor]:
         """What a cell's density depends on, that density in each epoch, and P(I = 1 | E = 1)."""
         wiring = self.wiring
         cell = self.first + polygon
@@ -147,7 +147,10 @@ def _kernel(is_backwards: bool) -> CpuKernel:
     def write(k: Program) -> None:
         with k.tasks() as task:
             week = _Week(k, task)
-            week.backwards() if is_backwards else week.forwards()
+            if is_backwards:
+                week.backwards()
+            else:
+                week.forwards()
 
     return on_the_cpu(write)
 
@@ -159,9 +162,9 @@ class _WeeklyDensity(torch.autograd.Function):
         blocks, weeks, _, width = lanes["log_mass"].shape
         terms = lanes["log_mass"].new_zeros(blocks, weeks - 1, _TERMS, width)
         chance = torch.zeros_like(lanes["log_mass"])
-        context.launch = blocks * (weeks - 1), threads
+        context.tasks, context.threads = blocks * (weeks - 1), threads
         context.arguments = {**tables, **lanes, "leaving": torch.empty_like(lanes["before"])}
-        _kernel(False)(*context.launch, {**context.arguments, "terms": terms, "chance": chance})
+        _kernel(False)(context.tasks, threads, {**context.arguments, "terms": terms, "chance": chance})
         found = out_of_blocks(terms, len(inputs[0])), out_of_blocks(chance, len(inputs[0]))
         context.mark_non_differentiable(found[1])
         return found
@@ -173,7 +176,7 @@ class _WeeklyDensity(torch.autograd.Function):
         by_week = slopes["of_numbers"][:, None].repeat(1, of_terms.shape[1], 1, 1)
         work = {"of_last": torch.zeros_like(given["log_mass"]), "of_leaving": torch.zeros_like(given["before"])}
         arguments = {**given, **slopes, **work, "of_numbers": by_week, "of_terms": in_blocks(of_terms)}
-        _kernel(True)(*context.launch, arguments)
+        _kernel(True)(context.tasks, context.threads, arguments)
         slopes["of_log_mass"] += work["of_last"]
         slopes["of_numbers"] = by_week.sum(1)
         return None, None, *(out_of_blocks(slope, len(of_terms)) for slope in slopes.values())

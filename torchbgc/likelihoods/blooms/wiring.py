@@ -94,7 +94,7 @@ class Lanes:
 class Own:
     """One chain's part of a buffer."""
 
-    def __init__(self, k: Program, name: str, first: Node) -> None:
+    def __init__(self, k: Program, name: str, first: Node | int) -> None:
         self._buffer = k.buffer(name, "f64")
         self._first = first
 
@@ -148,10 +148,11 @@ class Wiring:
         with self.k.range(first[cell], first[cell + 1]) as count:
             yield count
 
-    def misfits(self, cell: Node, mass: Node, sigma_eps: Node, add: Callable[[Node, Node], None]) -> None:
+    def misfits(self, cell: Node, mass: Tensor, sigma_eps: Tensor, add: Callable[[Node, Node], None]) -> None:
         """For each count, `add` gets minus its log density, and its distance above the mass in SDs.
 
-        That density is of the logarithm, and lacks its constant. Counts that are sure to be censored are skipped.
+        That density is of the logarithm, and lacks its constant. Counts that are sure to be censored are
+        skipped.
         """
         k = self.k
         audible = torch.exp(-SAFELY_BELOW * sigma_eps)
@@ -165,7 +166,7 @@ class Wiring:
             with k.when(limit < 0):
                 z = distance()
                 add(z * z / 2, z)
-            matters = (limit >= 0) & (mass > limit * audible)
+            matters = (limit >= 0) & (limit * audible < mass)
             with k.when(k.across("any", matters) if matters.wide else matters):
                 z = distance()
                 add(k.where(matters, -torch.special.log_ndtr(z), 0.0), z)

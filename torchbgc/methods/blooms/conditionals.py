@@ -40,7 +40,7 @@ def _of_initiations(fields: Fields, history: History) -> Tensor:
 
 
 def _weekly_initiations(logits: Tensor, history: History) -> Tensor:
-    """From [chains, sets, weeks, polygons] to the log chance of each week's blooms, as [chains, sets, weeks]."""
+    """From [chains, sets, weeks, polygons] to the log chance of each week's blooms, with no last axis."""
     totals = log_chance_of_no_bloom(logits) * history.E[:, None]
     chain, week, polygon = history.A.nonzero(as_tuple=True)
     return totals.mT.index_put((chain, week), logits[chain, :, week, polygon], accumulate=True).mT
@@ -78,7 +78,7 @@ class Conditionals:
     def _picked(
         self, block: _Block, history: History, covariance: Tensor, source: np.random.Generator
     ) -> Tensor:
-        """The point and its rivals scatter alike about a centre, so one is picked by its density (Tjelmeland 2004)."""
+        """The point and its rivals scatter alike about a centre, so density alone picks one (Tjelmeland 2004)."""
         chains = len(history.u)
         root = root_of(covariance[block.columns][:, block.columns])
         count = 1 + (_IF_IT_INITIATES if _of_initiations in block.factors else _CANDIDATES)

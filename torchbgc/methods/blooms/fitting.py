@@ -20,7 +20,7 @@ from torchbgc.methods.blooms.data_checks import data_checks
 from torchbgc.methods.blooms.keeping import Kept
 from torchbgc.methods.blooms.restarts import Restart, advance
 from torchbgc.methods.blooms.starting import Start, Started
-from torchbgc.methods.blooms.sweeping import CHAINS, Sweeper, Sweeps, usual_moves
+from torchbgc.methods.blooms.sweeping import CHAINS, TRUSTED_R_HAT, Sweeper, Sweeps, usual_moves
 from torchbgc.results.diagnostics import convergence
 from torchbgc.results.groups import as_array, parameter_group
 
@@ -32,13 +32,11 @@ _STORED_DRAWS, _STORED_PATHS = 2000, 256
 _WARM_UP, _LEARNING = 12, 0.2
 #: The chains are judged after the fewest draws, and again every so many, up to the most.
 _FEWEST_DRAWS, _JUDGED_EVERY, _MOST_DRAWS = 120, 24, 360
-#: Under this, the chains differ by about each one's own spread at most. Their pooled intervals then hold, though
-#: the ends are rough. Chains that are stuck in different accounts of the blooms lie far above it.
-_TRUSTED_R_HAT = 1.5
 
 
 class Refined(NamedTuple):
-    #: The steps of each restart when the sweeps began. More steps give another guide, so the sweeps begin again.
+    #: The steps of each restart when the sweeps began. More steps give another guide, so the sweeps begin
+    #: again.
     steps: tuple[int, ...]
     sweeper: Sweeper
     sweeps: int
@@ -50,7 +48,7 @@ class Refined(NamedTuple):
 
     @property
     def agree(self) -> bool:
-        return self.r_hat is not None and bool((self.r_hat <= _TRUSTED_R_HAT).all())
+        return self.r_hat is not None and bool((self.r_hat <= TRUSTED_R_HAT).all())
 
 
 class BloomState(NamedTuple):
@@ -153,7 +151,10 @@ class BloomFit(Method[BloomState]):
         return state.refined if state.refined and state.refined.steps == self._steps(state) else None
 
     def _climbed(self, state: BloomState, sweeper: Sweeper, context: Context) -> tuple[Restart, ...]:
-        """A window of every unfinished restart. A new one is anchored at a chain, and a worker takes a block."""
+        """A window of every unfinished restart.
+
+        A new one is anchored at a chain, and a worker takes a block.
+        """
         restarts = list(state.restarts)
         if len(restarts) < self.restarts:
             masses = self.sweeps.masses(sweeper.history)
@@ -198,10 +199,10 @@ class BloomFit(Method[BloomState]):
 
     def _agreement(self, refined: Refined) -> Check:
         r_hats = np.full(len(self.system.space), np.nan) if refined.r_hat is None else refined.r_hat
-        apart = ", ".join(np.array(self.system.space.names)[~(r_hats <= _TRUSTED_R_HAT)])
+        apart = ", ".join(np.array(self.system.space.names)[~(r_hats <= TRUSTED_R_HAT)])
         return Check(
             "agreement",
             refined.agree,
-            f"The fit's chains do not agree on {apart} (R-hat is not under {_TRUSTED_R_HAT}), since they hold "
+            f"The fit's chains do not agree on {apart} (R-hat is not under {TRUSTED_R_HAT}), since they hold "
             "different accounts of the blooms. Take those estimates as rough. `sample` runs longer.",
         )

@@ -9,7 +9,7 @@ from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.blooms.likelihood import NetworkFilter
 from torchbgc.methods import budget
-from torchbgc.methods.base import Check, Context, Effort, Outcome, Status
+from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
 from torchbgc.methods.blooms.data_checks import data_checks
 from torchbgc.methods.blooms.keeping import Kept
 from torchbgc.methods.blooms.starting import Start, Started
@@ -84,13 +84,12 @@ class GibbsKernel:
 
     def _draw(self, swept: Swept, acceptance: np.ndarray) -> Draw:
         u = swept.sweeper.history.u
-        log_prior = self.space.log_prior(u)
-        return Draw(
-            *map(as_array, (self.space.constrain(u), swept.log_joint - log_prior, log_prior)), acceptance, None
-        )
+        log_prior = as_array(self.space.log_prior(u))
+        values = as_array(self.space.constrain(u))
+        return Draw(values, as_array(swept.log_joint) - log_prior, log_prior, acceptance, keys=None)
 
 
-class Gibbs(Chains[GibbsState]):
+class Gibbs(Chains[GibbsState], Method[ChainsState[GibbsState]]):
     state_type = ChainsState[GibbsState]
 
     def __init__(self, likelihood: Likelihood, effort: Effort) -> None:

@@ -20,7 +20,8 @@ _GROWTH_QUANTILE, _DECAY_QUANTILE = 0.45, 0.05
 _LEAST_NOISE = 0.3
 #: A polygon counts as keeping at least this share of its water, so that a ratio stays finite.
 _LEAST_RETENTION = 0.01
-#: A bloom is often first counted weeks after it began, so a new one is taken to be as small as the smaller onsets.
+#: A bloom is often first counted weeks after it began, so a new one is taken to be as small as the smaller
+#: onsets.
 _SEED_QUANTILE = 0.15
 #: A guess stays this far inside its prior, in probability.
 _TAIL = 1e-6

@@ -1,13 +1,13 @@
 """The Pyro model and guide of a bloom fit, for several restarts at once.
 
 The latent sites are `u`, the unconstrained parameters, and `log_mass` [weeks - 1, polygons]. The guide is full
-rank in `u`. Each log mass departs from its anchor by a part of its own, in units of `sigma_eta`, and by a share of
-what `u` does to its week's growth. It hands that departure on along the links. The map is triangular with a unit
-diagonal, so the density stays simple.
+rank in `u`. Each log mass departs from its anchor by a part of its own, in units of `sigma_eta`, and by a share
+of what `u` does to its week's growth. It hands that departure on along the links. The map is triangular with a
+unit diagonal, so the density stays simple.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -127,7 +127,8 @@ class BloomProgram:
         model = poutine.trace(poutine.replay(self.model, guide)).get_trace(tuned)
 
         def log_density(trace: poutine.Trace, name: str) -> Tensor:
-            return trace.nodes[name]["fn"].log_prob(trace.nodes[name]["value"])
+            site: Any = trace.nodes[name]
+            return site["fn"].log_prob(site["value"])
 
         return log_density(model, "joint") - log_density(guide, "u") - log_density(guide, "log_mass")
 
@@ -138,8 +139,8 @@ class BloomProgram:
 
         def growth(u: Tensor) -> Tensor:
             fields = Fields(self.likelihood.system, self.space.parameters_at(u))
-            in_each_epoch = (fields.before + fields.after)[:, :, 1:]
-            return torch.lerp(*in_each_epoch.unbind(1), favourable[..., None]).flatten(1)
+            if_not, if_so = (fields.before + fields.after)[:, :, 1:].unbind(1)
+            return torch.lerp(if_not, if_so, favourable[..., None]).flatten(1)
 
         at_the_centres = growth(centres)
         slopes = centres.new_empty(len(centres), len(self._growing), at_the_centres.shape[1])

@@ -12,7 +12,7 @@ from torchbgc.likelihoods.blooms.fields import SIGMAS, Fields
 from torchbgc.likelihoods.blooms.history import Density, History
 from torchbgc.likelihoods.blooms.innovations import Leniency
 from torchbgc.likelihoods.blooms.leapfrog import Shape, leapfrog_kernel
-from torchbgc.likelihoods.blooms.wiring import in_blocks, out_of_blocks
+from torchbgc.likelihoods.blooms.wiring import Tables, in_blocks, out_of_blocks
 
 #: The first step and paces are small enough for any record. They grow within some tens of moves.
 _FIRST_STEP, _FIRST_PACE = 0.02, 0.01
@@ -56,7 +56,7 @@ class Hamiltonian:
         names = list(dict.fromkeys([*self._growing, *(name for name in SIGMAS if name in space.free)]))
         #: The columns of a point that move.
         self.columns = [space.names.index(name) for name in names]
-        self._sigmas = (*(names.index(name) if name in names else None for name in SIGMAS),)
+        self._sigmas = tuple(names.index(name) if name in names else None for name in SIGMAS)
 
         drawn = space.starting_points(random_source(0, "prior"), _PRIOR_DRAWS)
         is_proper = torch.tensor([parameter.proper for parameter in space.free.values()])
@@ -106,7 +106,7 @@ class Hamiltonian:
         lanes |= {name: torch.empty_like(lanes["w"][:, 0]) for name in ("leaving", "of_leaving", "of_mass")}
 
         terms = self._linear_growth(tuning.centre)
-        shared = {
+        shared: Tables = {
             "coordinates": torch.column_stack([self._coordinates, self._prior_sds**-2, tuning.paces]),
             "leaps": min(_MOST_LEAPS, math.ceil(_LENGTH / float(tuning.steps.median()))),
             "detected_counts": density.detected_counts,
@@ -130,7 +130,10 @@ class Hamiltonian:
         )
 
     def _linear_growth(self, centre: Tensor) -> dict[str, Tensor]:
-        """Each stage's slopes and constant, as [weeks, polygons, each epoch, terms]. One that is 0 is left out."""
+        """Each stage's slopes and constant, as [weeks, polygons, each epoch, terms].
+
+        One that is 0 is left out.
+        """
         if self._latest is not None and self._latest[0] is centre:
             return self._latest[1]
         space = self.density.space

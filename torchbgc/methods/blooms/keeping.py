@@ -1,4 +1,7 @@
-"""Keep evenly spaced paths of chains whose length is not known beforehand. They are far larger than the draws."""
+"""Keep evenly spaced paths of chains whose length is not known beforehand.
+
+They are far larger than the draws.
+"""
 
 from typing import NamedTuple
 

@@ -1,7 +1,8 @@
 """Draw whole seasons again by particle Gibbs.
 
-An edit changes one bloom while the innovations stay fitted to the old one, so it seldom finds that a bloom began
-elsewhere. A filter draws both anew. It knows nothing of the later seasons, so they accept or refuse its draw.
+An edit changes one bloom while the innovations stay fitted to the old one, so it seldom finds that a bloom
+began elsewhere. A filter draws both anew. It knows nothing of the later seasons, so they accept or refuse its
+draw.
 """
 
 from itertools import pairwise

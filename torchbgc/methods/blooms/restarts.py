@@ -14,8 +14,8 @@ from torchbgc.methods.mixture import Gaussian
 
 #: A step moves a log mass by about this much, which is well within its spread.
 _RATE = 0.04
-#: The ELBO's tolerance in a window is 1 and this much for each polygon-week. Smaller gains come from masses that
-#: no count could show, and leave the parameters' guide as it is.
+#: The ELBO's tolerance in a window is 1 and this much for each polygon-week. Smaller gains come from masses
+#: that no count could show, and leave the parameters' guide as it is.
 _TOLERANCE_FOR_A_CELL = 0.012
 
 

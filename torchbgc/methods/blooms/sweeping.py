@@ -17,7 +17,11 @@ from torchbgc.methods.mixture import Gaussian
 
 #: Unasked. They fill two blocks of lanes, one for each of two cores.
 CHAINS = 8
-#: Particle Gibbs runs in one of so many sweeps, with these particles. Fewer in each sweep gain less for the time.
+#: Under this, short chains differ by about each one's own spread at most. Their pooled intervals then hold,
+#: though the ends are rough. Chains that are stuck in different accounts of the blooms lie far above it.
+TRUSTED_R_HAT = 1.5
+#: Particle Gibbs runs in one of so many sweeps, with these particles. Fewer in each sweep gain less for the
+#: time.
 FILTERED_EVERY, _PARTICLES = 3, 512
 #: In a larger network a filter must guess too many blooms at once, and its draws are seldom of use.
 _MOST_FILTERED_POLYGONS = 60

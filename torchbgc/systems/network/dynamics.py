@@ -46,7 +46,10 @@ def next_epoch(model: NetworkModel, v: Values, E: Tensor, in_season: Tensor, noi
 
 
 def initiation(model: NetworkModel, v: Values, effect: Tensor | None) -> Tensor:
-    """The logit of the chance of a new bloom. Any `effect` is standard normal, and neighbours share some of it."""
+    """The logit of the chance of a new bloom.
+
+    Any `effect` is standard normal, and neighbours share some of it.
+    """
     return model.initiation(v) if effect is None else model.initiation(v) + v.sigma_shared * effect
 
 

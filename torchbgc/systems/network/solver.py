@@ -166,7 +166,10 @@ class NetworkSolver:
         return torch.stack([1 - chance, chance], -1).clamp_min(1e-300).log()
 
     def transition(self, p: Named, log_mass: Tensor, weeks: Weeks, effect: Tensor | None = None) -> Transition:
-        """New plus carried mass is taken as log-normal. `effect` is a spatial model's, as `blended` gives it."""
+        """New plus carried mass is taken as log-normal.
+
+        `effect` is a spatial model's, as `blended` gives it.
+        """
         v = self._values(p, weeks)
         alive = log_surviving(log_mass, self.log_extinction).exp()
         decayed = self._carried(v, 0.0, alive, weeks) + self.background
