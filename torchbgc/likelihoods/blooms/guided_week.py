@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchbgc.kernels.graph import Node
 from torchbgc.kernels.philox import Stream, normal_and_uniforms
@@ -150,7 +151,7 @@ class GuidedWeek:
         return seed, constant + a * (scale * x) - b * seed - log_logistic
 
 
-def seed_proposal(a: torch.Tensor, b: torch.Tensor) -> list[torch.Tensor]:
+def seed_proposal(a: Tensor, b: Tensor) -> list[Tensor]:
     """The last three `NUMBERS`.
 
     The logistic has the log mass's mean and SD, and a left tail at least as heavy.

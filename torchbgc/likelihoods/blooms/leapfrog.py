@@ -10,6 +10,7 @@ from functools import cache
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchbgc.kernels.cpu import CpuKernel
 from torchbgc.kernels.derivatives import pull_back

@@ -78,7 +78,7 @@ class Conditionals:
     def _picked(
         self, block: _Block, history: History, covariance: Tensor, source: np.random.Generator
     ) -> Tensor:
-        """The point and its rivals scatter alike about a centre, so density alone picks one (Tjelmeland 2004)."""
+        """It and its rivals scatter alike about a centre, so density alone picks one (Tjelmeland 2004)."""
         chains = len(history.u)
         root = root_of(covariance[block.columns][:, block.columns])
         count = 1 + (_IF_IT_INITIATES if _of_initiations in block.factors else _CANDIDATES)
