@@ -1,73 +1,117 @@
 """Accuracy and cost of the bloom model's inference."""
 
 import time
-from functools import partial
 
 import numpy as np
 import pandas as pd
-import torch
-from common import data, interleaved, peak_gigabytes, run_parts
+from common import data, peak_gigabytes, run_parts
 
 import torchbgc
-from torchbgc.likelihoods.enumeration import Enumeration
-from torchbgc.methods.ascent import WINDOW
-from torchbgc.methods.blooms.fitting import starting_at, window
-from torchbgc.systems.inputs import Inputs
-from torchbgc.systems.network.inputs import read_network
-from torchbgc.systems.network.system import NetworkSystem
 
 QUIET = {"progress": False}
+#: The truths of a record are uniform in these ranges, that of `b` in its logarithm. The rest are as in `simulate`.
+RANGES = {
+    "alpha": (0.7, 1.3),
+    "gamma": (1.0, 2.0),
+    "b": (np.log(200), np.log(800)),
+    "sigma_eta": (0.2, 0.45),
+    "sigma_eps": (0.35, 0.7),
+    "mu0": (-6.3, -5.3),
+}
+SCORED = ["alpha", "gamma", "b", "sigma_eta", "sigma_eps"]
 
 
-def recovery() -> None:
-    """Ten data sets of 17 polygons: fit 260 weeks, and forecast 52 more against a threshold of 1."""
+def _record(model: torchbgc.Model, seed: int) -> tuple[dict[str, float], torchbgc.Run]:
+    source = np.random.default_rng([0, seed])
+    truths = {name: source.uniform(*ends) for name, ends in RANGES.items()}
+    truths["b"] = np.exp(truths["b"])
+    return truths, torchbgc.simulate(model, params=truths, seed=seed, **QUIET)
+
+
+def _scored(model: torchbgc.Model, seed: int) -> list[dict[str, object]]:
+    """For each parameter, in the fit's draws and in those of its guide alone."""
+    truths, counts = _record(model, seed)
+    run = torchbgc.fit(model, counts, **QUIET)
+    summary = run.summary()
+    print(
+        seed,
+        f"{run.facts['seconds']:.0f} s, R-hat {run.facts['worst_r_hat']}",
+        *(text[:60] for text in summary.problems),
+    )
+    rows = []
+    for group in ("posterior", "variational"):
+        for name in SCORED:
+            low, median, high = np.quantile(run[group][name], [0.05, 0.5, 0.95])
+            found = {"held": low <= truths[name] <= high, "log_ratio": np.log(median / truths[name])}
+            rows.append({"group": group, "name": name, "seed": seed, "trusted": summary.trusted, **found})
+    return rows
+
+
+def _report(table: pd.DataFrame) -> None:
+    """A bias is that of the median, as a geometric mean over the records."""
+    by_name = table.groupby(["group", "name"], sort=False)
+    ratios = by_name["log_ratio"]
+    print(
+        pd.DataFrame(
+            {"held": by_name["held"].mean(), "bias": np.expm1(ratios.mean()), "its error": ratios.sem()}
+        ).round(3)
+    )
+    print(table.groupby(["group", "trusted"])["held"].agg(["mean", "size"]).round(3))
+    print(f"{table[table['trusted']]['seed'].nunique()} of {table['seed'].nunique()} are trusted")
+
+
+def intervals() -> None:
+    """The 90% intervals of `fit` on twenty records of 17 polygons and 260 weeks, whose truths vary."""
+    _report(pd.DataFrame([row for seed in range(20) for row in _scored(torchbgc.load_model("hab"), seed)]))
+
+
+def _thinly(polygons: int, first_seed: int) -> None:
+    models = [
+        torchbgc.load_model("hab", polygons=polygons, sampled=share)
+        for share in np.geomspace(0.05, 0.3, 10).tolist()
+    ]
+    _report(pd.DataFrame([row for n, model in enumerate(models) for row in _scored(model, first_seed + n)]))
+
+
+def thin() -> None:
+    """The same on ten records of 17 polygons, sampled at 5% to 30%."""
+    _thinly(17, first_seed=20)
+
+
+def thin_and_wide() -> None:
+    """The same on 68 polygons, which are too many for the filter."""
+    _thinly(68, first_seed=30)
+
+
+def forecasts() -> None:
+    """Ten records of 17 polygons: fit 260 weeks, and forecast 52 more against a threshold of 1."""
     rows, model = [], torchbgc.load_model("hab", weeks=312)
     for seed in range(10):
         truth = torchbgc.simulate(model, seed=seed, **QUIET)
         run = torchbgc.fit(model, truth, end="2023-01-01", seed=seed, **QUIET)
         counts, weeks = run["observed_data"].to_dataframe(), run["probabilities"]["time"].values
         detected = np.isin(weeks, counts.query("density_censored == 0")["time_density"])
-        right = (run["probabilities"]["favourable"].values > 0.5) == truth["states"]["favourable"].sel(
-            time=weeks
-        ).values[0, 0]
+        epochs = truth["states"]["favourable"].sel(time=weeks).values[0, 0]
+        right = (run["probabilities"]["favourable"].values > 0.5) == epochs
         judged = detected | np.r_[False, detected[:-1]]
-        row = {"zeros": counts["density_censored"].mean(), "judged": judged.sum(), "right": right[judged].sum()}
-        row |= run.summary().table["mean"][["alpha", "gamma", "sigma_eps", "sigma_eta"]].to_dict()
-        row |= (
-            torchbgc.forecast(run, "2023-12-31", obs=truth, threshold=1, seed=seed, **QUIET)
-            .summary()
-            .scores["brier"]
-            .to_dict()
-        )
-        rows.append(row | {"seconds": run.facts["seconds"], "converged": run.facts["converged"]})
-        print(seed, {name: round(float(value), 3) for name, value in rows[-1].items()})
+        ahead = torchbgc.forecast(run, "2023-12-31", obs=truth, threshold=1, seed=seed, **QUIET)
+        rows.append({"judged": judged.sum(), "right": right[judged].sum(), **ahead.summary().scores["brier"]})
     table = pd.DataFrame(rows)
-    true_values = pd.Series(
-        {name: model.parameters[name].typical for name in ("alpha", "gamma", "sigma_eps", "sigma_eta")}
-    )
-    print(
-        f"epoch right in {table['right'].sum() / table['judged'].sum():.1%}; least in a data set "
-        f"{(table['right'] / table['judged']).min():.1%}"
-    )
-    print(
-        "median relative error\n",
-        (table[true_values.index] / true_values - 1).abs().median().round(3).to_string(),
-    )
-    print("means\n", table.mean().round(4).to_string())
+    print(f"The epoch is right in {table['right'].sum() / table['judged'].sum():.1%} of the weeks judged.")
+    print(table.mean().round(4).to_string())
 
 
-def against_pmmh() -> None:
-    """SVI beside PMMH on 3 polygons and 104 weeks, with blooms that start often."""
-    model = torchbgc.load_model("hab", polygons=3, weeks=104, sampled=0.6, growth="none")
-    counts = torchbgc.simulate(model, params={"mu0": -2}, **QUIET)
-    runs = {
-        "svi": torchbgc.fit(model, counts, **QUIET),
-        "pmmh": torchbgc.sample(model, counts, particles=4096, warmup=80, draws=250, **QUIET),
-    }
-    table = pd.concat({name: run.summary().table[["mean", "sd"]] for name, run in runs.items()}, axis=1)
-    table["sd ratio"] = table["svi", "sd"] / table["pmmh", "sd"]
-    table["shift in sd"] = (table["svi", "mean"] - table["pmmh", "mean"]) / table["pmmh", "sd"]
-    print(table.round(3).to_string(), runs["pmmh"], sep="\n")
+def against_gibbs() -> None:
+    """The guide alone and the whole fit, beside `sample`, on 17 polygons and 260 weeks."""
+    counts = torchbgc.simulate("hab", **QUIET)
+    fitted, sampled = torchbgc.fit("hab", counts, **QUIET), torchbgc.sample("hab", counts, **QUIET)
+    groups = {"guide": fitted["variational"], "fit": fitted["posterior"], "sample": sampled["posterior"]}
+    table = pd.concat(
+        {name: group.to_dataframe().agg(["mean", "std"]).T for name, group in groups.items()}, axis=1
+    )
+    for name in ("guide", "fit"):
+        table[name, "sd ratio"] = table[name, "std"] / table["sample", "std"]
+    print(table.round(3).to_string(), sampled, sep="\n")
 
 
 def piers() -> None:
@@ -92,25 +136,6 @@ def piers() -> None:
     )
 
 
-def scaling() -> None:
-    """The cost of one step against weeks and links."""
-    torch.set_num_threads(1)
-    calls = {}
-    for polygons, weeks in ((17, 260), (102, 260), (204, 260), (408, 130), (408, 260), (408, 520)):
-        model = torchbgc.load_model("hab", polygons=polygons, weeks=weeks, sampled=0.05)
-        counts = read_network(model, Inputs(torchbgc.simulate(model, **QUIET)), torchbgc.Polygons())
-        likelihood = Enumeration(NetworkSystem(model, counts, torchbgc.Compute()))
-        u = likelihood.system.space.unconstrain(likelihood.system.space.typical())
-        restart = starting_at(likelihood, u, u.new_zeros(likelihood.shape))
-        calls[polygons, weeks, counts.network.shares.size] = partial(window, likelihood, restart, 0)
-    for (polygons, weeks, size), for_a_window in interleaved(calls, 2).items():
-        seconds = for_a_window / WINDOW
-        print(
-            f"{polygons} polygons x {weeks} weeks: {1e3 * seconds:.0f} ms, {1e9 * seconds / size:.0f} ns a "
-            "link-week"
-        )
-
-
 def _timed(model: torchbgc.Model) -> None:
     counts, began = torchbgc.simulate(model, **QUIET), time.perf_counter()
     print(torchbgc.fit(model, counts, **QUIET))
@@ -128,4 +153,4 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(recovery, against_pmmh, piers, scaling, small, large)
+    run_parts(intervals, thin, thin_and_wide, forecasts, against_gibbs, piers, small, large)

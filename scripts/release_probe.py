@@ -60,11 +60,6 @@ def columns() -> Values:
 def blooms() -> Values:
     small = torchbgc.load_model("hab", polygons=3, weeks=30, covariates="warmth").with_values({"mu0": -2})
     yield from filtered("hab", small, torchbgc.simulate(small, **QUIET), 4096)
-    for sampled in (0.4, 0.1):  # a thinly sampled network starts in another way
-        model = torchbgc.load_model("hab", polygons=8, weeks=100, sampled=sampled)
-        counts = torchbgc.simulate(model, params={"mu0": -4}, **QUIET)
-        run = torchbgc.fit(model, counts, restarts=2, steps=100, **QUIET)
-        yield f"hab ELBO, {sampled:.0%} sampled", run["elbo"]["elbo"].values.ravel().tolist()
 
 
 if __name__ == "__main__":

@@ -21,6 +21,9 @@ from torchbgc.likelihoods.blooms.wiring import NO_MASS, Lanes, Wiring, on_the_cp
 
 #: The columns of the table `coordinates`, which has a row for each parameter that moves.
 COLUMNS = ("edge", "span", "is_interval", "is_half", "prior_mean", "prior_precision", "pace")
+#: The parameters that it moves beside those of growth. `A` holds each new bloom's mass times b, so that they all
+#: change with b. The draws of b given the masses move it the other way.
+SCALES = ("sigma_eta", "sigma_eps", "b")
 #: The counts pin a new bloom's log mass about this much more tightly than an innovation.
 PACE_OF_A_BLOOM = 0.3
 #: No force passes through less mass than this, whose reciprocal would overflow.
@@ -33,8 +36,8 @@ class Shape(NamedTuple):
     #: How many parameters move. The first so many of them act on growth.
     moving: int
     growing: int
-    #: The places of sigma_eta and sigma_eps among them, unless they are fixed.
-    sigmas: tuple[int | None, ...]
+    #: The place among them of each of the `SCALES`, unless it is held.
+    scales: tuple[int | None, ...]
     grows_before: bool
 
 
@@ -65,9 +68,7 @@ class _Trajectory:
             Lanes(k, name, block, wiring.polygons) for name in ("leaving", "of_leaving", "of_mass")
         )
         constants = Lanes(k, "constants", block, 7)
-        self.step, self.a, self.b, self.softness, self.pull, *self.fixed_sigmas = (
-            constants[n] for n in range(7)
-        )
+        self.step, self.a, self.softness, self.pull, *self.held_scales = (constants[n] for n in range(7))
 
     def coordinate(self, row: int, column: str) -> Node:
         return self.wiring.number("coordinates", row * len(COLUMNS) + COLUMNS.index(column))
@@ -90,8 +91,8 @@ class _Trajectory:
         *slopes, constant = self.terms(stage, cell, is_favourable)
         return torch.exp(sum((slope * value for slope, value in zip(slopes, values, strict=False)), constant))
 
-    def forwards(self, values: Sequence[Node], noise: _Noise) -> Node:
-        """It gives the slope of the counts' density in sigma_eps."""
+    def forwards(self, values: Sequence[Node], noise: _Noise, unit: Node) -> Node:
+        """It gives the slope of the counts' density in sigma_eps. `unit` is 1 / b."""
         k, wiring = self.k, self.wiring
         of_sigma_eps = k.variable(0.0)
         with k.range(1, wiring.weeks) as week:
@@ -106,7 +107,9 @@ class _Trajectory:
             with k.range(0, wiring.polygons) as polygon:
                 cell = week * wiring.polygons + polygon
                 self.after[cell] = grown = self.growth("after_terms", cell, is_favourable, values)
-                expected = self.A[cell] + grown * wiring.arriving(week, polygon, self.leaving.__getitem__)
+                expected = self.A[cell] * unit + grown * wiring.arriving(
+                    week, polygon, self.leaving.__getitem__
+                )
                 self.expected[cell] = expected
                 standard = k.variable(self.w[cell])
                 with k.when(wiring.number("detections", cell) > 0):
@@ -124,11 +127,11 @@ class _Trajectory:
                 wiring.misfits(cell, mass, noise.sigma_eps, add)
         return of_sigma_eps.get()
 
-    def backwards(self, noise: _Noise, kick: Node, drift: Node) -> tuple[list[Node], _Noise]:
-        """Kick and move each cell, and give the slopes in the growth's parameters and in the noise."""
+    def backwards(self, noise: _Noise, unit: Node, kick: Node, drift: Node) -> tuple[list[Node], _Noise, Node]:
+        """Kick and move each cell, and give the slopes in the growth's parameters, the noise and the unit."""
         k, wiring = self.k, self.wiring
         of_values = [k.variable(0.0) for _ in range(self.shape.growing)]
-        of_sigma_eta, of_gain, of_spread = (k.variable(0.0) for _ in range(3))
+        of_sigma_eta, of_gain, of_spread, of_unit = (k.variable(0.0) for _ in range(4))
 
         def add_growth(stage: str, cell: Node, is_favourable: Node, of_log_growth: Node) -> None:
             for total, slope in zip(of_values, self.terms(stage, cell, is_favourable), strict=False):
@@ -159,8 +162,9 @@ class _Trajectory:
 
                 expected, new = self.expected[cell], self.A[cell]
                 of_expected = k.where(expected > _LEAST_MASS, of_log_expected.get() / expected, 0.0)
-                add_growth("after_terms", cell, is_favourable, of_expected * (expected - new))
-                self.move_a_bloom(cell, new, of_expected, kick, drift)
+                add_growth("after_terms", cell, is_favourable, of_expected * (expected - new * unit))
+                _add(of_unit, of_expected * new)
+                self.move_a_bloom(cell, new, of_expected * unit, kick, drift)
                 of_arrivals = of_expected * self.after[cell]
                 with wiring.links_into(week, polygon) as (source, share):
                     self.of_leaving.add(source, share * of_arrivals)
@@ -173,13 +177,13 @@ class _Trajectory:
                 self.of_mass[polygon] = of_mass
                 self.of_leaving[polygon] = 0.0
         of_noise = _Noise(of_sigma_eta.get(), k.constant(0.0), of_gain.get(), of_spread.get())
-        return [total.get() for total in of_values], of_noise
+        return [total.get() for total in of_values], of_noise, of_unit.get()
 
-    def move_a_bloom(self, cell: Node, new: Node, of_expected: Node, kick: Node, drift: Node) -> None:
+    def move_a_bloom(self, cell: Node, new: Node, of_new: Node, kick: Node, drift: Node) -> None:
         k = self.k
         with k.when(k.across("any", new > 0), rare=True):
             new = k.here(new)
-            force = k.where(new > 0, (of_expected - self.b) * new + self.a, 0.0)
+            force = k.where(new > 0, (of_new - 1) * new + self.a, 0.0)
             self.A_momentum[cell] = momentum = self.A_momentum[cell] + PACE_OF_A_BLOOM * kick * force
             self.A[cell] = new * torch.exp(PACE_OF_A_BLOOM * drift * momentum)
 
@@ -187,19 +191,20 @@ class _Trajectory:
         k = self.k
         points = [self.u[row] for row in range(self.shape.moving)]
         values = [self.value(row, u) for row, u in enumerate(points)]
-        places = zip(self.shape.sigmas, self.fixed_sigmas, strict=True)
-        sigma_eta, sigma_eps = (fixed if place is None else values[place] for place, fixed in places)
+        places = zip(self.shape.scales, self.held_scales, strict=True)
+        sigma_eta, sigma_eps, b = (held if place is None else values[place] for place, held in places)
+        unit = 1 / b
         noise = _Noise(sigma_eta, sigma_eps, *Pull.of(sigma_eta, sigma_eps, self.pull))
 
-        of_sigma_eps = self.forwards(values, noise)
-        of_values, of_noise = self.backwards(noise, kick, drift)
+        of_sigma_eps = self.forwards(values, noise, unit)
+        of_values, of_noise, of_unit = self.backwards(noise, unit, kick, drift)
         # Each count's density has 1 / sigma_eps, and the innovation of a cell with any has the Jacobian
         # `spread`.
         of_noise = of_noise._replace(
             sigma_eps=of_sigma_eps - k.integer("detected_counts").cast("f64") / sigma_eps,
             spread=of_noise.spread + k.integer("detected_cells").cast("f64") / noise.spread,
         )
-        forces = pull_back(points, [*values[: len(of_values)], *noise], [*of_values, *of_noise])
+        forces = pull_back(points, [*values[: len(of_values)], *noise, unit], [*of_values, *of_noise, of_unit])
         for row, (u, force) in enumerate(zip(points, forces, strict=True)):
             force = force - self.coordinate(row, "prior_precision") * (u - self.coordinate(row, "prior_mean"))
             pace = self.coordinate(row, "pace")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.likelihoods.base import impossible_if_nan
-from torchbgc.likelihoods.blooms.fields import Fields
+from torchbgc.likelihoods.blooms.fields import SIGMAS, Fields
 from torchbgc.likelihoods.blooms.history import Density, History, log_chance_of_no_bloom, log_density_of_seeds
 from torchbgc.methods.mixture import root_of
 
@@ -55,16 +55,14 @@ def _of_seeds(fields: Fields, history: History) -> Tensor:
 
 
 class Conditionals:
-    """`elsewhere` are the columns that the Hamiltonian move takes."""
-
-    def __init__(self, density: Density, elsewhere: list[int]) -> None:
+    def __init__(self, density: Density) -> None:
         self.density = density
         names = density.space.names
         readers = density.readers
         factors = {_of_epochs: readers.epochs, _of_initiations: readers.initiation, _of_seeds: {"a", "b"}}
         blocks: dict[tuple[Factor, ...], list[int]] = {}
         for column, name in enumerate(names):
-            if column not in elsewhere:
+            if name not in {*readers.growth, *SIGMAS}:
                 blocks.setdefault(tuple(one for one, read in factors.items() if name in read), []).append(
                     column
                 )

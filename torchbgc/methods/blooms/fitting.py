@@ -178,9 +178,8 @@ class BloomFit(Method[BloomState]):
         guide = self._ranked(state)[0].gaussian
         z = torch.from_numpy(random_source(seed, "guide").standard_normal(sweeper.history.u.shape))
         is_a_sigma = torch.tensor([name in SIGMAS for name in self.system.space.names])
-        history = sweeper.history._replace(
-            u=torch.where(is_a_sigma, sweeper.history.u, guide.mean + z @ guide.root.T)
-        )
+        u = torch.where(is_a_sigma, sweeper.history.u, guide.mean + z @ guide.root.T)
+        history = sweeper.history._replace(u=u)
         return Refined(self._steps(state), sweeper._replace(history=history, spread=guide), 0, [], Kept(), None)
 
     def _swept(self, refined: Refined, source: np.random.Generator) -> Refined:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchbgc.kernels.philox import random_source
-from torchbgc.likelihoods.blooms.fields import SIGMAS, Fields
+from torchbgc.likelihoods.blooms.fields import Fields
 from torchbgc.likelihoods.blooms.history import Density, History
 from torchbgc.likelihoods.blooms.innovations import Leniency
-from torchbgc.likelihoods.blooms.leapfrog import Shape, leapfrog_kernel
+from torchbgc.likelihoods.blooms.leapfrog import SCALES, Shape, leapfrog_kernel
 from torchbgc.likelihoods.blooms.wiring import Tables, in_blocks, out_of_blocks
 
 #: The first step and paces are small enough for any record. They grow within some tens of moves.
@@ -53,10 +53,10 @@ class Hamiltonian:
         self.density = density
         space = density.space
         self._growing = [space.names[column] for column in density.growing]
-        names = list(dict.fromkeys([*self._growing, *(name for name in SIGMAS if name in space.free)]))
+        names = list(dict.fromkeys([*self._growing, *(name for name in SCALES if name in space.free)]))
         #: The columns of a point that move.
         self.columns = [space.names.index(name) for name in names]
-        self._sigmas = tuple(names.index(name) if name in names else None for name in SIGMAS)
+        self._scales = tuple(names.index(name) if name in names else None for name in SCALES)
 
         drawn = space.starting_points(random_source(0, "prior"), _PRIOR_DRAWS)
         is_proper = torch.tensor([parameter.proper for parameter in space.free.values()])
@@ -94,8 +94,15 @@ class Hamiltonian:
         fields = density.fields(history.u)
         steps = tuning.steps * torch.from_numpy(source.uniform(*_JITTER, chains))
         softness, pull = (torch.full_like(steps, number) for number in (leniency.softness, leniency.pull))
-        constants = [steps, fields.named["a"], fields.named["b"], softness, pull, *fields.sigmas(leniency)]
-        given = {"E": history.E, "A": history.A, "w": history.w, "u": history.u[:, self.columns], **momenta}
+        b = fields.named["b"]
+        constants = [steps, fields.named["a"], softness, pull, *fields.sigmas(leniency), b]
+        given = {
+            "E": history.E,
+            "A": history.A * b[:, None, None],
+            "w": history.w,
+            "u": history.u[:, self.columns],
+            **momenta,
+        }
         lanes = {name: in_blocks(values) for name, values in given.items()}
         lanes["constants"] = in_blocks(torch.stack(constants, 1))
         lanes["u_force"] = torch.empty_like(lanes["u"]).repeat(1, 2, 1)
@@ -112,8 +119,8 @@ class Hamiltonian:
             "detected_counts": density.detected_counts,
             "detected_cells": density.detected_cells,
         }
-        sigmas = self._sigmas if leniency.sigmas is None else (None, None)
-        shape = Shape(len(self.columns), len(self._growing), sigmas, "before_terms" in terms)
+        scales = self._scales if leniency.sigmas is None else (None,) * len(SCALES)
+        shape = Shape(len(self.columns), len(self._growing), scales, "before_terms" in terms)
         leapfrog_kernel(shape)(
             len(lanes["w"]), density.system.target.threads, {**density.tables, **terms, **shared, **lanes}
         )
@@ -124,9 +131,13 @@ class Hamiltonian:
         first, last = found("u_force").view(chains, 2, -1).unbind(1)
         u = history.u.clone()
         u[:, self.columns] = found("u")
+        if scales[-1] is not None:
+            b = density.fields(u).named["b"]
         work = sum(_kinetic(drawn) - _kinetic(found(name)) for name, drawn in momenta.items())
         return Trajectory(
-            history._replace(u=u, A=found("A"), w=found("w")), torch.as_tensor(work), last - first
+            history._replace(u=u, A=found("A") / b[:, None, None], w=found("w")),
+            torch.as_tensor(work),
+            last - first,
         )
 
     def _linear_growth(self, centre: Tensor) -> dict[str, Tensor]:

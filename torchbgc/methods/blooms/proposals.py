@@ -17,6 +17,8 @@ _JITTER = 0.15
 _IN_PAIRS, _FURTHEST_PAIR = 0.5, 6
 #: On the smallest network, about this many births are offered in a sweep.
 _FEWEST_BIRTHS = 10
+#: Where blooms are so common, the filter redraws them more cheaply than edits do. So only this many are edited.
+_MOST_BLOOMS_EDITED = 80
 #: It keeps a record with no week in season from dividing by 0.
 _LEAST_ODDS = 1e-200
 #: A polygon counts as keeping at least this share, so that a shift's guess stays finite.
@@ -92,9 +94,16 @@ def flips(landscape: Landscape, chains: int, share: float, source: np.random.Gen
     return Edits(chain, places, np.zeros(len(week)), np.zeros(len(week)))
 
 
-def shuffled(batches: Sequence[Edits], source: np.random.Generator) -> Edits:
-    """As one batch, in a random order within each chain."""
+def affordable_share(landscape: Landscape) -> np.ndarray:
+    """Of the edits, for each chain. It depends on the parameters alone, so every edit keeps its balance."""
+    expected = landscape.chances["chance"].flatten(1).numpy()[:, landscape.density.can_bloom].sum(1)
+    return _MOST_BLOOMS_EDITED / expected.clip(_MOST_BLOOMS_EDITED)
+
+
+def shuffled(batches: Sequence[Edits], share: np.ndarray, source: np.random.Generator) -> Edits:
+    """Each chain's share of them as one batch, in a random order."""
     edits = Edits(*map(np.concatenate, zip(*batches, strict=True)))
+    edits = _chosen(edits, source.random(len(edits.chain)) < share[edits.chain])
     return _chosen(edits, np.lexsort([source.random(len(edits.chain)), edits.chain]))
 
 

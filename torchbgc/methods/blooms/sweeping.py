@@ -75,7 +75,7 @@ class Sweeps:
         self.can_filter = density.system.polygons <= _MOST_FILTERED_POLYGONS
         self.seasons = seasons_of(density.system.network)
         self.hamiltonian = Hamiltonian(self.density)
-        self.conditionals = Conditionals(self.density, self.hamiltonian.columns)
+        self.conditionals = Conditionals(self.density)
 
     def starting_at(self, history: History) -> Sweeper:
         u = history.u
@@ -106,12 +106,13 @@ class Sweeps:
         landscape = Landscape(self.density, history, leniency)
         if self.can_filter and moves.by_the_filter:
             history = redrawn(landscape, history, self.seasons, self.particles, source)
+        share = proposals.affordable_share(landscape) if self.can_filter else np.ones(chains)
         for _ in range(moves.shifts):
-            shifts = proposals.shuffled([proposals.shifts(landscape, history, source)], source)
+            shifts = proposals.shuffled([proposals.shifts(landscape, history, source)], share, source)
             history = landscape.edited(history, shifts, source).history
         births = proposals.births_and_deaths(landscape, history, moves.births, source)
         flips = proposals.flips(landscape, chains, moves.flips, source)
-        history = landscape.edited(history, proposals.shuffled([births, flips], source), source).history
+        history = landscape.edited(history, proposals.shuffled([births, flips], share, source), source).history
         start = landscape.surveyed(history)
         before = landscape.log_joint(start)
 
