@@ -13,6 +13,8 @@ from torchbgc.systems.network.system import NetworkSystem
 
 #: Made-up weekly log ratios that join the real ones, so that data with none still give a growth and a decay.
 _USUAL_RATIOS = (-1.0, 0.5, 1.0)
+#: Thin sampling seldom counts a polygon two weeks running. So the gap widens until there are enough ratios.
+_ENOUGH_RATIOS, _WIDEST_GAP = 30, 6
 #: Most ratios come from growing blooms, so decay is far down their tail. Growth is guessed low: the chains
 #: raise it easily, but would make up for too much of it with unfavourable weeks, and stay so.
 _GROWTH_QUANTILE, _DECAY_QUANTILE = 0.45, 0.05
@@ -30,7 +32,7 @@ _TAIL = 1e-6
 class _Signs(NamedTuple):
     """What the counts show with no model."""
 
-    #: The log ratio of each detection to the one a week before, allowing for the water that left.
+    #: The weekly log ratio of each detection to the one before, allowing for the water that left.
     ratios: np.ndarray
     #: The masses of the detections that follow a zero, or of all if there are none.
     onset_masses: np.ndarray
@@ -68,9 +70,12 @@ def _signs(network: Network) -> _Signs:
     detected = ~weekly["censored"].to_numpy()
     same_polygon = np.diff(polygon) == 0
 
-    earlier = np.flatnonzero(same_polygon & (np.diff(row) == 1) & detected[1:] & detected[:-1])
+    gaps = np.diff(row)
+    is_a_pair = same_polygon & detected[1:] & detected[:-1] & (gaps <= _WIDEST_GAP)
+    widest = np.sort(gaps[is_a_pair])[:_ENOUGH_RATIOS].max(initial=1)
+    earlier = np.flatnonzero(is_a_pair & (gaps <= widest))
     retention = network.retention[row[earlier + 1], polygon[earlier]].clip(_LEAST_RETENTION)
-    ratios = np.log(value[earlier + 1] / value[earlier] / retention)
+    ratios = np.log(value[earlier + 1] / value[earlier]) / gaps[earlier] - np.log(retention)
 
     after_zero = np.flatnonzero(same_polygon & ~detected[:-1]) + 1
     onsets = after_zero[detected[after_zero]]

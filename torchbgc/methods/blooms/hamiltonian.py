@@ -113,13 +113,16 @@ class Hamiltonian:
         lanes |= {name: torch.empty_like(lanes["w"][:, 0]) for name in ("leaving", "of_leaving", "of_mass")}
 
         terms = self._linear_growth(tuning.centre)
+        scales, paces = self._scales, tuning.paces.clone()
+        if leniency.sigmas is not None:  # a search holds them
+            paces[[place for place in scales if place is not None]] = 0
+            scales = (None,) * len(SCALES)
         shared: Tables = {
-            "coordinates": torch.column_stack([self._coordinates, self._prior_sds**-2, tuning.paces]),
+            "coordinates": torch.column_stack([self._coordinates, self._prior_sds**-2, paces]),
             "leaps": min(_MOST_LEAPS, math.ceil(_LENGTH / float(tuning.steps.median()))),
             "detected_counts": density.detected_counts,
             "detected_cells": density.detected_cells,
         }
-        scales = self._scales if leniency.sigmas is None else (None,) * len(SCALES)
         shape = Shape(len(self.columns), len(self._growing), scales, "before_terms" in terms)
         leapfrog_kernel(shape)(
             len(lanes["w"]), density.system.target.threads, {**density.tables, **terms, **shared, **lanes}
@@ -131,8 +134,7 @@ class Hamiltonian:
         first, last = found("u_force").view(chains, 2, -1).unbind(1)
         u = history.u.clone()
         u[:, self.columns] = found("u")
-        if scales[-1] is not None:
-            b = density.fields(u).named["b"]
+        b = density.fields(u).named["b"]
         work = sum(_kinetic(drawn) - _kinetic(found(name)) for name, drawn in momenta.items())
         return Trajectory(
             history._replace(u=u, A=found("A") / b[:, None, None], w=found("w")),
