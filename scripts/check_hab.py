@@ -9,7 +9,7 @@ from common import data, peak_gigabytes, run_parts
 import torchbgc
 
 QUIET = {"progress": False}
-#: The truths of a record are uniform in these ranges, that of `b` in its logarithm. The rest are as in `simulate`.
+#: The truths of a record are uniform in these ranges, that of `b` in its logarithm. The rest are the defaults.
 RANGES = {
     "alpha": (0.7, 1.3),
     "gamma": (1.0, 2.0),

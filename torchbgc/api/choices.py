@@ -113,10 +113,12 @@ def usual_likelihood(
     """The name of the exact or unbiased one that suits the model and the sampler."""
     if isinstance(system, ColumnSystem):
         return "bottles"
+    if isinstance(system, NetworkSystem) and system.polygons > MOST_POLYGONS and method in ("auto", "pmmh"):
+        return "network"
     if isinstance(system, NetworkSystem) and method == "auto":
         # On a small network, the options of PMMH's filter still ask for PMMH, and a run that it began goes on.
         wants_pmmh = options != FilterOptions() or _resumed_method(checkpoint) == "pmmh"
-        return "auto" if wants_pmmh and system.polygons <= MOST_POLYGONS else "network"
+        return "auto" if wants_pmmh else "network"
     if isinstance(method, str) and method != "auto":
         return SAMPLERS[method].likelihood
     if not system.noise_size:

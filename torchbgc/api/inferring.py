@@ -1,11 +1,9 @@
 """Run a method on a likelihood, and gather all that goes into the result. `sample` and `fit` share this."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +20,7 @@ from torchbgc.methods.driver import Driver, joined
 from torchbgc.methods.search import NoStartError
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.findings import Findings
-from torchbgc.results.groups import DrawAxes, as_array, parameter_group
+from torchbgc.results.groups import DrawAxes, as_array, evenly_spaced, parameter_group
 from torchbgc.systems.base import Paths, RecordedSystem, state_size, where_it_ran
 from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.system import BoxSystem
@@ -107,7 +105,7 @@ def _states(
         shown = _thinned(system.space, outcome, room.members, driver.seed)
         return ensemble_findings(likelihood.system, shown.parameters, shown.axes, room)
     shown = _thinned(system.space, outcome, count, driver.seed)
-    paths = outcome.paths
+    paths = outcome.paths and outcome.paths.thinned(count)
     if paths is None and isinstance(likelihood, GivesPaths):
         states = driver.workers.spread(_paths, likelihood, shown.parameters, shown.keys)
         paths = Paths(states, shown.parameters, shown.axes)
@@ -136,8 +134,7 @@ def _thinned(space: ParameterSpace, outcome: Outcome, count: int, seed: int) -> 
         return _Shown(parameters, no_keys(parameters), DrawAxes.of(1, 1))
     draws = as_array(outcome.draws)
     chains, length = draws.shape[:2]
-    per_chain = min(length, math.ceil(count / chains))
-    kept = np.unique(np.linspace(length - 1, 0, per_chain).round().astype(int))
+    kept = evenly_spaced(length, chains, count)
     values = torch.tensor(draws[:, kept], dtype=torch.float64).flatten(0, 1)
     if outcome.keys is None:
         keys = draw_keys(random_source(seed, "paths"), len(values))

@@ -17,6 +17,7 @@ from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError, remembering_warnings, require_count
 from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.blooms.likelihood import MOST_FILTERED_POLYGONS, NetworkFilter
 from torchbgc.likelihoods.bottles import with_inferred_errors
 from torchbgc.likelihoods.particle import FilterOptions
 from torchbgc.methods.base import Check, Effort, Outcome
@@ -77,7 +78,8 @@ def sample(
     options = FilterOptions(particles, resampling, ess_threshold)
     if likelihood not in ("auto", "particle", "guided", "network") and options != FilterOptions():
         raise InputError(
-            "--particles, --resampling and --ess-threshold are for the likelihood `particle` or `guided`."
+            "--particles, --resampling and --ess-threshold are for the likelihood `particle` or `guided`, "
+            "and --particles also for `network`."
         )
     inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
     model = configured(model, params, priors)
@@ -116,12 +118,19 @@ def sample(
             "resampling": [resampling, ess_threshold],
         }
         outcome = _doubting_approximations(chosen, run_method(sampler, chosen, driver, identity))
-        outcome = with_evidence(outcome, outcome.likelihood or chosen, driver.context("evidence"))
+        outcome = _with_evidence_if_possible(outcome.likelihood or chosen, outcome, driver)
         findings = gather(system, chosen, outcome, paths, driver)
 
     settings = {**names, **asdict(options), "chains": chains, "warmup": warmup, "draws": draws, "paths": paths}
     settings |= outcome.settings
     return record.run(sampler.name, settings, system.provenance, findings, checkpoint.output)
+
+
+def _with_evidence_if_possible(likelihood: Likelihood, outcome: Outcome, driver: Driver) -> Outcome:
+    if isinstance(likelihood, NetworkFilter) and likelihood.system.polygons > MOST_FILTERED_POLYGONS:
+        note = f"The evidence is left out, since its filter follows {MOST_FILTERED_POLYGONS} polygons at most."
+        return replace(outcome, notes=[*outcome.notes, note])
+    return with_evidence(outcome, likelihood, driver.context("evidence"))
 
 
 def _doubting_approximations(likelihood: Likelihood, outcome: Outcome) -> Outcome:

@@ -150,12 +150,12 @@ def sample(
     shared: Arguments,
     obs: Obs,
     output: Output,
-    method: Annotated[str, option("auto, pmmh, pmmh-ukf, mh, dram or smc2.")] = "auto",
+    method: Annotated[str, option("auto, pmmh, pmmh-ukf, mh, dram, smc2 or gibbs.")] = "auto",
     likelihood: Annotated[
         str,
         option(
-            "auto, particle, guided, deterministic or bottles; or, as approximations, gaussian, unscented, "
-            "profiles or enumeration."
+            "auto, particle, guided, deterministic, bottles or network; or, as approximations, gaussian, "
+            "unscented, profiles or enumeration."
         ),
     ] = "auto",
     chains: Annotated[Count, option("Chains to run at once.")] = None,
@@ -164,7 +164,7 @@ def sample(
     resume: Resume = False,
     as_json: Json = False,
 ) -> None:
-    """The posterior and the evidence, by chains on a proposal that is fitted to the posterior.
+    """The posterior and the evidence, by Markov chains that run until they agree.
 
     Example: torchbgc sample npzd --obs data.nc -o posterior.nc
     """
@@ -195,7 +195,7 @@ def fit(
     resume: Resume = False,
     as_json: Json = False,
 ) -> None:
-    """Fit by gradients: least squares for column, SVI for hab and deterministic models.
+    """Fit by gradients: least squares for column, SVI for deterministic models, refined SVI for hab.
 
     Example: torchbgc simulate hab --option weeks=60 --set mu0=-4 -o counts.nc
 

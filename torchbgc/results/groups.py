@@ -1,5 +1,6 @@
 """Arrays as the labelled groups of a result, with units and real times."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
@@ -41,6 +42,12 @@ class DrawAxes(NamedTuple):
     def split(self, values: np.ndarray) -> np.ndarray:
         """From [members, ...] to [chains, draws, ...]."""
         return values.reshape(self.chains, len(self.draws), *values.shape[1:])
+
+
+def evenly_spaced(length: int, chains: int, count: int) -> np.ndarray:
+    """The draws of each chain that make about `count` in all. They end with its last."""
+    per_chain = min(length, math.ceil(count / chains))
+    return np.unique(np.linspace(length - 1, 0, per_chain).round().astype(int))
 
 
 def as_array(values: Array) -> np.ndarray:

@@ -12,7 +12,7 @@ from torchbgc.kernels.target import Target
 from torchbgc.modelling.observation import Prediction
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.findings import Findings, Groups
-from torchbgc.results.groups import DrawAxes
+from torchbgc.results.groups import DrawAxes, evenly_spaced
 from torchbgc.workers import Workers
 
 
@@ -100,6 +100,13 @@ class Paths(NamedTuple):
     states: Tensor  # [steps + 1, size, members]
     parameters: Tensor  # [members, all parameters]
     axes: DrawAxes
+
+    def thinned(self, count: int) -> "Paths":
+        """About so many, if there are more."""
+        kept = evenly_spaced(len(self.axes.draws), self.axes.chains, count)
+        members = self.axes.split(np.arange(len(self.parameters)))[:, kept].ravel().tolist()
+        axes = self.axes._replace(draws=self.axes.draws[kept])
+        return Paths(self.states[..., members], self.parameters[members], axes)
 
 
 class RecordedSystem(System, Protocol):

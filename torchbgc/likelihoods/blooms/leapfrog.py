@@ -21,8 +21,8 @@ from torchbgc.likelihoods.blooms.wiring import NO_MASS, Lanes, Wiring, on_the_cp
 
 #: The columns of the table `coordinates`, which has a row for each parameter that moves.
 COLUMNS = ("edge", "span", "is_interval", "is_half", "prior_mean", "prior_precision", "pace")
-#: The parameters that it moves beside those of growth. `A` holds each new bloom's mass times b, so that they all
-#: change with b. The draws of b given the masses move it the other way.
+#: The parameters that it moves beside those of growth. `A` holds each new bloom's mass times b, so that they
+#: all change with b. The draws of b given the masses move it the other way.
 SCALES = ("sigma_eta", "sigma_eps", "b")
 #: The counts pin a new bloom's log mass about this much more tightly than an innovation.
 PACE_OF_A_BLOOM = 0.3

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbgc.likelihoods.blooms.history import Density, History, Landscape
 from torchbgc.likelihoods.blooms.innovations import EXACT, Leniency
-from torchbgc.likelihoods.blooms.likelihood import OPERATIONS_FOR_A_CELL
+from torchbgc.likelihoods.blooms.likelihood import MOST_FILTERED_POLYGONS, OPERATIONS_FOR_A_CELL
 from torchbgc.methods.blooms import proposals
 from torchbgc.methods.blooms.conditionals import Conditionals
 from torchbgc.methods.blooms.hamiltonian import Hamiltonian, Tuning
@@ -23,8 +23,6 @@ TRUSTED_R_HAT = 1.5
 #: Particle Gibbs runs in one of so many sweeps, with these particles. Fewer in each sweep gain less for the
 #: time.
 FILTERED_EVERY, _PARTICLES = 3, 512
-#: In a larger network a filter must guess too many blooms at once, and its draws are seldom of use.
-_MOST_FILTERED_POLYGONS = 60
 #: The operations of a sweep whatever its size, and those for each chain, week and polygon beside the filter's.
 _FOR_A_SWEEP, _FOR_A_CELL = 8e8, 2e4
 #: The parameters' first SD in the conditional draws. It suits a record with few blooms.
@@ -72,7 +70,7 @@ class Sweeps:
     def __init__(self, density: Density, particles: int | None = None) -> None:
         self.density = density
         self.particles = particles or _PARTICLES
-        self.can_filter = density.system.polygons <= _MOST_FILTERED_POLYGONS
+        self.can_filter = density.system.polygons <= MOST_FILTERED_POLYGONS
         self.seasons = seasons_of(density.system.network)
         self.hamiltonian = Hamiltonian(self.density)
         self.conditionals = Conditionals(self.density)
