@@ -44,6 +44,7 @@ _WORDS = {
     "detections": "whether any count is above the detection limit",
     "season": "whether the detections fit the bloom season",
     "agreement": "whether short chains over the blooms agree (R-hat)",
+    "size": "whether the filter can follow so many polygons",
     "sampling": "whether the network is sampled densely enough",
     "carried problems": "whatever the run that it starts from was checked for",
 }

@@ -20,7 +20,7 @@ _PARTICLES = 2048
 #: What one particle costs in one polygon and week, as `cost.py` counts.
 OPERATIONS_FOR_A_CELL = 300
 #: In a larger network a filter must guess too many blooms at once, so it is of little use.
-MOST_FILTERED_POLYGONS = 60
+MOST_FILTERED_POLYGONS = 100
 #: Each set's fields and ancestors take megabytes, so they are filtered this many at a time.
 _SETS_AT_ONCE = 8
 

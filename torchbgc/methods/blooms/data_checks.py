@@ -1,7 +1,8 @@
-"""Whether a network's counts can tell a fit or a sampler anything."""
+"""Whether a network and its counts are such that a fit or a sampler can learn from them."""
 
 import numpy as np
 
+from torchbgc.likelihoods.blooms.likelihood import MOST_FILTERED_POLYGONS
 from torchbgc.methods.base import Check
 from torchbgc.systems.network.network import Network
 
@@ -25,4 +26,17 @@ def data_checks(network: Network) -> list[Check]:
             f"{late:.0%} of the detections come over eight weeks after the season, when the model allows only "
             "decay. Set it, as in --option season=1,12.",
         ),
+        size_check(network),
     ]
+
+
+def size_check(network: Network) -> Check:
+    """With no filter, chains can agree on a wrong account of the blooms, so R-hat does not show it."""
+    polygons = len(network.waterways.names)
+    return Check(
+        "size",
+        polygons <= MOST_FILTERED_POLYGONS,
+        f"The filter cannot follow {polygons} polygons, so the chains stay near their first account of where each "
+        "bloom began. Growth then comes out low, and sigma_eta high. For intervals that hold, take parts of at "
+        f"most {MOST_FILTERED_POLYGONS} polygons.",
+    )

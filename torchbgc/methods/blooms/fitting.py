@@ -69,6 +69,7 @@ class BloomFit(Method[BloomState]):
         self.start = Start(self.sweeps)
         self.restarts = effort.restarts or _RESTARTS
         self.most_steps = effort.steps or MOST_STEPS
+        self.most_draws = _MOST_DRAWS if self.sweeps.can_filter else _FEWEST_DRAWS  # more would mend little
 
     def init(self, context: Context) -> BloomState:
         return BloomState((), self._first(context.seed))
@@ -96,10 +97,9 @@ class BloomFit(Method[BloomState]):
             )
         refined = self._refined(state)
         draws = len(refined.draws) if refined else 0
-        finished = refined is not None and (refined.agree or draws >= _MOST_DRAWS)
-        return Status(
-            "Refining the draws", draws, _FEWEST_DRAWS if draws < _FEWEST_DRAWS else _MOST_DRAWS, finished
-        )
+        finished = refined is not None and (refined.agree or draws >= self.most_draws)
+        goal = _FEWEST_DRAWS if draws < _FEWEST_DRAWS else self.most_draws
+        return Status("Refining the draws", draws, goal, finished)
 
     def finish(self, state: BloomState, context: Context) -> Outcome:
         refined = self._refined(state)

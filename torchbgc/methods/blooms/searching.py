@@ -19,7 +19,7 @@ _SIGMA_ETA = (0.1, 0.25)
 _SIGMA_EPS = (1.6, 0.6)
 #: Until these shares of the sweeps, the counts do not pull the masses, the epochs stay favourable, and the new
 #: blooms' parameters stay as guessed. Any of them would otherwise make up for a bloom that is yet to be found.
-_PULL_FROM, _FLIPS_FROM, _CONDITIONALS_FROM = 0.5, 0.5, 0.7
+_PULL_FROM, _FLIPS_FROM, _CONDITIONALS_FROM = 0.5, 0.1, 0.7
 #: The chains are culled after these sweeps. Earlier, their densities say little of where they will end.
 _CULLED_AFTER = range(19, SWEEPS, 10)
 _MOVES = Moves(births=0.03, flips=0.5)

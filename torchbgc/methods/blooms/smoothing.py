@@ -11,6 +11,8 @@ from torchbgc.likelihoods import fit_check
 from torchbgc.likelihoods.blooms.filter_kernel import filter_kernel
 from torchbgc.likelihoods.blooms.likelihood import NetworkFilter
 from torchbgc.likelihoods.filtering import DEGENERATE
+from torchbgc.methods.base import Check
+from torchbgc.methods.blooms.data_checks import size_check
 from torchbgc.methods.blooms.keeping import Kept
 from torchbgc.methods.blooms.starting import Start
 from torchbgc.methods.blooms.sweeping import CHAINS, FILTERED_EVERY, TRUSTED_R_HAT, Sweeps, usual_moves
@@ -69,9 +71,10 @@ def _states(likelihood: NetworkFilter, paths: int, seed: int) -> Findings:
     drawn = kept.as_paths(system)
     r_hat = convergence(as_array(torch.stack(extents, 1)[..., None]), ("r_hat",))["r_hat"]
     apart = "The chains that drew the states disagree on the extent of the blooms, so the bands are rough."
+    checks = [Check("agreement", not np.any(r_hat > TRUSTED_R_HAT), apart), size_check(system.network)]
     findings = Findings(
         system.path_groups(drawn, seed),
-        problems=[apart] if np.any(r_hat > TRUSTED_R_HAT) else [],
-        checks=["agreement"],
+        problems=[check.problem for check in checks if not check.passed],
+        checks=[check.name for check in checks],
     )
     return findings + fit_check.of_a_network(system, drawn, seed)
