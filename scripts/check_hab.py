@@ -79,7 +79,7 @@ def thin() -> None:
 
 
 def thin_and_wide() -> None:
-    """The same on 68 polygons, which are too many for the filter."""
+    """The same on 68 polygons."""
     _thinly(68, first_seed=30)
 
 

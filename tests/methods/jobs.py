@@ -43,6 +43,7 @@ JOBS = {
     "smc2": partial(torchbgc.sample, Linear, OBS, method="smc2", draws=100, particles=16, paths=8),
     "svi": partial(torchbgc.fit, Relaxing, OBS, steps=250),
     "pmmh on blooms": lambda **how: torchbgc.sample(*blooms(), particles=256, **_CHAINS, **how),
+    "gibbs": lambda **how: torchbgc.sample(*blooms(), **_CHAINS, **how),
     "svi on blooms": lambda **how: torchbgc.fit(*blooms(), restarts=2, steps=100, **how),
     "least squares": lambda **how: torchbgc.fit(*column(), restarts=2, steps=6, **how),
     "mh on a column": lambda **how: torchbgc.sample(*column(), **_CHAINS, **how),

@@ -36,7 +36,8 @@ def on_workers(job, client):
 def test_a_method_gives_the_same_draws(name, client):
     spread, tasks = on_workers(JOBS[name], client)
     assert_same_run(spread, JOBS[name]())
-    assert {"svi on blooms": "advance", "least squares": "iterate"}.get(name, "_returned") in tasks
+    if name != "gibbs":  # its chains move together, in one process
+        assert {"svi on blooms": "advance", "least squares": "iterate"}.get(name, "_returned") in tasks
 
 
 def test_a_new_methods_likelihoods_are_shared_out(client):

@@ -36,7 +36,7 @@ def size_check(network: Network) -> Check:
     return Check(
         "size",
         polygons <= MOST_FILTERED_POLYGONS,
-        f"The filter cannot follow {polygons} polygons, so the chains stay near their first account of where each "
-        "bloom began. Growth then comes out low, and sigma_eta high. For intervals that hold, take parts of at "
-        f"most {MOST_FILTERED_POLYGONS} polygons.",
+        f"The filter cannot follow {polygons} polygons, so the chains stay near their first account of where "
+        "each bloom began. Growth then comes out low, and sigma_eta high. For intervals that hold, take parts "
+        f"of at most {MOST_FILTERED_POLYGONS} polygons.",
     )
