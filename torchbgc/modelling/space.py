@@ -137,6 +137,9 @@ class ParameterSpace:
         """All of the model's parameters at unconstrained points, which is what a likelihood takes."""
         return self.complete(self.constrain(u))
 
+    def is_fixed_at_zero(self, name: str) -> bool:
+        return name not in self.free and self.parameters[name].value == 0
+
     def typical_parameters(self) -> Tensor:
         """All of the model's parameters at their typical values, as a batch of one."""
         return self.complete(self.typical()[None])

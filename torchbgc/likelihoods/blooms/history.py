@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torchbgc.errors import InputError
 from torchbgc.likelihoods.blooms.edits import edit_kernel
 from torchbgc.likelihoods.blooms.fields import Fields
 from torchbgc.likelihoods.blooms.guided_week import seed_proposal
@@ -77,6 +78,10 @@ def _where(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
 
 class Density:
     def __init__(self, system: NetworkSystem) -> None:
+        if system.space.is_fixed_at_zero("sigma_eps"):
+            raise InputError(
+                "With sigma_eps at 0 the counts have no density. Give it a small value, or a prior."
+            )
         self.system = system
         self.space = system.space
         self.tables = tables_of(system.solver)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.blooms.fields import SIGMAS
 from torchbgc.likelihoods.blooms.wiring import LANES
@@ -64,6 +65,8 @@ class BloomFit(Method[BloomState]):
     def __init__(self, likelihood: Enumeration, effort: Effort) -> None:
         self.likelihood = likelihood
         self.system = likelihood.system
+        if self.system.space.is_fixed_at_zero("sigma_eta"):
+            raise InputError("With sigma_eta at 0 the masses have no density for a guide to fit. Use `sample`.")
         self.system.require_room(_STORED_PATHS)
         self.sweeps = Sweeps(likelihood.density)
         self.start = Start(self.sweeps)

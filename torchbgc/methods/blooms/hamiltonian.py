@@ -59,8 +59,11 @@ class Hamiltonian:
         self._scales = tuple(names.index(name) if name in names else None for name in SCALES)
 
         drawn = space.starting_points(random_source(0, "prior"), _PRIOR_DRAWS)
-        is_proper = torch.tensor([parameter.proper for parameter in space.free.values()])
-        self._prior_sds = torch.where(is_proper, drawn.std(0), math.inf)[self.columns]
+        sds = [
+            float(drawn[:, n].std()) if space.free[name].proper else math.inf
+            for n, name in enumerate(space.names)
+        ]
+        self._prior_sds = drawn.new_tensor(sds)[self.columns]
         self._coordinates = torch.stack([*space.mapping, drawn.mean(0)], 1)[self.columns]
         self._latest: tuple[Tensor, dict[str, Tensor]] | None = None
 

@@ -126,6 +126,7 @@ class Sweeps:
 
         if learning:
             tuning = self.hamiltonian.tuned(tuning, trajectory, chances, learning)
+        if learning and len(self.density.space):
             spread = spread.blend(Gaussian.fit(history.u), learning / 4)
             if ((spread.mean - tuning.centre)[self.hamiltonian.columns].abs() > _FAR_FROM_THE_CENTRE).any():
                 tuning = tuning._replace(centre=spread.mean)

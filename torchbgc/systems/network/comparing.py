@@ -38,7 +38,9 @@ def compare_counts(
     censored = counts["censored"].to_numpy()
     score = np.where(below < above, ndtri_exp(below), np.where(censored, 0, -ndtri_exp(above)))
     rank = np.exp(below) / np.where(censored, 2, 1)
-    ranges = np.exp(_range(log_weights.exp(), means, sds, source)) / as_array(solver.volumes[solver.polygons])
+    with np.errstate(over="ignore"):  # a hopeless fit's range can be endless
+        masses = np.exp(_range(log_weights.exp(), means, sds, source))
+    ranges = masses / as_array(solver.volumes[solver.polygons])
     return [
         Compared(
             "density",
