@@ -62,12 +62,21 @@ def test_the_posterior_is_exact(command):
     run, exact = command(MODEL, counts(1), **APART), one_site()
     mean, sd = exact.moments(exact.alpha)
     draws = run["posterior"]["alpha"].values
-    assert run.summary().trusted
-    assert abs(draws.mean() - mean) < 4 * stats.sem(draws.mean(1))
-    assert abs(draws.std() - sd) < 4 * stats.sem(draws.std(1))
+    chains = run["refining_chains" if command is torchbgc.fit else "posterior"]["alpha"].values
+    assert run.summary().trusted and set(draws.ravel()) == set(chains.ravel())
+    assert abs(draws.mean() - mean) < 4 * stats.sem(chains.mean(1))
+    assert abs(draws.std() - sd) < 4 * stats.sem(chains.std(1))
     if command is torchbgc.sample:
         error = np.hypot(run.facts["log_evidence_se"], 0.01)  # the second is the simulation's
         assert abs(run.facts["log_evidence"] - np.log(exact.likelihood.mean())) < 4 * error
+
+
+def test_each_path_of_a_fit_belongs_to_its_draw():
+    """Without noise or new blooms, a week's growth is the draw's own."""
+    run = torchbgc.fit(MODEL, counts(1), params={"sigma_eta": 1e-3, "mu0": -12}, steps=20, **APART)
+    density = run["states"]["density"].squeeze(["chain", "polygon"])
+    growth = np.log(density.isel(time=4) / density.isel(time=3) / RETENTION)
+    np.testing.assert_allclose(growth, run["posterior"]["alpha"].sel(chain=0, draw=growth["draw"]), atol=0.01)
 
 
 def test_a_large_network_is_filtered_and_smoothed():

@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 from torch.distributions import Categorical, MixtureSameFamily, Normal, Weibull
 
 import torchbgc
@@ -19,6 +20,7 @@ from torchbgc.results.progress import Progress
 pytestmark = pytest.mark.filterwarnings("ignore::torchbgc.TorchbgcWarning")
 ON_A_GPU = torchbgc.Compute(device="cuda")
 _LINEAR = "models.py:Linear --obs linear.csv"
+_BRIEFLY = "--chains 4 --warmup 2 --draws 4 --paths 4"
 #: The guard slows every tensor operation, so these are short.
 MORE_JOBS = {
     "libbi": "filter npzd-libbi --obs ocean.csv --end 2019-04-07 --particles 40 --paths 4",
@@ -28,17 +30,22 @@ MORE_JOBS = {
     "gaussian": f"filter {_LINEAR} --end 3 --method gaussian --paths 4",
     "guided": f"filter {_LINEAR} --method guided --particles 40 --paths 4",
     "pmmh-guided": f"sample {_LINEAR} --likelihood guided --chains 4 --warmup 6 --draws 8 --paths 4",
+    "sample-column": JOBS["least-squares"].replace("fit", "sample").replace("--restarts 2 --steps 2", _BRIEFLY),
+    "forecast-column": "forecast least-squares.nc --until 12 --forcing longer.nc --members 4",
     "mh": "sample models.py:Relaxing --obs linear.csv --method mh --chains 4 --warmup 6 --draws 8 --paths 4",
 }
 ALL_JOBS = JOBS | MORE_JOBS
+#: Its kernels are for the CPU.
+BLOOM_FIT = ALL_JOBS.pop("svi-hab")
 IN_TENSORS = ["simulate-npz", "particle-hab", "ukf", "forecast-npzd", "residual", "gaussian"]
 
 
 @pytest.fixture(autouse=True)
 def inputs(monkeypatch):
     lay_out_inputs()
-    for earlier in ("pmmh-npzd.nc", "particle-hab.nc"):
+    for earlier in ("pmmh-npzd.nc", "particle-hab.nc", "least-squares.nc"):
         shutil.copy(RELEASES[0] / earlier, ".")
+    xr.load_dataset("station.nc").assign_coords(time=[0.0, 12.0]).to_netcdf("longer.nc")
     monkeypatch.setattr("torchbgc.methods.ascent.WINDOW", 3)
     monkeypatch.setattr("torchbgc.methods.blooms.fitting._STORED_PATHS", 4)
 
@@ -64,6 +71,15 @@ def test_each_job(name, backend):
         groups = [group for group in ("states", "filter", "posterior", "predictions") if group in reference]
         assert groups
         assert_same_numbers(run, reference, groups)
+
+
+def test_a_bloom_fit_says_that_it_stays_on_the_cpu():
+    line = BLOOM_FIT.replace("--steps 50", "--steps 3")
+    with simulated_gpu(multiprocessors=1):
+        printed = printed_by(f"{line} -o gpu.nc --device cuda")
+    printed_by(f"{line} -o cpu.nc --device cpu")
+    assert printed["device"] == "cpu" and any("the GPU is not used" in note for note in printed["notes"])
+    assert_same_numbers(torchbgc.open_run("gpu.nc"), torchbgc.open_run("cpu.nc"), ["posterior", "states"])
 
 
 def test_a_twin(monkeypatch):

@@ -148,6 +148,8 @@ def error_parameters(model: ColumnModel, variables: Iterable[str] | None = None)
     profiles = {name: model.observed[name] for name in variables or model.observed}
     parameters = {}
     for name, profile in profiles.items():
+        if not isinstance(profile, Profile):  # the model is refused when it is run
+            continue
         units, kind = ("1", "log-SD") if profile.logarithmic else (profile.units, "SD")
         prior = log_normal(profile.error or Profile.error, _ERROR_SPREAD)
         parameters[f"error_sd_{name}"] = Parameter(prior, units, f"{kind} of a bottle of {name}", lower=0)

@@ -193,7 +193,7 @@ class _Trajectory:
         values = [self.value(row, u) for row, u in enumerate(points)]
         places = zip(self.shape.scales, self.held_scales, strict=True)
         sigma_eta, sigma_eps, b = (held if place is None else values[place] for place, held in places)
-        unit = 1 / b
+        unit = b.reciprocal()
         noise = _Noise(sigma_eta, sigma_eps, *Pull.of(sigma_eta, sigma_eps, self.pull))
 
         of_sigma_eps = self.forwards(values, noise, unit)

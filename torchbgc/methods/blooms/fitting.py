@@ -23,11 +23,12 @@ from torchbgc.methods.blooms.restarts import Restart, advance
 from torchbgc.methods.blooms.starting import Start, Started
 from torchbgc.methods.blooms.sweeping import CHAINS, TRUSTED_R_HAT, Sweeper, Sweeps, usual_moves
 from torchbgc.results.diagnostics import convergence
-from torchbgc.results.groups import as_array, parameter_group
+from torchbgc.results.groups import DrawAxes, as_array, parameter_group
+from torchbgc.systems.base import Paths
 
 #: Unasked. The ELBO has local maxima, and three starts show whether they matter.
 _RESTARTS = 3
-#: The stored draws of the guide's parameters, and the most paths, which are far larger.
+#: The stored draws of the parameters, as in every variational fit, and the most paths, which are far larger.
 _STORED_DRAWS, _STORED_PATHS = 2000, 256
 #: The first sweeps tune the moves at this rate, and are left out.
 _WARM_UP, _LEARNING = 12, 0.2
@@ -105,10 +106,9 @@ class BloomFit(Method[BloomState]):
         return Status("Refining the draws", draws, goal, finished)
 
     def finish(self, state: BloomState, context: Context) -> Outcome:
+        """If it was interrupted before any draw, the chains give one as they stand."""
         refined = self._refined(state)
-        if (
-            refined is None or not refined.draws
-        ):  # it was interrupted, so the chains give one draw as they stand
+        if refined is None or not refined.draws:
             sweeper = (refined or state.started or self._first(context.seed)).sweeper
             refined = self._swept(Refined((), sweeper, _WARM_UP, [], Kept(), None), context.source)
         space = self.system.space
@@ -116,25 +116,24 @@ class BloomFit(Method[BloomState]):
         facts: dict[str, float] = {"chains": CHAINS, "draws": len(refined.draws)}
         if refined.r_hat is not None:
             facts["worst_r_hat"] = round(float(refined.r_hat.max()), 3)
-        groups = {}
+        chains = space.constrain(torch.stack(refined.draws, 1))
+        groups = {"refining_chains": parameter_group(space.free, chains)}
         if ranked := self._ranked(state):
             guide = ranked[0].gaussian
-            u = (
-                guide.mean
-                + torch.from_numpy(context.source.standard_normal((1, _STORED_DRAWS, len(space))))
-                @ guide.root.T
-            )
+            z = torch.from_numpy(context.source.standard_normal((1, _STORED_DRAWS, len(space))))
+            u = guide.mean + z @ guide.root.T
             groups["variational"] = parameter_group(space.free, space.constrain(u))
             groups["elbo"] = elbo_group([restart.ascent for restart in ranked])
             checks.append(ranked[0].ascent.check())
             facts |= ranked[0].ascent.facts()
+        draws, paths = _pooled(chains, refined.kept.as_paths(self.system), context.source)
         return Outcome(
-            space.constrain(torch.stack(refined.draws, 1)),
+            draws,
             checks,
             facts=facts,
             groups=groups,
             settings={"restarts": self.restarts, "steps": self.most_steps},
-            paths=refined.kept.as_paths(self.system),
+            paths=paths,
         )
 
     def _first(self, seed: int) -> Started:
@@ -208,3 +207,13 @@ class BloomFit(Method[BloomState]):
             f"The fit's chains do not agree on {apart} (R-hat is not under {TRUSTED_R_HAT}), since they hold "
             "different accounts of the blooms. Take those estimates as rough. `sample` runs longer.",
         )
+
+
+def _pooled(chains: Tensor, paths: Paths, source: np.random.Generator) -> tuple[Tensor, Paths]:
+    """One row of `_STORED_DRAWS`, with those of the paths first. Short chains are repeated evenly."""
+    numbers = np.arange(chains.shape[0] * chains.shape[1]).reshape(chains.shape[:2])
+    with_paths = numbers[:, paths.axes.draws].ravel()
+    others = source.permutation(np.setdiff1d(numbers, with_paths))
+    repeats = np.resize(source.permutation(numbers.size), _STORED_DRAWS)
+    chosen = np.concatenate([with_paths, others, repeats])[:_STORED_DRAWS]
+    return chains.flatten(0, 1)[None, chosen], paths._replace(axes=DrawAxes.of(1, len(with_paths)))
