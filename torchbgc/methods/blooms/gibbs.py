@@ -112,14 +112,13 @@ class Gibbs(Chains[GibbsState], Method[ChainsState[GibbsState]]):
         return state._replace(kernel=GibbsState(self._start.advanced(started, context.source), Kept()))
 
     def status(self, state: ChainsState[GibbsState]) -> Status:
-        """A sweep of the start takes as long as any other, so it already shows what the run will need."""
+        """The pace of the start's sweeps already shows what the run will need."""
         status = super().status(state)
         found, length = state.kernel.started.sweeps, self._start.length
         if found >= length:
             return status
-        beyond = status.beyond and status.beyond._replace(
-            needed=length + _SWEEPS_FOR_A_DRAW * status.beyond.needed
-        )
+        for_a_draw = _SWEEPS_FOR_A_DRAW / self._start.slowness
+        beyond = status.beyond and status.beyond._replace(needed=length + for_a_draw * status.beyond.needed)
         return Status("Finding the blooms", found, length, False, beyond)
 
     def finish(self, state: ChainsState[GibbsState], context: Context) -> Outcome:

@@ -13,6 +13,8 @@ from torchbgc.methods.blooms.guessing import within_the_priors
 from torchbgc.methods.blooms.sweeping import Moves, Sweeper, Sweeps
 
 SWEEPS = 60
+#: A first sweep takes as long as this many usual ones: 3 at 136 polygons, and 5 at 408.
+SLOWNESS = 4
 #: Each goes from its first value to its last by equal factors. The cap is the most that one count can cost.
 _CAP = (4.0, 40.0)
 _SIGMA_ETA = (0.1, 0.25)

@@ -38,6 +38,7 @@ class Start:
         self._sweeps = sweeps
         self._density = sweeps.density
         self.length = _SWEEPS_WITH_A_FILTER if sweeps.can_filter else searching.SWEEPS
+        self.slowness = 1 if sweeps.can_filter else searching.SLOWNESS
 
     def first(self, chains: int, source: np.random.Generator) -> Started:
         """With no bloom, and every week in season favourable."""
