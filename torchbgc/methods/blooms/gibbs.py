@@ -117,8 +117,9 @@ class Gibbs(Chains[GibbsState], Method[ChainsState[GibbsState]]):
         found, length = state.kernel.started.sweeps, self._start.length
         if found >= length:
             return status
-        for_a_draw = _SWEEPS_FOR_A_DRAW / self._start.slowness
-        beyond = status.beyond and status.beyond._replace(needed=length + for_a_draw * status.beyond.needed)
+        beyond = status.beyond
+        if beyond is not None:
+            beyond = beyond._replace(needed=length + _SWEEPS_FOR_A_DRAW * beyond.needed // self._start.slowness)
         return Status("Finding the blooms", found, length, False, beyond)
 
     def finish(self, state: ChainsState[GibbsState], context: Context) -> Outcome:
