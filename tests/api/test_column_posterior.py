@@ -145,6 +145,20 @@ def test_a_forecast_that_cannot_be_made_says_why(run, until, forcing, words):
         torchbgc.forecast(run, until, forcing=forcing, **QUIET)
 
 
+def test_a_forecast_refuses_trajectories_in_another_order():
+    forcing = drifters([1.0, 2.0], latitude=[60.0, 20.0])
+    past = torchbgc.simulate(column(), forcing=forcing, end=2, **QUIET)
+    assert "predictions" in torchbgc.forecast(past, 4, forcing=forcing, **QUIET)
+    with pytest.raises(InputError, match="begins 4,448 km from"):
+        torchbgc.forecast(past, 4, forcing=forcing.isel(trajectory=[1, 0]), **QUIET)
+
+
+def test_a_forecast_says_when_its_scores_assume_the_errors():
+    fitted = torchbgc.fit(column(), bottles(0), forcing=warm(EVENTS), **QUIET)
+    ahead = torchbgc.forecast(fitted, 2 * EVENTS, forcing=warm(30), obs=bottles(3, first=EVENTS + 1), **QUIET)
+    assert any("inferred no error for heat" in note for note in ahead.summary().notes)
+
+
 def test_the_figures_show_the_bands(run):
     assert len(plots.plot_profiles(run).axes[0].collections) == 2
     assert [axis.get_title() for axis in plots.plot_sections(run, "heat").axes[:2]][1].endswith("95% band")

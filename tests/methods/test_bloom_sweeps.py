@@ -121,3 +121,14 @@ def test_the_filter_is_unbiased(name):
     found = NetworkFilter(system, FilterOptions(64))(many[:1200], keys(1200)).log_likelihood.exp().numpy()
     error = np.hypot(stats.sem(wanted), stats.sem(found))
     assert abs(found.mean() - wanted.mean()) < 4 * error < 0.25 * wanted.mean()
+
+
+def test_more_particles_take_the_noise_of_the_shared_effects_away():
+    system = spatial()
+    parameters = typical(system, 1)
+    parameters[0, list(system.model.parameters).index("sigma_shared")] = 3
+    many = parameters.expand(400_000, -1)
+    wanted = likelihoods_of(system, many, system.solver.simulate(many, np.random.default_rng(4)).density)
+    found = NetworkFilter(system, FilterOptions(2**15))(many[:16], keys(16)).log_likelihood.exp().numpy()
+    assert found.std() < 0.1 * found.mean()
+    assert abs(found.mean() - wanted.mean()) < 4 * np.hypot(stats.sem(wanted), stats.sem(found))

@@ -92,7 +92,7 @@ def forecast(
     if "states" not in run:
         raise InputError(
             "This run holds no states to go on from. Make it again with --paths above 0, "
-            "and a likelihood that gives them."
+            "and a likelihood that gives them. For a bloom network of over 12 polygons, use --method gibbs."
         )
     restored = model_of(run, model)
     model = restored.model

@@ -15,7 +15,7 @@ from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
-from torchbgc.errors import InputError, remembering_warnings, require_count
+from torchbgc.errors import InputError, remembering_warnings, require_count, warn
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.blooms.likelihood import MOST_FILTERED_POLYGONS, NetworkFilter
 from torchbgc.likelihoods.bottles import with_inferred_errors
@@ -95,6 +95,8 @@ def sample(
         if likelihood == "auto":
             likelihood = choices.usual_likelihood(system, method, options, checkpoint)
         if likelihood == "bottles" and isinstance(system, ColumnSystem):
+            if options != FilterOptions():
+                warn("A water column has no filter, so --particles and the options of resampling do nothing.")
             system = with_inferred_errors(system)
             record = replace(record, model=system.model)
         require_storable_names(system, checkpoint.output)

@@ -53,7 +53,7 @@ def check_coverage(times: np.ndarray, grid: np.ndarray, what: str, clock: Clock,
         covered = f"covers {clock.span(times[0], times[-1])}" if len(times) else "has no values"
         raise InputError(
             f"{what} {covered}, but the run needs {clock.span(grid[0], grid[-1])}. "
-            "Give longer forcing, or shorten the run with --start and --end."
+            "Give longer forcing, or shorten the run with --start and --end, or a forecast with --until."
         )
     gaps = np.diff(times)
     limit = max_gap or max(3 * np.median(gaps) if len(gaps) else 0, 7 * step)

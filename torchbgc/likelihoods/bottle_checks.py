@@ -13,8 +13,9 @@ from torchbgc.results.misfit import misfit
 from torchbgc.systems.column.comparing import compare_bottles, comparison_group, predictive_moments
 from torchbgc.systems.column.errors import BottleErrors
 
-#: There are this many replicates in all, so a right model's data pass every one of them once in 2,000 times.
-_REPLICATES = 2048
+#: A bias is sure when under this share of so many replicates have one as large. The errors were inferred from
+#: the same bottles and have taken in part of any misfit, so a right model's data fail more rarely than that.
+_SURE, _REPLICATES = 0.01, 2048
 #: Each variable's bottles are averaged in this many bands of depth, which hold equal counts.
 _BANDS = 4
 #: A bias of fewer SDs than this is no problem, however sure it is.
@@ -51,7 +52,7 @@ def predictive_findings(
         scores[variable.name] = {"count": len(inside), "inside_95": inside.sum(), "p_of_bias": bias.p_value}
         if words := misfit(variable, independent=False):
             problems.append(f"{words} Check those values, and whether normal errors suit them.")
-        if bias.p_value == 0 and abs(bias.size) > _LEAST_BIAS:
+        if bias.p_value < _SURE and abs(bias.size) > _LEAST_BIAS:
             problems.append(
                 f"From {bias.depths.min():g} to {bias.depths.max():g} m, {variable.name} lies "
                 f"{'above' if bias.size > 0 else 'below'} the model by {abs(bias.size):.1f} SD on average, "
@@ -59,6 +60,7 @@ def predictive_findings(
                 "parameters to free."
             )
 
+    standardised = as_array(torch.where(errors.censored, z[0], z.mean(0)))  # a mean of imputations is too tame
     low, high = np.quantile(as_array(predicted), _ENDS, axis=0)
     bottles = comparison_group(
         system,
@@ -67,8 +69,8 @@ def predictive_findings(
         model_high=high,
         bottle_low=np.concatenate([variable.comparison.low for variable in compared]),
         bottle_high=np.concatenate([variable.comparison.high for variable in compared]),
-        standardised=as_array(z[0]),
-        residual=as_array(-z[0]),
+        standardised=standardised,
+        residual=-standardised,
         observed=system.bottles.values_or_limits,
         censored=as_array(errors.censored).astype("int8"),
     )

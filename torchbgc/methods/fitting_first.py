@@ -36,7 +36,7 @@ _PARENTS, _SHARES_OF_A_START = 3, (0.375, 0.375, 0.25)
 
 
 class FittingState(NamedTuple):
-    """The stages, in order."""
+    """The stages, in order. Each is empty until it begins, and `descents` is emptied when it ends."""
 
     descents: LeastSquaresState | None = None
     peaks: tuple[Peak, ...] = ()
@@ -97,10 +97,10 @@ class FittingFirst(Method[FittingState]):
         if not state.peaks:
             return outcome
         problem = (
-            f"Only one of {len(state.peaks)} climbs reached the posterior's highest peak, so there may be a "
+            f"At most one of {len(state.peaks)} climbs reached the posterior's highest peak, so there may be a "
             "higher one that none found. Compare other --seed values, or narrow the priors."
         )
-        check = Check("peaks", len(contenders(state.peaks)) != 1, problem)
+        check = Check("peaks", len(contenders(state.peaks)) > 1, problem)
         return replace(outcome, checks=[*outcome.checks, check])
 
     def _scattered(self, context: Context) -> np.ndarray:

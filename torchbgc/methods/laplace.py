@@ -90,7 +90,7 @@ def contenders(peaks: Sequence[Peak]) -> list[Peak]:
 
 
 def distinct(peaks: Sequence[Peak]) -> list[Peak]:
-    """One of each height, the highest first."""
+    """The highest, and then each that is negligible beside the last one kept, so surely another peak."""
     kept: list[Peak] = []
     for peak in sorted(peaks, key=lambda peak: -peak.level):
         if peak.level < (kept[-1].level - _NEGLIGIBLE if kept else math.inf):

@@ -131,7 +131,7 @@ class ColumnModel(_Declarations):
         )
 
     def parameter_name(self, given: str) -> str:
-        return given if given in error_parameters(self) else super().parameter_name(given)
+        return Configurable.parameter_name(with_error_parameters(self, error_parameters(self)), given)
 
     def with_values(self, values: Mapping[str, float]) -> Self:
         return Configurable.with_values(with_error_parameters(self, values), values)  # type: ignore[return-value]

@@ -56,6 +56,11 @@ class NetworkModel(Configurable):
         ):
             raise InputError("The option season must be a first and a last month, such as 12,7.")
 
+    def parameter_name(self, given: str) -> str:
+        if given == "sigma_shared" and given not in self.parameters:
+            raise InputError("The parameter sigma_shared needs --option spatial=true.")
+        return super().parameter_name(given)
+
     def favourable(self, v: Values, E: Epoch) -> Tensor:
         """The probability, in season, of a favourable week after one in the epoch E."""
         raise NotImplementedError

@@ -30,7 +30,7 @@ def _fixed(value: float, units: str, description: str, upper: float = math.inf) 
 
 @dataclass(eq=False)
 class SizeStructured(ColumnModel):
-    """Size-structured plankton in a 1D water column, tuned to bottle profiles by least squares."""
+    """Size-structured plankton in a 1D water column, fitted to bottle profiles."""
 
     size_classes: int = 6
     #: Whether PON counts the plankton, as a filter does, or detritus alone.

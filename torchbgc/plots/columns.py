@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEVELS = (0.025, 0.5, 0.975)
-_BANDS = {"bottle": (0.15, "95% band of a bottle"), "model": (0.45, "95% band of the model")}
+_BANDS = {"bottle": (0.15, "95% band of a typical bottle"), "model": (0.45, "95% band of the model")}
 #: As shares of the layers from the top: the surface, and two that are often above and below the nutricline.
 _SHOWN_LAYERS = np.array([0, 0.4, 0.75])
 

@@ -30,7 +30,7 @@ _WORDS = {
     "runaways": "whether a parameter with a flat prior ran away",
     "distinct members": "whether enough members are distinct",
     "searches": "whether independent searches found the same modes",
-    "peaks": "whether two climbs reached the posterior's highest peak",
+    "peaks": "whether two climbs came near the posterior's greatest height",
     "Pareto k": "whether the importance weights have a heavy tail",
     "lost paths": "whether blind particles find paths that the guided filter lost",
     "lucky estimates": "whether a lucky estimate holds many draws",

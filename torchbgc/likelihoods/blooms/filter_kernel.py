@@ -27,10 +27,10 @@ class _Filter:
     Each of `mass` and `epoch` has two sides, which the weeks take in turn.
     """
 
-    def __init__(self, k: Program, number: Node) -> None:
+    def __init__(self, k: Program, number: Node, draws_effects: bool) -> None:
         self.k = k
         self.number = number
-        self.week = GuidedWeek(k, number)
+        self.week = GuidedWeek(k, number, draws_effects)
         self.polygons = self.week.wiring.polygons
         self.first, self.end, self.particles = (k.integer(name) for name in ("first", "end", "particles"))
         self.mass, self.epoch, self.log_weight = (
@@ -166,11 +166,11 @@ class _Filter:
 
 
 @cache
-def filter_kernel() -> cpu.CpuKernel:
+def filter_kernel(draws_effects: bool) -> cpu.CpuKernel:
     """A task is a filter. A week's `increment` lacks the constants of its detections' densities."""
     k = cpu.host().program("f32", "f32")
     with k.tasks() as number:
-        one = _Filter(k, number)
+        one = _Filter(k, number, draws_effects)
         one.begin()
         with k.range(one.first, one.end) as week:
             one.resample(week, one.advance(week))

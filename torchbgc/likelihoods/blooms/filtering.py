@@ -28,8 +28,13 @@ def filtered(
     keys: Tensor,
     is_conditional: bool,
 ) -> Filtered:
-    """From the masses `start` of the week before. The history's innovations must have no pull."""
-    kernel = filter_kernel()
+    """From the masses `start` of the week before. The history's innovations must have no pull.
+
+    If a spatial model's history has no shared effects, each particle draws its own, and none is kept.
+    """
+    density = landscape.density
+    draws_effects = density.system.model.spatial and history.shared is None
+    kernel = filter_kernel(draws_effects)
     filters, _, polygons = history.A.shape
     particles = math.ceil(particles / kernel.lanes) * kernel.lanes
     picked = history._replace(E=history.E.clone(), A=history.A.clone(), w=history.w.clone())
@@ -57,13 +62,16 @@ def filtered(
         "leaving": work(polygons, kernel.lanes),
         "replayed": work(polygons, kernel.lanes),
     }
+    if draws_effects:
+        buffers["logits"] = landscape.logits.contiguous()
+        buffers["sigma_shared"] = landscape.fields.named["sigma_shared"].contiguous()
+        buffers["shared"] = work(polygons, kernel.lanes)
     sizes = {
         "first": weeks.start,
         "end": weeks.stop,
         "particles": particles,
         "is_conditional": int(is_conditional),
     }
-    density = landscape.density
     kernel(filters, density.system.target.threads, {**density.tables, **buffers, **sizes})
     return found
 

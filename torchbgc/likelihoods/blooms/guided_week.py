@@ -35,10 +35,15 @@ class Drawn(NamedTuple):
 
 
 class GuidedWeek:
-    """If the filter `is_conditional`, particle 0 follows the history in `E`, `A` and `standard`."""
+    """If the filter `is_conditional`, particle 0 follows the history in `E`, `A` and `standard`.
 
-    def __init__(self, k: Program, number: Node) -> None:
+    If it `draws_effects`, each particle draws a spatial model's shared effects for itself.
+    """
+
+    def __init__(self, k: Program, number: Node, draws_effects: bool) -> None:
         self.k = k
+        self.number = number
+        self.draws_effects = draws_effects
         self.wiring = wiring = Wiring(k)
         self.key = [k.buffer("keys", "i64")[2 * number + n].cast("u32") for n in (0, 1)]
         self.E = Own(k, "E", number * wiring.weeks)
@@ -74,13 +79,30 @@ class GuidedWeek:
             self.leaving[polygon] = mass_before(polygon) * in_its_epoch(
                 self.before, week * wiring.polygons + polygon
             )
+        chance_in = self._chances(week, word)
         with k.range(0, wiring.polygons) as polygon:
             cell = week * wiring.polygons + polygon
             carried = wiring.arriving(week, polygon, self.leaving.__getitem__) * in_its_epoch(self.after, cell)
-            chance = k.where(is_favourable, self.chance[cell].cast("f32"), 0.0)
+            chance = k.where(is_favourable, chance_in(polygon), 0.0)
             drawn = self._cell(cell, word, is_held, carried, chance, lambda term: total.set(total.get() + term))
             keep(polygon, drawn)
         return is_favourable.cast("f32"), total.get()
+
+    def _chances(self, week: Node, word: Node) -> Callable[[Node], Tensor]:
+        """That of a new bloom in a polygon, if the week is favourable."""
+        k, wiring = self.k, self.wiring
+        first_cell = week * wiring.polygons
+        if not self.draws_effects:
+            return lambda polygon: self.chance[first_cell + polygon].cast("f32")
+        logits = Own(k, "logits", self.number * wiring.cells + first_cell)
+        sigma_shared = Own(k, "sigma_shared", self.number)[0].cast("f32")
+        normals = Lanes(k, "shared", self.number, wiring.polygons, "f32")
+        with k.range(0, wiring.polygons) as polygon:
+            counter = wiring.weeks + first_cell + polygon  # the epochs have taken one for each week
+            normals[polygon] = normal_and_uniforms(self.key, word, counter.cast("u32"), Stream.BEFORE_STEP)[0]
+        return lambda polygon: torch.sigmoid(
+            logits[polygon].cast("f32") + sigma_shared * wiring.blended(polygon, normals)
+        )
 
     def _epoch(self, week: Node, word: Node, was_favourable: Node, is_held: Node) -> tuple[Node, Tensor]:
         k = self.k

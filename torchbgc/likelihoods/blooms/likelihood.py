@@ -2,7 +2,6 @@
 
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,11 +54,6 @@ class NetworkFilter(Likelihood):
     def run(self, parameters: Tensor, keys: Tensor) -> Filtered:
         fields = Fields(self.system, parameters)
         nothing = parameters.new_zeros(fields.shape)
-        shared = None
-        if self.system.model.spatial:  # one draw for all of a filter's particles leaves it unbiased
-            shared = torch.tensor(
-                np.stack([np.random.default_rng(key).normal(size=fields.shape[1:]) for key in keys.tolist()])
-            )
-        history = History(parameters[:, :0], nothing[..., 0].clone(), nothing, nothing, shared)
+        history = History(parameters[:, :0], nothing[..., 0].clone(), nothing, nothing, shared=None)
         landscape = Landscape(self.density, history, NO_PULL, fields)
         return filtered_throughout(landscape, history, self.particles, keys)

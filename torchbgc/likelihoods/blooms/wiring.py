@@ -36,6 +36,7 @@ def tables_of(solver: NetworkSolver) -> Tables:
         return values.new_zeros(weeks * polygons).index_add(0, cells, values)
 
     detections = by_cell(detected)
+    centres, neighbours = torch.from_numpy(solver.network.waterways.neighbours).contiguous()
     return {
         "weeks": weeks,
         "polygons": polygons,
@@ -44,6 +45,8 @@ def tables_of(solver: NetworkSolver) -> Tables:
         "link_number": by_target,
         "source": solver.sources[by_target],
         "share": solver.shares[:, by_target].contiguous(),
+        "first_neighbour": torch.searchsorted(centres, torch.arange(polygons + 1)),
+        "neighbour": neighbours,
         "first_count": torch.searchsorted(cells, torch.arange(weeks * polygons + 1)),
         "log_count": solver.log_counts,
         "limit": torch.where(solver.censored, solver.log_counts.exp(), -1.0),
@@ -141,6 +144,15 @@ class Wiring:
         with self.links_into(week, polygon) as (source, share):
             total.set(total.get() + share * leaving(source))
         return total.get()
+
+    def blended(self, polygon: Node, normals: Lanes) -> Node:
+        """The sum over the polygon and its neighbours, over the root of their number."""
+        k = self.k
+        first = k.buffer("first_neighbour", "i64")
+        total = k.variable(0.0)
+        with k.range(first[polygon], first[polygon + 1]) as pair:
+            total.set(total.get() + normals[k.buffer("neighbour", "i64")[pair]])
+        return total.get() / torch.sqrt((first[polygon + 1] - first[polygon]).cast(k.real))
 
     @contextmanager
     def counts_in(self, cell: Node) -> Iterator[Node]:

@@ -101,7 +101,7 @@ class Hamiltonian:
         constants = [steps, fields.named["a"], softness, pull, *fields.sigmas(leniency), b]
         given = {
             "E": history.E,
-            "A": history.A * b[:, None, None],
+            "A": history.A * b[:, None, None],  # in units of 1 / b, so that b and the seeds move together
             "w": history.w,
             "u": history.u[:, self.columns],
             **momenta,

@@ -28,7 +28,7 @@ _FEWEST_SWEEPS = 16 * FILTERED_EVERY
 def network_findings(likelihood: NetworkFilter, paths: int, seed: int) -> Findings:
     """Every parameter of the likelihood's model must be fixed."""
     system = likelihood.system
-    filter_kernel()
+    filter_kernel(system.model.spatial)
     began = time.perf_counter()
     found = likelihood.run(system.space.typical_parameters(), draw_keys(random_source(seed, "filter"), 1))
     log_likelihood = float(found.increments.sum().nan_to_num(-math.inf, neginf=-math.inf))

@@ -18,8 +18,9 @@ from torchbgc.methods.blooms.sweeping import Moves, Sweeper, Sweeps
 #: The chains' parameters are scattered by this SD, on the unconstrained scale.
 _SCATTER = 0.1
 #: First chances of initiation. Mostly, a detection that follows a zero is an older bloom arriving. But in some
-#: records blooms start all the time, so each family's fourth chain tries that, if a filter can judge it.
-_RARE, _COMMON, _TRYING_COMMON = 0.003, 0.3, slice(6, 8)
+#: records blooms start all the time, so the last two chains try that, if a filter can judge it. Culling
+#: compares odd chains and even chains apart, so each half needs one of either kind.
+_RARE, _COMMON, _TRYING_COMMON = 0.003, 0.3, 2
 #: The filter draws the whole history afresh before each of these sweeps, since the parameters have improved.
 _FILTERED_BEFORE, _SWEEPS_WITH_A_FILTER = (0, 6, 12), 20
 _PARTICLES = 1024
@@ -44,8 +45,8 @@ class Start:
         """With no bloom, and every week in season favourable."""
         system = self._density.system
         guess = guessed_start(system, _RARE).repeat(chains, 1)
-        if self._sweeps.can_filter:
-            guess[_TRYING_COMMON] = guessed_start(system, _COMMON)
+        if self._sweeps.can_filter and chains >= 2 * _TRYING_COMMON:
+            guess[-_TRYING_COMMON:] = guessed_start(system, _COMMON)
         u = guess + torch.from_numpy(source.normal(0, _SCATTER, guess.shape))
         E = system.solver.in_season.repeat(chains, 1)
         E[:, 0] = 0

@@ -83,15 +83,17 @@ def _require_positions(centres: pd.DataFrame, forcing: ColumnForcing) -> None:
 
 def _trajectories_within(radius: float, centre: pd.Series, forcing: ColumnForcing, day: int) -> np.ndarray:
     """Those that are within so many kilometres of an event on its day, nearest first."""
-    distances = _kilometres(
+    distances = kilometres(
         centre["latitude"], centre["longitude"], forcing.latitude[day], forcing.longitude[day]
     )
     close = int((distances <= radius).sum())
     return np.argsort(distances)[:close]
 
 
-def _kilometres(latitude: float, longitude: float, latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
-    """The great-circle distances from one point to many, by the haversine formula."""
+def kilometres(
+    latitude: float | np.ndarray, longitude: float | np.ndarray, latitudes: np.ndarray, longitudes: np.ndarray
+) -> np.ndarray:
+    """The great-circle distances from one point to many, or in pairs, by the haversine formula."""
     phi_1 = np.radians(latitude)
     phi_2 = np.radians(latitudes)
     delta_lambda = np.radians(longitudes - longitude)

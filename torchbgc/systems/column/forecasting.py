@@ -27,6 +27,8 @@ from torchbgc.systems.column.comparing import compare_bottles, predictive_moment
 from torchbgc.systems.column.control import Choice, accuracy_of
 from torchbgc.systems.column.ensemble import left_out, room_for
 from torchbgc.systems.column.errors import BottleErrors
+from torchbgc.systems.column.events import kilometres
+from torchbgc.systems.column.forcing import ColumnForcing
 from torchbgc.systems.column.groups import forcing_group, state_group
 from torchbgc.systems.column.inputs import ColumnData, read_column
 from torchbgc.systems.column.sampling import BottleSampler
@@ -37,6 +39,8 @@ from torchbgc.systems.inputs import Inputs
 _DRAWS_OF_A_BOTTLE = 2000
 #: Members are solved this many at a time, which bounds the memory and still fills the lanes of two cores.
 _AT_ONCE = 16
+#: In km. New forcing may begin a day late, and water seldom drifts further in a day.
+_LONGEST_JUMP = 100
 
 
 def onward_data(model: ColumnModel, inputs: Inputs, run: Run) -> ColumnData:
@@ -59,12 +63,23 @@ def onward_data(model: ColumnModel, inputs: Inputs, run: Run) -> ColumnData:
         model = _as_stored(model, run)
     forcing = run if inputs.forcing is None else inputs.forcing
     data = read_column(model, Inputs(inputs.obs, forcing, start, inputs.end, reading), onward=True)
-    if data.forcing.par.shape[1] != past.par.shape[1]:
-        raise InputError(
-            f"The run has {past.par.shape[1]} trajectories, and the new forcing has "
-            f"{data.forcing.par.shape[1]}. It must continue the same ones, in the same order."
-        )
+    if inputs.forcing is not None:
+        _require_the_same_trajectories(past, data.forcing)
     return data
+
+
+def _require_the_same_trajectories(past: ColumnForcing, onward: ColumnForcing) -> None:
+    rule = "It must continue the same ones, in the same order."
+    count, new_count = past.par.shape[1], onward.par.shape[1]
+    if new_count != count:
+        raise InputError(f"The run has {count} trajectories, and the new forcing has {new_count}. {rule}")
+    jumps = kilometres(past.latitude[-1], past.longitude[-1], onward.latitude[0], onward.longitude[0])
+    if count > 1 and (jumps > _LONGEST_JUMP).any():
+        worst = np.nanargmax(jumps)
+        raise InputError(
+            f"Trajectory {worst} of the new forcing begins {jumps[worst]:,.0f} km from where the run's ends. "
+            f"{rule}"
+        )
 
 
 def forecast_column(system: ColumnSystem, as_run: ColumnModel, run: Run, members: int, seed: int) -> Findings:
@@ -158,4 +173,11 @@ def _scored(system: ColumnSystem, predicted: Tensor, parameters: Tensor, seed: i
             scores[name] = {"count": len(y), "inside_95": inside, "crps": crps(drawn[:, measured], y).mean()}
     compared = compare_bottles(system, *predictive_moments(errors, predicted, parameters))
     problems = [words for variable in compared if (words := misfit(variable, independent=False))]
-    return Findings({"scores": score_group(scores)}, problems=problems, checks=["fit"])
+    assumed = [name for name in scores if f"error_sd_{name}" not in system.model.parameters]
+    note = (
+        f"The run inferred no error for {', '.join(assumed)}, so the scores take the SD that the model states. "
+        "`sample` infers the errors of the variables that it has bottles of."
+    )
+    return Findings(
+        {"scores": score_group(scores)}, problems=problems, notes=[note] if assumed else [], checks=["fit"]
+    )
