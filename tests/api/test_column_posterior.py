@@ -74,7 +74,7 @@ def test_the_predictive_checks_find_a_profile_that_the_model_lacks():
     table["heat"] += 3.0 * (table["depth"] == 15)
     summary = torchbgc.sample(column(), table, forcing=warm(EVENTS), draws=100, paths=0, **QUIET).summary()
     assert summary.scores["p_of_bias"]["heat"] == 0
-    assert any("From 15 to 15 m, heat lies above the model" in problem for problem in summary.problems)
+    assert any("At 15 m, heat lies above the model" in problem for problem in summary.problems)
 
 
 def test_censored_bottles_are_stored_as_censored():

@@ -69,7 +69,7 @@ def read_parameters(source: Source, model: Configurable) -> dict[str, float]:
         try:
             values[model.parameter_name(given)] = float(np.asarray(value, dtype=float).item())
         except InputError as error:
-            raise InputError(f"{where}: {error}") from None
+            raise InputError(str(error) if isinstance(source, dict) else f"{where}: {error}") from None
         except (ValueError, TypeError):
             raise InputError(f"{where}: '{given}' must be one number.") from None
     if not values:

@@ -53,8 +53,10 @@ def predictive_findings(
         if words := misfit(variable, independent=False):
             problems.append(f"{words} Check those values, and whether normal errors suit them.")
         if bias.p_value < _SURE and abs(bias.size) > _LEAST_BIAS:
+            top, bottom = bias.depths.min(), bias.depths.max()
+            place = f"At {top:g} m" if top == bottom else f"From {top:g} to {bottom:g} m"
             problems.append(
-                f"From {bias.depths.min():g} to {bias.depths.max():g} m, {variable.name} lies "
+                f"{place}, {variable.name} lies "
                 f"{'above' if bias.size > 0 else 'below'} the model by {abs(bias.size):.1f} SD on average, "
                 "which independent events cannot explain. The intervals are then too narrow. `fit` names "
                 "parameters to free."
