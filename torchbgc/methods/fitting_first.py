@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchbgc.errors import InputError
+from torchbgc.kernels.philox import random_source
 from torchbgc.likelihoods.abilities import Regression
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
 from torchbgc.methods.laplace import Peak, climbed, contenders, distinct, mixture_of
@@ -41,6 +42,8 @@ class FittingState(NamedTuple):
     descents: LeastSquaresState | None = None
     peaks: tuple[Peak, ...] = ()
     sampling: SamplerState | None = None
+    #: The steps since the descents ended.
+    later_steps: int = 0
 
 
 class FittingFirst(Method[FittingState]):
@@ -62,15 +65,24 @@ class FittingFirst(Method[FittingState]):
         return FittingState(descents=self.fit.init(context))
 
     def step(self, state: FittingState, context: Context) -> FittingState:
+        """The descents take fewer steps with more workers, so the later random numbers have their own count."""
+        source = random_source(context.seed, "after the descents", state.later_steps)
+        context = Context(source, context.seed, context.workers)
+        if state.descents is not None:
+            return self._descended(state.descents, context)
+        return self._climbed_or_sampled(state, context)._replace(later_steps=state.later_steps + 1)
+
+    def _descended(self, descents: LeastSquaresState, context: Context) -> FittingState:
+        assert self.fit is not None
+        descents = self.fit.step(descents, context)
+        if self.fit.unfinished_starts(descents):
+            return FittingState(descents=descents)
+        ends = [self._foot(start.best) for start in descents.starts]
+        return FittingState(peaks=(*ends, *map(self._foot, self._scattered(context))), later_steps=1)
+
+    def _climbed_or_sampled(self, state: FittingState, context: Context) -> FittingState:
         if state.sampling is not None:
             return state._replace(sampling=self.sampler.step(state.sampling, context))
-        assert self.fit is not None
-        if state.descents is not None:
-            descents = self.fit.step(state.descents, context)
-            if self.fit.unfinished_starts(descents):
-                return FittingState(descents=descents)
-            ends = [self._foot(start.best) for start in descents.starts]
-            return FittingState(peaks=(*ends, *map(self._foot, self._scattered(context))))
         if not all(peak.finished for peak in state.peaks):
             return FittingState(peaks=climbed(self.likelihood, self._moving, state.peaks, context))
         best = contenders(state.peaks)

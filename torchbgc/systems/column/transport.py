@@ -48,7 +48,9 @@ def sinking(speed: Tensor, widths: Tensor, dt: float) -> Tensor:
     """The exact solution of upwind sinking at speeds [...] in m/d. What leaves the last layer is lost."""
     generator = torch.diag(1 / widths[1:], 1) - torch.diag(1 / widths)
     distance = speed[..., None, None] * dt
-    shares = torch.linalg.matrix_exp(distance.detach() * generator)
+    exponent = distance.detach() * generator
+    # Torch takes a shorter series for a lone matrix. With a twin, a set's rounding is the same in any batch.
+    shares = torch.linalg.matrix_exp(torch.stack([exponent, exponent]))[0]
     shares = torch.where(distance < 0, shares, shares.clamp_min(0))
     # This factor is the identity. It carries the derivatives, which the clamp would cut at a speed of 0.
     return shares @ torch.linalg.matrix_exp((distance - distance.detach()) * generator)

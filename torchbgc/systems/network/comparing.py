@@ -23,21 +23,20 @@ def compare_counts(
     system: NetworkSystem, states: Tensor, parameters: Tensor, source: np.random.Generator
 ) -> list[Compared]:
     """From paths as [steps + 1, size, members], and each member's parameters."""
-    from scipy.special import ndtri_exp
-
     solver = system.solver
     members = np.unique(np.linspace(0, len(parameters) - 1, _PATHS).astype(int))
     cases = [_cases(solver, system.blooms(states[..., [n]].double()), parameters[n]) for n in members]
     log_weights, means, sds = (torch.cat(part).T for part in zip(*cases, strict=True))
     log_weights = log_weights.log_softmax(1)
-    z = (solver.log_counts[:, None] - means) / sds
-    below, above = (as_array((log_weights + torch.special.log_ndtr(x)).logsumexp(1)) for x in (z, -z))
+    below = (log_weights.exp() * torch.special.ndtr((solver.log_counts[:, None] - means) / sds)).sum(1)
+    # Under a right model each path's score is a standard normal. Their mean has less spread, and one
+    # path that has bent itself to an outlier cannot hide it.
+    score = np.mean([_scores(solver, *of_a_path) for of_a_path in cases], 0)
 
     network = system.network
     counts = network.counts
     censored = counts["censored"].to_numpy()
-    score = np.where(below < above, ndtri_exp(below), np.where(censored, 0, -ndtri_exp(above)))
-    rank = np.exp(below) / np.where(censored, 2, 1)
+    rank = as_array(below) / np.where(censored, 2, 1)
     with np.errstate(over="ignore"):  # a hopeless fit's range can be endless
         masses = np.exp(_range(log_weights.exp(), means, sds, source))
     ranges = masses / as_array(solver.volumes[solver.polygons])
@@ -71,6 +70,15 @@ def _cases(solver: NetworkSolver, path: Blooms, parameters: Tensor) -> tuple[Ten
     ]
     variances = expected.variances[:, weeks, polygons] + p["sigma_eps"] ** 2
     return torch.stack(log_weights), expected.means[:, weeks, polygons], variances.sqrt()
+
+
+def _scores(solver: NetworkSolver, log_weights: Tensor, means: Tensor, sds: Tensor) -> np.ndarray:
+    """The normal score of each count, from one path's cases. A censored one is out only below them."""
+    from scipy.special import ndtri_exp
+
+    z = (solver.log_counts - means) / sds
+    below, above = (as_array((log_weights + torch.special.log_ndtr(x)).logsumexp(0)) for x in (z, -z))
+    return np.where(below < above, ndtri_exp(below), np.where(as_array(solver.censored), 0, -ndtri_exp(above)))
 
 
 def _range(weights: Tensor, means: Tensor, sds: Tensor, source: np.random.Generator) -> np.ndarray:
