@@ -44,13 +44,17 @@ def diffusion_factors(diffusivity: Tensor, widths: Tensor, dt: float) -> Diffusi
     return DiffusionFactors(widths / pivot, exchange[..., :-1] / pivot, exchange[..., 1:] / pivot)
 
 
+def _exponentials(matrices: Tensor) -> Tensor:
+    """One at a time. Torch takes another series for a batch, so a set's rounding would depend on its batch."""
+    each = [torch.linalg.matrix_exp(matrix) for matrix in matrices.reshape(-1, *matrices.shape[-2:])]
+    return torch.stack(each).view_as(matrices) if each else matrices
+
+
 def sinking(speed: Tensor, widths: Tensor, dt: float) -> Tensor:
     """The exact solution of upwind sinking at speeds [...] in m/d. What leaves the last layer is lost."""
     generator = torch.diag(1 / widths[1:], 1) - torch.diag(1 / widths)
     distance = speed[..., None, None] * dt
-    exponent = distance.detach() * generator
-    # Torch takes a shorter series for a lone matrix. With a twin, a set's rounding is the same in any batch.
-    shares = torch.linalg.matrix_exp(torch.stack([exponent, exponent]))[0]
+    shares = _exponentials(distance.detach() * generator)
     shares = torch.where(distance < 0, shares, shares.clamp_min(0))
     # This factor is the identity. It carries the derivatives, which the clamp would cut at a speed of 0.
     return shares @ torch.linalg.matrix_exp((distance - distance.detach()) * generator)
