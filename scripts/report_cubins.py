@@ -24,10 +24,10 @@ from torchbgc.likelihoods.guide.fused import FusedSweeps
 from torchbgc.likelihoods.guide.maker import Approximation
 from torchbgc.likelihoods.native import on_gpu
 from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.observation import BELOW, MEASURED
 from torchbgc.systems.box.backends import make_propagator
 from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.tangents import WithTangents
-from torchbgc.systems.box.timeline import CENSORED, MEASURED
 from torchbgc.systems.column.inputs import read_column
 from torchbgc.systems.column.system import make_solver
 from torchbgc.systems.inputs import Inputs
@@ -51,7 +51,7 @@ def propagator_of(name: str, dtype: str = "float32", tangents: int = 0) -> Any:
     else:
         equations = Equations(torchbgc.load_model(name))
         timeline = build_timeline(equations, forcing=FORCING if name == "algae" else None, end=1)
-    timeline.kinds = np.outer([MEASURED, CENSORED], np.ones(len(equations.observations), dtype=int))
+    timeline.kinds = np.outer([MEASURED, BELOW], np.ones(len(equations.observations), dtype=int))
     plain = make_propagator(equations, timeline, for_triton(dtype))
     for _ in range(tangents):
         equations = WithTangents(equations)

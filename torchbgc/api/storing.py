@@ -10,6 +10,7 @@ import numpy as np
 from torchbgc.api.binding import AnySystem
 from torchbgc.errors import ModelError, warn
 from torchbgc.modelling.column import ColumnModel
+from torchbgc.modelling.network import storable
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.network.system import NetworkSystem
 
@@ -50,7 +51,7 @@ def require_storable_names(system: AnySystem, output: Path | None, with_draws: b
 def _stored_tables(system: AnySystem) -> dict[str, Mapping[str, object]]:
     """What the system's groups hold, by kind. A fixed parameter is kept only in the settings."""
     if isinstance(system, NetworkSystem):
-        return {"covariate": dict.fromkeys(system.model.covariates)}
+        return {"covariate": dict.fromkeys(map(storable, system.model.covariates))}
     if isinstance(system, BoxSystem):
         declared = system.equations.declared
         with_data = [name for name, series in system.timeline.observations.items() if len(series.times)]

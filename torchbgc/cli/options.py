@@ -139,6 +139,9 @@ def reading(
     sheet: Annotated[Text, option("The sheet of a workbook.", panel="Data")] = None,
     origin: Annotated[Text, option("The date of day 0.", panel="Data", metavar="DATE")] = None,
     max_gap: Annotated[Number, option("The longest gap in forcing to bridge, in days.", panel="Data")] = None,
+    ignore: Annotated[
+        Texts, option("A column that is to take no part.", panel="Data", metavar="COLUMN")
+    ] = None,
 ) -> Arguments:
     tables = (
         pairs(columns, "map"),
@@ -148,7 +151,15 @@ def reading(
     )
     return {
         "reading": torchbgc.Reading(
-            *tables, tuple(missing or ()), date_order, decimal, encoding, sheet, origin, max_gap
+            *tables,
+            tuple(missing or ()),
+            date_order,
+            decimal,
+            encoding,
+            sheet,
+            origin,
+            max_gap,
+            tuple(ignore or ()),
         )
     }
 

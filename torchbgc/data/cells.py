@@ -1,190 +1,217 @@
-"""From cells to numbers: decimal marks, missing marks, fill values, censoring and quality flags."""
+"""From cells to numbers: decimal marks, missing marks and limits."""
 
 import re
 from collections.abc import Hashable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchbgc.data.options import Reading
-from torchbgc.data.table import Column, plain
+from torchbgc.data.table import TEXT, Column
 
-MISSING_MARKS = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "nat",
-    "-",
-    "--",
-    ".",
-    "#n/a",
-    "#nv",
-    "missing",
-}
+MISSING_MARKS = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nat", "<na>", "missing"}
+MISSING_MARKS |= {"-", "--", ".", "#n/a", "#nv"}
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_COMMA_NUMBER = re.compile(r"[<?/*#]?\s*[-+−]?[\d.]*,\d+([eE][-+]?\d+)?")
+#: Words for a value beyond a limit that they do not give, once case, points and spaces are gone.
+_BELOW_LIMIT = re.compile(
+    r"nd|nn|[<b]=?(m?dl|lo[dq]|ld|lq|m?rl|ql|ng|bg)|bd|notdetected|nondetect|undetected|belowdetection(limit)?"
+)
+_ABOVE_LIMIT = re.compile(r"[>a]=?(u?dl|uloq|ul|max|range)|tntc|overrange|abovedetection(limit)?")
+_COMMA_NUMBER = re.compile(r"[<>≤≥?/*#]?=?\s*[-+−]?(\d[\d. \u00a0\u202f]*)?,\d+([eE][-+]?\d+)?")
+#: A number whose thousands are grouped, by the decimal mark.
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+_GROUPED_BY_SPACES = re.compile(r"[-+]?[1-9]\d{0,2}([\s'’]\d{3})+([.,]\d*)?")
+_COUNTS = re.compile(r"count|cell|abund|anzahl|zell", re.I)
 _HEADER = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]\s*(?:\(.*\))?|\(([^\[\]]*)\))")
-_FILLS = (
-    -999.0,
-    -999.9,
-    -999.99,
-    -999.999,
-    -9999.0,
-    -9999.9,
-    -9999.99,
-    -99999.0,
-    -999999.0,
-    -32767.0,
-    -32768.0,
-)
+#: The patterns here backtrack, so a longer cell is not a number, and a longer header has no units.
+_LONGEST_NUMBER = 100
+_LONGEST_HEADER = 500
+#: A column is text if this many of its cells hold no number. A table's decimal mark is judged on as many.
+_ENOUGH_CELLS = 2000
+
+_Kind = Literal["number", "below", "above", "rejected", "unreadable", "ambiguous"]
+#: The last four are PANGAEA's: questionable, not valid, of unknown quality, and individually defined.
+_PREFIXES: dict[str, _Kind] = {"<": "below", "≤": "below", ">": "above", "≥": "above"}
+_PREFIXES |= {"?": "rejected", "/": "rejected", "*": "number", "#": "number"}
+
+
+class _Style(NamedTuple):
+    """How one column writes its numbers."""
+
+    decimal: str | None
+    #: What '1.500' holds.
+    point: Literal["decimal", "thousands", "either"]
+    missing_marks: set[str]
 
 
 def split_header(label: str) -> tuple[str, str | None]:
     """'Nitrate [µmol/l] (filtered)' and 'Nitrate (µM)' as a name and units."""
-    match = _HEADER.fullmatch(label.strip()[:500].replace("（", "(").replace("）", ")"))
+    match = _HEADER.fullmatch(label.strip()[:_LONGEST_HEADER].replace("（", "(").replace("）", ")"))
     return (match[1], (match[2] or match[3] or "").strip() or None) if match else (label.strip(), None)
 
 
-def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> str | None:
-    """The table's decimal mark, or None if every comma in it could also group thousands."""
-    commas = [
-        c for cells in columns if "," in "".join(cells) for c in cells if _COMMA_NUMBER.fullmatch(c.strip())
-    ]
-    if not commas:
-        return "."
-    if delimiter == ";" or any(not _GROUPED["."].fullmatch(cell.strip()) for cell in commas):
+def as_text(cells: Sequence[str] | np.ndarray) -> np.ndarray:
+    return np.strings.strip(np.array(cells, dtype=TEXT))
+
+
+def _holding(text: np.ndarray, mark: str) -> list[str]:
+    """The first cells that hold this mark."""
+    rows = np.flatnonzero(np.strings.find(text, mark) >= 0)[:_ENOUGH_CELLS]
+    return [cell[:_LONGEST_NUMBER] for cell in text[rows].tolist()]
+
+
+def _has_decimal_point(text: np.ndarray) -> bool:
+    """Whether some point in the column cannot be grouping thousands."""
+    return any(NUMBER.fullmatch(cell) and not _GROUPED[","].fullmatch(cell) for cell in _holding(text, "."))
+
+
+def decimal_mark(columns: Sequence[np.ndarray], delimiter: str) -> str | None:
+    """The table's decimal mark, or None if every mark in it could also group thousands."""
+    commas = [cell for text in columns for cell in _holding(text, ",") if _COMMA_NUMBER.fullmatch(cell)]
+    if any(not _GROUPED["."].fullmatch(cell.lstrip("<>≤≥= ")) for cell in commas):
         return ","
-    points = any("." in cell and NUMBER.fullmatch(cell.strip()) for cells in columns for cell in cells)
-    return "." if points else None
+    has_point = any(_has_decimal_point(text) for text in columns)
+    if commas and delimiter == ";":  # semicolons are chosen where the comma is taken
+        return None if has_point else ","
+    return "." if has_point else None
 
 
-def _parse_cell(cell: str, decimal: str | None, marks: set[str], has_comma: bool) -> tuple[float, str]:
-    """A value, and '<' if it is censored, '?' if its prefix rejects it, or '!' if it is unreadable."""
-    if cell.casefold() in marks:
-        return np.nan, ""
-    kind = {"<": "<", "≤": "<", "?": "?", "/": "?", "*": "", "#": ""}.get(cell[0])  # PANGAEA's prefixes too
-    cell = (cell if kind is None else cell[1:].lstrip("= ")).replace("−", "-")
-    if decimal == ",":
-        if "." in cell and "," not in cell and (has_comma or _GROUPED[","].fullmatch(cell)):
-            return np.nan, "!"
-        cell = (cell.replace(".", "") if _GROUPED[","].fullmatch(cell) else cell).replace(",", ".")
-    elif decimal == "." and _GROUPED["."].fullmatch(cell):
-        cell = cell.replace(",", "")
-    cell = cell.replace("D", "e").replace("d", "e")  # Fortran's exponent
-    if len(cell) > 100 or not NUMBER.fullmatch(cell):
-        return np.nan, "!"
-    return (np.nan if kind == "?" else float(cell)), kind or ""
+def _points_look_like_thousands(label: str, text: np.ndarray, delimiter: str) -> bool:
+    """Whether every point has three digits after it, in a column of counts or beside whole hundreds."""
+    pointed = _holding(text, ".")
+    if not any(_GROUPED[","].fullmatch(cell) for cell in pointed) or _has_decimal_point(text):
+        return False
+    others = text[np.strings.find(text, ".") < 0][:_ENOUGH_CELLS].tolist()
+    beside_hundreds = any(re.fullmatch(r"\d{3}(,\d+)?", cell) for cell in others)
+    return beside_hundreds or (delimiter != "," and bool(_COUNTS.search(label)))
 
 
-def _plain_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray | None:
-    """The usual case, at the speed of NumPy: every cell is an ordinary number or empty."""
-    joined = "".join(cells)
-    if "_" in joined or not joined.isascii() or (decimal == "," and "." in joined):
-        return None
-    try:
-        return np.where(cells == "", "nan", cells).astype(float)
-    except ValueError:
-        return None
-
-
-def parse_column(label: str, cells: Sequence[str], decimal: str | None, reading: Reading) -> Column:
-    name, units = split_header(label)
-    text = np.array([cell.strip() for cell in cells], dtype=object)
-    column = Column(name, _plain_numbers(text, decimal), units, text, labels=(label.strip(),))
-    if column.values is not None:
-        return column
-    codes, distinct = pd.factorize(text)
+def _style(label: str, text: np.ndarray, decimal: str | None, delimiter: str, reading: Reading) -> _Style:
     marks = MISSING_MARKS | {mark.casefold() for mark in reading.missing}
-    has_comma = any("," in cell for cell in distinct)
-    if len(distinct) > 2000 and all(
-        _parse_cell(c, decimal, marks, has_comma)[1] == "!" for c in distinct[:2000]
-    ):
-        column.unreadable = np.ones(len(text), dtype=bool)
+    if decimal == ".":
+        return _Style(decimal, "decimal", marks)
+    if reading.decimal == ",":
+        return _Style(decimal, "thousands", marks)
+    grouped = _points_look_like_thousands(label, text, delimiter)
+    if decimal == ",":
+        pointed_decimals = not _holding(text, ",") and _has_decimal_point(text)
+        return _Style(decimal, "thousands" if grouped else "decimal" if pointed_decimals else "either", marks)
+    return _Style(decimal, "either" if grouped else "decimal", marks)
+
+
+def _parse_cell(cell: str, style: _Style) -> tuple[float, _Kind]:
+    folded = cell.casefold()
+    if folded in style.missing_marks:
+        return np.nan, "number"
+    if len(cell) > _LONGEST_NUMBER:
+        return np.nan, "unreadable"
+    if folded.lstrip("+-") in ("inf", "infinity"):
+        return np.inf, "number"
+    bare = re.sub(r"[\s./_-]", "", folded)
+    if _BELOW_LIMIT.fullmatch(bare):
+        return np.nan, "below"
+    if _ABOVE_LIMIT.fullmatch(bare):
+        return np.nan, "above"
+
+    kind = _PREFIXES.get(cell[0])
+    digits = (cell if kind is None else cell[1:].lstrip("= ")).replace("−", "-")
+    if _GROUPED_BY_SPACES.fullmatch(digits):
+        digits = re.sub(r"[\s'’]", "", digits)
+    if _GROUPED[","].fullmatch(digits):
+        surely_grouped = "," in digits or digits.count(".") > 1
+        if surely_grouped or style.point == "thousands":
+            digits = digits.replace(".", "").replace(",", ".")
+        elif style.point == "either":
+            return np.nan, "ambiguous"
+    elif style.decimal == ",":
+        digits = digits.replace(",", ".")
+    elif _GROUPED["."].fullmatch(digits):
+        if style.decimal is None and "." not in digits and digits.count(",") == 1:
+            return np.nan, "ambiguous"
+        digits = digits.replace(",", "")
+    digits = digits.replace("D", "e").replace("d", "e")  # Fortran's exponent
+    if not NUMBER.fullmatch(digits):
+        return np.nan, "unreadable"
+    return float(digits), kind or "number"
+
+
+def _ordinary_numbers(text: np.ndarray, style: _Style) -> np.ndarray:
+    """The cells that need no thought, at the speed of NumPy. The others are NaN."""
+    mark = "," if style.decimal == "," else "." if style.point == "decimal" else ""
+    only_digits = np.strings.lstrip(text, f"0123456789+-eE{mark}") == ""
+    ordinary = only_digits & (np.strings.lstrip(text, f"+-eE{mark}") != "")
+    values = np.full(len(text), np.nan)
+    digits = text if ordinary.all() else text[ordinary]
+    try:
+        with np.errstate(over="ignore"):
+            values[ordinary] = (np.strings.replace(digits, ",", ".") if mark == "," else digits).astype(float)
+    except ValueError:  # such as 2019-03-27
+        pass
+    return values
+
+
+def parse_column(label: str, text: np.ndarray, decimal: str | None, delimiter: str, reading: Reading) -> Column:
+    """A column from its stripped cells."""
+    name, units = split_header(label)
+    style = _style(label, text, decimal, delimiter, reading)
+    values = _ordinary_numbers(text, style)
+    column = Column(name, values, units, text, labels=(label.strip(),))
+    odd = np.isnan(values) & (text != "")
+    if not odd.any():
         return column
-    parsed = [_parse_cell(cell, decimal, marks, has_comma) for cell in distinct]
-    values, kinds = (np.array(part)[codes] for part in zip(*parsed, strict=True))
-    column.censored, column.unreadable = kinds == "<", kinds == "!"
-    if np.isfinite(values).any() or not column.unreadable.any():
-        column.values = values
-    if rejected := int((kinds == "?").sum()):
-        column.notes.append(f"{rejected} flagged")
-    if column.unreadable.any() and re.fullmatch(r"[-+<0-9.,]+", text[column.unreadable.argmax()]):
+
+    first_cells = set(text[np.flatnonzero(odd)[:_ENOUGH_CELLS]].tolist())
+    is_text = all(_parse_cell(cell, style)[1] == "unreadable" for cell in first_cells - style.missing_marks)
+    if is_text and len(first_cells) > _ENOUGH_CELLS // 2 and not np.isfinite(values).any():
+        column.values, column.unreadable = None, odd
+        return column
+
+    codes, distinct = pd.factorize(text[odd].astype(object))
+    numbers, kinds = zip(*(_parse_cell(cell, style) for cell in distinct), strict=True)
+    values[odd] = np.array(numbers)[codes]
+
+    def cells_of(*wanted: _Kind) -> np.ndarray:
+        found = np.zeros(len(text), dtype=bool)
+        found[odd] = np.isin(kinds, wanted)[codes]
+        return found
+
+    column.below, column.above = cells_of("below"), cells_of("above")
+    column.unreadable = cells_of("unreadable", "ambiguous")
+    if column.unreadable.any() and not np.isfinite(values).any():
+        column.values = None
+    column.blank(cells_of("rejected"), "flagged")
+    if cells_of("ambiguous")[column.unreadable.argmax()]:
         column.problem = "has a mark that could be a decimal mark or group thousands. Say which with --decimal"
+    elif text[column.unreadable.argmax()].startswith("="):
+        column.problem = "is a formula that was never calculated. Open the file in a spreadsheet, and save it"
     return column
-
-
-def blank_fills(column: Column, declared: Sequence[float]) -> None:
-    """Make fill values missing: the declared ones, -999 and its kin, and nines far from all other values."""
-    if column.values is None or not column.numeric:
-        return
-    values = column.values
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32)
-        fill = np.isin(single, np.array([*declared, *_FILLS], dtype=np.float32)) | (np.abs(values) >= 1e20)
-    coordinate = re.search(r"time|date|day|lon|lat|depth|year|week|^[tz]$", plain(column.name))
-    low = np.isin(single, np.array([-9, -9.9, -9.99, -99, -99.9, -99.99], dtype=np.float32))
-    packed = re.search(r"yy|hh", (column.units or "").lower()) or "date" in plain(column.name)
-    if (packed or not coordinate) and not (values[~fill & ~low] < -3).any():
-        fill |= low
-    high = np.isin(single, np.array([999, 999.9, 999.99, 9999, 9999.9, 99999], dtype=np.float32))
-    others = values[~fill & ~high & np.isfinite(values)]
-    if (
-        not coordinate
-        and high.any()
-        and len(others)
-        and others.max() < values[high].min() / 20
-        and others.max() > 0
-    ):
-        fill |= high
-    if fill.any():
-        column.notes.append(f"{int(fill.sum())} with the fill value {values[fill][0]:g}")
-        column.values = np.where(fill, np.nan, values)
-
-
-def apply_flags(columns: Sequence[Column]) -> list[str]:
-    """Blank the values that a flag column rejects, and name the flag columns whose meaning is unknown.
-
-    3, 4 and 9 mean doubtful, bad and missing in WOCE, Argo, OceanSITES and QARTOD alike.
-    """
-    by_name, notes = {plain(column.name): column for column in columns}, []
-    for flags in columns:
-        match = re.fullmatch(r"(.*?)(flagw|qcflag|flag|qc)", plain(flags.name))
-        if not match or flags.values is None or not flags.numeric:
-            continue
-        owner = by_name.get(match[1])
-        if owner is None or owner.values is None or not owner.numeric:
-            notes.append(f"the flags in '{(flags.labels or (flags.name,))[0]}' are not applied (see --where)")
-            continue
-        bad = np.isin(flags.values, (1, 3, 4, 5, 9) if match[2] == "flagw" else (3, 4, 9)) & np.isfinite(
-            owner.values
-        )
-        if bad.any():
-            owner.values = np.where(bad, np.nan, owner.values)
-            owner.notes.append(f"{int(bad.sum())} flagged")
-    return notes
 
 
 def typed_column(label: Hashable, series: pd.Series, reading: Reading) -> Column:
     """A column from data that already have types: a DataFrame, NetCDF or MATLAB."""
     name, units = split_header(str(label))
+    labels = (str(label),)
     if pd.api.types.is_datetime64_any_dtype(series):
         dates = pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
-        return Column(name, dates, labels=(str(label),))
+        return Column(name, dates, labels=labels)
     if pd.api.types.is_timedelta64_dtype(series):
-        return Column(name, series.dt.total_seconds().to_numpy() / 86400, "days", labels=(str(label),))
+        return Column(name, series.dt.total_seconds().to_numpy() / 86400, "days", labels=labels)
     if pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_complex_dtype(series):
-        return Column(name, series.to_numpy(float, na_value=np.nan), units, labels=(str(label),))
-    cells = [
-        "" if gone else c.decode(errors="replace") if isinstance(c, bytes) else str(c)
-        for c, gone in zip(series, series.isna(), strict=True)
-    ]
-    return parse_column(str(label), cells, reading.decimal or decimal_mark([cells], ","), reading)
+        column = Column(name, series.to_numpy(float, na_value=np.nan), units, labels=labels)
+        if series.dtype == np.float32:
+            column.resolution = float(np.spacing(np.float32(np.abs(column.known()).max(initial=0))))
+        return column
+    text = as_text(["" if gone else written(cell) for cell, gone in zip(series, series.isna(), strict=True)])
+    return parse_column(str(label), text, reading.decimal or decimal_mark([text], ","), ",", reading)
+
+
+def written(value: object) -> str:
+    """A typed cell as text. A number gets a fourth decimal if its point could be taken to group thousands."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    text = str(value)
+    return f"{text}0" if isinstance(value, float) and _GROUPED[","].fullmatch(text) else text

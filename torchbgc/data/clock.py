@@ -7,7 +7,7 @@ from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
-from torchbgc.data.cells import NUMBER
+from torchbgc.data.cells import NUMBER, as_text
 from torchbgc.data.dates import DateError, from_days, parse_dates, to_days
 from torchbgc.data.options import Reading
 from torchbgc.data.variables import Variable
@@ -23,7 +23,7 @@ def _is_number(moment: Moment) -> TypeGuard[float | str]:
 
 def _date(moment: Moment, option: str, order: str | None) -> float:
     try:
-        days = float(parse_dates(np.array([str(moment).strip()], dtype=object), order)[0])
+        days = float(parse_dates(as_text([str(moment)]), order)[0])
     except DateError as error:
         raise InputError(f"--{option}: '{moment}' {error}.") from None
     if not np.isfinite(days):

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,16 +13,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchbgc.data.cells import NUMBER, apply_flags, blank_fills
+from torchbgc.data.cells import NUMBER
+from torchbgc.data.dates import evident_order, is_date
+from torchbgc.data.fills import blank_fills
+from torchbgc.data.flags import apply_flags
 from torchbgc.data.formats.dataframe import table_from_frame
-from torchbgc.data.formats.delimited import table_from_text
 from torchbgc.data.formats.excel import tables_from_excel
-from torchbgc.data.formats.long import split_long
 from torchbgc.data.formats.matlab import tables_from_matlab
 from torchbgc.data.formats.netcdf import open_netcdf, tables_from_dataset, tables_from_tree
+from torchbgc.data.formats.stored_run import is_stored_run, tables_from_run
+from torchbgc.data.formats.text import tables_from_text
+from torchbgc.data.long import split_long, stack_months
 from torchbgc.data.named import NAMED, fetch
 from torchbgc.data.options import Reading
+from torchbgc.data.selecting import set_ignored_aside
 from torchbgc.data.table import Table
+from torchbgc.data.unit_columns import attach_units
 from torchbgc.errors import InputError
 
 
@@ -94,11 +101,16 @@ def load_netcdf(path: Path, decode_times: bool = False) -> xr.DataTree:
         return open_netcdf(path, decode_times)
 
 
+def _from_tree(tree: xr.DataTree, name: str, reading: Reading) -> list[Table]:
+    read = tables_from_run if is_stored_run(tree) else tables_from_tree
+    return read(tree, name, reading)
+
+
 def _from_path(path: Path, name: str, reading: Reading) -> list[Table]:
     if is_netcdf(path):
         tree = load_netcdf(path)
         with damage_reported(name, "NetCDF"):
-            return tables_from_tree(tree, name, reading)
+            return _from_tree(tree, name, reading)
     raw = path.read_bytes() if path.stat().st_size <= MAX_TEXT_BYTES else None
     if raw is not None and raw.startswith(b"\x1f\x8b"):
         with damage_reported(name, "gzip"), gzip.open(io.BytesIO(raw)) as unpacked:
@@ -118,7 +130,7 @@ def _from_path(path: Path, name: str, reading: Reading) -> list[Table]:
         if raw.startswith(magic):
             with damage_reported(name, kind):
                 return read(raw, name, reading)
-    return [table_from_text(raw, name, reading)]
+    return tables_from_text(raw, name, reading)
 
 
 def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
@@ -128,7 +140,7 @@ def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
         else getattr(source, "tree", source)
     )
     if isinstance(source, xr.DataTree):
-        return tables_from_tree(source, name, reading)
+        return _from_tree(source, name, reading)
     if isinstance(source, xr.Dataset | xr.DataArray):
         return tables_from_dataset(
             source if isinstance(source, xr.Dataset) else source.to_dataset(), name, reading
@@ -153,9 +165,35 @@ def read_tables(source: Source, reading: Reading, role: str = "obs") -> list[Tab
         tables = _from_path(locate(source, role), name, reading)
     else:
         tables = _from_memory(source, name, reading)
+    return [part for table in tables for part in _interpreted(table, reading)]
+
+
+def _interpreted(table: Table, reading: Reading) -> list[Table]:
+    """Apply what any format's columns may say of each other, and give each variable a column."""
+    _title_apart(table)
+    set_ignored_aside(table, reading)
     marks = [float(mark) for mark in reading.missing if NUMBER.fullmatch(mark)]
-    for table in tables:
-        for column in table.columns if marks else []:
+    for column in table.columns:
+        if marks:
             blank_fills(column, marks)
-        table.notes += apply_flags(table.columns)
-    return [part for table in tables for part in split_long(table)]
+        # Settled now, since the rows that show the order may later be split off or left out.
+        if column.text is not None and any(
+            is_date(cell) and not cell[:4].isdigit() for cell in column.sample()[:1]
+        ):
+            column.date_order = column.date_order or evident_order(column.text)
+    if table.is_stored:
+        return [table]
+    apply_flags(table)
+    attach_units(table)
+    return split_long(stack_months(table))
+
+
+def _title_apart(table: Table) -> None:
+    """Columns with one header are numbered, as 'flag #2', so that an option can name each."""
+    sharing = Counter(column.title for column in table.columns)
+    seen: Counter[str] = Counter()
+    for column in table.columns:
+        title = column.title
+        seen[title] += 1
+        if sharing[title] > 1:
+            column.labels = (f"{title} #{seen[title]}", *column.labels)

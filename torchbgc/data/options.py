@@ -10,13 +10,13 @@ from torchbgc.errors import InputError, unknown
 class Reading:
     """Options for reading files. Each settles something that a file can leave open."""
 
-    #: The column for each of the model's names, and for `time`, `depth`, `event` and `site`.
+    #: The column for each of the model's names, and for `time`, a part of it such as `month`, or a place.
     map: Mapping[str, str] = field(default_factory=dict)
     #: Units by model name or column. They override the file's.
     units: Mapping[str, str] = field(default_factory=dict)
     #: By model name, in the file's units. Smaller values, zeros among them, are censored.
     detection_limit: Mapping[str, float] = field(default_factory=dict)
-    #: Keep only the observations whose column equals this, or lies in a range such as '0:20'.
+    #: Keep only the rows whose column equals this, or one of '1,2', or lies in a range such as '0:20'.
     where: Mapping[str, str] = field(default_factory=dict)
     #: More marks for a missing value.
     missing: Sequence[str] = ()
@@ -28,8 +28,12 @@ class Reading:
     origin: str | None = None
     #: The longest gap in forcing to bridge, in days.
     max_gap: float | None = None
+    #: Columns that are to take no part in the reading.
+    ignore: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        if isinstance(self.ignore, str):
+            object.__setattr__(self, "ignore", (self.ignore,))
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise InputError(unknown("date order", str(self.date_order), ["dmy", "mdy", "ymd"]))
         if self.decimal not in (None, ".", ","):

@@ -12,13 +12,34 @@ if TYPE_CHECKING:
 
 #: kg of seawater in a cubic metre, and micromoles of photons in a joule of PAR.
 DENSITY, PHOTONS_PER_JOULE = 1025.0, 4.57
+#: Longer text is not units. The patterns here backtrack, and pint evaluates what it is given.
+_LONGEST = 80
 _MOLAR_MASS = {"N": 14.007, "NO3": 62.004, "C": 12.011, "P": 30.974}
-_SUBSTANCE = re.compile(r"(?<=[gl])(?<!deg)[ _-]?(NO3-N|NO3|N|C|P)\b")
+_SUBSTANCE = re.compile(r"(?:(?<=[glL])(?<!deg)[ _-]?(?:as )?|(?<=\d) (?:as )?)(NO3-N|NO3|N|C|P)\b")
+#: Case tells mega from milli, so these are spelt out before the rest is put in lower case.
+_ENERGY = re.compile(r"(?<![A-Za-z])([Mkmu]?)(J|W(?![a-gi-z])h?|(?<=u)w)(?![A-Za-ln-z])")
+_PREFIXES = {"M": "mega", "k": "kilo", "m": "milli", "u": "micro", "": ""}
+_ENERGIES = {"J": "joule", "W": "watt", "w": "watt", "Wh": "watthour"}
+#: What can only be the units of a measurement, and what may be units.
+_MEASURE = re.compile(
+    r"(#|cells?|ind|[uµμnmk]?(g|mol|M|E|W|J)|(micro|milli|nano)\w+)(?![a-z]).*(/|per |-\d|⁻).*"
+    r"|(?-i:[uµμnm]M)( N)?|(°|deg(rees?)?[ _]?)[CF]|celsius|kelvin|(micro|nano)molar|dbar",
+    re.I,
+)
+_UNIT = re.compile(
+    r".*[/^°⁻%‰].*|.*[a-z]\s?-\d.*|[\[(].*[\])]|deg.*|.* since .*|(.* )?per .*|[-#]|[uµμmnck]?m|km3|s|h|d|k|c"
+    r"|utc|gmt|d(eci)?bars?|db|(centi|kilo)?met(er|re)s?|f(ee)?t|psu|pp[tmb]|pss-78|its-90|none|unitless|percent"
+    r"|dimensionless|[nf]tu|rfu|volts?",
+    re.I,
+)
 _REWRITES = [
     (r"\b(deg(rees?)?[ _]?c(elsius)?|celsius|its-?90|ipts-?68)\b|°\s?c\b|^c$", "degC"),
     (r"\b(deg(rees?)?[ _]?f(ahrenheit)?)\b|°\s?f\b", "degF"),
     (r"^(k|deg(rees?)?[ _]?k(elvin)?|°k)$", "kelvin"),
-    (r"(?<=g)[ _]?chl[ _-]?a?\b|[ _]?\b(photons?|quanta|cells?|of)\b|(?<=mol)(photons?|quanta)", ""),
+    (
+        r"(?<=g)[ _]?(chlorophyll|chl)([ _-]?a)?\b|^#|[ _]?\b(photons?|quanta|cells?|of)\b|(?<=mol)(photons?|quanta)",
+        "",
+    ),
     (r"\b(u|micro)?(einsteins?|ein|e)\b", r"\1mol"),
     (r"g-at\b", "mol"),
     (r"\bw\b|\bwatts?\b", "watt"),
@@ -33,6 +54,15 @@ class UnitError(ValueError):
     pass
 
 
+def is_measure(text: str) -> bool:
+    """Whether the text can only be units."""
+    return bool(_MEASURE.fullmatch(text[:_LONGEST]))
+
+
+def looks_like_units(text: str) -> bool:
+    return is_measure(text) or bool(_UNIT.fullmatch(text[:_LONGEST]))
+
+
 @cache
 def _registry() -> "pint.UnitRegistry":
     import pint
@@ -44,13 +74,14 @@ def _normalised(text: str) -> tuple[str, str | None]:
     """Text that pint can read, and the substance that the units name."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).strip().replace("μ", "u").replace("−", "-")
     text = (
-        re.sub(r"\b([umn]?)M\b(?![*^\d-])", r"\1mol/L", text)
+        re.sub(r"\b([umn]?)M\b(?![*^\d]|-\d)", r"\1mol/L", text)
         if text not in ("M", "UM") and "/" not in text
         else text
     )
     text = "umol/L" if text in ("UM", "um") else text
     substance = _SUBSTANCE.search(text)
-    text = _SUBSTANCE.sub("", text).lower()
+    text = _SUBSTANCE.sub("", text)
+    text = _ENERGY.sub(lambda unit: f"{_PREFIXES[unit[1]]}{_ENERGIES[unit[2]]} ", text).lower()
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)
     return text.strip() or "1", substance[1].removeprefix("NO3-") if substance else None
@@ -63,7 +94,7 @@ def convert(values: np.ndarray, given: str, wanted: str) -> np.ndarray:
         return values
     if stated and substance and stated != substance and (stated, substance) != ("NO3", "N"):
         raise UnitError(f"'{given}' counts {stated}, but the model counts {substance}")
-    if len(source) > 60 or re.search(r"\*\*\W*\d+\W*\*\*|\d{4}|\^", source):
+    if len(source) > _LONGEST or re.search(r"\*\*\W*\d+\W*\*\*|\d{4}|\^", source):
         raise UnitError(f"the units '{given}' are not understood")
     registry = _registry()
     try:
@@ -83,3 +114,23 @@ def convert(values: np.ndarray, given: str, wanted: str) -> np.ndarray:
         if quantity.dimensionality * bridge.dimensionality == unit.dimensionality:
             return (quantity * bridge).to(unit).magnitude
     raise UnitError(f"'{given}' cannot be converted to {wanted}")
+
+
+def converts(given: str, wanted: str) -> bool:
+    try:
+        convert(np.ones(1), given, wanted)
+    except UnitError:
+        return False
+    return True
+
+
+def units_in_name(name: str, wanted: str) -> tuple[str, str] | None:
+    """The rest and the units of a name such as 'depth_m', 'chl_mg_m3', or R's 'nitrate..umol.L.'."""
+    pieces = [piece for piece in re.split(r"[._ ]+", name[:_LONGEST]) if piece]
+    for start in range(1, len(pieces)):
+        first, *rest = pieces[start:]
+        powers = re.sub(r"(?<=[A-Za-z]) (\d)\b", r"-\1", " ".join([first, *rest]))  # R writes m-3 as m.3
+        for units in (powers, "/".join([first, *rest]), f"{' '.join(pieces[start:-1])}/{pieces[-1]}"):
+            if looks_like_units(units) and not units.startswith("/") and converts(units, wanted):
+                return " ".join(pieces[:start]), units
+    return None

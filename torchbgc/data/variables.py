@@ -1,135 +1,100 @@
-"""Match a model's names to columns, and take their values in the model's units."""
+"""Take a variable's values from its columns, with their times and places, in the model's units."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from torchbgc.data.dates import to_days
+from torchbgc.data.doubts import Scrutiny, act_on
+from torchbgc.data.matching import Wanted, claim, matches, refuse_lookalikes
 from torchbgc.data.options import Reading
-from torchbgc.data.table import Column, Table, plain
-from torchbgc.data.times import require_times
-from torchbgc.data.units import UnitError, convert
-from torchbgc.errors import InputError, remember, unknown, warn
+from torchbgc.data.places import places_of
+from torchbgc.data.table import Column, Table
+from torchbgc.data.times.finding import require_times
+from torchbgc.data.times.record import Times
+from torchbgc.data.unit_columns import units_and_rows
+from torchbgc.data.units import UnitError, convert, converts, units_in_name
+from torchbgc.errors import InputError, remember, warn
 
-#: The columns that say where a value was taken, and what files call them. (WOCE's DEPTH is the sea bed's.)
-PLACES = {
-    "depth": ("ctdprs", "depth", "depth water", "z", "press", "pressure", "tiefe"),
-    "site": ("site", "location", "polygon", "station", "stnnbr"),
-    "event": ("event", "cast", "profile"),
-    "latitude": ("latitude", "lat"),
-    "longitude": ("longitude", "lon", "long"),
-    "trajectory": ("trajectory", "particle", "traj"),
-}
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """What a model needs from a file."""
-
-    name: str
-    units: str = "1"
-    aliases: Sequence[str] = ()
-    plausible: tuple[float, float] | None = None
-    places: Sequence[str] = ()
+#: Counts in several units are brought to these.
+_COUNT_UNITS = "cells/L"
 
 
 @dataclass
 class Variable:
-    #: Columns `time`, `value`, `censored`, `row`, and the places that were wanted and found. Sorted by time.
+    #: Columns `time`, `value`, `censored`, `above`, `row`, and the places that were wanted and found, sorted by
+    #: time. A censored value is its limit. It lay below that, unless it is marked as `above`.
     frame: pd.DataFrame
     dated: bool
     source: str
     note: str
 
 
-def check_names(reading: Reading, names: Iterable[str]) -> None:
-    """Refuse an option for a name that the model does not have, since it would do nothing."""
-    known = [*names, "time", *PLACES]
-    for option, table in (("map", reading.map), ("detection-limit", reading.detection_limit)):
-        for name in table:
-            if name not in known:
-                raise InputError(f"--{option}: {unknown('input of this model', name, known)}")
+class _Censored(NamedTuple):
+    values: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
 
 
-def place_column(table: Table, place: str, reading: Reading) -> Column | None:
-    if place in reading.map:
-        return table.find([reading.map[place]])
-    names = [name for name in PLACES[place] if name != "z" or any(c.name == "z" for c in table.columns)]
-    return table.find(names) or next((c for c in table.columns if c.name.lower().startswith(f"{place}_")), None)
-
-
-def matches(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> list[tuple[Table, Column]]:
-    """The columns that the best-fitting name finds. A long table can give several, one for each unit."""
-    taken = {plain(column) for name, column in reading.map.items() if name != wanted.name}
-    names = [name for name in (wanted.name, f"{wanted.name}_obs", *wanted.aliases) if plain(name) not in taken]
-    for name in [reading.map[wanted.name]] if wanted.name in reading.map else names:
-        found = [(table, column) for table in tables if (column := table.find([name]))]
-        found = [(t, c) for t, c in found if not (c.name == "z" and name == "Z" and len(t.columns) > 3)]
-        if len({table.source for table, _ in found}) > 1:
-            raise InputError(f"'{name}' is in {' and '.join(t.source for t, _ in found)}. Choose with --sheet.")
-        if found:
-            return found
-    return []
-
-
-def column_names(tables: Sequence[Table]) -> list[str]:
-    return list(dict.fromkeys(column.name for table in tables for column in table.columns))
-
-
-def restricted(tables: Sequence[Table], reading: Reading) -> list[Table]:
-    """The rows that --where keeps."""
-    tables = list(tables)
-    for name, condition in reading.where.items():
-        if not any(table.find([name]) for table in tables):
-            raise InputError(f"--where: {unknown('column', name, column_names(tables))}")
-        seen: set[str] = set()
-        for n, table in enumerate(tables):
-            if (column := table.find([name])) is None:
-                continue
-            seen.update(column.as_labels()[:10_000])
-            if column.numeric:
-                try:
-                    ends = [float(end) for end in condition.split(":")]
-                except ValueError:
-                    raise InputError(
-                        f"--where {name}={condition}: give a number, or a range such as 0:20."
-                    ) from None
-                keep = (table.numbers(column) >= ends[0]) & (table.numbers(column) <= ends[-1])
-            else:
-                keep = np.array([plain(label) == plain(condition) for label in column.as_labels()], dtype=bool)
-            tables[n] = table.select(keep)
-        if not any(len(table.rows) for table in tables if table.find([name])):
-            raise InputError(f"--where keeps no row. {unknown(name, condition, sorted(seen))}")
-    return tables
-
-
-def _censor(table: Table, column: Column, wanted: Wanted, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+def _censor(table: Table, column: Column, wanted: Wanted, reading: Reading) -> _Censored:
     values, limit = table.numbers(column), reading.detection_limit.get(wanted.name)
-    censored = np.zeros(len(values), dtype=bool) if column.censored is None else column.censored
+    below, above = (
+        np.zeros(len(values), bool) if marks is None else marks for marks in (column.below, column.above)
+    )
+    no_limit = below & np.isnan(values)
+    if limit is None and no_limit.any():
+        row = int(no_limit.argmax())
+        cell = "the value" if column.text is None else f"'{column.text[row]}'"
+        raise InputError(
+            f"{table.place(row, column)}: {cell} means below detection, and does not give the limit. Give it "
+            f"with --detection-limit {wanted.name}=LIMIT. If it means that there are no data, give --missing."
+        )
     if limit is not None:
-        below = ~censored & ((values < limit) | (values <= 0))
-        return np.where(below, limit, values), censored | below
-    return values, censored
+        undetected = no_limit | (~below & ~above & ((values < limit) | (values <= 0)))
+        values, below = np.where(undetected, limit, values), below | undetected
+    if (lost := above & np.isnan(values)).any():
+        place = table.place(int(lost.argmax()), column)
+        warn(f"Left out {lost.sum()} values above a limit that the file does not give, first at {place}.", True)
+    return _Censored(values, below, above)
 
 
 def in_model_units(
     values: np.ndarray, table: Table, column: Column, wanted: Wanted, reading: Reading
 ) -> tuple[np.ndarray, str]:
-    given = reading.units.get(wanted.name) or reading.units.get(column.name) or column.units
+    """The values, and what was done to them."""
+    stated = reading.units.get(wanted.name) or reading.units.get(column.name)
+    by_units = {stated: slice(None)} if stated else units_and_rows(column)
+    if len(by_units) == 1:
+        return _converted(values, next(iter(by_units)), table, column, wanted)
+    if wanted.units == "1":
+        wanted = Wanted(wanted.name, _common_units([units for units in by_units if units]))
+    converted, notes = values.copy(), []
+    for units, rows in by_units.items():
+        if units is None:
+            place = table.place(int(np.arange(len(values))[rows][0]), column)
+            raise InputError(f"{place}: this value has no units, and others have. Fill them in.")
+        converted[rows], note = _converted(values[rows], units, table, column, wanted)
+        notes.append(note)
+    return converted, ", ".join(notes)
+
+
+def _common_units(given: Sequence[str]) -> str:
+    """For a variable that the model takes as it comes."""
+    return _COUNT_UNITS if all(converts(units, _COUNT_UNITS) for units in given) else given[0]
+
+
+def _converted(
+    values: np.ndarray, given: str | None, table: Table, column: Column, wanted: Wanted
+) -> tuple[np.ndarray, str]:
     if wanted.units == "1":
         return values, f"in {given}" if given and given != "1" else ""
+    if given is None and (named := units_in_name(column.name, wanted.units)):
+        given = named[1]
     if given is None:
-        middle = np.nanmedian(values) if np.isfinite(values).any() else None
-        assumed = f"{table.source}: '{column.name}' states no units, so {wanted.units} was assumed."
-        if wanted.plausible and middle is not None and not wanted.plausible[0] <= middle <= wanted.plausible[1]:
-            warn(
-                f"{assumed} Its median of {middle:.3g} is unusual for {wanted.name} in {wanted.units}. "
-                f"State them with --units {wanted.name}=UNITS.",
-                of_data=True,
-            )
-        else:
-            remember(assumed, of_data=True)
+        _tell_of_assumed_units(values, table, column, wanted)
         return values, f"assumed {wanted.units}"
     try:
         converted = convert(values, given, wanted.units)
@@ -140,63 +105,91 @@ def in_model_units(
     return converted, given if converted is values else f"{given} to {wanted.units}"
 
 
-def _places(table: Table, wanted: Wanted, reading: Reading, keep: np.ndarray) -> dict[str, np.ndarray]:
+def _tell_of_assumed_units(values: np.ndarray, table: Table, column: Column, wanted: Wanted) -> None:
+    middle = np.nanmedian(values) if np.isfinite(values).any() else None
+    assumed = f"{table.source}: '{column.name}' states no units, so {wanted.units} was assumed."
+    if wanted.plausible and middle is not None and not wanted.plausible[0] <= middle <= wanted.plausible[1]:
+        warn(
+            f"{assumed} Its median of {middle:.3g} is unusual for {wanted.name} in {wanted.units}. "
+            f"State them with --units {wanted.name}=UNITS.",
+            of_data=True,
+        )
+    else:
+        remember(assumed, of_data=True)
+
+
+def _places(table: Table, wanted: Wanted, reading: Reading) -> dict[str, np.ndarray]:
     found = {}
-    for place in PLACES:
-        if (column := place_column(table, place, reading)) is None:
+    for place, column in places_of(table, reading).items():
+        if place not in wanted.places:
             continue
-        if place in wanted.places:
-            labelled = place in ("site", "event", "trajectory")
-            values = column.as_labels() if labelled else table.numbers(column)
-            if place == "depth":
-                values = in_model_units(values, table, column, Wanted("depth", "m"), reading)[0]
-                values = -values if (values[np.isfinite(values)] <= 0).all() else values
-            found[place] = values
-        elif "depth" not in wanted.places and place in ("depth", "site"):
-            expected = column.name in reading.where or "site" in wanted.places
-            _tell_of_pooling(table, column, keep, expected)
+        values = column.as_labels() if place in ("site", "event", "trajectory") else table.numbers(column)
+        if place == "depth":
+            values = in_model_units(values, table, column, Wanted("depth", "m"), reading)[0]
+            values = -values if (values[np.isfinite(values)] <= 0).all() else values
+        found[place] = values
     return found
 
 
-def _tell_of_pooling(table: Table, column: Column, keep: np.ndarray, expected: bool) -> None:
-    """Pooling is `expected` of the rows that --where chose, and of the depths at a network's site."""
-    count = len(set(column.as_labels()[keep]))
-    if count <= 1:
-        return
-    message = f"{table.source}: '{column.name}' takes {count} values, and all count as one place (pooled)."
-    if expected:
-        remember(message, of_data=True)
-    else:
-        warn(f"{message} Select rows with --where '{column.name}=...'.", of_data=True)
+def _stamps(times: Times, wanted: Wanted) -> np.ndarray:
+    """Forcing holds over the step that ends at its time, so a mean over a step or less is put at its end."""
+    ends = times.columns[0].interval_ends if times.columns else None
+    if ends is None or wanted.step is None:
+        return times.days
+    end_days = to_days(ends)
+    is_short = np.nanmax(end_days - times.days, initial=0) <= wanted.step / 2 + 1e-6
+    return end_days if is_short else times.days
+
+
+def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading) -> Variable:
+    times = require_times(table, reading)
+    values, below, above = _censor(table, column, wanted, reading)
+    keep = np.isfinite(values)
+    if (timeless := keep & ~np.isfinite(times.days)).any():
+        place = table.place(int(timeless.argmax()), column)
+        warn(f"Skipped {timeless.sum()} values that have no time, first at {place}.", of_data=True)
+        keep = keep & ~timeless
+    act_on(Scrutiny(table, times, keep, reading, column, wanted).doubts(), table.source)
+    for caution in times.cautions:
+        warn(caution, of_data=True)
+    values, units = in_model_units(values, table, column, wanted, reading)
+    fields = {"time": _stamps(times, wanted), "value": values, "censored": below | above, "above": above}
+    frame = pd.DataFrame(fields | {"row": table.rows} | _places(table, wanted, reading))[keep]
+    lost = column.losses() | {
+        "with no time": int(timeless.sum()),
+        "over range": int((above & np.isnan(values)).sum()),
+    }
+    counts = {
+        "missing": int((~keep).sum()) - sum(lost.values()),
+        **lost,
+        "censored": int(frame["censored"].sum()),
+    }
+    notes = [units, times.how, *(f"{count} {what}" for what, count in counts.items() if count), *column.notes]
+    return Variable(frame, times.dated, table.source, ", ".join(dict.fromkeys(filter(None, notes))))
 
 
 def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variable | None:
     """The variable, or None if no column matches."""
-    frames, notes, dated = [], [], set()
+    claim(tables, [wanted], reading)
     found = [(table, column) for table, column in matches(tables, wanted, reading) if len(table.rows)]
-    for table, column in found:
-        times = require_times(table, reading)
-        values, censored = _censor(table, column, wanted, reading)
-        keep = np.isfinite(values)
-        if (timeless := keep & ~np.isfinite(times.days)).any():
-            place = table.place(int(timeless.argmax()), column)
-            warn(f"Skipped {timeless.sum()} values that have no time, first at {place}.", of_data=True)
-            keep = keep & ~timeless
-        values, units = in_model_units(values, table, column, wanted, reading)
-        frame = {"time": times.days, "value": values, "censored": censored, "row": table.rows}
-        frames.append(pd.DataFrame(frame | _places(table, wanted, reading, keep))[keep])
-        dated.add(times.dated)
-        counts = {"missing": int((~keep).sum()), "censored": int((censored & keep).sum())}
-        notes += [units, times.how, *(f"{n} {what}" for what, n in counts.items() if n), *column.notes]
-    if not frames:
+    if not found:
         return None
+    refuse_lookalikes(tables, found, wanted, reading)
     table, column = found[0]
-    frame = pd.concat(frames).sort_values(["time", "value"], kind="stable", ignore_index=True)
+    stated = {units for _, own in found for units in units_and_rows(own) if units}
+    if wanted.units == "1" and len(found) > 1 and len(stated) > 1:
+        wanted = Wanted(wanted.name, _common_units(sorted(stated)), places=wanted.places)
+    parts = [_read_column(*match, wanted, reading) for match in found]
+    if len({part.dated for part in parts}) > 1:
+        raise InputError(f"{table.source}: '{column.name}' has dates in one part, and plain days in another.")
+    frame = pd.concat([part.frame for part in parts]).sort_values(
+        ["time", "value"], kind="stable", ignore_index=True
+    )
     frame.attrs["place"] = f"{table.source}, {table.row_word} {{}}, column '{column.name}'"
     origin = "" if column.name == wanted.name else f" from '{column.name}'"
-    details = ", ".join(dict.fromkeys(filter(None, notes)))
+    details = ", ".join(dict.fromkeys(filter(None, (part.note for part in parts))))
     note = f"{len(frame):,} {wanted.name}{origin}" + (f" ({details})" if details else "")
-    return Variable(frame, dated.pop(), table.source, note)
+    return Variable(frame, parts[0].dated, table.source, note)
 
 
 def refuse(frame: pd.DataFrame, wrong: np.ndarray, cause: str) -> None:
@@ -215,3 +208,9 @@ def require_positive(frame: pd.DataFrame, name: str) -> None:
         f"{name}=LIMIT."
     )
     refuse(frame, ((frame["value"] < 0) | (frame["value"] == 0) & ~frame["censored"]).to_numpy(), cause)
+
+
+def refuse_upper_limits(frame: pd.DataFrame, model: str) -> None:
+    """Leaving them out would bias the model low, so the user must choose."""
+    cause = f"is a limit that the value lay above, which {model} cannot weigh. Replace it, or give --missing."
+    refuse(frame, frame["above"].to_numpy(), cause)

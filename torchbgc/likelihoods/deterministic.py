@@ -28,6 +28,7 @@ class _Series(NamedTuple):
     at: Tensor
     values: Tensor  # [observations, 1]
     censored: Tensor | None
+    above: Tensor | None
 
 
 class DeterministicLikelihood(Likelihood):
@@ -50,6 +51,7 @@ class DeterministicLikelihood(Likelihood):
                 at=torch.tensor(np.searchsorted(segments, timeline.segments[name])),
                 values=torch.tensor(series.values, dtype=torch.float64)[:, None],
                 censored=torch.tensor(series.censored)[:, None] if series.censored.any() else None,
+                above=None if series.above is None else torch.tensor(series.above)[:, None],
             )
             for name, series in timeline.observations.items()
             if len(series.times)
@@ -97,7 +99,7 @@ class DeterministicLikelihood(Likelihood):
         """From states [times, states, sets], one variable's log densities as [values, sets]."""
         series = self._series[name]
         prediction = self.system.equations.predict(name, states[series.at].unbind(1), parameters.T.unbind())
-        return prediction.log_likelihood(series.values, series.censored)
+        return prediction.log_likelihood(series.values, series.censored, series.above)
 
     def _sum_of_squares(self, name: str, states: Tensor) -> Tensor:
         series = self._series[name]

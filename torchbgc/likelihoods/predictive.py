@@ -10,7 +10,6 @@ from torchbgc.kernels.devices import bringing_constants
 from torchbgc.likelihoods.base import impossible_if_nan
 from torchbgc.modelling.observation import Prediction
 from torchbgc.systems.box.propagator import Ensemble, Propagator
-from torchbgc.systems.box.timeline import MEASURED
 
 
 class OneStepAhead:
@@ -58,9 +57,7 @@ class OneStepAhead:
             return f"{opening}, because every member's solve had failed."
 
         def best_fit(column: int) -> float:
-            prediction = predictions[column]
-            measured = timeline.kinds[row, column] == MEASURED
-            terms = prediction.log_prob(values[column]) if measured else prediction.log_cdf(values[column])
+            terms = predictions[column].log_term(values[column], int(timeline.kinds[row, column]))
             return float(impossible_if_nan(terms[sound]).max())
 
         worst = min(predictions, key=best_fit)

@@ -80,3 +80,8 @@ class NetworkModel(Configurable):
     def guess(self, rise: float, fall: float, onsets: float) -> Mapping[str, float]:
         """Starting values, from the data's usual weekly log growth and decay and their rate of new blooms."""
         return {}
+
+
+def storable(covariate: str) -> str:
+    """The name that a result gives a covariate such as N/P, since it cannot hold a slash."""
+    return covariate.replace("/", "_per_")

@@ -12,6 +12,9 @@ from torchbgc.errors import ModelError
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.values import Values
 
+#: What an observed number is: a measurement, or a limit that the value lay below or above.
+MEASURED, BELOW, ABOVE = KINDS = 1, 2, 3
+
 
 class Observation(ABC):
     """The distribution of a measurement, given the state of the same name: a log density and a draw.
@@ -38,6 +41,10 @@ class Observation(ABC):
         It is optional. Censored data need it, and so does the coverage that `filter` reports.
         """
         raise NotImplementedError
+
+    def log_survival(self, limit: Tensor, state: Tensor, v: Values) -> Tensor:
+        """The log probability of a measurement above the limit. Replace it if `log_cdf` rounds to 0 too soon."""
+        return torch.log(-torch.expm1(self.log_cdf(limit, state, v)))
 
     @property
     def has_cdf(self) -> bool:
@@ -66,6 +73,11 @@ class NormalError(Observation):
 
     def log_cdf(self, limit: Tensor, state: Tensor, v: Values) -> Tensor:
         return self.log_below(limit, state, self.spread(v, state))
+
+    def log_survival(self, limit: Tensor, state: Tensor, v: Values) -> Tensor:
+        if not _has_gaussian_tails(self):
+            return super().log_survival(limit, state, v)
+        return torch.special.log_ndtr(-self.residual(limit, state) / self.spread(v, state))
 
     def sample(self, state: Tensor, v: Values, noise: Noise) -> Tensor:
         return self.draw(state, self.spread(v, state), noise.normal())
@@ -123,6 +135,12 @@ class LogNormalError(NormalError):
         return torch.where(state == 0, 0.0, super().log_below(limit, state, sd))
 
 
+def _has_gaussian_tails(error: NormalError) -> bool:
+    """A subclass may have replaced them."""
+    known = (NormalError.log_below, LogNormalError.log_below)
+    return type(error).log_cdf is NormalError.log_cdf and type(error).log_below in known
+
+
 def works_by_sd(observation: Observation) -> bool:
     """Whether its density goes through `log_density`, which a Kalman filter can call with its own SD."""
     return type(observation).log_prob is NormalError.log_prob
@@ -149,10 +167,19 @@ class Prediction(NamedTuple):
     def log_cdf(self, limit: Tensor) -> Tensor:
         return self.observation.log_cdf(limit, self.state, self.v)
 
-    def log_likelihood(self, y: Tensor, censored: Tensor | None) -> Tensor:
-        """Where `censored`, y is a detection limit. Give None if nothing is, for then no CDF is needed."""
-        densities = self.log_prob(y)
-        return densities if censored is None else torch.where(censored, self.log_cdf(y), densities)
+    def log_survival(self, limit: Tensor) -> Tensor:
+        return self.observation.log_survival(limit, self.state, self.v)
+
+    def log_term(self, y: Tensor, kind: int) -> Tensor:
+        """For a value that was measured, or that lay below or above the limit y."""
+        return {MEASURED: self.log_prob, BELOW: self.log_cdf, ABOVE: self.log_survival}[kind](y)
+
+    def log_likelihood(self, y: Tensor, censored: Tensor | None, above: Tensor | None = None) -> Tensor:
+        """Where `censored`, y is a limit that the value lay below, or `above`. None saves needing a CDF."""
+        terms = self.log_prob(y)
+        if censored is not None:
+            terms = torch.where(censored, self.log_cdf(y), terms)
+        return terms if above is None else torch.where(above, self.log_survival(y), terms)
 
     def sample(self, noise: Noise) -> Tensor:
         return self.observation.sample(self.state, self.v, noise)

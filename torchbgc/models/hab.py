@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Beta, Normal
 
 from torchbgc.errors import InputError, unknown
-from torchbgc.modelling.network import Epoch, NetworkModel
+from torchbgc.modelling.network import Epoch, NetworkModel, storable
 from torchbgc.modelling.priors import Parameter, log_normal
 from torchbgc.modelling.values import Values
 
@@ -44,15 +44,20 @@ class HAB(NetworkModel):
             raise InputError(unknown("kind of growth", str(self.growth), _GROWTH))
         self.parameters = dict(self.parameters)
         for n in (0, *_GROWTH[self.growth]):
-            effects = {f"beta{n}_{x}": x for x in self.covariates} | ({f"lambda{n}": "residency"} if n else {})
+            effects = {f"beta{n}_{storable(x)}": x for x in self.covariates} | (
+                {f"lambda{n}": "residency"} if n else {}
+            )
             for name, cause in effects.items():
                 prior = Normal(0.0, 0.3 if n else 1.0)
-                self.parameters[name] = Parameter(prior, "1", f"effect of {cause} on {_STAGES[n]}", 0.0)
+                aliases = (f"beta{n}_{cause}",) if "/" in cause else ()
+                meaning = f"effect of {cause} on {_STAGES[n]}"
+                self.parameters[name] = Parameter(prior, "1", meaning, 0.0, aliases=aliases)
 
     def effect(self, v: Values, n: int) -> Tensor:
         if f"lambda{n}" not in self.parameters:
             return 0 * v.logit_R
-        return sum((v[f"beta{n}_{x}"] * v[x] for x in self.covariates), v[f"lambda{n}"] * v.logit_R)
+        terms = (v[f"beta{n}_{storable(x)}"] * v[x] for x in self.covariates)
+        return sum(terms, v[f"lambda{n}"] * v.logit_R)
 
     def favourable(self, v: Values, E: Epoch) -> Tensor:
         return v.tau0 * (1 - E) + v.tau1 * E

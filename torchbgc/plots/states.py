@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from torchbgc.data.formats.stored_run import ABOVE, BELOW
 from torchbgc.plots.canvas import (
     DATA,
     FORECAST,
@@ -55,9 +56,13 @@ def _observations(axis: Axes, run: Run, name: str) -> list[np.ndarray]:
     ):
         if group in run and name in run[group]:
             values = run[group][name]
-            below = np.asarray(run[group].get(f"{name}_censored", 0 * values)) == 1
-            for keep, marker, words in ((~below, "o", text), (below, "v", "below detection")):
-                if keep.any():
+            marks = np.asarray(run[group].get(f"{name}_censored", np.zeros(len(values))))
+            for mark, marker, words in (
+                (0, "o", text),
+                (BELOW, "v", "below detection"),
+                (ABOVE, "^", "over range"),
+            ):
+                if (keep := marks == mark).any():
                     axis.plot(
                         values[f"time_{name}"][keep],
                         values[keep],

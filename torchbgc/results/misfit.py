@@ -157,7 +157,8 @@ def _outside(variable: Compared, which: np.ndarray, how: str) -> str:
     lie = "lie" if count > 1 else "lies"
     when = describe_time(float(variable.days[worst]), variable.origin)
     where = "" if variable.places is None else f" ({variable.places[worst]})"
-    value = f"{'under ' if variable.censored[worst] else ''}{variable.values[worst]:.4g}"
+    beyond = "over " if variable.comparison.score[worst] > 0 else "under "
+    value = f"{beyond if variable.censored[worst] else ''}{variable.values[worst]:.4g}"
     how_far = f"{distance[worst]:,.1f} SD out" if np.isfinite(distance[worst]) else "impossible"
     return (
         f"{count:,} of the {variable.judged.sum():,} values of {variable.name} {lie} "

@@ -19,16 +19,19 @@ from torchbgc.workers import Workers
 class Measurement(NamedTuple):
     """One observed number, and what each member predicts of it.
 
-    A censored value is the limit that it lay below.
+    A censored value is the limit that it lay below, unless it lay `above`.
     """
 
     name: str
     value: Tensor
     censored: bool
     prediction: Prediction
+    above: bool = False
 
     def log_prob(self) -> Tensor:
         """For each member."""
+        if self.above:
+            return self.prediction.log_survival(self.value)
         if self.censored:
             return self.prediction.log_cdf(self.value)
         return self.prediction.log_prob(self.value)

@@ -1,5 +1,5 @@
-"""One reader for each format. Each gives tables, and `torchbgc.data.files` chooses among them.
+"""One reader for each format. Each gives tables, marked with what the format declares of their columns.
 
-Delimited text and Excel share a step: both give a `sheet` of cells, in which `header` finds the names and
-units, and which `layout` turns into a table. A table of any format may be `long`, and is then split.
+`torchbgc.data.files` chooses among them, and `text` among the data centres. Text and Excel share their steps:
+a `sheet` of cells has its `header` found and its `sections` sorted, and `layout` makes tables of them.
 """

@@ -1,107 +1,73 @@
-"""Delimited text, whatever its line ends and delimiter: CSV, PANGAEA, SeaBASS, WOCE exchange and their kin."""
+"""Split text into rows of cells, whatever its delimiter, and set its comments aside."""
 
 import csv
 import re
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
-from torchbgc.data.formats.decoding import decode
-from torchbgc.data.formats.layout import table_from_sheet
-from torchbgc.data.formats.sheet import Sheet, declared_fills
-from torchbgc.data.options import Reading
-from torchbgc.data.table import Table
+from torchbgc.data.formats.sheet import Row, Sheet
 from torchbgc.errors import InputError
 
 #: In the order that they are tried. Tabs and semicolons come before commas, which may be decimal marks.
 _DELIMITERS = ("\t", ";", ",", "|")
-#: The delimiter is judged on this many lines, so that the cost does not grow with the file.
+#: The delimiter is judged on the last few of the first lines: past any preamble, at a cost that is bounded.
+_FIRST_LINES = 5000
 _SAMPLE_LINES = 200
-_SEABASS_KEYWORD = re.compile(r"/(\w+)\s*=\s*(.*)")
-#: How a WOCE exchange file begins, and the line that must end its data.
-_EXCHANGE_STARTS = ("BOTTLE,", "CTD,")
-_EXCHANGE_END = "END_DATA"
+#: The text is cut into lines this many characters at a time, which bounds the memory that they take.
+_BLOCK = 2**20
+_COMMENT_MARKS = ("#", "!", "%", "/", '"#')
+#: Excel's marks for a value that it lacks.
+_EXCEL_ERROR = re.compile(r"#(N/A|NV|DIV/0!|VALUE!|REF!|NUM!|NAME\?)", re.I)
+
+_Line = tuple[int, str]
 
 
-@dataclass
-class _Lines:
-    """The lines of a file, sorted by kind. Blank ones are dropped."""
-
-    #: The lines of the table, and the number of each in the file.
-    body: list[str] = field(default_factory=list)
-    numbers: list[int] = field(default_factory=list)
-    comments: dict[int, str] = field(default_factory=dict)
-    keywords: dict[str, str] = field(default_factory=dict)
-    #: From a line such as 'sep=;', which Excel understands.
-    stated_delimiter: str | None = None
-
-
-class _Row(NamedTuple):
-    cells: list[str]
-    #: The line that it starts on. A quoted cell can run over several.
-    line: int
-
-
-def table_from_text(raw: bytes, source: str, reading: Reading) -> Table:
-    """The one table that a text file holds."""
-    sheet = _read_sheet(raw, source, reading.encoding)
-    return table_from_sheet(sheet, source, reading)
+def split_text(
+    text: str,
+    source: str,
+    delimiter: str | None = None,
+    comment_marks: tuple[str, ...] = _COMMENT_MARKS,
+    first_line: int = 1,
+) -> Sheet:
+    """The rows from `first_line` on. With no delimiter, a line such as 'sep=;' or else the data give it."""
+    sheet = Sheet(iter(()), unfinished_line=None if text.endswith("\n") else text.count("\n") + 1)
+    comments: dict[int, str] = {}
+    lines = _table_lines(islice(_numbered_lines(text), first_line - 1, None), comment_marks, comments, source)
+    first = list(islice(lines, _FIRST_LINES))
+    if first and first[0][1].strip()[:-1] == "sep=":
+        delimiter = first.pop(0)[1].strip()[-1].replace('"', ",")
+    sheet.delimiter = delimiter or _find_delimiter([line for _, line in first])
+    sheet.quotes_row_numbers = bool(first and re.match(r'"\d+"', first[-1][1]))
+    sheet.rows = _rows(chain(first, lines), sheet, comments, source)
+    return sheet
 
 
-def _read_sheet(raw: bytes, source: str, encoding: str | None) -> Sheet:
-    """Decode the file, set its comments aside, and split the other lines into cells."""
-    decoded = decode(raw, source, encoding)
-    lines = _sort_lines(decoded.text, source)
-    is_exchange_file = bool(lines.body) and lines.body[0].startswith(_EXCHANGE_STARTS)
-    if is_exchange_file and _EXCHANGE_END not in decoded.text:
-        raise InputError(f"{source}: this exchange file has no END_DATA line. Is it cut short?")
+def _numbered_lines(text: str) -> Iterator[_Line]:
+    def blocks() -> Iterator[list[str]]:
+        start = 0
+        while start < len(text):
+            end = text.find("\n", start + _BLOCK)
+            end = len(text) if end < 0 else end
+            yield text[start:end].split("\n")
+            start = end + 1
 
-    delimiter = lines.stated_delimiter or _find_delimiter(lines.body)
-    rows = _split_rows(lines, delimiter, source)
-    guessed_encoding = not encoding and not decoded.encoding.startswith("utf")
-    return Sheet(
-        rows=[row.cells for row in rows],
-        lines=[row.line for row in rows],
-        delimiter=delimiter,
-        comments={number: _split_comment(line, delimiter) for number, line in lines.comments.items()},
-        keywords=lines.keywords,
-        fills=declared_fills("\n".join(lines.comments.values())),
-        ends_abruptly=not decoded.text.endswith(("\n", "\r")),
-        notes=[f"read as {decoded.encoding}"] if guessed_encoding else [],
-    )
+    return enumerate(chain.from_iterable(blocks()), 1)
 
 
-def _is_comment(line: str) -> bool:
-    if line.upper().startswith("#N/A"):  # Excel's mark for a missing value
-        return False
-    return line.startswith(("#", "!", "%", "/", '"#'))
-
-
-def _sort_lines(text: str, source: str) -> _Lines:
-    """Tell the table's lines from comments, which stand alone or in a block from /* to */."""
-    lines = _Lines()
+def _table_lines(
+    lines: Iterable[_Line], marks: tuple[str, ...], comments: dict[int, str], source: str
+) -> Iterator[_Line]:
+    """The lines that are neither blank nor comments, which stand alone or in a block from /* to */."""
     in_block = False
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in lines:
         bare = line.strip()
-        if not bare:
-            continue
-        if in_block or bare.startswith("/*"):
-            lines.comments[number] = bare
-            in_block = "*/" not in bare
-        elif _is_comment(bare):
-            lines.comments[number] = bare
-            if keyword := _SEABASS_KEYWORD.fullmatch(bare):
-                lines.keywords[keyword[1].lower()] = keyword[2].strip()
-        elif bare.startswith(_EXCHANGE_END):
-            break
-        elif not lines.body and bare[:-1] == "sep=":
-            lines.stated_delimiter = bare[-1]
-        else:
-            lines.body.append(line)
-            lines.numbers.append(number)
+        if in_block or bare.startswith(marks) and not _EXCEL_ERROR.match(bare):
+            comments[number] = bare
+            in_block = (in_block or bare.startswith("/*")) and "*/" not in bare
+        elif bare:
+            yield number, line
     if in_block:
         raise InputError(f"{source}: a comment block opens with /* and never closes. Is the file cut short?")
-    return lines
 
 
 def _data_sample(lines: list[str]) -> list[str]:
@@ -132,31 +98,30 @@ def _find_delimiter(lines: list[str]) -> str:
     return " "
 
 
-def _split_rows(lines: _Lines, delimiter: str, source: str) -> list[_Row]:
-    """Split the table's lines into cells, by the quoting rules of CSV."""
-    body = lines.body
-    if delimiter == " ":
-        body = [line.strip().replace("\t", " ") for line in body]
-    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    start = 0
+def _rows(lines: Iterable[_Line], sheet: Sheet, comments: dict[int, str], source: str) -> Iterator[Row]:
+    """Split lines into cells, by the quoting rules of CSV. The comments go to the sheet as they are passed."""
+    taken: list[_Line] = []  # those of the row in hand, since a quoted cell can run over several
+    spaced = sheet.spaced
+
+    def feed() -> Iterator[str]:
+        for numbered in lines:
+            taken.append(numbered)
+            yield numbered[1].strip().replace("\t", " ") if spaced else numbered[1]
+
+    def pass_comments() -> None:
+        for number, comment in comments.items():
+            content = comment.lstrip("#!%")
+            sheet.comments[number] = content.split() if spaced else content.split(sheet.delimiter)
+        comments.clear()
+
     try:
-        for cells in reader:
-            end = reader.line_num
-            if end - start > 1 and _leaves_quote_open(body[start:end]):
+        for cells in csv.reader(feed(), delimiter=sheet.delimiter, skipinitialspace=True):
+            if len(taken) > 1 and sum(line.count('"') for _, line in taken) % 2:
                 raise csv.Error("a quotation mark is never closed")
-            rows.append(_Row(cells, lines.numbers[start]))
-            start = end
+            if comments:
+                pass_comments()
+            yield taken[0][0], cells
+            taken.clear()
     except csv.Error as error:
-        raise InputError(f"{source}, line {lines.numbers[start]}: {error}.") from None
-    return rows
-
-
-def _leaves_quote_open(lines: list[str]) -> bool:
-    return sum(line.count('"') for line in lines) % 2 == 1
-
-
-def _split_comment(line: str, delimiter: str) -> list[str]:
-    """A comment as cells, in case it is the header."""
-    content = line.lstrip("#!%")
-    return content.split() if delimiter == " " else content.split(delimiter)
+        raise InputError(f"{source}, line {taken[0][0]}: {error}.") from None
+    pass_comments()

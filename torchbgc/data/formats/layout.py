@@ -1,118 +1,144 @@
-"""From a sheet of cells to a table of columns."""
+"""From a sheet of cells to tables of columns."""
 
 import re
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from itertools import chain, islice
 
 import numpy as np
 
-from torchbgc.data.cells import MISSING_MARKS, blank_fills, decimal_mark, parse_column
-from torchbgc.data.formats.header import VALUE, Header, find_header
-from torchbgc.data.formats.sheet import Sheet, declared_fills, filled_cells
+from torchbgc.data.cells import decimal_mark, parse_column
+from torchbgc.data.fills import blank_fills, declared_fills
+from torchbgc.data.flag_schemes import legend_of
+from torchbgc.data.formats.header import Header, Placed, find_header, is_data, is_value, stated_units
+from torchbgc.data.formats.sections import Section, Sorter
+from torchbgc.data.formats.sheet import Row, Sheet, filled_cells
 from torchbgc.data.options import Reading
-from torchbgc.data.table import Column, Table
+from torchbgc.data.table import TEXT, Column, Table, Use, plain
 from torchbgc.errors import InputError
 
-#: What a row of units holds for a column that has none.
-_NO_UNITS = MISSING_MARKS | {"#"}
-#: The names and the units take at most this many rows. What stands above them is a preamble.
-_HEADER_ROWS = 2
+#: The header is sought in this many rows, so that a long file without one is not searched to its end.
+_HEADER_DEPTH = 5000
+#: Rows that were typed by hand often stop before such a column.
+_REMARKS = re.compile(r"remark|comment|note|bemerk|flag")
 
 
-def table_from_sheet(sheet: Sheet, source: str, reading: Reading) -> Table:
-    """Find the header, and parse the cells under each of its names."""
-    sheet = _without_blank_rows(sheet)
-    header = find_header(sheet, source)
-    rows = _data_rows(sheet, header, source)
-    if not rows:
+def tables_from_sheet(
+    sheet: Sheet, source: str, reading: Reading, header: Header | None = None, fills: Sequence[float] = ()
+) -> list[Table]:
+    """A table for each distinct header. A format that declares its header or its fill values gives them."""
+    first_rows = list(islice((row for row in sheet.rows if any(map(str.strip, row[1]))), _HEADER_DEPTH))
+    placed = find_header(first_rows, sheet, source) if header is None else Placed(header, range(0))
+    above = [row for row in first_rows if row[0] < placed.lines.start]
+    under = [row for row in first_rows if row[0] >= placed.lines.stop]
+    _refuse_data_above(above, under, source)
+
+    sorter = Sorter(placed.header, sheet, source)
+    sorter.sort(chain(under, sheet.rows))
+    sections = [section for section in sorter.sections.values() if section.lines]
+    if not sections:
         raise InputError(f"{source} holds no rows of numbers.")
-    cells_by_column = [[row[index] for row in rows] for index in range(len(header.names))]
-    decimal = reading.decimal or decimal_mark(cells_by_column, sheet.delimiter)
-    fills = sheet.fills + _preamble_fills(sheet, header)
 
+    comments = {line: cells for line, cells in sheet.comments.items() if line not in placed.lines}
+    remarks = {line: " ".join(filled_cells(cells)) for line, cells in [*above, *comments.items()]}
+    fills = [*fills, *declared_fills(remarks.values())]
+    tables = [_table(section, sheet, source, reading, fills) for section in sections]
+
+    first_line = min(section.lines[0] for section in sections)
+    commented_out = {line for line, cells in comments.items() if line > first_line and _is_row(cells)}
+    titles = {line: text for line, text in remarks.items() if line not in commented_out} | sorter.titles
+    legend = legend_of(remarks.values())
+    for table in tables:
+        table.legend = legend
+        _add_titles(table, titles)
+    skipped = {
+        "above the header": len(above),
+        "titles": len(sorter.titles),
+        "further headers": sorter.header_rows,
+        "commented out": len(commented_out),
+    }
+    tables[0].skipped = {reason: count for reason, count in skipped.items() if count}
+    return tables
+
+
+def _is_row(comment: list[str]) -> bool:
+    """Whether a comment is a row of data that was struck out."""
+    return sum(map(is_value, comment)) > 1
+
+
+def _refuse_data_above(above: list[Row], under: list[Row], source: str) -> None:
+    """A preamble is skipped, so it must not hold rows that are shaped like the data."""
+    first_data = next((cells for _, cells in under if is_data(cells)), [])
+    shape = [is_value(cell) for cell in first_data]
+    for line, cells in above:
+        if sum(shape) > 1 and [is_value(cell) for cell in cells] == shape:
+            raise InputError(
+                f"{source}, line {line}: this row of data stands above the header. "
+                "Give the file one header at its top, or split it."
+            )
+
+
+def _lined_up(section: Section, sheet: Sheet, source: str, reading: Reading) -> list[str]:
+    """The name of each column. If no row reaches the last name, any of the names may be the spare one."""
+    names = [name.strip() for name in section.header.names]
+    spare = [name for name in names[section.widest :] if name and not _REMARKS.search(plain(name))]
+    if not spare or not sheet.delimiter:
+        return names
+    ignored = [name for name in names if any(plain(name) == plain(given) for given in reading.ignore)]
+    if len(ignored) >= len(spare):
+        absent = ignored[: len(spare)]
+        return [name for name in names if name not in absent] + absent
+    raise InputError(
+        f"{source}: the header has {len(names)} names, but no row has over {section.widest} cells, so it may "
+        f"not line up with them. Name the column that the rows lack, as in --ignore '{spare[-1]}'."
+    )
+
+
+def _table(section: Section, sheet: Sheet, source: str, reading: Reading, fills: Sequence[float]) -> Table:
+    header = section.header
+    names = _lined_up(section, sheet, source, reading)
+    texts = section.take_columns()
+    decimal = reading.decimal or decimal_mark(texts, sheet.delimiter)
     columns = []
-    for index, cells in enumerate(cells_by_column):
-        label = header.names[index].strip()
-        if not label and not filled_cells(cells):
+    for index, (name, text) in enumerate(zip(names, texts, strict=True)):
+        if not name and (text == "").all():
             continue
-        column = parse_column(label or f"column {index + 1}", cells, decimal, reading)
-        column.units = _stated_units(header, index) or column.units
-        _zero_undetected(column, sheet.keywords.get("below_detection_limit"))
+        column = parse_column(name or f"column {index + 1}", text, decimal, sheet.delimiter, reading)
+        column.units = stated_units(header, index) or column.units
+        column.labels += header.other_names[index] if header.other_names else ()
         blank_fills(column, fills)
         columns.append(column)
-
-    notes = list(sheet.notes)
-    if decimal == ",":
-        notes.append("decimal commas")
-    lines = np.array(sheet.lines[header.first_data_row :])
-    row_word = "line" if sheet.delimiter else "row"
-    return Table(source, columns, lines, row_word, notes)
+    notes = ["decimal commas"] if decimal == "," else []
+    return Table(source, columns, np.array(section.lines), "line" if sheet.delimiter else "row", notes)
 
 
-def _without_blank_rows(sheet: Sheet) -> Sheet:
-    kept = [index for index, row in enumerate(sheet.rows) if any(map(str.strip, row))]
-    rows = [sheet.rows[index] for index in kept]
-    lines = [sheet.lines[index] for index in kept]
-    return replace(sheet, rows=rows, lines=lines)
-
-
-def _data_rows(sheet: Sheet, header: Header, source: str) -> list[list[str]]:
-    """The rows under the header, each brought to its width."""
-    width = len(header.names)
-    rows = []
-    for index in range(header.first_data_row, len(sheet.rows)):
-        row = sheet.rows[index]
-        rows.append(row if len(row) == width else _mended_row(sheet, index, width, source))
-    return rows
-
-
-def _mended_row(sheet: Sheet, index: int, width: int, source: str) -> list[str]:
-    """A row of the wrong width, joined, padded or trimmed. It is refused if that could misplace a value."""
-    row = sheet.rows[index]
-    if sheet.spaced and len(row) == width + 1:
-        clocks = [position for position, cell in enumerate(row) if ":" in cell]
-        if len(clocks) == 1:
-            return _join_date_and_clock(row, clocks[0])
-
-    mismatch = f"{source}, line {sheet.lines[index]}: {len(row)} cells under {width} headers."
-    short = len(row) < width
-    is_last = index == len(sheet.rows) - 1
-    if short and is_last and sheet.ends_abruptly:
-        raise InputError(f"{mismatch} Is the file cut short?")
-    if filled_cells(row[width:]) or (short and sheet.spaced):
-        raise InputError(f"{mismatch} Quote cells that hold the delimiter, and mark missing values.")
-    padding = [""] * (width - len(row))
-    return row[:width] + padding
-
-
-def _join_date_and_clock(row: list[str], clock: int) -> list[str]:
-    """Spaces split '2019-03-27 14:05' in two. A clock that opens the row is joined to the cell after it."""
-    first = max(clock - 1, 0)
-    joined = f"{row[first]} {row[first + 1]}"
-    return [*row[:first], joined, *row[first + 2 :]]
-
-
-def _preamble_fills(sheet: Sheet, header: Header) -> list[float]:
-    """The fill values that the rows above the header declare."""
-    preamble = sheet.rows[: max(header.first_data_row - _HEADER_ROWS, 0)]
-    return declared_fills("\n".join(" ".join(row) for row in preamble))
-
-
-def _stated_units(header: Header, index: int) -> str | None:
-    """What the row of units gives for this column, without brackets around it."""
-    if index >= len(header.units):
-        return None
-    units = re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", header.units[index].strip())
-    return None if units.casefold() in _NO_UNITS else units
-
-
-def _zero_undetected(column: Column, mark: str | None) -> None:
-    """SeaBASS marks a value below detection with a number, and does not give the limit.
-
-    Such values become 0, which --detection-limit then censors.
-    """
-    if not mark or not VALUE.fullmatch(mark):
+def _add_titles(table: Table, titles: Mapping[int, str]) -> None:
+    """Titles between the rows may name stations or taxa, so they become a column, called `section`."""
+    over_row: dict[int, list[str]] = {}
+    lines = sorted(titles)
+    for line, row in zip(lines, np.searchsorted(table.rows, lines).tolist(), strict=True):
+        if row < len(table.rows) and titles[line]:
+            over_row.setdefault(row, []).append(titles[line])
+    preamble = over_row.pop(0, ["first"])
+    if not over_row:
         return
-    if column.values is None or not column.numeric:
+    # The first section's title ends the preamble, and is taken to be as long as the second's.
+    blocks = [preamble[-len(next(iter(over_row.values()))) :], *over_row.values()]
+    labels = np.array([" ".join(block)[:200] for block in blocks], dtype=TEXT)
+    text = labels[np.searchsorted(list(over_row), np.arange(len(table.rows)), side="right")]
+    table.columns.append(Column("section", None, text=text, implied=True))
+
+
+def add_from_header(table: Table, name: str, cell: str, units: str | None = None) -> None:
+    """A place that a format's header states once, unless a column gives it too."""
+    if any(column.is_called(name) for column in table.columns):
         return
-    undetected = column.values == float(mark.replace(",", "."))
-    column.values = np.where(undetected, 0.0, column.values)
+    column = parse_column(name, np.array([cell.strip()], dtype=TEXT), ".", ",", Reading())
+    blank_fills(column, declared=[])
+    if column.numeric and not len(column.known()):
+        return
+    column.units, column.implied = units, True
+    table.columns.append(column.select(np.zeros(len(table.rows), dtype=int)))
+
+
+def mark_sea_bed(column: Column) -> None:
+    column.use = Use("unused", "the depth of the sea bed, and not of the sample")

@@ -26,7 +26,14 @@ def tables_from_matlab(raw: bytes, source: str, reading: Reading) -> list[Table]
     """A table for each matrix, and one for all the vectors of each length."""
     if raw.startswith(b"MATLAB 7.3"):
         raise InputError(f"{source} is a MATLAB 7.3 file. Save it again with the option '-v7'.")
-    return [table_from_frame(frame, source, reading) for frame in _frames(_load(raw))]
+    skipped: list[str] = []
+    tables = [table_from_frame(frame, source, reading) for frame in _frames(_load(raw), skipped)]
+    if skipped:
+        note = f"skipped {', '.join(skipped)}: only vectors, matrices, cells and structs are read"
+        if not tables:
+            raise InputError(f"{source}: {note}. Save a table or a datetime with writetable.")
+        tables[0].notes.append(note)
+    return tables
 
 
 def _load(raw: bytes) -> Mapping[str, object]:
@@ -39,24 +46,40 @@ def _load(raw: bytes) -> Mapping[str, object]:
     return pickle.loads(process.stdout)
 
 
-def _frames(fields: Mapping[str, object]) -> Iterator[pd.DataFrame]:
-    """The numbers among these fields, and in the structs among them."""
+def _frames(fields: Mapping[str, object], skipped: list[str]) -> Iterator[pd.DataFrame]:
+    """The numbers and the text among these fields, and in the structs among them."""
     vectors_by_length: dict[int, dict[str, np.ndarray]] = defaultdict(dict)
     for name, value in fields.items():
-        if isinstance(value, Mapping):
-            yield from _frames(value)
-            continue
         if name.startswith("__"):  # SciPy's own entries, such as __header__
             continue
-        array = np.atleast_1d(np.asarray(value))
-        if array.dtype.kind not in _NUMERIC_KINDS:
-            continue
-        if array.ndim == 1:
+        if isinstance(value, Mapping):
+            yield from _frames(value, skipped)
+        elif isinstance(value, list) and all(isinstance(record, Mapping) for record in value):
+            yield pd.DataFrame(value).map(_cell).infer_objects()
+        elif (array := _as_array(value)) is None or array.ndim > 2:
+            skipped.append(name)
+        elif array.ndim == 1 and not name.endswith("labels"):
             vectors_by_length[len(array)][name] = array
-        elif array.ndim == 2:
+        elif array.ndim == 2 and array.dtype.kind in _NUMERIC_KINDS:
             yield pd.DataFrame(array, columns=_column_names(fields, name, array.shape[1]))
+        elif array.ndim == 2:  # a cell array with its header, as xlsread gives it
+            yield pd.DataFrame(array[1:], columns=array[0]).infer_objects()
     for vectors in vectors_by_length.values():
-        yield pd.DataFrame(vectors)
+        if any(array.dtype.kind in _NUMERIC_KINDS for array in vectors.values()):
+            yield pd.DataFrame(vectors)
+
+
+def _cell(value: object) -> object:
+    """MATLAB leaves a cell empty as []."""
+    return np.nan if isinstance(value, np.ndarray | list | Mapping) else value
+
+
+def _as_array(value: object) -> np.ndarray | None:
+    """None for what SciPy cannot open, such as MATLAB's tables and datetimes."""
+    array = np.atleast_1d(np.asarray(value, dtype=object if isinstance(value, list) else None))
+    if array.dtype.kind == "O":
+        return np.vectorize(_cell, otypes=[object])(array)
+    return array if array.dtype.kind in f"{_NUMERIC_KINDS}U" else None
 
 
 def _column_names(fields: Mapping[str, object], matrix: str, width: int) -> list[str]:

@@ -1,6 +1,5 @@
-"""NetCDF files and xarray's objects as tables. A stored run is one of them."""
+"""NetCDF files and xarray's objects as tables."""
 
-import json
 import threading
 from collections import defaultdict
 from collections.abc import Hashable
@@ -10,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchbgc.data.cells import blank_fills, typed_column
-from torchbgc.data.climatology import stored_place
+from torchbgc.data.cells import typed_column
+from torchbgc.data.dates import from_days, to_days
+from torchbgc.data.fills import blank_fills
+from torchbgc.data.formats import argo, cf
 from torchbgc.data.options import Reading
-from torchbgc.data.table import Column, Table
-from torchbgc.data.times import decode_cf
-from torchbgc.errors import InputError, remember
+from torchbgc.data.table import Column, Table, Use
+from torchbgc.data.times.calendars import days_per_unit, decode_cf, holds_cf_times
+from torchbgc.errors import InputError
 
 #: The most values to make tables of: 400 MB as float64, before coordinates are repeated for every row.
 MAX_VALUES = 50_000_000
@@ -24,7 +25,9 @@ MAX_FILE_VALUES = 10 * MAX_VALUES
 #: LibBi's dimensions for samples and particles. With length 1 they say nothing.
 _LIBBI_DIMENSIONS = ("ns", "np")
 #: A variable whose name begins so says when or where, even if the file does not list it as a coordinate.
-_COORDINATE_PREFIXES = ("time", "date", "depth", "lat", "lon")
+_COORDINATE_PREFIXES = ("time", "date", "depth", "lat", "lon", "station", "site", "year", "month", "day")
+#: An element that was never written holds about 1e37.
+_UNWRITTEN = 1e30
 #: The NetCDF library is not thread-safe, even on different files, and xarray locks only some of its calls.
 _LIBRARY = threading.Lock()
 
@@ -50,31 +53,39 @@ def write_netcdf(tree: xr.DataTree, path: Path) -> None:
         tree.to_netcdf(path, engine="netcdf4")
 
 
-def _holds_dates(values: np.ndarray, units: str | None) -> bool:
-    """Whether these are CF times, either decoded by cftime or as numbers in units like 'days since 2000'."""
-    if values.dtype == object and len(values) and hasattr(values[0], "calendar"):
-        return True
-    return units is not None and " since " in units
-
-
 def column_from_variable(name: str, variable: xr.Variable, reading: Reading) -> Column:
     """The variable, flattened, and read by its CF attributes. Heights become depths."""
     attributes = variable.attrs
     values = variable.values.ravel()
     units = str(attributes.get("units", "")).strip() or None
-    if _holds_dates(values, units):
-        calendar = attributes.get("calendar", "standard")
-        return Column(name, decode_cf(values, units, calendar))
+    if holds_cf_times(values, units):
+        return _dates(name, values, units, str(attributes.get("calendar", "standard")))
 
     column = typed_column(name, pd.Series(values), reading)
     column.units = units or column.units
-    if "standard_name" in attributes:
-        column.labels += (str(attributes["standard_name"]),)
     if column.numeric and column.values is not None:
+        cf.blank_invalid(column, attributes, variable.encoding)
         if str(attributes.get("positive", "")).lower() == "up":
             column.values = -column.values
         blank_fills(column, declared=[])
     return column
+
+
+def _dates(name: str, values: np.ndarray, units: str | None, calendar: str) -> Column:
+    """Times that cannot be decoded stay numbers, and are an error only if they are used."""
+    if values.dtype.kind == "f":
+        values = np.where(np.abs(values) < _UNWRITTEN, values, np.nan)
+    try:
+        column = Column(name, decode_cf(values, units, calendar), labels=(name,))
+    except (ValueError, OverflowError, TypeError):
+        return Column(name, values.astype(float), f"{units} in the calendar {calendar}", labels=(name,))
+    if values.dtype == np.float32 and np.isfinite(values).any():
+        column.resolution = float(np.spacing(np.nanmax(np.abs(values)))) * days_per_unit(str(units))
+    return column
+
+
+def tables_from_tree(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
+    return [table for node in tree.subtree for table in tables_from_dataset(node.to_dataset(), source, reading)]
 
 
 def tables_from_dataset(dataset: xr.Dataset, source: str, reading: Reading) -> list[Table]:
@@ -87,19 +98,56 @@ def tables_from_dataset(dataset: xr.Dataset, source: str, reading: Reading) -> l
             f"{source} holds over {MAX_VALUES:,} values. Cut out the place and period that you need."
         )
     spare = [name for name, size in dataset.sizes.items() if size == 1 and name in _LIBBI_DIMENSIONS]
-    dataset = dataset.squeeze(spare, drop=True)
+    dataset = _unragged(dataset.squeeze(spare, drop=True), source)
+    bounds = {_bounds_of(variable) for variable in dataset.variables.values()}
     by_dimensions: dict[frozenset[Hashable], list[Hashable]] = defaultdict(list)
     for name, variable in dataset.data_vars.items():
-        by_dimensions[frozenset(variable.dims)].append(name)
-    return [_table_of(dataset, names, source, reading) for names in by_dimensions.values()]
+        if name not in bounds:
+            by_dimensions[frozenset(variable.dims)].append(name)
+    tables = [_table_of(dataset, names, source, reading) for names in by_dimensions.values()]
+    for name in sorted(bounds & dataset.variables.keys()) if tables else ():
+        tables[0].set_aside.append(Column(name, None, use=Use("unused", "the bounds of a coordinate's cells")))
+    return tables
+
+
+def _bounds_of(variable: xr.Variable) -> str:
+    return str(variable.attrs.get("bounds") or variable.encoding.get("bounds") or "")
+
+
+def _unragged(dataset: xr.Dataset, source: str) -> xr.Dataset:
+    """CF's ragged arrays list each station once. Its variables are repeated here for each of its samples."""
+    for name in list(dataset.variables):
+        variable = dataset.variables[name]
+        samples, stations = (variable.attrs.get(key) for key in ("sample_dimension", "instance_dimension"))
+        if variable.ndim != 1 or (samples or stations) not in dataset.dims:
+            continue
+        if samples:
+            stations, counts = variable.dims[0], np.nan_to_num(variable.values).astype(int)
+            if counts.sum() != dataset.sizes[samples]:
+                raise InputError(
+                    f"{source}: the counts in '{name}' do not add up to the length of '{samples}'."
+                )
+            index = np.repeat(np.arange(len(counts)), counts)
+        else:
+            samples, index = variable.dims[0], variable.values.astype(int)
+        numbered = (
+            dataset if stations in dataset.coords else dataset.assign_coords({stations: dataset[stations]})
+        )
+        repeated = numbered.drop_vars([name]).isel({stations: xr.Variable(samples, index)})
+        return _unragged(repeated, source)
+    return dataset
 
 
 def _coordinates_of(dataset: xr.Dataset, names: list[Hashable]) -> list[Hashable]:
-    """The other variables that say when and where the values of these were taken."""
+    """The other variables that say when and where the values of these were taken, or judge them."""
     dimensions = set(dataset[names[0]].dims)
+    ancillary = " ".join(str(dataset[name].attrs.get("ancillary_variables", "")) for name in names).split()
     coordinates = []
     for name, variable in dataset.variables.items():
-        locates = name in dataset.coords or str(name).lower().startswith(_COORDINATE_PREFIXES)
+        is_named = str(name).lower().startswith(_COORDINATE_PREFIXES) or name in (*ancillary, *argo.LOCATING)
+        is_label = variable.ndim > 0 and variable.dtype.kind in "OSUM"
+        is_declared = cf.stands_for(variable.attrs) or " since " in str(variable.attrs.get("units", ""))
+        locates = name in dataset.coords or is_named or is_label or is_declared
         if locates and name not in names and set(variable.dims) <= dimensions:
             coordinates.append(name)
     return coordinates
@@ -108,52 +156,46 @@ def _coordinates_of(dataset: xr.Dataset, names: list[Hashable]) -> list[Hashable
 def _table_of(dataset: xr.Dataset, names: list[Hashable], source: str, reading: Reading) -> Table:
     """Variables that share their dimensions, with their coordinates, as a row for each element."""
     sizes = dict(dataset[names[0]].sizes)
-    shape = tuple(sizes.values())
     included = [*_coordinates_of(dataset, names), *names]
     columns = []
     for name in included:
-        repeated = dataset.variables[name].set_dims(sizes).transpose(*sizes)
-        columns.append(column_from_variable(str(name), repeated, reading))
+        variable = dataset.variables[name]
+        column = centred(column_from_variable(str(name), variable, reading), variable, dataset, reading)
+        if variable.dims != tuple(sizes):
+            elements = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
+            column = column.select(elements.set_dims(sizes).transpose(*sizes).values.ravel())
+            column.implied = name in dataset.data_vars and name not in names  # it has a table of its own
+        column.is_dimension = name in sizes and len(sizes) > 1
+        columns.append(column)
     if len(sizes) > 1:
         # A dimension with no coordinate is numbered, so that --where can select along it.
-        for dimension, index in zip(sizes, np.indices(shape), strict=True):
+        for dimension, index in zip(sizes, np.indices(tuple(sizes.values())), strict=True):
             if dimension not in included:
-                columns.append(Column(str(dimension), index.ravel().astype(float), labels=("index",)))
-    rows = np.arange(int(np.prod(shape)))
-    return Table(source, columns, rows, "element")
+                columns.append(Column(str(dimension), index.ravel().astype(float), is_dimension=True))
+    table = Table(source, columns, np.arange(dataset[names[0]].size), "element")
+    cf.declare(columns, {str(name): dataset.variables[name].attrs for name in included})
+    if argo.is_argo(dataset):
+        argo.declare(table, dataset)
+    return table
 
 
-def tables_from_tree(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
-    """The tables of every group. A stored run gives only its observations and its inputs."""
-    if "observed_data" in tree.children:
-        for message in json.loads(tree.attrs.get("warned_of_data", "[]")):
-            remember(message, of_data=True)
-        return _run_observations(tree, source, reading) + _run_inputs(tree, source, reading)
-    tables = []
-    for node in tree.subtree:
-        tables += tables_from_dataset(node.to_dataset(), source, reading)
-    return tables
-
-
-def _run_observations(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
-    """A stored run marks its censored values in a variable of their own."""
-    tables = tables_from_dataset(tree["observed_data"].to_dataset(), source, reading)
-    for table in tables:
-        for column in table.columns:
-            marks = table.find([f"{column.name}_censored"])
-            if marks is not None:
-                column.censored = table.numbers(marks) == 1
-    return tables
-
-
-def _run_inputs(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
-    """The forcing that a run was stored with, marked so that it is not taken for observations."""
-    if "constant_data" not in tree.children:
-        return []
-    inputs = tree["constant_data"]
-    tables = tables_from_dataset(inputs.to_dataset(), source, reading)
-    for table in tables:
-        table.is_run_input = True
-        table.from_climatology = bool(inputs.attrs.get("climatology"))
-        table.place_of_climatology = stored_place(tree)
-    return tables
+def centred(column: Column, variable: xr.Variable, dataset: xr.Dataset, reading: Reading) -> Column:
+    """A mean over an interval is often stamped at one end of it. Its time is then put in the middle."""
+    bounds = dataset.variables.get(_bounds_of(variable))
+    is_mean = not any(
+        "time: point" in str(other.attrs.get("cell_methods")) for other in dataset.variables.values()
+    )
+    if bounds is None or column.values is None or not column.dated or not is_mean:
+        return column
+    inherited = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
+    edges = column_from_variable(column.name, xr.Variable(bounds.dims, bounds.values, inherited), reading)
+    if edges.values is None or not edges.dated or bounds.shape != (*variable.shape, 2):
+        return column
+    days, (starts, ends) = to_days(column.values), np.sort(to_days(edges.values).reshape(-1, 2)).T
+    if not np.isfinite(days + starts + ends).all():
+        return column
+    column.interval_ends = from_days(ends)
+    if ((days == starts) | (days == ends)).all() and (starts < ends).any():
+        column.values = from_days((starts + ends) / 2)
+        column.notes.append("the middles of their bounds")
+    return column

@@ -1,33 +1,25 @@
 """Rows of cells as text, before anything is known of their meaning."""
 
-import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
-from torchbgc.data.cells import NUMBER
-
-#: A statement such as 'missing value = -999' or '/missing=-9999'.
-_FILL_STATEMENT = re.compile(
-    r"(?:missing|fill|no_?data|bad)[ _]?(?:values?|data|flag)?\"?\s*(?:[=:,]|is)\s*([-+\d.eE]+)", re.I
-)
+#: The line that a row starts on, and its cells. It is a bare tuple, since there may be millions.
+Row: TypeAlias = tuple[int, list[str]]
 
 
 @dataclass
 class Sheet:
-    """Rows of cells with their line numbers, and what the comments declared."""
-
-    rows: list[list[str]]
-    lines: list[int]
+    #: They can be gone through once, so that a large file is never held as Python objects.
+    rows: Iterator[Row]
     #: A space stands for any run of spaces and tabs. A spreadsheet has no delimiter.
     delimiter: str = ""
-    #: Comment lines as cells, by line number. A header or a units row may be among them.
+    #: Comment lines as cells, by line number. They gather as the rows are read.
     comments: dict[int, list[str]] = field(default_factory=dict)
-    #: The /name=value lines of a SeaBASS header.
-    keywords: dict[str, str] = field(default_factory=dict)
-    #: The numbers that the comments say mark a missing value.
-    fills: list[float] = field(default_factory=list)
-    #: Whether the last line has no line end, as in a file that was cut short.
-    ends_abruptly: bool = False
-    notes: list[str] = field(default_factory=list)
+    #: The line that the file ends on without a line end, as one that was cut short does.
+    unfinished_line: int | None = None
+    #: Whether the rows begin with a number in quotes, which is how R writes their names.
+    quotes_row_numbers: bool = False
 
     @property
     def spaced(self) -> bool:
@@ -38,9 +30,3 @@ class Sheet:
 def filled_cells(row: list[str]) -> list[str]:
     """The cells that are not blank, stripped."""
     return [cell.strip() for cell in row if cell.strip()]
-
-
-def declared_fills(text: str) -> list[float]:
-    """The numbers that this text says mark a missing value. Zero is never taken for one."""
-    numbers = [float(found) for found in _FILL_STATEMENT.findall(text) if NUMBER.fullmatch(found)]
-    return [number for number in numbers if number != 0]

@@ -20,10 +20,11 @@ from torchbgc.likelihoods.guide.sites import Fitted, exact_site, gaussian_in, ma
 from torchbgc.likelihoods.guide.sketch import Stance, stance_sizes
 from torchbgc.likelihoods.guide.store import Store
 from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.observation import KINDS, MEASURED
 from torchbgc.modelling.values import Row
 from torchbgc.solvers.settings import Solver
 from torchbgc.systems.box.steering import Draws, GuideLayout
-from torchbgc.systems.box.timeline import CENSORED, MEASURED, Timeline
+from torchbgc.systems.box.timeline import Timeline
 
 #: Sigma points lie at least this far apart, beside a coordinate's size. Closer ones would see only rounding.
 _CLOSEST = 1e-4
@@ -222,10 +223,10 @@ class Sweeps:
             total = self.bench.full(1, 1, 0.0)
             for column, name, coordinate in self._variables():
                 kind, y = self.host.observed(row, column)
-                for wanted in np.intersect1d([MEASURED, CENSORED], self._kinds[:, column]).tolist():
+                for wanted in np.intersect1d(KINDS, self._kinds[:, column]).tolist():
                     for _ in self.bench.only_if(kind == wanted):
                         with self.bench.routine():
-                            site, log_density = self._fitted(name, coordinate, y, wanted == CENSORED)
+                            site, log_density = self._fitted(name, coordinate, y, wanted)
                             algebra.correct(self.law, coordinate, site)
                             total[0, 0] = total[0, 0] + log_density
                             for place, value in enumerate(site):
@@ -238,7 +239,7 @@ class Sweeps:
             if self._kinds[:, column].any():
                 yield column, name, self.coordinates.places.index(self.equations.states.index(name))
 
-    def _fitted(self, name: str, coordinate: int, y: Tensor, censored: bool) -> Fitted:
+    def _fitted(self, name: str, coordinate: int, y: Tensor, kind: int) -> Fitted:
         """Any other state that the observation reads is held at its mean."""
         host = self.host
         u = [host.narrowed(entry) for entry in self.law.mean.entries()]
@@ -247,7 +248,7 @@ class Sweeps:
         variance = self.law.covariance[coordinate, coordinate]
 
         error = gaussian_in(self.equations.observations[name], name, self.coordinates.logarithmic[coordinate])
-        if error is not None and not censored:
+        if error is not None and kind == MEASURED:
             _, state, v = self.equations.predict(name, x, host.p)
             return exact_site(error, host.widened(y), host.widened(error.spread(v, state)), mean, variance)
 
@@ -255,7 +256,7 @@ class Sweeps:
             moved = list(x)
             moved[self.coordinates.places[coordinate]] = self.coordinates.state(coordinate, host.narrowed(at))
             prediction = self.equations.predict(name, moved, host.p)
-            return host.widened(prediction.log_cdf(y) if censored else prediction.log_prob(y))
+            return host.widened(prediction.log_term(y, kind))
 
         return matched_site(self.bench, log_density, mean, variance)
 

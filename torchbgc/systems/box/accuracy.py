@@ -114,7 +114,8 @@ def _log_likelihood(system: BoxSystem, parameters: Tensor, paths: Tensor) -> Ten
         prediction = system.equations.predict(name, states, parameters.T.unbind())
         values = parameters.new_tensor(series.values)[:, None]
         censored = torch.tensor(series.censored)[:, None] if series.censored.any() else None
-        total = total + prediction.log_likelihood(values, censored).sum(0)
+        above = None if series.above is None else torch.tensor(series.above)[:, None]
+        total = total + prediction.log_likelihood(values, censored, above).sum(0)
     return total
 
 

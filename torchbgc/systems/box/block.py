@@ -16,13 +16,14 @@ from torchbgc.kernels.matrices import Count
 from torchbgc.kernels.members import Members
 from torchbgc.kernels.philox import CounterNoise, Stream
 from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.observation import KINDS
 from torchbgc.modelling.values import Row
 from torchbgc.solvers.in_a_kernel import integrate
 from torchbgc.solvers.interval import Interval
 from torchbgc.solvers.settings import Solver
 from torchbgc.solvers.stepping import Stepper, is_sound
 from torchbgc.systems.box.steering import Dice, Steered
-from torchbgc.systems.box.timeline import CENSORED, CLOSES, MEASURED, OPENS
+from torchbgc.systems.box.timeline import CLOSES, OPENS
 
 
 class Block:
@@ -201,10 +202,10 @@ class Block:
             entry = row * len(observations) + column
             kind = k.buffer("kinds", "i64")[entry]
             y = k.buffer("values")[entry]  # out here, so that a tile works on it once
-            for wanted in np.intersect1d([MEASURED, CENSORED], kinds[:, column]).tolist():
+            for wanted in np.intersect1d(KINDS, kinds[:, column]).tolist():
                 with k.when(kind == wanted):
                     prediction = self.equations.predict(name, self.get(), self.p)
-                    term = prediction.log_prob(y) if wanted == MEASURED else prediction.log_cdf(y)
+                    term = prediction.log_term(y, wanted)
                     total.set(total.get() + k.constant(term).cast("f64"))
         result = total.get()
         if isinstance(self.equations, Steered):

@@ -16,12 +16,13 @@ from torch import Tensor
 
 from torchbgc.kernels.philox import random_source
 from torchbgc.modelling.noise import SourceNoise
-from torchbgc.modelling.observation import Prediction
+from torchbgc.modelling.observation import ABOVE, BELOW, Prediction
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import as_array
 from torchbgc.results.misfit import Z_95, Compared, Comparison, misfit
 from torchbgc.systems.base import Paths
 from torchbgc.systems.box.system import BoxSystem
+from torchbgc.systems.box.timeline import Series
 
 #: The most states to compare at a time, which is 32 MB in float64.
 _NUMBERS_AT_ONCE = 2**22
@@ -65,9 +66,7 @@ def compare(
             _, here, in_batch = np.intersect1d(timeline.rows[name], rows, return_indices=True)
             if len(here):
                 prediction = box.equations.predict(name, list(states[in_batch].double().unbind(1)), p)
-                tables[name][:, here] = _compared(
-                    prediction, series.values[here], series.censored[here], source
-                )
+                tables[name][:, here] = _compared(prediction, series.select(here), source)
     return [
         Compared(name, series.values, series.censored, series.times, timeline.origin, Comparison(*tables[name]))
         for name, series in timeline.observations.items()
@@ -85,12 +84,12 @@ def forecast_misfit(box: BoxSystem, paths: Paths, seed: int) -> Findings:
     return Findings(problems=[f"{words} {advice}" for words in found], checks=["fit"])
 
 
-def _compared(
-    prediction: Prediction, values: np.ndarray, censored: np.ndarray, source: np.random.Generator
-) -> Comparison:
+def _compared(prediction: Prediction, series: Series, source: np.random.Generator) -> Comparison:
     """The prediction is of [values, members]."""
     from scipy.special import ndtri
 
+    values = series.values
+    lay_below, lay_above = series.kinds == BELOW, series.kinds == ABOVE
     state = prediction.state
     drawn = prediction.sample(SourceNoise(source, like=state))
     replicas = np.sort(as_array(torch.where(state.isnan(), math.nan, drawn)), axis=1)  # NaN sorts last
@@ -99,10 +98,10 @@ def _compared(
         replicas[np.arange(len(values)), np.round(level * (sound - 1)).astype(int)]
         for level in (0, 0.025, 0.5, 0.975, 1)
     )
-    at_or_below = (replicas <= values[:, None]).sum(1) / sound
-    at_or_above = np.where(censored, 1, (replicas >= values[:, None]).sum(1) / sound)
+    at_or_below = np.where(lay_above, 1, (replicas <= values[:, None]).sum(1) / sound)
+    at_or_above = np.where(lay_below, 1, (replicas >= values[:, None]).sum(1) / sound)
     rank = (at_or_below + 1 - at_or_above) / 2
-    above = (values > median) & ~censored
+    above = (values > median) & ~lay_below | lay_above
     tail = np.minimum(at_or_below, at_or_above).clip(max=0.5)
 
     def from_median(x: np.ndarray, logarithmic: np.ndarray | bool) -> np.ndarray:
@@ -112,14 +111,15 @@ def _compared(
         positive = prediction.observation.positive & (low > 0)
         edge = np.where(above, high, low)
         distance = Z_95 * from_median(values, positive) / from_median(edge, positive)
-        distance = np.where(censored & (values >= median) | (values == median), 0, distance)
+        holds_median = lay_below & (values >= median) | lay_above & (values <= median) | (values == median)
+        distance = np.where(holds_median, 0, distance)
 
         towards_zero = positive & ~above
         reach = from_median(values, towards_zero)
         outermost = from_median(np.where(above, most, least), towards_zero)
         by_replicas = _extrapolated(reach, from_median(edge, towards_zero), outermost, -ndtri(1 / (sound + 1)))
         length = np.where(towards_zero, values * reach, reach)
-        by_density = _score_by_density(prediction, values, censored, length, sound)
+        by_density = _score_by_density(prediction, series, length, sound)
         size = np.where(tail > 0, -ndtri(tail), np.fmin(by_replicas, by_density))
 
     side = np.where(sound < _FEWEST_REPLICAS, np.nan, np.where(above, 1, -1))
@@ -136,17 +136,17 @@ def _extrapolated(reach: np.ndarray, edge: np.ndarray, outermost: np.ndarray, sc
 
 
 def _score_by_density(
-    prediction: Prediction, values: np.ndarray, censored: np.ndarray, length: np.ndarray, sound: np.ndarray
+    prediction: Prediction, series: Series, length: np.ndarray, sound: np.ndarray
 ) -> np.ndarray:
     """A tail holds at most its density times its `length` from the median, if no heavier than Cauchy's."""
     from scipy.special import ndtri_exp
 
-    y = prediction.state.new_tensor(values)[:, None]
+    y = prediction.state.new_tensor(series.values)[:, None]
 
     def averaged(log_terms: Tensor) -> np.ndarray:
         return as_array(torch.where(log_terms.isnan(), -math.inf, log_terms).logsumexp(1)) - np.log(sound)
 
     log_tail = averaged(prediction.log_prob(y)) + np.log(length)
-    if censored.any():
-        log_tail = np.where(censored, averaged(prediction.log_cdf(y)), log_tail)
+    for kind in np.intersect1d([BELOW, ABOVE], series.kinds).tolist():
+        log_tail = np.where(series.kinds == kind, averaged(prediction.log_term(y, kind)), log_tail)
     return -ndtri_exp(np.minimum(log_tail, math.log(0.5)))

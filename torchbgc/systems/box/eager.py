@@ -20,7 +20,7 @@ from torchbgc.solvers.settings import TORCHDIFFEQ, Solver
 from torchbgc.solvers.stepping import Stepper, is_sound
 from torchbgc.systems.box.propagator import Ensemble, Propagator, Recording
 from torchbgc.systems.box.steering import Dice, Reader, Steered
-from torchbgc.systems.box.timeline import CLOSES, MEASURED, MISSING, OPENS, Timeline
+from torchbgc.systems.box.timeline import CLOSES, MISSING, OPENS, Timeline
 
 
 class EagerPropagator(Propagator):
@@ -137,7 +137,7 @@ class EagerPropagator(Propagator):
             if kind != MISSING:
                 prediction = self.equations.predict(name, list(ensemble.states), p)
                 y = self.values[row, column]
-                total = total + (prediction.log_prob(y) if kind == MEASURED else prediction.log_cdf(y))
+                total = total + prediction.log_term(y, int(kind))
         if isinstance(self.equations, Steered):
             x = list(ensemble.states)
             twist = self.equations.twist(_reader(ensemble.guide), row, len(self.times), x)

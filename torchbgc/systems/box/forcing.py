@@ -7,42 +7,51 @@ import pandas as pd
 
 from torchbgc.data.clock import Clock
 from torchbgc.data.forcing import check_coverage, from_climatology, to_grid
-from torchbgc.data.observed import not_found
+from torchbgc.data.matching import Wanted, claim, matches
+from torchbgc.data.observed import Found, not_found, reading_note
 from torchbgc.data.options import Reading
+from torchbgc.data.selecting import restricted
 from torchbgc.data.table import Table
-from torchbgc.data.variables import Variable, Wanted, extract, matches, refuse
+from torchbgc.data.variables import Variable, extract, refuse
 from torchbgc.errors import InputError
 from torchbgc.modelling.base import Model
 
 
-def read_forcing(
-    model: Model, tables: Sequence[Table], source: str | None, reading: Reading
-) -> dict[str, Variable]:
-    """The forcing that needs data, from tables that must hold all of it.
-
-    `source` is None if the user gave no forcing and the tables are those of the observations. If any is then
-    absent, the result is empty, and the model runs on its climatology.
-    """
-    needed = {name: forcing for name, forcing in model.forcing.items() if forcing.change_of is None}
-    wanted = [
-        Wanted(name, forcing.units, forcing.aliases, forcing.plausible) for name, forcing in needed.items()
+def wanted_forcing(model: Model) -> list[Wanted]:
+    """The forcing that needs data."""
+    return [
+        Wanted(name, forcing.units, forcing.aliases, forcing.plausible, step=model.step)
+        for name, forcing in model.forcing.items()
+        if forcing.change_of is None
     ]
+
+
+def read_forcing(model: Model, tables: Sequence[Table], source: str, reading: Reading, required: bool) -> Found:
+    """From tables that must hold all of it, if it is `required`.
+
+    It is not if the user gave no forcing and the tables are those of the observations. If any is then absent,
+    the result is empty, and the model runs on its climatology.
+    """
+    wanted = wanted_forcing(model)
     absent = [one.name for one in wanted if not matches(tables, one, reading)]
     if absent:
-        if source:
+        if required:
             raise not_found(tables, source, absent[:1], reading)
-        if any(forcing.climatology is None for forcing in needed.values()):
+        if any(model.forcing[one.name].climatology is None for one in wanted):
             raise InputError(f"{model.name} needs the forcing {', '.join(absent)}. Give a file with --forcing.")
-        return {}
+    if absent or not wanted:
+        return Found({}, note="")
 
+    claim(tables, wanted, reading)
+    tables = restricted(tables, reading, forcing=True)
     found = {}
     for one in wanted:
         variable = extract(tables, one, reading)
-        if variable is not None:
-            found[one.name] = variable
-    for name, variable in found.items():
-        _check_values(variable.frame, name, needed[name].lower)
-    return found
+        if variable is None:
+            raise InputError(f"{source}: --where keeps no row of the forcing {one.name}.")
+        _check_values(variable.frame, one.name, model.forcing[one.name].lower)
+        found[one.name] = variable
+    return Found(found, reading_note(source, found, tables))
 
 
 def _check_values(frame: pd.DataFrame, name: str, lower: float) -> None:

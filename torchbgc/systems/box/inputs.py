@@ -10,15 +10,17 @@ from torchbgc.data import climatology
 from torchbgc.data.clock import Clock, Moment, common_clock
 from torchbgc.data.files import Source, describe_source, read_tables
 from torchbgc.data.forcing import TIME_TOLERANCE, end_of_whole_steps, step_ends
-from torchbgc.data.observed import read_observed, reading_note
+from torchbgc.data.matching import Wanted, check_names, claim
+from torchbgc.data.observed import read_observed
 from torchbgc.data.options import Reading
+from torchbgc.data.selecting import check_selection
 from torchbgc.data.table import Table
-from torchbgc.data.times import require_times
-from torchbgc.data.variables import Variable, Wanted, check_names, require_positive
+from torchbgc.data.times.finding import require_times
+from torchbgc.data.variables import Variable, require_positive
 from torchbgc.errors import InputError, remember, warn
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.equations import Equations
-from torchbgc.systems.box.forcing import gridded_forcing, read_forcing
+from torchbgc.systems.box.forcing import gridded_forcing, read_forcing, wanted_forcing
 from torchbgc.systems.box.timeline import Series, Timeline
 
 #: A longer run is more likely to come from misread times than to be meant, and its grid could fill the memory.
@@ -33,9 +35,8 @@ class _Input(NamedTuple):
     source: str
     tables: Sequence[Table]
     variables: Mapping[str, Variable]
-
-    def note(self) -> str:
-        return reading_note(self.source, self.variables, self.tables)
+    #: How they were read, for the user.
+    note: str
 
     def days(self, clock: Clock) -> list[np.ndarray]:
         """The sorted times of each variable that has values."""
@@ -69,8 +70,7 @@ def build_timeline(
     model = equations.model
     reading = reading or Reading()
     check_names(reading, [*model.observed, *model.forcing])
-    observed = _observed_input(equations, obs, reading)
-    forced = _forcing_input(model, forcing, observed, reading)
+    observed, forced = _read_inputs(equations, obs, forcing, reading)
     climatology_note = _climatology_note(model, forced, surprising=obs is not None and keep_start)
 
     clock = common_clock([*observed.variables.values(), *forced.variables.values()], reading, start)
@@ -82,7 +82,7 @@ def build_timeline(
     grid = step_ends(first, last, model.step)
     series = _series_within(model, observed, span, clock, keep_start)
 
-    notes = [given.note() for given in (observed, forced) if given.variables]
+    notes = [given.note for given in (observed, forced) if given.variables]
     if climatology_note:
         notes.append(climatology_note)
     notes.append(_run_note(observed, series, span, clock))
@@ -116,29 +116,31 @@ def _climatology_note(model: Model, forced: _Input, surprising: bool) -> str | N
     return climatology.record_line(place)
 
 
-def _observed_input(equations: Equations, obs: Source, reading: Reading) -> _Input:
-    """Whichever of the model's observed variables the source holds."""
+def _read_inputs(equations: Equations, obs: Source, forcing: Source, reading: Reading) -> tuple[_Input, _Input]:
+    """The observations, and the forcing from its own source or, if there is none, from theirs."""
+    model = equations.model
+    if forcing is not None and not model.forcing:
+        raise InputError(f"{model.name} takes no forcing, so leave out --forcing.")
+    obs_tables = [] if obs is None else read_tables(obs, reading)
+    forcing_tables = obs_tables if forcing is None else read_tables(forcing, reading, "forcing")
+    if obs is not None or forcing is not None:
+        check_selection([*obs_tables, *forcing_tables], reading)
+
     wanted = []
-    for name, error in equations.model.observed.items():
+    for name, error in model.observed.items():
         declared = equations.declared[name]
         wanted.append(Wanted(name, declared.units, error.aliases, declared.plausible))
     source = describe_source(obs)
     if obs is None:
-        return _Input(source, tables=[], variables={})
-    tables = read_tables(obs, reading)
-    return _Input(source, tables, read_observed(tables, wanted, source, reading))
-
-
-def _forcing_input(model: Model, forcing: Source, observed: _Input, reading: Reading) -> _Input:
-    """From the forcing's own source or, if there is none, from that of the observations."""
-    if forcing is None:
-        variables = read_forcing(model, observed.tables, None, reading)
-        return _Input(observed.source, observed.tables, variables)
-    if not model.forcing:
-        raise InputError(f"{model.name} takes no forcing, so leave out --forcing.")
-    source = describe_source(forcing)
-    tables = read_tables(forcing, reading, "forcing")
-    return _Input(source, tables, read_forcing(model, tables, source, reading))
+        observed = _Input(source, tables=[], variables={}, note="")
+    else:
+        claim([table for table in obs_tables if not table.is_run_input], wanted, reading)
+        if forcing is None:
+            claim(obs_tables, wanted_forcing(model), reading)
+        observed = _Input(source, obs_tables, *read_observed(obs_tables, wanted, source, reading))
+    source = source if forcing is None else describe_source(forcing)
+    found = read_forcing(model, forcing_tables, source, reading, required=forcing is not None)
+    return observed, _Input(source, forcing_tables, *found)
 
 
 def _start_of_inputs(observed: _Input, forced: _Input, clock: Clock, reading: Reading) -> float:
@@ -208,7 +210,7 @@ def _series_within(
         inside = span.holds(times, keep_start)
         if error.positive:
             require_positive(variable.frame[inside], name)
-        whole = Series(times, variable.frame["value"].to_numpy(), variable.frame["censored"].to_numpy())
+        whole = Series(times, *(variable.frame[field].to_numpy() for field in ("value", "censored", "above")))
         series[name] = whole.select(inside)
     if observed.variables and not any(len(kept.times) for kept in series.values()):
         raise InputError(f"{observed.source} has no observation from {clock.span(span.first, span.last)}.")

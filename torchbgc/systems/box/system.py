@@ -15,7 +15,7 @@ from torchbgc.kernels.devices import HOST, Load, is_wide
 from torchbgc.kernels.philox import no_keys
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import CountedNoise, GivenNoise, Noise
-from torchbgc.modelling.observation import NormalError
+from torchbgc.modelling.observation import ABOVE, MEASURED, NormalError
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.modelling.values import Row
 from torchbgc.results.checkpoint import digest
@@ -36,7 +36,7 @@ from torchbgc.systems.base import (
 from torchbgc.systems.box import groups
 from torchbgc.systems.box.backends import make_propagator
 from torchbgc.systems.box.propagator import Propagator
-from torchbgc.systems.box.timeline import CENSORED, Timeline
+from torchbgc.systems.box.timeline import Timeline
 from torchbgc.workers import Workers
 
 #: A guess at the particles that a sampler will choose. They grow with the observed values.
@@ -120,9 +120,11 @@ class BoxSystem:
         for row in timeline.rows_after(number):
             for column in np.flatnonzero(timeline.kinds[row]):
                 value = parameters.new_tensor(timeline.values[row, column])
-                censored = bool(timeline.kinds[row, column] == CENSORED)
+                kind = int(timeline.kinds[row, column])
                 prediction = self.equations.predict(names[column], list(states), list(parameters.T))
-                measurements.append(Measurement(names[column], value, censored, prediction))
+                measurements.append(
+                    Measurement(names[column], value, kind != MEASURED, prediction, kind == ABOVE)
+                )
         return measurements
 
     def simulate(self, parameters: Tensor, keys: Tensor, start: Tensor | None = None) -> Tensor:

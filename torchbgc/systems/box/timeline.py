@@ -6,25 +6,38 @@ from functools import cached_property
 import numpy as np
 
 from torchbgc.data.clock import describe_time
+from torchbgc.modelling.observation import ABOVE, BELOW, MEASURED
 
 #: Flags of a segment: it opens a step, it closes a step.
 OPENS, CLOSES = 1, 2
-#: What an entry of the table of observations is.
-MISSING, MEASURED, CENSORED = 0, 1, 2
+#: The kind of an empty entry in the table of observations.
+MISSING = 0
 #: Times this near the grid, in days, lie on it. A tenth of a second is rounding, and not worth a segment.
 _SNAP = 1e-6
 
 
 @dataclass
 class Series:
-    """The observations of one variable. A censored value is the limit that it lay below."""
+    """The observations of one variable. A censored value is the limit that it lay below, or `above`."""
 
     times: np.ndarray
     values: np.ndarray
     censored: np.ndarray
+    #: None if no value does.
+    above: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.above is not None and not self.above.any():
+            self.above = None
+
+    @property
+    def kinds(self) -> np.ndarray:
+        kinds = np.where(self.censored, BELOW, MEASURED)
+        return kinds if self.above is None else np.where(self.above, ABOVE, kinds)
 
     def select(self, keep: np.ndarray) -> "Series":
-        return Series(self.times[keep], self.values[keep], self.censored[keep])
+        above = None if self.above is None else self.above[keep]
+        return Series(self.times[keep], self.values[keep], self.censored[keep], above)
 
 
 @dataclass
@@ -76,7 +89,7 @@ class Timeline:
             replicate = np.arange(len(segments)) - np.searchsorted(segments, segments)
             rows = self.rows[name] = (np.cumsum(depth) - depth)[segments] + replicate
             self.values[rows, column] = series.values
-            self.kinds[rows, column] = np.where(series.censored, CENSORED, MEASURED)
+            self.kinds[rows, column] = series.kinds
 
     @cached_property
     def forcing_table(self) -> np.ndarray:

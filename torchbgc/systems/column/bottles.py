@@ -1,6 +1,6 @@
 """Bottle samples, their sampling events, and the trajectories that lead to each."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,9 +9,11 @@ import pandas as pd
 
 from torchbgc.data.clock import Clock
 from torchbgc.data.files import Source, describe_source, read_tables
-from torchbgc.data.observed import read_observed, reading_note
+from torchbgc.data.matching import Wanted
+from torchbgc.data.observed import read_observed
 from torchbgc.data.options import Reading
-from torchbgc.data.variables import Variable, Wanted, refuse, require_positive
+from torchbgc.data.selecting import check_selection
+from torchbgc.data.variables import Variable, refuse, refuse_upper_limits, require_positive
 from torchbgc.errors import InputError, warn
 from torchbgc.modelling.column import ColumnModel, Profile
 from torchbgc.systems.column.events import Events, locate_events, number_events
@@ -44,20 +46,26 @@ class Matched:
         return self.table["value"].to_numpy() * np.where(self.table["censored"], 2, 1)
 
 
-def read_bottles(model: ColumnModel, source: Source, reading: Reading) -> Bottles:
-    """Whichever of the model's observed quantities the source holds, with their depths and places."""
+def read_bottles(
+    model: ColumnModel, source: Source, reading: Reading, elsewhere: Collection[str] = ()
+) -> Bottles:
+    """Whichever of the model's observed quantities the source holds, with their depths and places.
+
+    --where may also name what is `elsewhere`, in the forcing.
+    """
     tables = read_tables(source, reading)
+    check_selection(tables, reading, elsewhere)
     where = describe_source(source)
     wanted = [
         Wanted(name, profile.units, profile.aliases, profile.plausible, _PLACES)
         for name, profile in model.observed.items()
     ]
-    found = read_observed(tables, wanted, where, reading)
+    found, note = read_observed(tables, wanted, where, reading)
     if not any(len(variable.frame) for variable in found.values()):
         raise InputError(f"{where} holds no value of {' or '.join(found)}.")
     for name, variable in found.items():
         _check_values(variable.frame, name, model.observed[name], where)
-    return Bottles(found, reading_note(where, found, tables))
+    return Bottles(found, note)
 
 
 def _check_values(frame: pd.DataFrame, name: str, profile: Profile, where: str) -> None:
@@ -66,6 +74,7 @@ def _check_values(frame: pd.DataFrame, name: str, profile: Profile, where: str) 
         raise InputError(f"{where}: found no depth for {name}. Name its column with --map depth=COLUMN.")
     has_depth = (frame["depth"] >= 0).to_numpy()
     refuse(frame, ~has_depth, "has no depth, or a negative one.")
+    refuse_upper_limits(frame, "a water column")
     if profile.logarithmic:
         require_positive(frame, name)
         zero = (frame["value"] == 0).to_numpy()

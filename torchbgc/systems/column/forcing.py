@@ -13,13 +13,15 @@ import xarray as xr
 from torchbgc.data.clock import Clock, Moment
 from torchbgc.data.files import Source, describe_source
 from torchbgc.data.forcing import TIME_TOLERANCE, end_of_whole_steps, step_ends
+from torchbgc.data.formats.cf import everyday_name
+from torchbgc.data.matching import Wanted
 from torchbgc.data.options import Reading
 from torchbgc.data.table import plain
-from torchbgc.data.variables import Variable, Wanted
+from torchbgc.data.variables import Variable
 from torchbgc.errors import InputError
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.systems.column.regridding import FORCING_STEP, Regridder
-from torchbgc.systems.column.sections import Section, open_forcing, read_section
+from torchbgc.systems.column.sections import Section, open_forcing, read_section, selected
 
 FIELDS = {
     wanted.name: wanted
@@ -114,8 +116,8 @@ class ColumnForcing:
 
 def read_sections(source: Source, reading: Reading) -> dict[str, Section]:
     """Each field that the source holds. Only one with a default may be absent, and not if --map names it."""
-    dataset = open_forcing(source)
     where = describe_source(source)
+    dataset = selected(open_forcing(source), where, reading)
     names = _variable_names(dataset)
     sections = {}
     for wanted in FIELDS.values():
@@ -126,7 +128,7 @@ def read_sections(source: Source, reading: Reading) -> dict[str, Section]:
                 _refuse_negative(section, name, where)
             sections[wanted.name] = section
         elif wanted.name not in _DEFAULTS or wanted.name in reading.map:
-            listed = ", ".join(map(str, names.values()))
+            listed = ", ".join(map(str, dict.fromkeys(names.values())))
             raise InputError(
                 f"{where}: found no {wanted.name} among {listed}. Name it with --map {wanted.name}=VARIABLE."
             )
@@ -138,8 +140,11 @@ def read_sections(source: Source, reading: Reading) -> dict[str, Section]:
 
 
 def _variable_names(dataset: xr.Dataset) -> dict[str, Hashable]:
-    """The names that could be fields, by their spelling without case or punctuation."""
-    return {plain(str(name)): name for name in dataset.variables if name not in dataset.dims}
+    """The names that could be fields, by their spelling without case or punctuation, or by CF's."""
+    fields = [name for name in dataset.variables if name not in dataset.dims]
+    declared = {everyday_name(dataset[name].attrs) or "": name for name in reversed(fields)}
+    declared.pop("", None)
+    return declared | {plain(str(name)): name for name in fields}
 
 
 def _find_variable(names: Mapping[str, Hashable], wanted: Wanted, reading: Reading) -> Hashable | None:

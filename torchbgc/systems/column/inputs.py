@@ -7,13 +7,14 @@ import pandas as pd
 
 from torchbgc.data.clock import Clock, common_clock
 from torchbgc.data.files import describe_source
-from torchbgc.data.variables import check_names
+from torchbgc.data.matching import check_names
 from torchbgc.errors import InputError, ModelError
 from torchbgc.modelling.checks import place_of
 from torchbgc.modelling.column import ColumnModel, Profile
 from torchbgc.systems.base import Provenance
 from torchbgc.systems.column.bottles import Matched, bottle_table, match, read_bottles
 from torchbgc.systems.column.forcing import FIELDS, ColumnForcing, column_forcing, read_sections
+from torchbgc.systems.column.sections import open_forcing
 from torchbgc.systems.column.trajectories import BUNDLES, subpolar_trajectories
 from torchbgc.systems.inputs import Inputs
 
@@ -42,7 +43,11 @@ def read_column(
             raise ModelError(f"{place_of(type(model))}\nIn a column, observed['{name}'] must be a Profile.")
     reading = inputs.reading
     check_names(reading, [*model.observed, *FIELDS])
-    observed, note = ({}, "") if inputs.obs is None else read_bottles(model, inputs.obs, reading)
+    in_forcing = []
+    if reading.where and inputs.forcing is not None:
+        fields = open_forcing(inputs.forcing)
+        in_forcing = [str(name) for name in (*fields.variables, *fields.dims)]
+    observed, note = ({}, "") if inputs.obs is None else read_bottles(model, inputs.obs, reading, in_forcing)
 
     source = inputs.obs if inputs.forcing is None else inputs.forcing
     source_name = describe_source(source)

@@ -1,6 +1,7 @@
 """One field of a water column's forcing, on its own times and depths, read from a Dataset."""
 
 import os
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -10,12 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from torchbgc.data.files import Source, is_netcdf, load_netcdf, locate
-from torchbgc.data.formats.netcdf import column_from_variable
+from torchbgc.data.formats.cf import stands_for
+from torchbgc.data.formats.netcdf import centred, column_from_variable
+from torchbgc.data.matching import Wanted
 from torchbgc.data.options import Reading
+from torchbgc.data.places import PLACES
+from torchbgc.data.selecting import rows_that_meet
 from torchbgc.data.table import Table, plain
-from torchbgc.data.times import require_times
-from torchbgc.data.variables import PLACES, Variable, Wanted, in_model_units
-from torchbgc.errors import InputError
+from torchbgc.data.times.finding import require_times
+from torchbgc.data.variables import Variable, in_model_units
+from torchbgc.errors import InputError, unknown, warn
 
 Role = Literal["time", "trajectory", "depth"]
 #: What a dimension can stand for, in the order of a section's axes.
@@ -67,6 +72,36 @@ def open_forcing(source: Source) -> xr.Dataset:
     return opened
 
 
+def selected(dataset: xr.Dataset, source: str, reading: Reading) -> xr.Dataset:
+    """The stations or trajectories that --where keeps. A column needs all its times and depths."""
+    for name, condition in reading.where.items():
+        key = next((key for key in (*dataset.variables, *dataset.dims) if plain(str(key)) == plain(name)), None)
+        if key is None or dataset[key].ndim != 1 or dataset[key].size == 1:
+            continue
+        (dimension,) = dataset[key].dims
+        if _role(dataset, dimension, reading) == "depth" or _is_time(dataset, dimension, reading):
+            continue
+        column = column_from_variable(str(key), dataset[key].variable, reading)
+        keep = rows_that_meet(
+            Table(source, [column], np.arange(dataset[key].size), "element"), column, condition
+        )
+        if not keep.any():
+            raise InputError(
+                f"{source}: --where keeps no row. {unknown(name, condition, column.levels.labels)}"
+            )
+        dataset = dataset.isel({dimension: keep})
+    return dataset
+
+
+def _is_time(dataset: xr.Dataset, dimension: Hashable, reading: Reading) -> bool:
+    coordinate = dataset[dimension]
+    is_named = (
+        bool(re.search(r"time|date|day|month|^t$", plain(str(dimension))))
+        or reading.map.get("time") == dimension
+    )
+    return is_named or coordinate.dtype.kind == "M" or " since " in str(coordinate.attrs.get("units", ""))
+
+
 def read_section(dataset: xr.Dataset, name: Hashable, wanted: Wanted, source: str, reading: Reading) -> Section:
     """The variable of this name, in the model's units, sorted by time and depth, with no value missing."""
     array = dataset[name]
@@ -82,7 +117,7 @@ def read_section(dataset: xr.Dataset, name: Hashable, wanted: Wanted, source: st
     if "depth" in dimensions:
         section = _with_depths(section, dataset[dimensions["depth"]].variable, source, reading)
     if "time" in dimensions:
-        section = _with_times(section, dataset[dimensions["time"]].variable, source, reading)
+        section = _with_times(section, dataset, dimensions["time"], source, reading)
     if not len(section.values) or np.isnan(section.values).any():
         raise InputError(f"{source}: '{name}' is missing for a whole trajectory or profile at every time.")
     return section
@@ -97,7 +132,8 @@ def _role(dataset: xr.Dataset, dimension: Hashable, reading: Reading) -> Role:
     name = plain(str(dimension))
     if name.startswith(PLACES["trajectory"]):
         return "trajectory"
-    if "positive" in dataset[dimension].attrs or name.startswith(_DEPTH_PREFIXES):
+    attributes = dataset[dimension].attrs
+    if "positive" in attributes or stands_for(attributes) == "depth" or name.startswith(_DEPTH_PREFIXES):
         return "depth"
     return "time"
 
@@ -135,11 +171,16 @@ def _with_depths(section: Section, coordinate: xr.Variable, source: str, reading
     return replace(section, values=filled.to_numpy().reshape(section.values.shape), depths=depths[order])
 
 
-def _with_times(section: Section, coordinate: xr.Variable, source: str, reading: Reading) -> Section:
+def _with_times(
+    section: Section, dataset: xr.Dataset, dimension: Hashable, source: str, reading: Reading
+) -> Section:
     """Sort by time, and drop the times at which any value is missing."""
-    column = column_from_variable("time", coordinate, reading)
+    coordinate = dataset[dimension].variable
+    column = centred(column_from_variable("time", coordinate, reading), coordinate, dataset, reading)
     table = Table(source, [column], np.arange(len(section.values)), "element")
     times = require_times(table, replace(reading, map={}))  # the column is called time, whatever --map says
+    for caution in times.cautions:
+        warn(caution, of_data=True)
     order = np.argsort(times.days)
     complete = np.isfinite(section.values[order]).all(axis=(1, 2))
     kept = order[complete]

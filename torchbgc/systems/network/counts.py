@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from torchbgc.data.clock import Clock
-from torchbgc.data.files import Source, describe_source, read_tables
 from torchbgc.data.forcing import check_coverage
-from torchbgc.data.observed import not_found, read_observed, reading_note
+from torchbgc.data.matching import Wanted, claim
+from torchbgc.data.observed import not_found, read_observed
 from torchbgc.data.options import Reading
-from torchbgc.data.variables import Variable, Wanted, extract, refuse, require_positive
+from torchbgc.data.selecting import restricted
+from torchbgc.data.table import Table
+from torchbgc.data.variables import Variable, extract, refuse, refuse_upper_limits, require_positive
 from torchbgc.errors import InputError
+from torchbgc.modelling.network import storable
 from torchbgc.systems.network.names import positions
 from torchbgc.systems.network.network import DAYS_PER_WEEK, Network, first_days, week_of
 
@@ -32,12 +35,14 @@ class Counts(NamedTuple):
     note: str
 
 
-def read_counts(source: Source, reading: Reading) -> Counts:
+def wanted_covariates(names: Sequence[str]) -> list[Wanted]:
+    return [Wanted(name, aliases=(storable(name),), places=("site",)) for name in names]
+
+
+def read_counts(tables: Sequence[Table], where: str, reading: Reading) -> Counts:
     """The counts in a source. Each needs a site, and must be positive or censored."""
-    tables = read_tables(source, reading)
-    where = describe_source(source)
     found = read_observed(tables, [DENSITY], where, reading)
-    density = found[DENSITY.name]
+    density = found.variables[DENSITY.name]
     frame = density.frame
     if "site" not in frame:
         raise InputError(f"{where}: found no column of sites. Name it with --map site=COLUMN.")
@@ -45,7 +50,8 @@ def read_counts(source: Source, reading: Reading) -> Counts:
         raise InputError(f"{where} holds no counts.")
     refuse(frame, frame["site"].isin(["", "nan"]).to_numpy(), "has no site.")
     require_positive(frame, DENSITY.name)
-    return Counts(density, reading_note(where, found, tables))
+    refuse_upper_limits(frame, "a bloom model")
+    return Counts(density, found.note)
 
 
 def with_counts(network: Network, counts: Variable, clock: Clock) -> Network:
@@ -72,19 +78,21 @@ def with_covariates(network: Network, covariates: Mapping[str, np.ndarray]) -> N
 
 
 def read_covariates(
-    network: Network, names: Sequence[str], source: Source, clock: Clock, reading: Reading
+    network: Network, names: Sequence[str], tables: Sequence[Table], where: str, clock: Clock, reading: Reading
 ) -> Network:
     """The network with the covariates of these names, read for every week and polygon."""
-    if source is None:
+    if not tables:
         raise InputError(
             f"The covariates {', '.join(names)} are needed for every week. Give them with --forcing."
         )
-    tables = read_tables(source, reading, "forcing")
+    wanted = wanted_covariates(names)
+    claim(tables, wanted, reading)
+    tables = restricted(tables, reading, forcing=True)
     covariates = {}
-    for name in names:
-        variable = extract(tables, Wanted(name, places=("site",)), reading)
+    for name, one in zip(names, wanted, strict=True):
+        variable = extract(tables, one, reading)
         if variable is None or not len(variable.frame):
-            raise not_found(tables, describe_source(source), [name], reading)
+            raise not_found(tables, where, [name], reading)
         means = _weekly_means(variable, network.waterways.names, clock)
         covariates[name] = _on_weeks(means, network, f"The covariate {name} in {variable.source}", reading)
     return with_covariates(network, covariates)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from torchbgc.modelling.network import storable
 from torchbgc.results.findings import Groups
 from torchbgc.results.groups import Array, DrawAxes, as_array, time_axis
 from torchbgc.systems.network.network import Network
@@ -24,7 +25,7 @@ def input_groups(network: Network) -> Groups:
     constant = _weekly(network)
     fields = {"residency": network.residency, "retention": network.retention, **network.covariates}
     for name, values in fields.items():
-        constant[name] = (("time", "polygon"), values[1:])
+        constant[storable(name)] = (("time", "polygon"), values[1:])
     constant["in_season"] = ("time", network.in_season[1:].astype("int8"))
     groups = {"network": network.waterways.to_dataset(), "constant_data": constant}
 

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchbgc.data.clock import Clock, Moment, common_clock
-from torchbgc.data.files import Source, is_netcdf, load_netcdf, locate
-from torchbgc.data.variables import Variable, check_names
+from torchbgc.data.files import Source, describe_source, is_netcdf, load_netcdf, locate, read_tables
+from torchbgc.data.matching import check_names, claim
+from torchbgc.data.selecting import check_selection
+from torchbgc.data.variables import Variable
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
 from torchbgc.modelling.network import NetworkModel
@@ -20,6 +22,7 @@ from torchbgc.systems.network.counts import (
     NO_COUNTS,
     read_counts,
     read_covariates,
+    wanted_covariates,
     with_counts,
     with_covariates,
 )
@@ -49,7 +52,15 @@ def read_network(
         raise InputError(
             "--forcing holds covariates. Name those to use, as in --option covariates=temperature."
         )
-    counts, note = (None, "") if inputs.obs is None else read_counts(inputs.obs, reading)
+    source = inputs.obs if inputs.forcing is None else inputs.forcing
+    obs_tables = [] if inputs.obs is None else read_tables(inputs.obs, reading)
+    tables = obs_tables if inputs.forcing is None else read_tables(inputs.forcing, reading, "forcing")
+    if source is not None:
+        check_selection([*obs_tables, *tables], reading)
+    claim(tables, wanted_covariates(model.covariates), reading)
+    counts, note = (
+        (None, "") if inputs.obs is None else read_counts(obs_tables, describe_source(inputs.obs), reading)
+    )
     start = _DEFAULT_START if inputs.start is None and counts is None else inputs.start
     clock = common_clock([counts] if counts else [], reading, start)
     if earlier:
@@ -76,11 +87,12 @@ def read_network(
     if counts:
         network = with_counts(network, counts, clock)
     if model.covariates:
-        source = inputs.obs if inputs.forcing is None else inputs.forcing
         if source is None and not earlier:
             network = _made_up_covariates(network, model.covariates)
         else:
-            network = read_covariates(network, model.covariates, source, clock, reading)
+            network = read_covariates(
+                network, model.covariates, tables, describe_source(source), clock, reading
+            )
 
     notes = [note] if note else []
     notes += _described(network, counts)

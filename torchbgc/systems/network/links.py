@@ -9,10 +9,12 @@ import pandas as pd
 from torchbgc.data.clock import Clock
 from torchbgc.data.dates import EPOCH
 from torchbgc.data.files import Source, describe_source, read_tables
+from torchbgc.data.matching import Wanted
 from torchbgc.data.options import Reading
+from torchbgc.data.selecting import column_names
 from torchbgc.data.table import Column, Table
-from torchbgc.data.times import find_times
-from torchbgc.data.variables import Wanted, column_names, in_model_units
+from torchbgc.data.times.finding import find_times
+from torchbgc.data.variables import in_model_units
 from torchbgc.errors import InputError
 from torchbgc.systems.network.names import SITE_HEADERS, distinct_sites, listed, positions
 from torchbgc.systems.network.network import Waterways, week_of

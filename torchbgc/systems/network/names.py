@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from torchbgc.data.variables import PLACES
+from torchbgc.data.places import PLACES
 from torchbgc.errors import InputError
 
 #: What files call the column or the property that holds a site's name.

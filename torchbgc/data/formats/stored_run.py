@@ -1,0 +1,51 @@
+"""A result of torchbgc's own as tables: its observations, and the forcing that it ran on."""
+
+import json
+
+import xarray as xr
+
+from torchbgc.data.climatology import stored_place
+from torchbgc.data.formats.netcdf import tables_from_dataset
+from torchbgc.data.options import Reading
+from torchbgc.data.table import Table, Use
+from torchbgc.errors import remember
+
+#: What a variable `X_censored` holds for a value that is a limit.
+BELOW, ABOVE = 1, 2
+
+
+def is_stored_run(tree: xr.DataTree) -> bool:
+    return "observed_data" in tree.children
+
+
+def tables_from_run(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
+    for message in json.loads(tree.attrs.get("warned_of_data", "[]")):
+        remember(message, of_data=True)
+    tables = _observations(tree, source, reading) + _inputs(tree, source, reading)
+    for table in tables:
+        table.is_stored = True
+    return tables
+
+
+def _observations(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
+    tables = tables_from_dataset(tree["observed_data"].to_dataset(), source, reading)
+    for table in tables:
+        by_name = {column.name: column for column in table.columns}
+        for name, column in by_name.items():
+            if marks := by_name.get(f"{name}_censored"):
+                column.below, column.above = (table.numbers(marks) == side for side in (BELOW, ABOVE))
+                marks.use = Use("flag", f"the values of '{name}' that are limits")
+    return tables
+
+
+def _inputs(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
+    """They are marked, so that they are not taken for observations."""
+    if "constant_data" not in tree.children:
+        return []
+    inputs = tree["constant_data"]
+    tables = tables_from_dataset(inputs.to_dataset(), source, reading)
+    for table in tables:
+        table.is_run_input = True
+        table.from_climatology = bool(inputs.attrs.get("climatology"))
+        table.place_of_climatology = stored_place(tree)
+    return tables

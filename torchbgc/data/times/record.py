@@ -1,0 +1,20 @@
+"""The times of a table's rows."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from torchbgc.data.table import Column
+
+
+class Times(NamedTuple):
+    """Days since 1970 if `dated`, otherwise the file's own day numbers. NaN where a row has no time."""
+
+    days: np.ndarray
+    dated: bool
+    columns: tuple[Column, ...]
+    how: str = ""
+    #: The part of a date that the columns did not give, and that an unused one therefore might.
+    lacks: Literal["month", "day", "hour", "minute", ""] = ""
+    #: What a run should warn of.
+    cautions: tuple[str, ...] = ()
