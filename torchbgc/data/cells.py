@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -30,8 +31,12 @@ _HEADER = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]\s*(?:\(.*\))?|\(([^\[\]]*)\))")
 #: The patterns here backtrack, so a longer cell is not a number, and a longer header has no units.
 _LONGEST_NUMBER = 100
 _LONGEST_HEADER = 500
-#: A column is text if this many of its cells hold no number. A table's decimal mark is judged on as many.
+#: A decimal mark is judged on this many cells, which are sought a block at a time. A longer column is
+#: text if a sample of it holds no number.
 _ENOUGH_CELLS = 2000
+_BLOCK = 50_000
+#: Such as NA and <0.05. With more, it is quicker to look through every cell.
+_FEW_WORDS = 8
 
 _Kind = Literal["number", "below", "above", "rejected", "unreadable", "ambiguous"]
 #: The last four are PANGAEA's: questionable, not valid, of unknown quality, and individually defined.
@@ -60,8 +65,13 @@ def as_text(cells: Sequence[str] | np.ndarray) -> np.ndarray:
 
 def _holding(text: np.ndarray, mark: str) -> list[str]:
     """The first cells that hold this mark."""
-    rows = np.flatnonzero(np.strings.find(text, mark) >= 0)[:_ENOUGH_CELLS]
-    return [cell[:_LONGEST_NUMBER] for cell in text[rows].tolist()]
+    cells: list[str] = []
+    for start in range(0, len(text), _BLOCK):
+        block = text[start : start + _BLOCK]
+        cells += block[np.flatnonzero(np.strings.find(block, mark) >= 0)[:_ENOUGH_CELLS]].tolist()
+        if len(cells) >= _ENOUGH_CELLS:
+            break
+    return [cell[:_LONGEST_NUMBER] for cell in cells]
 
 
 def _has_decimal_point(text: np.ndarray) -> bool:
@@ -139,37 +149,46 @@ def _parse_cell(cell: str, style: _Style) -> tuple[float, _Kind]:
     return float(digits), kind or "number"
 
 
-def _ordinary_numbers(text: np.ndarray, style: _Style) -> np.ndarray:
+def _ordinary_numbers(text: np.ndarray, style: _Style, sample: list[str]) -> np.ndarray:
     """The cells that need no thought, at the speed of NumPy. The others are NaN."""
     mark = "," if style.decimal == "," else "." if style.point == "decimal" else ""
-    only_digits = np.strings.lstrip(text, f"0123456789+-eE{mark}") == ""
-    ordinary = only_digits & (np.strings.lstrip(text, f"+-eE{mark}") != "")
+    characters = f"0123456789+-eE{mark}"
+
+    def without_the_usual_words() -> np.ndarray:
+        """It is quicker to compare than to look through each cell, and most columns have few words, or none."""
+        unusual = [cell for cell in sample if cell.strip(characters) or cell in style.missing_marks]
+        ordinary = np.strings.find(text, "_") < 0  # NumPy would read 1_0 as ten
+        for word in ["", *unusual[:_FEW_WORDS]]:
+            ordinary &= text != word
+        return ordinary if mark == "." else ordinary & (np.strings.find(text, ".") < 0)
+
+    def by_their_characters() -> np.ndarray:
+        return (np.strings.lstrip(text, characters) == "") & (np.strings.lstrip(text, f"+-eE{mark}") != "")
+
     values = np.full(len(text), np.nan)
-    digits = text if ordinary.all() else text[ordinary]
-    try:
-        with np.errstate(over="ignore"):
+    for choose in (without_the_usual_words, by_their_characters):
+        ordinary = choose()
+        digits = text if ordinary.all() else text[ordinary]
+        with suppress(ValueError), np.errstate(over="ignore"):
             values[ordinary] = (np.strings.replace(digits, ",", ".") if mark == "," else digits).astype(float)
-    except ValueError:  # such as 2019-03-27
-        pass
+            break
     return values
 
 
 def parse_column(label: str, text: np.ndarray, decimal: str | None, delimiter: str, reading: Reading) -> Column:
     """A column from its stripped cells."""
     name, units = split_header(label)
+    column = Column(name, None, units, text, labels=(label.strip(),))
     style = _style(label, text, decimal, delimiter, reading)
-    values = _ordinary_numbers(text, style)
-    column = Column(name, values, units, text, labels=(label.strip(),))
+    sample = column.sample()
+    if len(text) > _ENOUGH_CELLS and sample and all(_parse_cell(x, style)[1] == "unreadable" for x in sample):
+        column.unreadable = text != ""
+        return column
+
+    column.values = values = _ordinary_numbers(text, style, sample)
     odd = np.isnan(values) & (text != "")
     if not odd.any():
         return column
-
-    first_cells = set(text[np.flatnonzero(odd)[:_ENOUGH_CELLS]].tolist())
-    is_text = all(_parse_cell(cell, style)[1] == "unreadable" for cell in first_cells - style.missing_marks)
-    if is_text and len(first_cells) > _ENOUGH_CELLS // 2 and not np.isfinite(values).any():
-        column.values, column.unreadable = None, odd
-        return column
-
     codes, distinct = pd.factorize(text[odd].astype(object))
     numbers, kinds = zip(*(_parse_cell(cell, style) for cell in distinct), strict=True)
     values[odd] = np.array(numbers)[codes]

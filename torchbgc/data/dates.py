@@ -1,7 +1,7 @@
 """Dates written as text or packed into digits, as days since 1970 in UTC."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, overload
 
 import numpy as np
@@ -199,16 +199,24 @@ class _Coded(NamedTuple):
         return (self.codes == index).argmax()
 
 
+def _coded(blocks: Iterable[list[str]]) -> _Coded:
+    known: dict[str, int] = {}
+    found = [np.zeros(0, dtype=int)]
+    for cells in blocks:
+        codes, distinct = pd.factorize(np.array(cells, dtype=object))
+        found.append(np.array([known.setdefault(cell, len(known)) for cell in distinct])[codes])
+    return _Coded(list(known), np.concatenate(found))
+
+
 def _days_and_clocks(text: np.ndarray) -> tuple[_Coded, _Coded]:
-    """Apart, they repeat, so that a long file has few of each to parse."""
-    seen: tuple[dict[str, int], ...] = ({}, {})
-    codes: tuple[list[np.ndarray], ...] = ([np.zeros(0, int)], [np.zeros(0, int)])
-    for cells in _blocks(text):
-        for halves, known, found in zip(zip(*map(_split_clock, cells), strict=True), seen, codes, strict=True):
-            found.append(np.array([known.setdefault(half, len(known)) for half in halves]))
+    """Apart, they repeat, so that a long file has few of each to parse. Mostly the first space parts them."""
     days, clocks = (
-        _Coded(list(known), np.concatenate(found)) for known, found in zip(seen, codes, strict=True)
+        _coded([cell.partition(" ")[half] for cell in cells] for cells in _blocks(text)) for half in (0, 2)
     )
+    if any(":" in day for day in days.distinct) or not all(is_clock(x) for x in clocks.distinct if x):
+        days, clocks = (
+            _coded([_split_clock(cell)[half] for cell in cells] for cells in _blocks(text)) for half in (0, 1)
+        )
     return days, clocks
 
 
@@ -251,11 +259,10 @@ def parse_dates(text: np.ndarray, order: str | None = None, counts_from_1904: bo
     return dates[days.codes] + _clock_fractions(clocks, _NOT_A_DATE)
 
 
-def evident_order(text: np.ndarray) -> str | None:
+def evident_order(cells: list[str]) -> str | None:
     """The order of day and month, if dates such as 27/03/2019 force one and all are written alike."""
     try:
-        cells = [day for day in _days_and_clocks(text)[0].distinct if day.casefold() not in MISSING_MARKS]
-        fields = [_fields(cell) for cell in cells]
+        fields = [_fields(_split_clock(cell)[0]) for cell in cells if cell.casefold() not in MISSING_MARKS]
         _settled(fields, None)
     except (ValueError, KeyError):
         return None

@@ -177,10 +177,8 @@ def _interpreted(table: Table, reading: Reading) -> list[Table]:
         if marks:
             blank_fills(column, marks)
         # Settled now, since the rows that show the order may later be split off or left out.
-        if column.text is not None and any(
-            is_date(cell) and not cell[:4].isdigit() for cell in column.sample()[:1]
-        ):
-            column.date_order = column.date_order or evident_order(column.text)
+        if not column.numeric and any(map(is_date, column.sample()[:1])):
+            column.date_order = column.date_order or evident_order(column.sample())
     if table.is_stored:
         return [table]
     apply_flags(table)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchbgc.data.names import is_uncertainty
+from torchbgc.data.names import is_named_for_time, is_uncertainty
 from torchbgc.data.options import Reading
 from torchbgc.data.places import PLACES
 from torchbgc.data.table import Column, Table, Use, plain
@@ -111,10 +111,14 @@ def _from_one_sheet(found: list[Match], name: str) -> list[Match]:
 
 
 def claim(tables: Sequence[Table], wanted: Sequence[Wanted], reading: Reading) -> None:
-    """Mark the model's variables, so that none is taken for a place, a time or a category."""
+    """Mark the model's variables, so that none is taken for a place or a category.
+
+    A covariate such as the year still serves as a part of the date.
+    """
     for one in wanted:
         for _, column in matches(tables, one, reading):
-            column.use = column.use or _use_as(one)
+            if column.use is None and not is_named_for_time(column):
+                column.use = _use_as(one)
 
 
 def refuse_lookalikes(tables: Sequence[Table], found: list[Match], wanted: Wanted, reading: Reading) -> None:

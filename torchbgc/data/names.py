@@ -51,7 +51,7 @@ _TIMES = {
     "dd",
     "doy",
 }
-_TIMES |= {"hour", "hh", "hr", "minute", "second", "week", "yyyymmdd", "hhmm", "yearday", "t"}
+_TIMES |= {"hour", "hh", "hr", "minute", "second", "week", "yyyymmdd", "hhmm", "yearday", "dayofyear", "t"}
 _PLACES = {"depth", "pressure", "ctdprs", "lat", "latitude", "lon", "long", "longitude", "station", "site"}
 
 
@@ -70,6 +70,12 @@ def is_remark(column: Column) -> bool:
 
 def is_kind(column: Column) -> bool:
     return bool(_KINDS.fullmatch(plain(column.name)))
+
+
+def is_named_for_time(column: Column) -> bool:
+    """Two letters are not enough, since Mo is also molybdenum."""
+    name = plain(column.name)
+    return len(name) > 2 and name in _TIMES
 
 
 def is_quantity(column: Column) -> bool:

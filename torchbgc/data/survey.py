@@ -64,6 +64,8 @@ def _add_table(findings: _Findings, table: Table, reading: Reading) -> None:
     times = find_times(table, reading) if len(table.rows) else None
     doubts = [] if times is None else Scrutiny(table, times, np.isfinite(times.days), reading).doubts()
     for doubt in doubts:
+        if doubt.role == "place":  # whether places are pooled depends on the model
+            continue
         findings.notes.append(("a run may stop: " if doubt.action == "stop" else "") + doubt.message)
     is_in_doubt = any(doubt.role == "time" and doubt.action == "stop" for doubt in doubts)
     if times is not None and np.isfinite(times.days).any() and not is_in_doubt:

@@ -16,7 +16,7 @@ _BYTE_ORDER_MARKS = {
 #: UTF-16 shows in every line, so the start of the file is enough to tell.
 _SAMPLE_BYTES = 2000
 #: Control characters, which a text table does not hold.
-_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+_BINARY = [chr(code) for code in (*range(0x09), *range(0x0E, 0x1A))]
 _DOS_END_OF_FILE = "\x1a"
 #: Bytes that are not UTF-8, as Python escapes them.
 _STRAY = re.compile("[\udc80-\udcff]")
@@ -72,7 +72,7 @@ def decode(raw: bytes, source: str, stated: str | None) -> Decoded:
         text, notes = (raw.decode(encoding), []) if encoding else _guessed(raw)
     except (UnicodeError, LookupError):
         raise InputError(f"{source} cannot be read as {encoding}. Name its encoding with --encoding.") from None
-    if _BINARY.search(text):
+    if any(character in text for character in _BINARY):
         raise InputError(f"{source} is not a text table, NetCDF, xlsx or MATLAB file, or it is damaged.")
     text = text.removeprefix("\ufeff").removesuffix(_DOS_END_OF_FILE)
     return Decoded(text.replace("\r\n", "\n").replace("\r", "\n"), notes)

@@ -2,10 +2,11 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple
 
-from torchbgc.data.formats.sheet import Row, Sheet
+from torchbgc.data.formats.sheet import Batch, Sheet
 from torchbgc.errors import InputError
 
 #: In the order that they are tried. Tabs and semicolons come before commas, which may be decimal marks.
@@ -13,13 +14,21 @@ _DELIMITERS = ("\t", ";", ",", "|")
 #: The delimiter is judged on the last few of the first lines: past any preamble, at a cost that is bounded.
 _FIRST_LINES = 5000
 _SAMPLE_LINES = 200
-#: The text is cut into lines this many characters at a time, which bounds the memory that they take.
-_BLOCK = 2**20
+#: The text is split this many characters at a time. More would keep Python's garbage collector busy.
+_BLOCK = 2**15
+#: A block runs on for up to this many lines, so that it does not end inside a quoted cell.
+_LONGEST_CELL = 100
 _COMMENT_MARKS = ("#", "!", "%", "/", '"#')
 #: Excel's marks for a value that it lacks.
 _EXCEL_ERROR = re.compile(r"#(N/A|NV|DIV/0!|VALUE!|REF!|NUM!|NAME\?)", re.I)
 
-_Line = tuple[int, str]
+
+class _Block(NamedTuple):
+    """Lines of the table with their numbers, and the comments that stood among them."""
+
+    numbers: Sequence[int]
+    lines: list[str]
+    comments: dict[int, str]
 
 
 def split_text(
@@ -30,43 +39,64 @@ def split_text(
     first_line: int = 1,
 ) -> Sheet:
     """The rows from `first_line` on. With no delimiter, a line such as 'sep=;' or else the data give it."""
-    sheet = Sheet(iter(()), unfinished_line=None if text.endswith("\n") else text.count("\n") + 1)
-    comments: dict[int, str] = {}
-    lines = _table_lines(islice(_numbered_lines(text), first_line - 1, None), comment_marks, comments, source)
-    first = list(islice(lines, _FIRST_LINES))
-    if first and first[0][1].strip()[:-1] == "sep=":
-        delimiter = first.pop(0)[1].strip()[-1].replace('"', ",")
-    sheet.delimiter = delimiter or _find_delimiter([line for _, line in first])
-    sheet.quotes_row_numbers = bool(first and re.match(r'"\d+"', first[-1][1]))
-    sheet.rows = _rows(chain(first, lines), sheet, comments, source)
+    sheet = Sheet(unfinished_line=None if text.endswith("\n") else text.count("\n") + 1)
+    if stated := re.match(r"\s*sep=([^\n\"]) *\n", text):
+        delimiter, first_line = stated[1], stated[0].count("\n") + 1
+    blocks = _blocks(_pieces(text, first_line), first_line, comment_marks, source)
+    first: list[_Block] = []
+    lines: list[str] = []
+    while len(lines) < _FIRST_LINES and (block := next(blocks, None)):
+        first.append(block)
+        lines += filter(str.strip, block.lines)
+    sheet.delimiter = delimiter or _find_delimiter(lines)
+    sheet.quotes_row_numbers = bool(lines and re.match(r'"\d+"', lines[-1]))
+    sheet.batches = _batches(chain(first, blocks), sheet, source)
     return sheet
 
 
-def _numbered_lines(text: str) -> Iterator[_Line]:
-    def blocks() -> Iterator[list[str]]:
-        start = 0
-        while start < len(text):
-            end = text.find("\n", start + _BLOCK)
-            end = len(text) if end < 0 else end
-            yield text[start:end].split("\n")
-            start = end + 1
+def _pieces(text: str, first_line: int) -> Iterator[str]:
+    """Whole lines, without the line end of the last."""
 
-    return enumerate(chain.from_iterable(blocks()), 1)
+    def end_of_line(position: int) -> int:
+        end = text.find("\n", position)
+        return len(text) if end < 0 else end
+
+    start = 0
+    for _ in range(first_line - 1):
+        start = end_of_line(start) + 1
+    while start < len(text):
+        end = end_of_line(start + _BLOCK)
+        quotes = text.count('"', start, end)
+        for _ in range(_LONGEST_CELL):
+            if quotes % 2 == 0:
+                break
+            end, last_end = end_of_line(end + 1), end
+            quotes += text.count('"', last_end, end)
+        yield text[start:end]
+        start = end + 1
 
 
-def _table_lines(
-    lines: Iterable[_Line], marks: tuple[str, ...], comments: dict[int, str], source: str
-) -> Iterator[_Line]:
-    """The lines that are neither blank nor comments, which stand alone or in a block from /* to */."""
-    in_block = False
-    for number, line in lines:
-        bare = line.strip()
-        if in_block or bare.startswith(marks) and not _EXCEL_ERROR.match(bare):
-            comments[number] = bare
-            in_block = (in_block or bare.startswith("/*")) and "*/" not in bare
-        elif bare:
-            yield number, line
-    if in_block:
+def _blocks(pieces: Iterable[str], number: int, marks: tuple[str, ...], source: str) -> Iterator[_Block]:
+    """Set the comments aside, which stand alone or run from /* to */."""
+    any_comment = re.compile(rf"\n[^\S\n]*({'|'.join(map(re.escape, marks))})")
+    in_comment = False
+    for piece in pieces:
+        lines = piece.split("\n")
+        numbers = range(number, number + len(lines))
+        number += len(lines)
+        if not in_comment and not (marks and any_comment.search(f"\n{piece}")):
+            yield _Block(numbers, lines, {})
+            continue
+        kept, comments = {}, {}
+        for own_number, line in zip(numbers, lines, strict=True):
+            bare = line.strip()
+            if in_comment or (bare.startswith(marks) and not _EXCEL_ERROR.match(bare)):
+                comments[own_number] = bare
+                in_comment = (in_comment or bare.startswith("/*")) and "*/" not in bare
+            else:
+                kept[own_number] = line
+        yield _Block(list(kept), list(kept.values()), comments)
+    if in_comment:
         raise InputError(f"{source}: a comment block opens with /* and never closes. Is the file cut short?")
 
 
@@ -98,30 +128,34 @@ def _find_delimiter(lines: list[str]) -> str:
     return " "
 
 
-def _rows(lines: Iterable[_Line], sheet: Sheet, comments: dict[int, str], source: str) -> Iterator[Row]:
+def _batches(blocks: Iterable[_Block], sheet: Sheet, source: str) -> Iterator[Batch]:
     """Split lines into cells, by the quoting rules of CSV. The comments go to the sheet as they are passed."""
-    taken: list[_Line] = []  # those of the row in hand, since a quoted cell can run over several
-    spaced = sheet.spaced
-
-    def feed() -> Iterator[str]:
-        for numbered in lines:
-            taken.append(numbered)
-            yield numbered[1].strip().replace("\t", " ") if spaced else numbered[1]
-
-    def pass_comments() -> None:
+    for numbers, lines, comments in blocks:
         for number, comment in comments.items():
             content = comment.lstrip("#!%")
-            sheet.comments[number] = content.split() if spaced else content.split(sheet.delimiter)
-        comments.clear()
+            sheet.comments[number] = content.split() if sheet.spaced else content.split(sheet.delimiter)
+        if sheet.spaced:
+            lines = [line.strip().replace("\t", " ") for line in lines]
+        try:
+            rows = list(csv.reader(lines, delimiter=sheet.delimiter, skipinitialspace=True))
+        except csv.Error:
+            rows = []
+        yield Batch(numbers, rows) if len(rows) == len(lines) else _one_by_one(numbers, lines, sheet, source)
 
+
+def _one_by_one(numbers: Sequence[int], lines: list[str], sheet: Sheet, source: str) -> Batch:
+    """For lines among which a quoted cell runs over several, or a quotation mark is wrong."""
+    reader = csv.reader(lines, delimiter=sheet.delimiter, skipinitialspace=True)
+    starts, rows = [], []
+    start = 0
     try:
-        for cells in csv.reader(feed(), delimiter=sheet.delimiter, skipinitialspace=True):
-            if len(taken) > 1 and sum(line.count('"') for _, line in taken) % 2:
+        for cells in reader:
+            taken = lines[start : reader.line_num]
+            if len(taken) > 1 and sum(line.count('"') for line in taken) % 2:
                 raise csv.Error("a quotation mark is never closed")
-            if comments:
-                pass_comments()
-            yield taken[0][0], cells
-            taken.clear()
+            starts.append(numbers[start])
+            rows.append(cells)
+            start = reader.line_num
     except csv.Error as error:
-        raise InputError(f"{source}, line {taken[0][0]}: {error}.") from None
-    pass_comments()
+        raise InputError(f"{source}, line {numbers[start]}: {error}.") from None
+    return Batch(starts, rows)

@@ -6,11 +6,12 @@ import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchbgc.data.cells import written
 from torchbgc.data.formats.layout import tables_from_sheet
-from torchbgc.data.formats.sheet import Sheet
+from torchbgc.data.formats.sheet import Batch, Sheet
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
 from torchbgc.errors import InputError, unknown
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 #: The most that a workbook may unpack to. That is about 25 million cells, which take minutes to read.
 _MAX_UNPACKED = 2**30
+#: Rows are held as Python objects only this many at a time.
+_ROWS_AT_ONCE = 1000
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})"')
 #: A cell with a formula: its attributes, and the value that was stored for it.
 _FORMULA = re.compile(rb"<c ([^>]*)><f(?: [^>]*)?(?:/>|>[^<]*</f>)(?:<v>([^<]*)</v>)?")
@@ -90,16 +93,17 @@ def _peculiarities(xml: bytes, awaits_calculation: bool) -> _Peculiarities:
 def _sheet(worksheet: "ReadOnlyWorksheet", peculiarities: _Peculiarities) -> Sheet:
     """A worksheet's values as text. A row that begins with # is a comment."""
     worksheet.reset_dimensions()  # some programs state a wrong size, which would hide cells
-    sheet = Sheet(iter(()))
+    sheet = Sheet()
 
-    def rows() -> Iterator[tuple[int, list[str]]]:
-        for number, cells in _filled_in(worksheet.iter_rows(values_only=True), peculiarities):
-            if cells and cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0]):
-                sheet.comments[number] = [cells[0].lstrip("#"), *cells[1:]]
-            elif cells:
-                yield number, cells
+    def batches() -> Iterator[Batch]:
+        numbered = _filled_in(worksheet.iter_rows(values_only=True), peculiarities)
+        while rows := dict(islice(numbered, _ROWS_AT_ONCE)):
+            for number, cells in list(rows.items()):
+                if cells and cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0]):
+                    sheet.comments[number] = [rows.pop(number)[0].lstrip("#"), *cells[1:]]
+            yield Batch(list(rows), list(rows.values()))
 
-    sheet.rows = rows()
+    sheet.batches = batches()
     return sheet
 
 

@@ -55,8 +55,9 @@ def is_value(cell: str) -> bool:
 
 def is_data(row: list[str]) -> bool:
     """Whether any cell is a number or a date, and the row is not one of units."""
-    values = [cell for cell in filled_cells(row) if is_value(cell)]
-    return bool(values) and not (set(values) <= set(_NUMERIC_UNITS) and _is_units(row))
+    if any(cell.strip() not in _NUMERIC_UNITS and is_value(cell) for cell in row):
+        return True
+    return any(cell.strip() in _NUMERIC_UNITS for cell in row) and not _is_units(row)
 
 
 def is_missing_data(row: list[str]) -> bool:

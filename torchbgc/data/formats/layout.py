@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from torchbgc.data.fills import blank_fills, declared_fills
 from torchbgc.data.flag_schemes import legend_of
 from torchbgc.data.formats.header import Header, Placed, find_header, is_data, is_value, stated_units
 from torchbgc.data.formats.sections import Section, Sorter
-from torchbgc.data.formats.sheet import Row, Sheet, filled_cells
+from torchbgc.data.formats.sheet import Batch, Row, Sheet, filled_cells
 from torchbgc.data.options import Reading
 from torchbgc.data.table import TEXT, Column, Table, Use, plain
 from torchbgc.errors import InputError
@@ -26,14 +26,16 @@ def tables_from_sheet(
     sheet: Sheet, source: str, reading: Reading, header: Header | None = None, fills: Sequence[float] = ()
 ) -> list[Table]:
     """A table for each distinct header. A format that declares its header or its fill values gives them."""
-    first_rows = list(islice((row for row in sheet.rows if any(map(str.strip, row[1]))), _HEADER_DEPTH))
+    first_rows: list[Row] = []
+    while len(first_rows) < _HEADER_DEPTH and (batch := next(sheet.batches, None)):
+        first_rows += [(line, cells) for line, cells in zip(*batch, strict=True) if any(map(str.strip, cells))]
     placed = find_header(first_rows, sheet, source) if header is None else Placed(header, range(0))
     above = [row for row in first_rows if row[0] < placed.lines.start]
     under = [row for row in first_rows if row[0] >= placed.lines.stop]
     _refuse_data_above(above, under, source)
 
     sorter = Sorter(placed.header, sheet, source)
-    sorter.sort(chain(under, sheet.rows))
+    sorter.sort(chain([Batch([line for line, _ in under], [cells for _, cells in under])], sheet.batches))
     sections = [section for section in sorter.sections.values() if section.lines]
     if not sections:
         raise InputError(f"{source} holds no rows of numbers.")

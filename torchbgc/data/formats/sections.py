@@ -1,19 +1,19 @@
 """Sort the rows under a header: data, titles, and further headers, which begin sections of their own."""
 
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchbgc.data.cells import MISSING_MARKS, as_text, split_header
-from torchbgc.data.formats.header import Header, header_of, is_data, is_missing_data, names_a_time
-from torchbgc.data.formats.sheet import Row, Sheet, filled_cells
-from torchbgc.data.table import plain
+from torchbgc.data.cells import MISSING_MARKS, split_header
+from torchbgc.data.formats.header import Header, header_of, is_data, is_missing_data, is_value, names_a_time
+from torchbgc.data.formats.sheet import Batch, Row, Sheet, filled_cells
+from torchbgc.data.table import TEXT, plain
 from torchbgc.errors import InputError
 
-#: Rows are packed into arrays this many at a time. More would keep Python's garbage collector busy.
-_ROWS_AT_ONCE = 2000
+#: No text file or workbook holds this character.
+_PARTING = "\0"
 #: Short rows are padded, so a small file with a very wide header could otherwise fill the memory.
 _MAX_PADDING = 20_000_000
 #: A file with more headers that all differ is not a set of tables.
@@ -29,18 +29,30 @@ class Section:
     #: The most cells that any row had before it was padded.
     widest: int = 0
     pending: list[list[str]] = field(default_factory=list)
-    _packed: list[list[np.ndarray]] = field(default_factory=list)
+    #: For each batch, the cells of each column as one string, which is the cheapest way to hold them.
+    _packed: list[list[str]] = field(default_factory=list)
 
     def pack(self) -> None:
         if self.pending:
-            self._packed.append([as_text(cells) for cells in zip(*self.pending, strict=True)])
+            self.add_columns(zip(*self.pending, strict=True))
             self.pending.clear()
+
+    def add_columns(self, columns: Iterable[Sequence[str]]) -> None:
+        self._packed.append([_PARTING.join(cells) for cells in columns])
 
     def take_columns(self) -> list[np.ndarray]:
         """The cells of each column. The section lets go of them, so that they are not held twice."""
         self.pack()
-        columns = [np.concatenate([block.pop(0) for block in self._packed]) for _ in self.header.names]
-        self._packed.clear()
+        columns = []
+        for index in range(len(self.header.names)):
+            text, start = np.empty(len(self.lines), dtype=TEXT), 0
+            for batch in self._packed:
+                joined, batch[index] = batch[index], ""
+                cells = joined.split(_PARTING)
+                is_bare = joined.isascii() and not any(space in joined for space in " \t\n")
+                text[start : start + len(cells)] = cells if is_bare else list(map(str.strip, cells))
+                start += len(cells)
+            columns.append(text)
         return columns
 
 
@@ -60,29 +72,32 @@ class Sorter:
         #: A column in which the last row of data began with a digit.
         self._numbered = 0
 
-    def sort(self, rows: Iterable[Row]) -> None:
-        section = self._section
-        width = len(section.header.names)
-        for line, cells in rows:
-            # Nearly every row passes this cheap test, which no title or header does.
-            if (
-                len(cells) == width
-                and cells[self._numbered][:1].isdigit()
-                and cells.count("") < width - 1
-                and cells[0] != cells[-1]
-                and not self._worded
-                and section.widest >= width
-                and cells[0][-1:] != ":"
-            ):
-                section.pending.append(cells)
-                section.lines.append(line)
-            else:
-                self._examine(line, cells)
-                section = self._section
-                width = len(section.header.names)
-            if len(section.pending) >= _ROWS_AT_ONCE:
+    def sort(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            if not self._add_whole(batch):
+                for line, cells in zip(*batch, strict=True):
+                    self._examine(line, cells)
+            for section in self.sections.values():
                 section.pack()
         self._settle_worded(more_data=False)
+
+    def _add_whole(self, batch: Batch) -> bool:
+        """Nearly every batch of a long file is plainly all data, and is taken without a look at each row."""
+        section = self._section
+        width = len(section.header.names)
+        if self._sheet.quotes_row_numbers and set(map(len, batch.rows)) == {width + 1}:
+            batch = Batch(batch.lines, [cells[1:] for cells in batch.rows])
+        if self._worded or not section.lines or set(map(len, batch.rows)) != {width}:
+            return False
+        columns = list(zip(*batch.rows, strict=True))
+        numbered = columns[self._numbered]
+        # In sorted order, only cells that begin with a digit lie between these two.
+        if min(numbered) < "0" or max(numbered) >= ":" or ":\n" in "\n".join([*columns[0], ""]):
+            return False
+        section.add_columns(columns)
+        section.lines.extend(batch.lines)
+        section.widest = max(section.widest, width)
+        return True
 
     def _examine(self, line: int, cells: list[str]) -> None:
         filled = filled_cells(cells)
@@ -148,7 +163,7 @@ class Sorter:
             cells = self._mended(line, cells, width)
         section.pending.append(cells)
         section.lines.append(line)
-        digits = (index for index, cell in enumerate(cells) if cell[:1].isdigit() and is_data([cell]))
+        digits = (index for index, cell in enumerate(cells) if cell[:1].isdigit() and is_value(cell))
         self._numbered = next(digits, 0)
 
     def _mended(self, line: int, cells: list[str], width: int) -> list[str]:

@@ -1,17 +1,24 @@
 """Rows of cells as text, before anything is known of their meaning."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-#: The line that a row starts on, and its cells. It is a bare tuple, since there may be millions.
+#: The line that a row starts on, and its cells.
 Row: TypeAlias = tuple[int, list[str]]
+
+
+class Batch(NamedTuple):
+    """Rows that follow each other, with their line numbers."""
+
+    lines: Sequence[int]
+    rows: list[list[str]]
 
 
 @dataclass
 class Sheet:
     #: They can be gone through once, so that a large file is never held as Python objects.
-    rows: Iterator[Row]
+    batches: Iterator[Batch] = field(default_factory=lambda: iter(()))
     #: A space stands for any run of spaces and tabs. A spreadsheet has no delimiter.
     delimiter: str = ""
     #: Comment lines as cells, by line number. They gather as the rows are read.

@@ -28,8 +28,6 @@ def read(text: str, source: str, reading: Reading) -> list[Table]:
         for column in table.columns:
             if column.name == "DEPTH" and any(other.name == "CTDPRS" for other in table.columns):
                 mark_sea_bed(column)
-            if column.name == "TIME":
-                column.units = "hhmm"
         _add_header(table, stated)
     return tables
 
