@@ -130,17 +130,12 @@ def _apply(flags: Column, table: Table) -> None:
 
     judged = " and ".join(f"'{owner.name}'" for owner in flags.judges[:3])
     flags.use = Use("flag", f"for {judged}, by {scheme.name}")
-    flags.scheme = scheme
+    flags.scheme, flags.unjudged = scheme, marked(None)
     for owner in flags.judges:
         owner.flagged_by += (flags.title,)
         owner.blank(marked("bad"), "flagged")
         for side in ("below", "above"):
             if owner.values is not None and owner.numeric and (limits := marked(side)).any():
                 owner.values = np.where(limits & (owner.values == 0), np.nan, owner.values)  # 0 is no limit
-                setattr(owner, side, _either(getattr(owner, side), limits))
-        if marked(None).any():
-            owner.unjudged = _either(owner.unjudged, marked(None))
-
-
-def _either(earlier: np.ndarray | None, marks: np.ndarray) -> np.ndarray:
-    return marks if earlier is None else earlier | marks
+                earlier = getattr(owner, side)
+                setattr(owner, side, limits if earlier is None else earlier | limits)

@@ -68,6 +68,10 @@ def is_remark(column: Column) -> bool:
     return not column.numeric and bool(_REMARKS.intersection(words(column.name)))
 
 
+def is_harmless(column: Column) -> bool:
+    return is_uncertainty(column) or is_identifier(column) or is_remark(column)
+
+
 def is_kind(column: Column) -> bool:
     return bool(_KINDS.fullmatch(plain(column.name)))
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from torchbgc.data import names
-from torchbgc.data.doubts import Doubt
+from torchbgc.data.doubts.scrutiny import Doubt
 from torchbgc.data.options import Reading
 from torchbgc.data.places import places_of
 from torchbgc.data.table import Column, Table, Use

@@ -9,7 +9,8 @@ import numpy as np
 
 from torchbgc.data.clock import describe_time
 from torchbgc.data.dates import EPOCH
-from torchbgc.data.doubts import Scrutiny
+from torchbgc.data.doubts.checks import find_doubts
+from torchbgc.data.doubts.scrutiny import Scrutiny
 from torchbgc.data.files import Source, describe_source, read_tables
 from torchbgc.data.observed import skipped_note, skipped_rows
 from torchbgc.data.options import Reading
@@ -62,7 +63,7 @@ def survey(source: Source, reading: Reading) -> dict[str, object]:
 def _add_table(findings: _Findings, table: Table, reading: Reading) -> None:
     findings.notes += table.notes
     times = find_times(table, reading) if len(table.rows) else None
-    doubts = [] if times is None else Scrutiny(table, times, np.isfinite(times.days), reading).doubts()
+    doubts = [] if times is None else find_doubts(Scrutiny(table, times, np.isfinite(times.days), reading))
     for doubt in doubts:
         if doubt.role == "place":  # whether places are pooled depends on the model
             continue

@@ -88,9 +88,10 @@ class Column:
     scheme: Scheme | None = None
     #: For flags that judge no column: whether they may be for any, or name some other subject.
     unapplied: Literal["any", "other"] | None = None
-    #: For values: the titles of their columns of flags, and the rows whose flag was not understood.
-    flagged_by: tuple[str, ...] = ()
+    #: For flags: the rows whose code has no known meaning.
     unjudged: np.ndarray | None = None
+    #: For values: the titles of their columns of flags.
+    flagged_by: tuple[str, ...] = ()
     #: For times: the order of day and month that the whole file shows, the end of each row's interval,
     #: and the smallest difference that their type can hold, in their own units or else in days.
     date_order: str | None = None

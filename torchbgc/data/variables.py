@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchbgc.data.dates import to_days
-from torchbgc.data.doubts import Scrutiny, act_on
+from torchbgc.data.doubts.checks import act_on, find_doubts
+from torchbgc.data.doubts.scrutiny import Scrutiny
 from torchbgc.data.matching import Wanted, claim, matches, refuse_lookalikes
 from torchbgc.data.options import Reading
 from torchbgc.data.places import places_of
@@ -149,7 +150,7 @@ def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading)
         place = table.place(int(timeless.argmax()), column)
         warn(f"Skipped {timeless.sum()} values that have no time, first at {place}.", of_data=True)
         keep = keep & ~timeless
-    act_on(Scrutiny(table, times, keep, reading, column, wanted).doubts(), table.source)
+    act_on(find_doubts(Scrutiny(table, times, keep, reading, column, wanted)), table.source)
     for caution in times.cautions:
         warn(caution, of_data=True)
     values, units = in_model_units(values, table, column, wanted, reading)

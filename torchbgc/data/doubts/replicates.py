@@ -38,7 +38,7 @@ class Replicates:
         self.count = int(sets.max(initial=-1)) + 1
         self._keep = keep
 
-    def share_parted(self, codes: np.ndarray, counted: np.ndarray | None = None) -> float:
+    def _share_parted(self, codes: np.ndarray, counted: np.ndarray | None = None) -> float:
         """The share of the sets in which the `counted` rows do not all hold one code."""
         if not self.count:
             return 0.0
@@ -50,7 +50,10 @@ class Replicates:
         return len(np.unique(sets[codes != one_of_each[sets]])) / self.count
 
     def are_parted_by(self, column: Column) -> bool:
-        return bool(self.count) and self.share_parted(column.levels.codes) > 0
+        return bool(self.count) and self._share_parted(column.levels.codes) > 0
+
+    def are_mostly_parted_by(self, column: Column) -> bool:
+        return self._share_parted(column.levels.codes) >= _NEARLY_ALL
 
     def are_parted_by_category(self, column: Column) -> bool:
         """Whether the column parts replicates, with labels that recur. Serial numbers and remarks do not."""
@@ -58,14 +61,14 @@ class Replicates:
             return False
         labels, codes = column.levels
         if column.numeric:
-            return self.share_parted(codes) >= _NEARLY_ALL and self._is_designed(codes[self.rows])
+            return self._share_parted(codes) >= _NEARLY_ALL and self._is_designed(codes[self.rows])
         is_filled = (labels != "")[codes]
         recurs = np.bincount(codes[self._keep], minlength=len(labels))[codes] > 1
-        if self.count > 1 and self.share_parted(is_filled) >= _NEARLY_ALL:
+        if self.count > 1 and self._share_parted(is_filled) >= _NEARLY_ALL:
             return bool(recurs[self._keep & is_filled].mean() >= _RECURRING)
         return (
             bool((recurs & is_filled)[self._keep].mean() >= _RECURRING)
-            and self.share_parted(codes, is_filled) > 0
+            and self._share_parted(codes, is_filled) > 0
         )
 
     def _is_designed(self, codes: np.ndarray) -> bool:

@@ -1,0 +1,125 @@
+"""Columns of flags and of units that were not applied."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchbgc.data.doubts.scrutiny import Action, Doubt, Scrutiny, option
+from torchbgc.data.flag_schemes import verdict_of
+from torchbgc.data.flags import code_of
+from torchbgc.data.table import Column, Role, plain
+from torchbgc.data.times.parts import holds_whole_numbers
+
+#: A column with more distinct cells holds no flags.
+_MOST_CODES = 8
+#: Marked values are outliers if they are this many times larger or smaller than all the others.
+_FAR = 5
+
+
+def _with_role(scrutiny: Scrutiny, role: Role) -> list[Column]:
+    return [column for column in scrutiny.table.columns if column.use and column.use.role == role]
+
+
+def unapplied_flags(scrutiny: Scrutiny) -> Iterator[Doubt]:
+    """Values that have flags of their own are not doubted for any others."""
+    has_own_flags = bool(scrutiny.values and scrutiny.values.flagged_by)
+    for flags in _with_role(scrutiny, "flag"):
+        if flags in scrutiny.selected:
+            continue
+        if _has_unknown_codes(scrutiny, flags):
+            is_authors_own = flags.scheme is not None and not flags.scheme.verdicts and flags.numeric
+            yield _doubt(
+                scrutiny, flags, "holds flags whose meaning is not known", "warn" if is_authors_own else "stop"
+            )
+        elif flags.unapplied and not has_own_flags and _may_reject(scrutiny.cells(flags)):
+            action: Action = "stop" if flags.unapplied == "any" else "warn"
+            yield _doubt(scrutiny, flags, "holds flags, but does not say of which values", action)
+    for column in [] if has_own_flags else scrutiny.unmeasured:
+        if _looks_like_flags(scrutiny, column):
+            yield _doubt(scrutiny, column, "looks like quality flags", "stop")
+
+
+def _doubt(scrutiny: Scrutiny, flags: Column, cause: str, action: Action) -> Doubt:
+    message = (
+        f"'{flags.title}' {cause} ({scrutiny.listed(flags)}). Keep the good rows, as with "
+        f"{scrutiny.where_option(flags)}, or use all with {option('ignore', flags.title)}."
+    )
+    return Doubt(flags, "flag", message, action)
+
+
+def _has_unknown_codes(scrutiny: Scrutiny, flags: Column) -> bool:
+    """On the rows whose values are used."""
+    if flags.unjudged is None:
+        return False
+    owners = [scrutiny.values] if scrutiny.values else scrutiny.table.columns
+    return any(
+        (flags.unjudged & scrutiny.keep & ~np.isnan(owner.values)).any()
+        for owner in owners
+        if flags.title in owner.flagged_by and owner.values is not None
+    )
+
+
+def _may_reject(cells: list[str]) -> bool:
+    """1 and 2 are good in every common scheme. One code on every row tells nothing, unless it is a bad one."""
+    codes = {code_of(cell) for cell in cells}
+    if len(codes) == 1:
+        return any(code in ("3", "4") or verdict_of(code) == "bad" for code in codes)
+    return not codes <= {"1", "2"} and not all(verdict_of(code) == "good" for code in codes - {""})
+
+
+def _looks_like_flags(scrutiny: Scrutiny, column: Column) -> bool:
+    """By words such as 'bad', by the usual codes, or by marking just the values that stand far out."""
+    if column.implied or column.is_dimension or column.dated or len(column.sample()) > _MOST_CODES:
+        return False
+    if column.numeric and not holds_whole_numbers(column, -9, 9):
+        return False
+    cells = scrutiny.cells(column)
+    if not 1 < len(cells) <= _MOST_CODES:
+        return False
+    marked = column.as_labels() != cells[0]
+    is_rare = marked[scrutiny.keep].mean() <= 0.5
+    codes = [code_of(cell) for cell in cells]
+    if column.numeric:
+        follows_values = scrutiny.values is None or scrutiny.values in scrutiny.table.before(column)
+        by_codes = is_rare and _are_usual_codes(codes, follows_values)
+    else:
+        by_codes = _are_verdicts(codes)
+    return by_codes or (is_rare and _are_outliers(scrutiny, marked))
+
+
+def _are_usual_codes(codes: list[str], follows_values: bool) -> bool:
+    """The commonest comes first. 1, 2 and 3 may as well number something, unless they stand where flags do."""
+    present = set(codes) - {""}
+    has_bad_and_good = bool(present & {"3", "4", "9"}) and codes[0] in ("0", "1", "2")
+    return has_bad_and_good and present <= set("012349") and (follows_values or not present >= set("123"))
+
+
+def _are_verdicts(codes: list[str]) -> bool:
+    verdicts = {verdict_of(code) if len(code.split()) < 3 else None for code in codes if code}
+    return (None not in verdicts and bool(verdicts - {"good"})) or any(re.fullmatch(r"<-\d>", c) for c in codes)
+
+
+def _are_outliers(scrutiny: Scrutiny, marked: np.ndarray) -> bool:
+    if scrutiny.values is None or scrutiny.values.values is None:
+        return False
+    sizes = np.abs(scrutiny.values.values)
+    odd, others = sizes[scrutiny.keep & marked], sizes[scrutiny.keep & ~marked]
+    return len(others) > len(odd) and bool(((odd > _FAR * others.max()) | (odd < others.min() / _FAR)).all())
+
+
+def unapplied_units(scrutiny: Scrutiny) -> Iterator[Doubt]:
+    """They matter only to values that have no units from anywhere else."""
+    values, name = scrutiny.values, scrutiny.wanted.name if scrutiny.wanted else "NAME"
+    if values and (
+        values.units or values.row_units is not None or {name, values.name} & scrutiny.reading.units.keys()
+    ):
+        return
+    for column in _with_role(scrutiny, "unit"):
+        may_be_for_all = values is not None and plain(column.name) in ("unit", "units")
+        if not column.judges or (may_be_for_all and len(scrutiny.cells(column)) > 1):
+            message = (
+                f"'{column.title}' holds units ({scrutiny.listed(column)}), but does not say of which values. Name "
+                f"it after them, as in 'chl_units', or give --units {name}=UNITS or {option('ignore', column.title)}."
+            )
+            yield Doubt(column, "unit", message)
