@@ -106,3 +106,15 @@ def test_a_columns_axes_are_not_for_its_variables(no_work, tracer, profile):
         torchbgc.fit(
             Named(layers=3), bottles, forcing=forcing, compute=torchbgc.Compute("torch"), progress=False
         )
+
+
+def test_a_covariate_with_a_slash_is_stored_under_another_name():
+    def log_likelihood(name):
+        counts = {"time": [0, 7, 14], "site": ["bay"] * 3, "count": [1.0, 2.0, 4.0], name: [16.0, 12.0, 9.0]}
+        model = torchbgc.load_model("hab", covariates=name, season=(1, 12))
+        params = {f"beta2_{name}": 0.5, "mu0": 3.0, "tau0": 0.9}
+        options = {"particles": 32, "polygons": torchbgc.Polygons(retention=0.5), "output": f"{len(name)}.nc"}
+        return torchbgc.filter(model, counts, params=params, **options).facts["log_likelihood"]
+
+    assert log_likelihood("N/P") == log_likelihood("ratio") > -np.inf
+    assert torchbgc.open_run("3.nc")["constant_data"]["N_per_P"].values.ravel().tolist() == [16, 12, 9]

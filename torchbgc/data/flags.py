@@ -6,7 +6,7 @@ import numpy as np
 
 from torchbgc.data import flag_schemes
 from torchbgc.data.cells import MISSING_MARKS, NUMBER
-from torchbgc.data.names import measured
+from torchbgc.data.names import VALUE_NAMES, measured
 from torchbgc.data.table import Column, Scheme, Table, Use, Verdict, plain, words
 
 #: The first make a column one of flags. The others do so only beside the name of the column that it judges.
@@ -43,14 +43,14 @@ def apply_flags(table: Table) -> None:
             found[flags] = tuple(column for column in table.before(flags) if column in candidates)
         elif len(candidates) == 1:
             found[flags] = (candidates[0],)
-        elif values := table.find(["value", "result"], among=candidates):
+        elif values := table.find(VALUE_NAMES, among=candidates):
             found[flags] = (values,)
     for flags, owners in found.items():
         flags.judges = tuple(owner for owner in owners if owner in table.columns and owner is not flags)
         if flags.judges:
             _apply(flags, table)
-        elif not owners:
-            flags.unapplied = "any" if flags in general else "other"
+        if general == [flags] or not owners:
+            flags.may_judge = "any" if flags in general else "other"
 
 
 def _subject(flags: Column) -> str:

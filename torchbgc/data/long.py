@@ -7,11 +7,11 @@ import pandas as pd
 
 from torchbgc.data.cells import split_header
 from torchbgc.data.dates import month_number
+from torchbgc.data.names import VALUE_NAMES
 from torchbgc.data.table import Column, Table, Use
 
-#: What files call the two columns of a long table.
+#: What files call the column that names the variables of a long table.
 _VARIABLE_HEADERS = ("variable", "parameter", "var", "name", "analyte", "determinand", "CharacteristicName")
-_VALUE_HEADERS = ("value", "result", "ResultMeasureValue")
 #: With fewer, the names might be those of people or ships.
 _LEAST_MONTHS = 3
 #: The name of values that the file does not name.
@@ -21,7 +21,7 @@ NAMELESS = "value"
 def split_long(table: Table) -> list[Table]:
     """A long table as one table for each variable. Any other table is left whole."""
     variables = table.find(_VARIABLE_HEADERS, among=table.undecided())
-    values = table.find(_VALUE_HEADERS, among=table.undecided())
+    values = table.find(VALUE_NAMES, among=table.undecided())
     if variables is None or values is None or variables.text is None or variables.numeric:
         return [table]
     variables.use = Use("category", "names the variable of each row")

@@ -51,7 +51,21 @@ _TIMES = {
     "dd",
     "doy",
 }
-_TIMES |= {"hour", "hh", "hr", "minute", "second", "week", "yyyymmdd", "hhmm", "yearday", "dayofyear", "t"}
+_TIMES |= {
+    "hour",
+    "hh",
+    "hr",
+    "minute",
+    "second",
+    "week",
+    "yyyymmdd",
+    "hhmm",
+    "yearday",
+    "dayofyear",
+    "datenum",
+    "t",
+}
+VALUE_NAMES = ("value", "result", "resultmeasurevalue")
 _PLACES = {"depth", "pressure", "ctdprs", "lat", "latitude", "lon", "long", "longitude", "station", "site"}
 
 
@@ -88,11 +102,16 @@ def is_quantity(column: Column) -> bool:
 
 
 def measured(table: Table) -> list[Column]:
-    """The columns of numbers that are, as far as their names tell, neither a time, a place nor a label."""
-    return [
+    """The columns of numbers that are neither a time, a place nor a label.
+
+    Whole numbers under an unknown name are more often codes or dates, so they count only if nothing else does.
+    """
+    numbers = [
         column
         for column in table.undecided()
         if column.numeric
-        and not (column.implied or column.stands_for or is_uncertainty(column) or is_identifier(column))
+        and not (column.implied or column.stands_for or is_harmless(column) or is_kind(column))
         and not (_TIMES | _PLACES).intersection(words(column.name))
     ]
+    likely = [c for c in numbers if is_quantity(c) or plain(c.name) in VALUE_NAMES or (c.known() % 1).any()]
+    return likely or numbers

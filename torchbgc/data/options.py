@@ -12,7 +12,7 @@ class Reading:
 
     #: The column for each of the model's names, and for `time`, a part of it such as `month`, or a place.
     map: Mapping[str, str] = field(default_factory=dict)
-    #: Units by model name or column. They override the file's.
+    #: Units by model name or column. They override the file's. The name of a column gives them row by row.
     units: Mapping[str, str] = field(default_factory=dict)
     #: By model name, in the file's units. Smaller values, zeros among them, are censored.
     detection_limit: Mapping[str, float] = field(default_factory=dict)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchbgc.data.cells import NUMBER
+from torchbgc.data.cells import MISSING_MARKS, NUMBER
 from torchbgc.data.options import Reading
 from torchbgc.data.places import PLACES, place_column
 from torchbgc.data.table import Column, Table, Use, plain
@@ -57,32 +57,45 @@ def check_selection(tables: Sequence[Table], reading: Reading, elsewhere: Collec
 
 
 def rows_that_meet(table: Table, column: Column, condition: str) -> np.ndarray:
-    """A condition is a value, a range such as 0:20, or several of them parted by commas."""
-    labels, codes = column.levels if column.text is not None or not column.numeric else (None, None)
-    if labels is not None and not (column.numeric and NUMBER.match(condition)):
-        for matching in (
-            labels == condition,
-            np.array([plain(label) == plain(condition) != "" for label in labels], dtype=bool),
-            np.isin(
-                [plain(label) for label in labels], [plain(one) for one in condition.split(",") if plain(one)]
-            ),
-        ):
-            if matching.any() or not len(labels):
-                return matching[codes]
-        if not column.numeric:
-            return np.zeros(len(table.rows), dtype=bool)
-    assert column.values is not None
+    """A condition is a value, a range such as 0:20, or several of them parted by commas. NA stands for a blank."""
+    if not column.numeric or (column.text is not None and not NUMBER.match(condition)):
+        labels, codes = column.levels
+        matching = _labels_that_meet(labels, condition)
+        if matching.any() or not column.numeric:
+            return matching[codes]
     keep = np.zeros(len(table.rows), dtype=bool)
     for one in condition.split(","):
-        try:
-            low, *_, high = [float(end) for end in one.split(":")] * 2
-        except ValueError:
-            message = f"--where {column.name}={condition}: give a number, or a range such as 0:20."
-            raise InputError(message) from None
-        slack = _PRECISION if column.resolution else 0
-        values = table.numbers(column) if ":" in one else column.values
-        keep |= (values >= low - slack * abs(low)) & (values <= high + slack * abs(high))
+        keep |= _numbers_that_meet(table, column, one.strip())
     return keep
+
+
+def _labels_that_meet(labels: np.ndarray, condition: str) -> np.ndarray:
+    """As they are spelt if any is, and otherwise whatever their case and punctuation."""
+
+    def key(label: str) -> str:
+        return "" if label.casefold() in MISSING_MARKS else plain(label) or label
+
+    if (labels == condition).any():
+        return labels == condition
+    keys = [key(label) for label in labels]
+    wanted = {key(condition)} if key(condition) in keys else {key(one.strip()) for one in condition.split(",")}
+    return np.array([own in wanted for own in keys], dtype=bool)
+
+
+def _numbers_that_meet(table: Table, column: Column, condition: str) -> np.ndarray:
+    assert column.values is not None
+    if condition.casefold() in MISSING_MARKS:
+        return np.isnan(column.values)
+    try:
+        ends = [float(end) for end in condition.split(":")]
+    except ValueError:
+        raise InputError(
+            f"--where {column.name}={condition}: give a number, or a range such as 0:20."
+        ) from None
+    # Sites may be numbers and words alike, but a range needs every cell to be a number.
+    values = table.numbers(column) if len(ends) > 1 else column.values
+    slack = _PRECISION * np.abs(values) if column.resolution else 0
+    return (values + slack >= ends[0]) & (values - slack <= ends[-1])
 
 
 def restricted(tables: Sequence[Table], reading: Reading, forcing: bool = False) -> list[Table]:

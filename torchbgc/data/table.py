@@ -86,8 +86,8 @@ class Column:
     #: For flags: the columns that the file says they judge, and what their codes mean.
     judges: tuple["Column", ...] = ()
     scheme: Scheme | None = None
-    #: For flags that judge no column: whether they may be for any, or name some other subject.
-    unapplied: Literal["any", "other"] | None = None
+    #: For flags and units whose name does not settle that: they may be for any column, or for something else.
+    may_judge: Literal["any", "other"] | None = None
     #: For flags: the rows whose code has no known meaning.
     unjudged: np.ndarray | None = None
     #: For values: the titles of their columns of flags.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchbgc.data.cells import MISSING_MARKS
-from torchbgc.data.names import measured
+from torchbgc.data.names import VALUE_NAMES, measured
 from torchbgc.data.table import Column, Table, Use, plain, words
 from torchbgc.data.units import is_measure
 
@@ -17,20 +17,26 @@ def attach_units(table: Table) -> None:
         if column.values is not None and (len(column.known()) or column.dated):
             continue
         name = words(column.name)
-        owner = _owner(column, table)
         is_named = bool(name) and (name[-1] in _UNIT_WORDS or name[0] in _UNIT_WORDS)
         is_sure = bool(cells) and sum(map(is_measure, cells)) > len(cells) / 2
         # A 'sampling unit' is a place, so a name alone counts only if it is bare or names its values.
         if not is_sure and not (is_named and (len(name) == 1 or _named_owner(column, table))):
             continue
-        if owner is None:
+        owner = _owner(column, table)
+        column.may_judge = None if _named_owner(column, table) else "any"
+        if owner is None or owner.row_units is not None:
             column.use = Use("unit", "but it is not plain of which column, so it is not applied")
             continue
         column.use = Use("unit", f"of '{owner.name}'")
         column.judges = (owner,)
-        labels, codes = column.levels
-        stated = [owner.units or "" if label.casefold() in MISSING_MARKS else label for label in labels]
-        owner.row_units = np.array(stated, dtype=object)[codes]
+        give_units(column, owner)
+
+
+def give_units(units: Column, owner: Column) -> None:
+    """A row with none keeps those of the header."""
+    labels, codes = units.levels
+    stated = [owner.units or "" if label.casefold() in MISSING_MARKS else label for label in labels]
+    owner.row_units = np.array(stated, dtype=object)[codes]
 
 
 def _named_owner(units: Column, table: Table) -> Column | None:
@@ -39,11 +45,12 @@ def _named_owner(units: Column, table: Table) -> Column | None:
 
 
 def _owner(units: Column, table: Table) -> Column | None:
-    """The column that it names, the only one that it could be for, or else the one that it follows."""
+    """The column that it names, the only one that it could be for, or else the last one before it."""
     candidates = measured(table)
-    value = next((column for column in candidates if plain(column.name) in ("value", "result")), None)
+    value = next((column for column in candidates if plain(column.name) in VALUE_NAMES), None)
     only = candidates[0] if len(candidates) == 1 else None
-    before = next((column for column in table.before(units) if column in candidates), None)
+    to_the_left = table.columns[: table.columns.index(units)]
+    before = next((column for column in reversed(to_the_left) if column in candidates), None)
     return _named_owner(units, table) or value or only or before
 
 

@@ -17,7 +17,7 @@ _LONGEST = 80
 _MOLAR_MASS = {"N": 14.007, "NO3": 62.004, "C": 12.011, "P": 30.974}
 _SUBSTANCE = re.compile(r"(?:(?<=[glL])(?<!deg)[ _-]?(?:as )?|(?<=\d) (?:as )?)(NO3-N|NO3|N|C|P)\b")
 #: Case tells mega from milli, so these are spelt out before the rest is put in lower case.
-_ENERGY = re.compile(r"(?<![A-Za-z])([Mkmu]?)(J|W(?![a-gi-z])h?|(?<=u)w)(?![A-Za-ln-z])")
+_ENERGY = re.compile(r"(?<![A-Za-z])([Mkmu]?)(J|Wh?|(?<=u)w)(?![A-Za-ln-z])")
 _PREFIXES = {"M": "mega", "k": "kilo", "m": "milli", "u": "micro", "": ""}
 _ENERGIES = {"J": "joule", "W": "watt", "w": "watt", "Wh": "watthour"}
 #: What can only be the units of a measurement, and what may be units.

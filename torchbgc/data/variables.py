@@ -16,7 +16,7 @@ from torchbgc.data.places import places_of
 from torchbgc.data.table import Column, Table
 from torchbgc.data.times.finding import require_times
 from torchbgc.data.times.record import Times
-from torchbgc.data.unit_columns import units_and_rows
+from torchbgc.data.unit_columns import give_units, units_and_rows
 from torchbgc.data.units import UnitError, convert, converts, units_in_name
 from torchbgc.errors import InputError, remember, warn
 
@@ -67,6 +67,9 @@ def in_model_units(
 ) -> tuple[np.ndarray, str]:
     """The values, and what was done to them."""
     stated = reading.units.get(wanted.name) or reading.units.get(column.name)
+    if of_rows := next((other for other in table.columns if stated == other.title and not other.numeric), None):
+        give_units(of_rows, column)
+        stated = None
     by_units = {stated: slice(None)} if stated else units_and_rows(column)
     if len(by_units) == 1:
         return _converted(values, next(iter(by_units)), table, column, wanted)
@@ -150,10 +153,10 @@ def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading)
         place = table.place(int(timeless.argmax()), column)
         warn(f"Skipped {timeless.sum()} values that have no time, first at {place}.", of_data=True)
         keep = keep & ~timeless
-    act_on(find_doubts(Scrutiny(table, times, keep, reading, column, wanted)), table.source)
+    values, units = in_model_units(values, table, column, wanted, reading)
+    act_on(find_doubts(Scrutiny(table, times, keep, reading, column, values, wanted)), table.source)
     for caution in times.cautions:
         warn(caution, of_data=True)
-    values, units = in_model_units(values, table, column, wanted, reading)
     fields = {"time": _stamps(times, wanted), "value": values, "censored": below | above, "above": above}
     frame = pd.DataFrame(fields | {"row": table.rows} | _places(table, wanted, reading))[keep]
     lost = column.losses() | {

@@ -41,13 +41,12 @@ def _separates(scrutiny: Scrutiny, column: Column, replicates: Replicates) -> bo
 def _differs_over_time(scrutiny: Scrutiny, column: Column) -> bool:
     if names.is_kind(column):
         return len(set(scrutiny.cells(column)) - {""}) > 1
-    values = scrutiny.values
-    if values is None or values.values is None or column.values is not None:
+    if scrutiny.numbers is None or column.values is not None:
         return False
     places = [other for place, other in scrutiny.places.items() if place in ("site", "depth")]
     if any(len(scrutiny.cells(place)) > 1 for place in places):  # it may only describe them
         return False
-    return takes_turns(column, scrutiny.times.days, values.values, scrutiny.keep)
+    return takes_turns(column, scrutiny.times.days, scrutiny.numbers, scrutiny.keep)
 
 
 def _doubt(scrutiny: Scrutiny, column: Column, cause: str, action: Action) -> Doubt:

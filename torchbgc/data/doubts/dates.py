@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchbgc.data.doubts.scrutiny import Doubt, Scrutiny, option
 from torchbgc.data.table import Column, plain
-from torchbgc.data.times.parts import find_parts, holds_month_names, holds_whole_numbers
+from torchbgc.data.times.parts import DAYS_OF_YEAR, find_parts, holds_month_names, holds_whole_numbers
 
 _MONTHS, _DAYS, _DAYS_OF_YEAR = (1, 12), (1, 31), (1, 366)
 _YEARS, _HOURS, _MINUTES, _CLOCKS = (1900, 2100), (0, 24), (0, 59), (0, 2400)
@@ -31,7 +31,7 @@ def parts_of_dates(scrutiny: Scrutiny) -> Iterator[Doubt]:
 
 def _doubt(scrutiny: Scrutiny, column: Column, part: str, likely: bool = True) -> Doubt:
     mapping = option("map", f"{part}={column.title}")
-    if not scrutiny.times.dated:
+    if not scrutiny.times.dated and plain(scrutiny.times.columns[0].name) not in DAYS_OF_YEAR:
         mapping += ", with a column for each of year, month and day"
     message = (
         f"'{column.title}' could be the {'time of day' if part == 'clock' else part}, and was not used. "
@@ -103,8 +103,11 @@ def _beside_plain_days(scrutiny: Scrutiny, spare: list[Column]) -> Iterator[Doub
             if (is_day_of_month and len(scrutiny.cells(column)) > 1) or _starts_again(scrutiny, column):
                 yield _doubt(scrutiny, column, "month")
         elif part == "year" or holds_whole_numbers(column, *_YEARS):
-            if _starts_again(scrutiny, column) or (is_day_of_month and _is_beside_time(scrutiny, column)):
+            completes = is_day_of_month and ("month" in named.values() or _is_beside_time(scrutiny, column))
+            if completes or _starts_again(scrutiny, column):
                 yield _doubt(scrutiny, column, "year")
+            elif plain(counter.name) in DAYS_OF_YEAR:
+                yield _doubt(scrutiny, column, "year", likely=_varies(column))
         elif part == "hour":
             if _varies(column) and not (counter.known() % 1).any():
                 yield _doubt(scrutiny, column, "hour")

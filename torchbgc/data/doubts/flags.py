@@ -8,8 +8,9 @@ import numpy as np
 from torchbgc.data.doubts.scrutiny import Action, Doubt, Scrutiny, option
 from torchbgc.data.flag_schemes import verdict_of
 from torchbgc.data.flags import code_of
-from torchbgc.data.table import Column, Role, plain
+from torchbgc.data.table import Column, Role
 from torchbgc.data.times.parts import holds_whole_numbers
+from torchbgc.data.units import converts
 
 #: A column with more distinct cells holds no flags.
 _MOST_CODES = 8
@@ -27,13 +28,14 @@ def unapplied_flags(scrutiny: Scrutiny) -> Iterator[Doubt]:
     for flags in _with_role(scrutiny, "flag"):
         if flags in scrutiny.selected:
             continue
+        is_unapplied = flags.may_judge and (scrutiny.values or not flags.judges)
         if _has_unknown_codes(scrutiny, flags):
             is_authors_own = flags.scheme is not None and not flags.scheme.verdicts and flags.numeric
             yield _doubt(
                 scrutiny, flags, "holds flags whose meaning is not known", "warn" if is_authors_own else "stop"
             )
-        elif flags.unapplied and not has_own_flags and _may_reject(scrutiny.cells(flags)):
-            action: Action = "stop" if flags.unapplied == "any" else "warn"
+        elif is_unapplied and not has_own_flags and _may_reject(scrutiny.cells(flags)):
+            action: Action = "stop" if flags.may_judge == "any" else "warn"
             yield _doubt(scrutiny, flags, "holds flags, but does not say of which values", action)
     for column in [] if has_own_flags else scrutiny.unmeasured:
         if _looks_like_flags(scrutiny, column):
@@ -101,9 +103,9 @@ def _are_verdicts(codes: list[str]) -> bool:
 
 
 def _are_outliers(scrutiny: Scrutiny, marked: np.ndarray) -> bool:
-    if scrutiny.values is None or scrutiny.values.values is None:
+    if scrutiny.numbers is None:
         return False
-    sizes = np.abs(scrutiny.values.values)
+    sizes = np.abs(scrutiny.numbers)
     odd, others = sizes[scrutiny.keep & marked], sizes[scrutiny.keep & ~marked]
     return len(others) > len(odd) and bool(((odd > _FAR * others.max()) | (odd < others.min() / _FAR)).all())
 
@@ -116,10 +118,18 @@ def unapplied_units(scrutiny: Scrutiny) -> Iterator[Doubt]:
     ):
         return
     for column in _with_role(scrutiny, "unit"):
-        may_be_for_all = values is not None and plain(column.name) in ("unit", "units")
-        if not column.judges or (may_be_for_all and len(scrutiny.cells(column)) > 1):
+        if column.may_judge and _could_be_its_units(scrutiny, column):
             message = (
-                f"'{column.title}' holds units ({scrutiny.listed(column)}), but does not say of which values. Name "
-                f"it after them, as in 'chl_units', or give --units {name}=UNITS or {option('ignore', column.title)}."
+                f"'{column.title}' holds units ({scrutiny.listed(column)}), but does not say of which values. "
+                f"Give {option('units', f'{name}={column.title}')}, or {option('ignore', column.title)}."
             )
             yield Doubt(column, "unit", message)
+
+
+def _could_be_its_units(scrutiny: Scrutiny, column: Column) -> bool:
+    if scrutiny.wanted is None:
+        return not column.judges
+    stated = [cell for cell in scrutiny.cells(column)[:_MOST_CODES] if cell]
+    if scrutiny.wanted.units == "1":  # the model takes it as it comes, so only a mixture matters
+        return len(stated) > 1
+    return any(converts(units, scrutiny.wanted.units) for units in stated)

@@ -34,7 +34,7 @@ class Doubt(NamedTuple):
 
 @dataclass
 class Scrutiny:
-    """`inspect` has no model, and gives neither `values` nor `wanted`."""
+    """`inspect` has no model, and gives none of the last three."""
 
     table: Table
     times: Times
@@ -42,6 +42,8 @@ class Scrutiny:
     keep: np.ndarray
     reading: Reading
     values: Column | None = None
+    #: Their numbers, in the model's units.
+    numbers: np.ndarray | None = None
     wanted: Wanted | None = None
 
     @cached_property
@@ -87,7 +89,7 @@ class Scrutiny:
     def where_option(self, column: Column) -> str:
         """The option that keeps the commonest cell."""
         is_unique = sum(other.name == column.name for other in self.table.columns) == 1
-        return option("where", f"{column.name if is_unique else column.title}={self.cells(column)[0]}")
+        return option("where", f"{column.name if is_unique else column.title}={self.cells(column)[0] or 'NA'}")
 
 
 def option(name: str, value: str) -> str:

@@ -125,9 +125,13 @@ def _among_rows(rows: list[Row], sheet: Sheet, least_width: int) -> Iterator[Pla
         worded = []
 
 
+def _is_formats(cells: list[str]) -> bool:
+    return all(_FIELD_FORMAT.fullmatch(cell) for cell in filled_cells(cells))
+
+
 def _could_be_names(cells: list[str], least_width: int) -> bool:
     filled = filled_cells(cells)
-    if all(_FIELD_FORMAT.fullmatch(cell) for cell in filled):
+    if _is_formats(cells):
         return False
     beside_row_labels = not cells[0].strip() and len(filled) == len(cells) - 1
     return beside_row_labels or (len(filled) >= least_width and len(set(filled)) > 1)
@@ -155,11 +159,13 @@ def header_of(worded: list[Row], sheet: Sheet, least_width: int) -> Placed | Non
         cells = rows[index]
         if _names_the_index(cells, names):
             names[0] = cells[0].strip()
+        elif _is_formats(cells):
+            pass
         elif not units and _is_units(cells):
             units = cells
         elif len(filled_cells(cells[1:])) == 0 or _is_title(cells, names, sheet):
             break
-        elif not all(_FIELD_FORMAT.fullmatch(cell) for cell in filled_cells(cells)):
+        else:
             extra_rows.append(cells)
         last = index
     if not units and last == at + 1 and extra_rows and _could_be_units(extra_rows[-1], names):

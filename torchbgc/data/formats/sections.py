@@ -43,7 +43,7 @@ class Section:
     def take_columns(self) -> list[np.ndarray]:
         """The cells of each column. The section lets go of them, so that they are not held twice."""
         self.pack()
-        columns = []
+        columns: list[np.ndarray] = []
         for index in range(len(self.header.names)):
             text, start = np.empty(len(self.lines), dtype=TEXT), 0
             for batch in self._packed:

@@ -58,7 +58,7 @@ def find_times(table: Table, reading: Reading) -> Times | None:
     times = _dates_or_days(table, parts, reading) or _from_header(table, parts)
     if times is None:
         return None
-    if times.dated and not (times.days % 1 > 0).any():
+    if times.dated and times.lacks not in ("month", "day") and not (times.days % 1 > 0).any():
         times = _with_time_of_day(times, table, parts)
     return clocks.in_utc(times, table)
 
@@ -80,7 +80,9 @@ def holds_dates(column: Column) -> bool:
     cells = [cell for cell in column.sample() if cell.casefold() not in MISSING_MARKS]
     if column.numeric and not (column.unreadable is not None and column.unreadable.any()):
         return stated_order(column) is not None or holds_packed_dates(column)
-    return bool(cells) and sum(map(is_date, cells)) >= len(cells) / 2
+    numbered = sum(bool(re.fullmatch(r"\d{5}|\d{8}", cell)) for cell in cells)  # as a spreadsheet leaves some
+    written = sum(map(is_date, cells))
+    return written > 0 and written + numbered >= len(cells) / 2
 
 
 def _dates_or_days(table: Table, parts: dict[str, Column], reading: Reading) -> Times | None:
@@ -107,7 +109,7 @@ def _dates_or_days(table: Table, parts: dict[str, Column], reading: Reading) -> 
     counter = counter or next(
         (c for c in free if c.numeric and re.match(r"(time|date)[_ ]", c.name, re.I)), None
     )
-    if counter is dated or (from_parts and from_parts.lacks == "month"):
+    if counter is dated or (counter and from_parts and (np.diff(counter.known()) < 0).any()):
         counter = None
     if counter is None and from_parts is None and not (dated and _is_named_as_time(dated)):
         counter = table.find(_COUNT_NAMES, among=free) or next((c for c in free if c.name == "t"), None)

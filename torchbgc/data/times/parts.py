@@ -89,7 +89,9 @@ def find_parts(table: Table, reading: Reading) -> dict[str, Column]:
     for column in sorted(free, key=lambda column: plain(column.name) != _bare_name(column)):
         fitting = [part for part in _PARTS if part not in parts and _fits(column, part)]
         if _bare_name(column) == "mm":
-            follows_hour = any(_fits(other, "hour") for other in table.before(column))
+            follows_hour = any(
+                other is parts.get("hour") or _fits(other, "hour") for other in table.before(column)
+            )
             fitting = [part for part in fitting if (part == "minute") == follows_hour]
         if fitting:
             parts[fitting[0]] = column
