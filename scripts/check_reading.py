@@ -116,7 +116,7 @@ def _damaged(text: str, others: list[str], draw: random.Random) -> str:
                 [token, pieces[at]],
                 [],
                 [draw.choice(re.split(pattern, draw.choice(others)))],
-                [draw.choice([token, pieces[at]]) * draw.choice([2, 50, 5000])],
+                [draw.choice([token, pieces[at][:200]]) * draw.choice([2, 50, 5000])],
             ]
         )
         text = "".join(pieces[: at if draw.random() < 0.03 else None])[:1_000_000]

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import torchbgc
-from tests.data.reading import moments, read, read_and_warnings, saved, values
+from tests.data.reading import moments, read, read_and_warnings, values
 from torchbgc import InputError
 from torchbgc.data.matching import Wanted
 
@@ -52,7 +52,8 @@ DBAR,,MG/M^3,
 END_DATA
 """
 ODV = """//<Version>ODV Spreadsheet V4.6</Version>
-Cruise|Station|Type|mon/day/yr|hh:mm|Lon (E)|Lat (N)|Bot. Depth [m]|Datum|Depth [m]|QF|Chl [ug/l]:FLOAT|QV:SEADATANET
+Cruise|Station|Type|mon/day/yr|hh:mm|Lon (E)|Lat (N)|Bot. Depth [m]|Datum|\
+Depth [m]|QF|Chl [ug/l]:FLOAT|QV:SEADATANET
 K1|7|B|06/04/2021|07:45|20|59|80|WGS84|5|0|0.5|1
 |||||||||10|8|0.6|1
 |||||||||15|0|55|4
@@ -206,5 +207,5 @@ def test_argo_gives_adjusted_values_where_it_has_them():
 
 
 def test_usgs_rdb():
-    text = "# a gauge\nagency_cd\tsite_no\tdatetime\tchl\tchl_cd\n5s\t15s\t20d\t14n\t10s\nXX\t01\t2021-06-14\t0.5\tP\n"
-    assert values(saved(text)) == [0.5]
+    text = "# a gauge\nagency_cd|site_no|datetime|chl|chl_cd\n5s|15s|20d|14n|10s\nXX|01|2021-06-14|0.5|P\n"
+    assert values(text.replace("|", "\t")) == [0.5]

@@ -1,4 +1,4 @@
-"""However one data set is laid out, it is read back equal, or the user is told of the column that is in doubt."""
+"""However one data set is laid out, it is read back equal, or the column in doubt is named."""
 
 import numpy as np
 import pytest

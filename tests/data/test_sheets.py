@@ -37,7 +37,8 @@ def test_a_name_over_a_group_of_columns_tells_them_apart():
 
 
 def test_sections_are_all_read_though_their_columns_change():
-    text = "Leg 1,,\ndate,depth,chl (ug/L)\n2021-06-14,5,1\n,,\nLeg 2,Leg 2,Leg 2\ndate,depth,chl (ug/L)\n2021-06-21,5,2\n"
+    text = "Leg 1,,\ndate,depth,chl (ug/L)\n2021-06-14,5,1\n,,\n"
+    text += "Leg 2,Leg 2,Leg 2\ndate,depth,chl (ug/L)\n2021-06-21,5,2\n"
     text += "\nLeg 3\nchl (ng/L),date\n3000,2021-06-28\n"
     assert values(text) == [1, 2, 3]
     assert torchbgc.inspect(saved(text))["rows"] == {

@@ -1,6 +1,7 @@
 """Error variances under Gamma(0.001, 0.001) and its inverse, with and without data, against quadrature."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -69,3 +70,10 @@ def test_a_method_finds_the_posterior(method, family):
 def test_the_kalman_filter_is_not_trusted_under_a_vague_prior():
     run = torchbgc.filter(level_model(InverseGamma), DATA, method="ukf", paths=4, progress=False)
     assert any("vague prior of idle, variance" in problem for problem in run.summary().problems)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning:torchbgc", "error:.* encountered in")
+def test_a_run_and_its_report_give_none_of_numpys_warnings():
+    run = torchbgc.sample(level_model(InverseGamma), DATA, chains=2, warmup=20, draws=20, progress=False)
+    torchbgc.report(run, "page.html")
+    assert "variance" in Path("page.html").read_text()

@@ -29,7 +29,7 @@ from torchbgc.systems.network.connectivity import Polygons
 
 
 def inspect(source: Source, *, reading: Reading | None = None) -> dict[str, Any]:
-    """How a file will be read: its times and rows, each column's role, and the count, range and units of its numbers."""
+    """How a file will be read: its times and rows, each column's role, and its numbers' range and units."""
     return survey(source, reading or Reading())
 
 

@@ -231,7 +231,7 @@ def _clock_fractions(clocks: _Coded, cause: str) -> np.ndarray:
 
 
 def parse_clock(text: np.ndarray) -> np.ndarray:
-    """Times of day such as '14:05', as fractions of a day. A missing one is midnight, and a date is passed over."""
+    """Times of day such as '14:05', as fractions of a day. A missing one is midnight. A date is skipped."""
     days, clocks = _days_and_clocks(text)
     bare = _Coded(["" if is_date(cell) else cell for cell in days.distinct], days.codes)
     return sum((_clock_fractions(half, "is not a time of day") for half in (bare, clocks)), np.zeros(len(text)))

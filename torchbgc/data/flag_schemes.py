@@ -28,10 +28,12 @@ USGS = _scheme("the codes of the USGS", good="A P A:e P:e e", bad="", below="A:<
 _MEANINGS: dict[Verdict, str] = {
     "below": r"^[<≤]$|below (the )?(detect|limit|quanti)|\b(bdl|lod|loq)\b|non ?detect|not detected",
     "above": r"^[>≥]$|in excess|above (the )?(detect|limit|range)|over ?range",
-    "bad": r"\b(bad|fail\w*|suspect|suspicious|questionable|doubtful|dubious|reject\w*|invalid|missing|error|poor"
-    r"|erroneous|wrong|outlier|spike|contaminated|discard\w*|exclude\w*|unusable|not (good|ok|valid|usable))\b",
-    "good": r"\b(good|ok|okay|pass\w*|valid\w*|accept\w*|approved|provisional|unchecked|verified|correct\w*|fine"
-    r"|interpolated|estimated|changed|nominal|unknown|no (qc|quality|problem\w*)|not (evaluated|checked))\b|^=$",
+    "bad": r"\b(bad|fail\w*|suspect|suspicious|questionable|doubtful|dubious|reject\w*|invalid|missing|error"
+    r"|poor|erroneous|wrong|outlier|spike|contaminated|discard\w*|exclude\w*|unusable"
+    r"|not (good|ok|valid|usable))\b",
+    "good": r"\b(good|ok|okay|pass\w*|valid\w*|accept\w*|approved|provisional|unchecked|verified|correct\w*"
+    r"|fine|interpolated|estimated|changed|nominal|unknown|no (qc|quality|problem\w*)"
+    r"|not (evaluated|checked))\b|^=$",
 }
 _ABOUT_FLAGS = re.compile(r"flag|quality|\bq[cfa]\b", re.I)
 _CODE_FIRST = re.compile(r"(?<![\w.-])(\d|[A-Z]) ?(?:=|:|-|means) ?([A-Za-z][A-Za-z _]{1,40})")

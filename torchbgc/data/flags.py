@@ -1,6 +1,8 @@
 """Find the columns of quality flags and the values that they judge, and apply them."""
 
 import re
+from collections import defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -32,13 +34,17 @@ def apply_flags(table: Table) -> None:
 
     A code with no known meaning leaves its value `unjudged`, and a run that would use that value stops.
     """
-    judged = {column: column.judges or _judged_by_name(column, table) for column in table.undecided()}
+    by_name = defaultdict(list)
+    for column in table.columns:
+        for spelling in {plain(column.name), plain(column.title)} if column.values is not None else ():
+            by_name[spelling].append(column)
+    judged = {column: column.judges or _judged_by_name(column, by_name) for column in table.undecided()}
     found = {column: owners for column, owners in judged.items() if owners is not None}
     for flags in found:
         flags.use = Use("flag", "by its name, but it is not plain what it judges, so it is not applied")
     general = [flags for flags, owners in found.items() if not owners and not _subject(flags)]
+    candidates = measured(table) if general else []
     for flags in general:
-        candidates = measured(table)
         if len(general) > 1:
             found[flags] = tuple(column for column in table.before(flags) if column in candidates)
         elif len(candidates) == 1:
@@ -61,7 +67,7 @@ def _subject(flags: Column) -> str:
     return "" if numbered else subject
 
 
-def _judged_by_name(column: Column, table: Table) -> tuple[Column, ...] | None:
+def _judged_by_name(column: Column, by_name: Mapping[str, list[Column]]) -> tuple[Column, ...] | None:
     """None if the column is not one of flags, and nothing if it does not say what it judges."""
     named = set(words(column.name))
     is_sure = bool(named & _FLAG_WORDS or re.search(r"(flagw?|qc)$|^flag", plain(column.name)) or column.scheme)
@@ -71,18 +77,18 @@ def _judged_by_name(column: Column, table: Table) -> tuple[Column, ...] | None:
     if len(codes) > _MOST_CODES or (column.known() % 1).any():
         return None
     subject = _subject(column)
-    others = [other for other in table.columns if other is not column and other.values is not None]
     for spelling in filter(None, (subject, plain(column.units or ""))):
-        same = [other for other in others if spelling in (plain(other.name), plain(other.title))]
-        if owners := same or (is_sure and _abbreviated(spelling, others)):
+        same = [other for other in by_name.get(spelling, ()) if other is not column]
+        if owners := same or (is_sure and _abbreviated(spelling, by_name)):
             return tuple(owners)
     is_general = not subject and len(plain(column.name)) > 1 and not named & {"status", "cd"}
     return () if is_sure or is_general else None
 
 
-def _abbreviated(subject: str, others: list[Column]) -> list[Column]:
+def _abbreviated(subject: str, by_name: Mapping[str, list[Column]]) -> list[Column]:
     """The one column that 'chl_flag' can mean, such as 'chlorophyll' or 'chl_ug_L'."""
-    longer = [c for c in others if plain(c.name).startswith(subject) and not _FLAG_WORDS & set(words(c.name))]
+    begun = dict.fromkeys(column for name in by_name if name.startswith(subject) for column in by_name[name])
+    longer = [column for column in begun if not _FLAG_WORDS.intersection(words(column.name))]
     return longer if len(longer) == 1 and len(subject) > 2 else []
 
 
@@ -103,7 +109,7 @@ def _scheme_of(flags: Column, codes: set[str], table: Table) -> Scheme:
 def _usual_scheme(flags: Column, codes: set[str]) -> Scheme:
     if codes & flag_schemes.NERRS.verdicts.keys():
         return flag_schemes.NERRS
-    if words(flags.name)[-1:] == ["cd"] and codes & flag_schemes.USGS.verdicts.keys():
+    if words(flags.name)[-1:] == ("cd",) and codes & flag_schemes.USGS.verdicts.keys():
         return flag_schemes.USGS
     if not any(NUMBER.fullmatch(code) for code in codes):
         return Scheme("its words", {code: said for code in codes if (said := flag_schemes.verdict_of(code))})

@@ -138,8 +138,9 @@ def refuse_lookalikes(tables: Sequence[Table], found: list[Match], wanted: Wante
         warn(f"{table.source}: {listed} could each be {wanted.name}, and the first was used. {choice}", True)
     elif _counts_samples(chosen, table):
         raise InputError(
-            f"{table.source}: '{chosen.title}' holds whole numbers beside an uncertainty, so it may count samples. "
-            f"Give --ignore '{chosen.title}' or, if it is {wanted.name}, --map '{wanted.name}={chosen.title}'."
+            f"{table.source}: '{chosen.title}' holds whole numbers beside an uncertainty, so it may count "
+            f"samples. Give --ignore '{chosen.title}' or, if it is {wanted.name}, "
+            f"--map '{wanted.name}={chosen.title}'."
         )
 
 

@@ -57,7 +57,7 @@ def check_selection(tables: Sequence[Table], reading: Reading, elsewhere: Collec
 
 
 def rows_that_meet(table: Table, column: Column, condition: str) -> np.ndarray:
-    """A condition is a value, a range such as 0:20, or several of them parted by commas. NA stands for a blank."""
+    """A condition is a value, a range such as 0:20, or several parted by commas. NA stands for a blank."""
     if not column.numeric or (column.text is not None and not NUMBER.match(condition)):
         labels, codes = column.levels
         matching = _labels_that_meet(labels, condition)
@@ -122,7 +122,7 @@ def restricted(tables: Sequence[Table], reading: Reading, forcing: bool = False)
 
 
 def _serves_all(table: Table, column: Column, keep: np.ndarray, reading: Reading) -> bool:
-    """Forcing must cover the run, so it is not cut by its times or its own values, nor if it is for one place."""
+    """Forcing must cover the run, so it is not cut by its times or values, nor if it is for one place."""
     if column.use is not None and column.use.role == "value":
         return True
     times = find_times(table, reading)

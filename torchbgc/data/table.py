@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,21 +16,25 @@ from torchbgc.errors import InputError
 TEXT = np.dtypes.StringDType()
 #: What a column looks like is judged on this many cells, so that the cost does not grow with the file.
 _SAMPLE_CELLS = 500
+#: Each name is compared many times, so its plain form is kept. Few tables have more columns.
+_NAMES_KEPT = 2**15
 
 Role = Literal["time", "place", "category", "value", "uncertainty", "unit", "flag", "unused"]
 #: What a quality flag says of its value. The last two make the value a limit.
 Verdict = Literal["good", "bad", "below", "above"]
 
 
+@lru_cache(_NAMES_KEPT)
 def plain(name: str) -> str:
     """A name with no case, accents, spaces or punctuation, for matching."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", name).casefold())
 
 
-def words(name: str) -> list[str]:
+@lru_cache(_NAMES_KEPT)
+def words(name: str) -> tuple[str, ...]:
     """The plain words of a name such as 'Station name', 'chl_qc' or 'SampleDate'."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFC", name))
-    return [plain(word) for word in re.findall(r"[^\W_]+", spaced)]
+    return tuple(plain(word) for word in re.findall(r"[^\W_]+", spaced))
 
 
 class Use(NamedTuple):

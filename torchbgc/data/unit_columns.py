@@ -11,25 +11,39 @@ _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unite", "unidad"}
 
 
 def attach_units(table: Table) -> None:
-    """Give each column of units to the values that it is for. One that could be for several stays unapplied."""
-    for column in table.undecided():
-        cells = [cell for cell in column.sample() if cell.casefold() not in MISSING_MARKS]
-        if column.values is not None and (len(column.known()) or column.dated):
+    """Give each column of units to the values that it names, to the only ones, or to the last before it."""
+    texts = [column for column in table.undecided() if not column.dated and not len(column.known())]
+    if not texts:
+        return
+    by_name = {plain(column.name): column for column in table.undecided() if column.numeric}
+    candidates = set(measured(table))
+    main = [column for column in candidates if plain(column.name) in VALUE_NAMES or len(candidates) == 1]
+    last_before: dict[Column, Column | None] = {}
+    last = None
+    for column in table.columns:
+        last_before[column] = last
+        last = column if column in candidates else last
+
+    for column in texts:
+        subject = "".join(word for word in words(column.name) if word not in _UNIT_WORDS)
+        named = by_name.get(subject) if subject else None
+        if not _holds_units(column, names_its_values=named is not None):
             continue
-        name = words(column.name)
-        is_named = bool(name) and (name[-1] in _UNIT_WORDS or name[0] in _UNIT_WORDS)
-        is_sure = bool(cells) and sum(map(is_measure, cells)) > len(cells) / 2
-        # A 'sampling unit' is a place, so a name alone counts only if it is bare or names its values.
-        if not is_sure and not (is_named and (len(name) == 1 or _named_owner(column, table))):
-            continue
-        owner = _owner(column, table)
-        column.may_judge = None if _named_owner(column, table) else "any"
-        if owner is None or owner.row_units is not None:
+        column.may_judge = None if named else "any"
+        owner = named or (main[0] if len(main) == 1 else last_before[column])
+        if owner is None or owner is column or owner.row_units is not None:
             column.use = Use("unit", "but it is not plain of which column, so it is not applied")
-            continue
-        column.use = Use("unit", f"of '{owner.name}'")
-        column.judges = (owner,)
-        give_units(column, owner)
+        else:
+            column.use, column.judges = Use("unit", f"of '{owner.name}'"), (owner,)
+            give_units(column, owner)
+
+
+def _holds_units(column: Column, names_its_values: bool) -> bool:
+    """By most of its cells, or by its name. A 'sampling unit' is a place, and 'chl units' is not."""
+    cells = [cell for cell in column.sample() if cell.casefold() not in MISSING_MARKS]
+    name = words(column.name)
+    is_named = bool(_UNIT_WORDS.intersection(name)) and (len(name) == 1 or names_its_values)
+    return is_named or sum(map(is_measure, cells)) > len(cells) / 2
 
 
 def give_units(units: Column, owner: Column) -> None:
@@ -37,21 +51,6 @@ def give_units(units: Column, owner: Column) -> None:
     labels, codes = units.levels
     stated = [owner.units or "" if label.casefold() in MISSING_MARKS else label for label in labels]
     owner.row_units = np.array(stated, dtype=object)[codes]
-
-
-def _named_owner(units: Column, table: Table) -> Column | None:
-    subject = "".join(word for word in words(units.name) if word not in _UNIT_WORDS)
-    return next((c for c in table.undecided() if c.numeric and subject and plain(c.name) == subject), None)
-
-
-def _owner(units: Column, table: Table) -> Column | None:
-    """The column that it names, the only one that it could be for, or else the last one before it."""
-    candidates = measured(table)
-    value = next((column for column in candidates if plain(column.name) in VALUE_NAMES), None)
-    only = candidates[0] if len(candidates) == 1 else None
-    to_the_left = table.columns[: table.columns.index(units)]
-    before = next((column for column in reversed(to_the_left) if column in candidates), None)
-    return _named_owner(units, table) or value or only or before
 
 
 def units_and_rows(column: Column) -> dict[str | None, np.ndarray | slice]:

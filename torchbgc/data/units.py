@@ -27,9 +27,9 @@ _MEASURE = re.compile(
     re.I,
 )
 _UNIT = re.compile(
-    r".*[/^°⁻%‰].*|.*[a-z]\s?-\d.*|[\[(].*[\])]|deg.*|.* since .*|(.* )?per .*|[-#]|[uµμmnck]?m|km3|s|h|d|k|c"
-    r"|utc|gmt|d(eci)?bars?|db|(centi|kilo)?met(er|re)s?|f(ee)?t|psu|pp[tmb]|pss-78|its-90|none|unitless|percent"
-    r"|dimensionless|[nf]tu|rfu|volts?",
+    r".*[/^°⁻%‰].*|.*[a-z]\s?-\d.*|[\[(].*[\])]|deg.*|.* since .*|(.* )?per .*|[-#]|[uµμmnck]?m|km3"
+    r"|s|h|d|k|c|utc|gmt|d(eci)?bars?|db|(centi|kilo)?met(er|re)s?|f(ee)?t|psu|pp[tmb]|pss-78|its-90|none"
+    r"|unitless|percent|dimensionless|[nf]tu|rfu|volts?",
     re.I,
 )
 _REWRITES = [

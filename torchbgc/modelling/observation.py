@@ -43,7 +43,7 @@ class Observation(ABC):
         raise NotImplementedError
 
     def log_survival(self, limit: Tensor, state: Tensor, v: Values) -> Tensor:
-        """The log probability of a measurement above the limit. Replace it if `log_cdf` rounds to 0 too soon."""
+        """The log probability of a measurement above the limit. Replace it if `log_cdf` rounds to 0."""
         return torch.log(-torch.expm1(self.log_cdf(limit, state, v)))
 
     @property

@@ -10,6 +10,9 @@ from torchbgc.data.doubts.scrutiny import Doubt, Scrutiny
 from torchbgc.data.table import Column
 from torchbgc.errors import InputError, remember, warn
 
+#: More would not be read, and a table may have thousands of columns.
+_ENOUGH_STOPS = 12
+
 
 def find_doubts(scrutiny: Scrutiny) -> list[Doubt]:
     """One for each column: the first that would stop a run, or else the first."""
@@ -19,11 +22,15 @@ def find_doubts(scrutiny: Scrutiny) -> list[Doubt]:
     if not scrutiny.table.is_stored:
         checks += [parts_of_dates, unapplied_flags, unapplied_units, categories]
     doubts: dict[Column, Doubt] = {}
+    stops = 0
     for check in checks:
         for doubt in check(scrutiny):
             earlier = doubts.get(doubt.column)
             if earlier is None or (doubt.action == "stop" and earlier.action != "stop"):
                 doubts[doubt.column] = doubt
+            stops += doubt.action == "stop"
+            if stops == _ENOUGH_STOPS:
+                return list(doubts.values())
     return list(doubts.values())
 
 

@@ -52,7 +52,7 @@ def _doubt(scrutiny: Scrutiny, flags: Column, cause: str, action: Action) -> Dou
 
 def _has_unknown_codes(scrutiny: Scrutiny, flags: Column) -> bool:
     """On the rows whose values are used."""
-    if flags.unjudged is None:
+    if flags.unjudged is None or not flags.unjudged.any():
         return False
     owners = [scrutiny.values] if scrutiny.values else scrutiny.table.columns
     return any(

@@ -1,6 +1,7 @@
 """One table as a run would read it, and what can be in doubt about it."""
 
 import shlex
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -86,9 +87,13 @@ class Scrutiny:
         shown = [cell[:_LONGEST_LISTED] or "blank" for cell in cells[:_MOST_LISTED]]
         return ", ".join(shown) + (", ..." if len(cells) > _MOST_LISTED else "")
 
+    @cached_property
+    def _sharing(self) -> Counter[str]:
+        return Counter(column.name for column in self.table.columns)
+
     def where_option(self, column: Column) -> str:
         """The option that keeps the commonest cell."""
-        is_unique = sum(other.name == column.name for other in self.table.columns) == 1
+        is_unique = self._sharing[column.name] == 1
         return option("where", f"{column.name if is_unique else column.title}={self.cells(column)[0] or 'NA'}")
 
 

@@ -27,13 +27,15 @@ _STANDS_FOR = {
 }
 #: The everyday name for each standard name that a model is likely to want.
 _EVERYDAY_NAMES = {
-    r"mass_(concentration|fraction)_of_(phytoplankton_expressed_as_)?chlorophyll(_a)?_in_sea_water": "chlorophyll",
+    r"mass_\w+_of_(phytoplankton_expressed_as_)?chlorophyll(_a)?_in_sea_water": "chlorophyll",
     r"mole(s|_concentration)_of_nitrate(_and_nitrite)?(_per_unit_mass)?_in_sea_water": "nitrate",
     r"sea_(water|surface)_(potential_|conservative_)?temperature": "temperature",
     r"ocean_mixed_layer_thickness.*": "mld",
     r"surface_downwelling_photosynthetic_(photon|radiative)_flux_in_(air|sea_water)": "par",
     r"ocean_vertical_(tracer_|heat_)?diffusivity": "diffusivity",
 }
+#: The ends of a valid range may be in single precision, and the values in double.
+_PRECISION = 1e-6
 
 
 def _listed(attribute: object) -> list[str]:
@@ -102,16 +104,21 @@ def _scheme(column: Column, attributes: Attributes) -> Scheme | None:
 
 def blank_invalid(column: Column, attributes: Attributes, packing: Attributes) -> None:
     """Values outside the valid range are missing. For packed values, whole-number ends are packed too."""
-    ends = np.ravel([attributes.get("valid_range", [])]).tolist()
+    ends = _numbers(attributes.get("valid_range"))
     if len(ends) != 2:
-        ends = [np.ravel([attributes.get(key, np.nan)]).tolist()[0] for key in ("valid_min", "valid_max")]
-    if column.values is None or not column.numeric or not all(isinstance(end, int | float) for end in ends):
-        return
-    scale, offset = (
-        np.ravel([packing.get(key, unset)])[0] for key, unset in (("scale_factor", 1), ("add_offset", 0))
+        ends = [(_numbers(attributes.get(key)) or [np.nan])[0] for key in ("valid_min", "valid_max")]
+    (scale,), (offset,) = (
+        _numbers(packing.get("scale_factor"))[:1] or [1],
+        _numbers(packing.get("add_offset"))[:1] or [0],
     )
-    low, high = (end * float(scale) + float(offset) if isinstance(end, int) else end for end in ends)
-    slack = 1e-6 * np.abs(column.values)  # the ends may have another precision than the values
-    invalid = (column.values + slack < low) | (column.values - slack > high)
-    if scale > 0:
-        column.blank(invalid, "outside the valid range")
+    if column.values is None or not column.numeric or scale <= 0:
+        return
+    low, high = (end * scale + offset if isinstance(end, int) else end for end in ends)
+    slack = _PRECISION * np.abs(np.nan_to_num(column.values))
+    column.blank((column.values + slack < low) | (column.values - slack > high), "outside the valid range")
+
+
+def _numbers(attribute: object) -> list[float]:
+    """Nothing if the attribute holds anything else."""
+    array = np.ravel(np.asarray(attribute))
+    return array.tolist() if array.dtype.kind in "fiu" else []

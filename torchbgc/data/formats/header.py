@@ -1,6 +1,7 @@
 """Find the names of the columns, their units, and where the data begin among a sheet's rows."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
@@ -213,11 +214,12 @@ def _combined(names: list[str], units: list[str], extra_rows: list[list[str]]) -
     others = [tuple(filled_cells(list(cells))) for cells in zip_longest(names, *extra_rows, fillvalue="")]
     others = [cells[1:] if name else cells for name, cells in zip(names, others, strict=False)]
     spread = _spread(names)
+    sharing = Counter(spread)
     full = []
     for name, extra in zip(spread, others, strict=True):
         bare, stated = split_header(name)
         joined = " ".join([bare, *extra]).strip() + (f" ({stated})" if stated else "")
-        full.append(joined if spread.count(name) > 1 or not name else name)
+        full.append(joined if sharing[name] > 1 or not name else name)
     return Header(tuple(full), tuple(units), tuple(others))
 
 

@@ -111,25 +111,28 @@ def tables_from_dataset(dataset: xr.Dataset, source: str, reading: Reading) -> l
 
 
 def _bounds_of(variable: xr.Variable) -> str:
-    return str(variable.attrs.get("bounds") or variable.encoding.get("bounds") or "")
+    return str(variable.attrs.get("bounds", variable.encoding.get("bounds", "")))
 
 
 def _unragged(dataset: xr.Dataset, source: str) -> xr.Dataset:
     """CF's ragged arrays list each station once. Its variables are repeated here for each of its samples."""
     for name in list(dataset.variables):
         variable = dataset.variables[name]
-        samples, stations = (variable.attrs.get(key) for key in ("sample_dimension", "instance_dimension"))
-        if variable.ndim != 1 or (samples or stations) not in dataset.dims:
+        samples, stations = (
+            str(variable.attrs.get(key, "")) for key in ("sample_dimension", "instance_dimension")
+        )
+        if variable.ndim != 1 or (samples or stations) not in dataset.sizes.keys() - set(variable.dims):
             continue
+        numbers = variable.values if variable.dtype.kind in "fiu" else np.array([-1])
+        is_whole = bool(((numbers >= 0) & (numbers <= MAX_VALUES)).all())
+        if not is_whole or (
+            numbers.sum() != dataset.sizes[samples] if samples else (numbers >= dataset.sizes[stations]).any()
+        ):
+            raise InputError(f"{source}: '{name}' does not fit the length of '{samples or stations}'.")
         if samples:
-            stations, counts = variable.dims[0], np.nan_to_num(variable.values).astype(int)
-            if counts.sum() != dataset.sizes[samples]:
-                raise InputError(
-                    f"{source}: the counts in '{name}' do not add up to the length of '{samples}'."
-                )
-            index = np.repeat(np.arange(len(counts)), counts)
+            stations, index = str(variable.dims[0]), np.repeat(np.arange(len(numbers)), numbers.astype(int))
         else:
-            samples, index = variable.dims[0], variable.values.astype(int)
+            samples, index = str(variable.dims[0]), numbers.astype(int)
         numbered = (
             dataset if stations in dataset.coords else dataset.assign_coords({stations: dataset[stations]})
         )

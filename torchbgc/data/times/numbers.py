@@ -131,8 +131,8 @@ def numeric_times(table: Table, column: Column, reading: Reading, is_date: bool)
     largest = known.max(initial=0)
     if (is_date and largest > _EXCEL_DATES[0]) or largest > 1e6 or units not in ("", "1", "utc", "doy"):
         raise InputError(
-            f"{table.source}: cannot tell what the numbers in '{column.name}' count. Say so with --units, as in "
-            "time=hours, time=yyyymmdd, time=excel, time=datenum or 'time=seconds since 1970-01-01'."
+            f"{table.source}: cannot tell what the numbers in '{column.name}' count. Say so with --units, "
+            "as in time=hours, time=yyyymmdd, time=excel, time=datenum or 'time=seconds since 1970-01-01'."
         )
     return with_precision(_plain_days(table, column, values), column.resolution, table)
 
@@ -170,8 +170,8 @@ def _decimal_years(column: Column, values: np.ndarray) -> Times:
 
 def _plain_days(table: Table, column: Column, values: np.ndarray) -> Times:
     cautions = tuple(
-        f"{table.source}: '{column.name}' was read as plain days, but its numbers look like dates. If they are, "
-        f"give --units time={units}, and otherwise --units time=days."
+        f"{table.source}: '{column.name}' was read as plain days, but its numbers look like dates. "
+        f"If they are, give --units time={units}, and otherwise --units time=days."
         for units, ends in _SUSPECT_DAYS.items()
         if _within(column.known(), ends)
         and not table.is_stored
@@ -194,7 +194,7 @@ def with_precision(times: Times, resolution: float, table: Table) -> Times:
     ):
         return times
     caution = (
-        f"{table.source}: '{times.columns[0].name}' is float32, and resolves only {minutes:.3g} minutes, so its "
-        "times may have moved or merged. Store it as float64, or count it from a nearer date."
+        f"{table.source}: '{times.columns[0].name}' is float32, and resolves only {minutes:.3g} minutes, so "
+        "its times may have moved or merged. Store it as float64, or count it from a nearer date."
     )
     return times._replace(cautions=(*times.cautions, caution))
