@@ -37,9 +37,11 @@ def pairs(**columns):
         ("allas", ["east", "west"]),
         ("syvyys", [2, 10]),
         ("acid", ["", "yes"]),
+        ("sample", ["surface", "bottom"]),
+        ("filter", ["GF/F", "20um"]),
     ],
 )
-def test_a_category_that_parts_replicates_stops_a_run_with_options_to_paste(name, cells, capsys):
+def test_a_category_that_separates_replicates_stops_a_run_with_options_to_paste(name, cells, capsys):
     pairs(**{name: cells}).to_csv("pairs.csv", index=False)
     assert run_command(f"{FILTER} --obs pairs.csv") == (2, "")
     words = shlex.split(capsys.readouterr().err.strip().removesuffix(".").replace(",", " "))
@@ -61,6 +63,12 @@ def test_a_category_that_parts_replicates_stops_a_run_with_options_to_paste(name
         ("salinity", [35.1, 35.1, 35.2, 35.0, 34.9, 34.9, 35.3, 35.1]),
         ("cruise", np.repeat(["spring", "summer"], 6)),
         ("chl_sd", [0.1, 0.2]),
+        ("Field Replicate", [1, 2]),
+        ("Sampled by", ["AB", "CD"]),
+        ("type", ["routine", "field duplicate"]),
+        ("sample", ["S1", "S2"]),
+        ("Beaufort", [2, 2, 4, 2, 1]),
+        ("Flagellates", [12, 450, 31, 7, 88]),
         ("n", [3, 3, 3, 4, 3]),
     ],
 )
@@ -70,7 +78,7 @@ def test_ordinary_columns_are_no_trouble(name, cells):
 
 def test_a_dimension_is_a_category_whatever_its_name():
     grid = xr.Dataset({"chl": (("time", "koko"), np.arange(1.0, 13).reshape(6, 2))}, {"time": DATES})
-    with pytest.raises(InputError, match="'koko' parts rows.*--where koko=0"):
+    with pytest.raises(InputError, match="'koko' separates rows.*--where koko=0"):
         read(grid)
     assert values(grid, where={"koko": "1"}) == [2, 4, 6, 8, 10, 12]
 
@@ -100,6 +108,8 @@ def test_series_that_take_turns_are_warned_of():
         ("F_chl", "<0> (CSM)", "<-3> [GQR]"),
         ("chl_qc_agg", 1, 4),
         ("QC", "pass", "fail"),
+        ("chl_flag", "no error", "error"),
+        ("chl_flag", "accepted", "not accepted"),
     ],
 )
 def test_flags_are_applied(name, good, bad):
@@ -122,7 +132,15 @@ def test_one_column_of_flags_beside_two_variables_stops_a_run():
         read(series(nitrate=np.linspace(1, 2, 6), flag=[1, 1, 4, 1, 4, 1]))
 
 
-@pytest.mark.parametrize("legend", ["# flags: 0 = good, 1 = bad", "# QC codes: good=0, bad=1, missing=9"])
+@pytest.mark.parametrize(
+    "legend",
+    [
+        "# flags: 0 = good, 1 = bad",
+        "# QC codes: good=0, bad=1, missing=9",
+        "# flags: 0 not suspect, 1 suspect",
+        "# Quality: good (0), bad (1)",
+    ],
+)
 def test_a_legend_says_what_flags_mean_and_is_no_fill_value(legend):
     assert values(f"{legend}\ntime,chl,chl_flag\n1,1,0\n2,55,1\n3,9,0\n") == [1, 9]
 
@@ -130,6 +148,36 @@ def test_a_legend_says_what_flags_mean_and_is_no_fill_value(legend):
 def test_a_qualifier_makes_a_value_a_limit():
     frame = read("time,qualifier,chl\n1,<,0.1\n2,,0.5\n3,>,9\n")
     assert (frame["censored"].tolist(), frame["above"].tolist()) == ([True, False, True], [False, False, True])
+
+
+@pytest.mark.parametrize(
+    "name, below, measured",
+    [
+        ("remark_cd", "<", ""),
+        ("Operator", "<", "="),
+        ("censored", "TRUE", "FALSE"),
+        ("Detected", "N", "Y"),
+        ("ResultDetectionConditionText", "Not Detected", ""),
+    ],
+)
+def test_a_column_can_mark_limits_under_any_name(name, below, measured):
+    assert read(f"time,{name},chl\n1,{below},0.1\n2,{measured},0.5\n")["censored"].tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    "name, cells", [("toxin", ["ND", "ND"]), ("toxin", ["not detected", "detected"]), ("toxin_detected", "NY")]
+)
+def test_another_variables_results_mark_no_limits(name, cells):
+    assert not read(f"time,chl,{name}\n1,0.1,{cells[0]}\n2,0.5,{cells[1]}\n")["censored"].any()
+
+
+def test_the_rows_that_are_offered_are_the_good_ones():
+    meanings = {"flag_values": [0, 1, 2], "flag_meanings": "no_error out_of_water bad"}
+    flagged = xr.Dataset(
+        {"chl": ("time", CHL), "chl_qc": ("time", [1, 1, 1, 0, 2, 0], meanings)}, {"time": DATES}
+    )
+    with pytest.raises(InputError, match="with --where chl_qc=0,"):
+        read(flagged)
 
 
 def test_units_by_row_are_converted():
@@ -208,6 +256,20 @@ def test_where_chooses_the_forcing_too():
     alone = both[3:].drop(columns="station")
     assert log_likelihood(both) == log_likelihood(alone) == log_likelihood(alone.assign(station="airport"))
     assert log_likelihood(both) != log_likelihood(days)
+
+
+@pytest.mark.parametrize("where", [{"chl_flag": "A"}, {"depth": "0:10"}])
+def test_where_does_not_thin_the_forcing_beside_the_observations(where):
+    table = pd.DataFrame({"time": range(5), "temperature": [6.0, 6, 12, 6, 6], "par": 20.0, "mld": 60.0})
+    table = table.assign(
+        deep_nitrate=200.0,
+        chl=[0.3, None, 0.9, None, 0.4],
+        chl_flag=list("A R A"),
+        depth=[5, None, 50, None, 5],
+    )
+    options = {"particles": 2, "paths": 0, "compute": Compute("torch")}
+    run = torchbgc.filter("npzd", table, reading=Reading(where={"chl_flag": "A"} | where), **options)
+    assert run["constant_data"]["temperature"].values.tolist() == [6, 6, 12, 6, 6]
 
 
 def test_inspect_gives_each_column_a_role_and_counts_each_row():

@@ -36,6 +36,11 @@ DAYS = ["2021-06-14", "2021-08-02"]
         ("id,TakenOn,chl\nA,2021-06-14,1\nB,2021-08-02,2\n", DAYS),
         ("date_analysed,date_collected,chl\n2021-09-01,2021-06-14,1\n2021-09-01,2021-08-02,2\n", DAYS),
         ("Datum,when,chl\nWGS84,2021-06-14,1\nWGS84,2021-08-02,2\n", DAYS),
+        ("date,time,chl\n2021-06-14,7.45,1\n2021-08-02,16.05,2\n", WITH_CLOCK),
+        (
+            '"Plot Title: 7"\n"#","Date Time, GMT+02:00","chl"\n1,06/14/21 09:45 AM,1\n2,08/02/21 06:05 PM,2\n',
+            WITH_CLOCK,
+        ),
         ("time,chl\n738321,1\n738370,2\n", DAYS),
         ("date,chl\n14 June 2021,1\n44410,2\n", DAYS),
     ],
@@ -68,6 +73,12 @@ def test_one_sensible_reading(text, wanted):
             {"map": {"time": "a"}},
             DAYS,
         ),
+        (
+            "Date,Sample Date,chl\n2021-09-01,2021-06-14,1\n2021-09-01,2021-08-02,2\n",
+            "different dates.*Sample Date",
+            {"map": {"time": "Sample Date"}},
+            DAYS,
+        ),
         ("date,chl\n06/14/2021,1\n02.08.2021,2\n", "line 3.*--date-order", {}, None),
         ("date,chl\n21/06/14,1\n21/08/02,2\n", "begin with its year", {"date_order": "ymd"}, DAYS),
         ("date,chl\n14/06/2021,1\n2021-02-08,2\n20/08/2021,3\n", "line 3.*swapped", {}, None),
@@ -96,6 +107,12 @@ def test_numbers_that_may_count_from_another_day_are_warned_of(text):
 
 def test_plain_days_stay_plain_beside_the_date_of_an_analysis():
     assert read("time,run,chl\n0,2021-09-01,1\n7,2021-09-01,2\n")["when"].tolist() == [0, 7]
+
+
+def test_matlab_dates_can_be_given_as_an_end():
+    options = {"particles": 2, "paths": 0, "compute": torchbgc.Compute("torch"), "end": 738323}
+    run = torchbgc.filter("npz", {"time": [738321, 738322, 738370], "chl": [1.0, 2, 3]}, **options)
+    assert run["observed_data"].sizes["time_Chla"] == 2 and run.settings["origin"].startswith("2021-06-14")
 
 
 def test_a_covariate_can_be_a_part_of_the_date():

@@ -79,8 +79,12 @@ def by_scipy(system, errors, gain):
         if hidden.any():
             slopes = np.linalg.solve(own, whole[np.ix_(seen, hidden)]).T
             left = whole[np.ix_(hidden, hidden)] - slopes @ whole[np.ix_(seen, hidden)]
+            side = np.where(table["above"][hidden], -1, 1)
             total += stats.multivariate_normal.logcdf(
-                residuals[hidden], slopes @ residuals[seen], left, abseps=1e-7
+                side * residuals[hidden],
+                side * (slopes @ residuals[seen]),
+                np.outer(side, side) * left,
+                abseps=1e-7,
             )
     return total
 
@@ -105,6 +109,15 @@ def test_censored_bottles_have_the_probability_of_lying_below_their_limits(limit
     assert likelihood.errors.censored.sum() >= 4
     wanted = [by_scipy(likelihood.system, ERRORS, gain) for gain in (0.9, 1.2)]
     assert at(likelihood, [0.9, 1.2]).tolist() == pytest.approx(wanted, abs=0.02)
+
+
+def test_bottles_may_lie_above_a_limit_as_well_as_below():
+    table = bottles(np.random.default_rng(1))
+    table["heat"] = [">2.4" if heat > 2.4 else heat for heat in table["heat"]]
+    likelihood = likelihood_of(table, ERRORS, {"glow": 6.0})
+    assert (likelihood.errors.side < 0).sum() >= 3
+    wanted = [by_scipy(likelihood.system, ERRORS, gain) for gain in (0.7, 1.2)]
+    assert at(likelihood, [0.7, 1.2]).tolist() == pytest.approx(wanted, abs=0.02)
 
 
 def test_the_gradient_holds_with_censored_bottles():

@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 
 from torchbgc.data.cells import NUMBER, as_text
-from torchbgc.data.dates import DateError, from_days, parse_dates, to_days
+from torchbgc.data.dates import MATLAB_1970, MATLAB_DATES, DateError, from_days, parse_dates, to_days
 from torchbgc.data.options import Reading
 from torchbgc.data.variables import Variable
 from torchbgc.errors import InputError
@@ -19,6 +19,10 @@ Moment: TypeAlias = float | str | datetime.date | np.datetime64 | None
 
 def _is_number(moment: Moment) -> TypeGuard[float | str]:
     return bool(NUMBER.fullmatch(str(moment).strip()))
+
+
+def _is_datenum(moment: Moment) -> bool:
+    return _is_number(moment) and MATLAB_DATES[0] < float(moment) < MATLAB_DATES[1]
 
 
 def _date(moment: Moment, option: str, order: str | None) -> float:
@@ -42,6 +46,8 @@ class Clock:
         times = variable.frame["time"].to_numpy()
         if not variable.dated:
             return times
+        if self.origin is None and variable.could_be_days:
+            return times + MATLAB_1970
         if self.origin is None:
             raise InputError(
                 f"{variable.source} has dates, but this run counts plain days. Give --origin DATE."
@@ -49,9 +55,9 @@ class Clock:
         return np.round(times - to_days(self.origin), 9)
 
     def moment(self, moment: Moment, option: str) -> float:
-        if _is_number(moment):
+        if _is_number(moment) and (self.origin is None or not _is_datenum(moment)):
             return float(moment)
-        days = _date(moment, option, self.date_order)
+        days = float(moment) - MATLAB_1970 if _is_number(moment) else _date(moment, option, self.date_order)
         if self.origin is None:
             raise InputError(f"--{option} is a date, but the files count plain days. Give --origin DATE.")
         return days - float(to_days(self.origin))
@@ -65,6 +71,8 @@ def common_clock(variables: Iterable[Variable], reading: Reading, start: Moment 
     if reading.origin is not None:
         return Clock(from_days(_date(reading.origin, "origin", reading.date_order)), reading.date_order)
     variables = [variable for variable in variables if len(variable.frame)]
+    if _is_datenum(start) and all(variable.could_be_days or not variable.dated for variable in variables):
+        return Clock(None, reading.date_order)  # a start on their own axis says that they are plain days
     dated, plain = ([v for v in variables if v.dated == wanted] for wanted in (True, False))
     if dated and plain:
         raise InputError(

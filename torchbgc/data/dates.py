@@ -15,6 +15,9 @@ _DAY = np.timedelta64(1, "D")
 #: Excel's number for 1 January 1970, when it counts from 1900 and from 1904.
 EXCEL_1970 = 25569
 _EXCEL_1970_FROM_1904 = 24107
+#: MATLAB's number for that day, and its numbers from about 1640 to 2190.
+MATLAB_1970 = 719529
+MATLAB_DATES = (6e5, 8e5)
 _CLOCK = re.compile(
     r"(\d{1,2})[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt)?\s*(?:([-+])(\d{1,2}):?(\d\d)?)?"
 )

@@ -70,7 +70,9 @@ def _use_as(wanted: Wanted) -> Use:
 
 def _called(tables: Sequence[Table], name: str, wanted: Wanted, reading: Reading) -> list[Match]:
     having = [table for table in tables if any(column.is_called(name) for column in table.columns)]
-    found = [(table, table.find([name], among=_available(table, name, wanted, reading))) for table in having]
+    found = [
+        (table, table.find([name], _available(table, name, wanted, reading), wanted.name)) for table in having
+    ]
     return [(table, column) for table, column in found if column is not None]
 
 
@@ -130,12 +132,11 @@ def refuse_lookalikes(tables: Sequence[Table], found: list[Match], wanted: Wante
     rivals = [column for column in _rivals(tables, chosen, wanted, reading) if column not in own]
     rivals = [column for column in rivals if not _same_values(column, chosen)]
     if rivals:
-        listed = " and ".join(f"'{column.title}'" for column in [chosen, *rivals])
-        choice = f"Choose with --map '{wanted.name}={rivals[0].title}' or --map '{wanted.name}={chosen.title}'."
+        error = table.choice(f"could each be {wanted.name}", wanted.name, [chosen, *rivals])
         # The model's own name settles it, unless that is short enough to mean other things.
         if chosen.name != wanted.name or len(wanted.name) < 3:
-            raise InputError(f"{table.source}: {listed} could each be {wanted.name}. {choice}")
-        warn(f"{table.source}: {listed} could each be {wanted.name}, and the first was used. {choice}", True)
+            raise error
+        warn(f"{error} The first was used.", of_data=True)
     elif _counts_samples(chosen, table):
         raise InputError(
             f"{table.source}: '{chosen.title}' holds whole numbers beside an uncertainty, so it may count "
@@ -153,7 +154,15 @@ def _rivals(tables: Sequence[Table], chosen: Column, wanted: Wanted, reading: Re
         named = [c for name in alike for c in _available(table, name, wanted, reading) if c.is_called(name)]
         rivals += named + [column for column in table.undecided() if copy.fullmatch(column.title)]
     rivals += [column for _, column in _with_units_in_name(tables, wanted, reading)]
-    return [column for column in dict.fromkeys(rivals) if len(column.known())]
+    return [
+        column for column in dict.fromkeys(rivals) if len(column.known()) and _could_convert(column, wanted)
+    ]
+
+
+def _could_convert(column: Column, wanted: Wanted) -> bool:
+    """A sensor's volts are no rival to a concentration."""
+    is_raw = bool(re.fullmatch(r"rfu|volts?|m?v|counts?|%|raw", (column.units or "").lower()))
+    return wanted.units == "1" or not is_raw
 
 
 def _same_values(one: Column, other: Column) -> bool:

@@ -19,21 +19,47 @@ _UNCERTAINTY = {
     "sigma",
 }
 _UNCERTAINTY |= {"deviation", "variance", "ci", "precision", "bincount", "nobs", "lod", "mdl", "loq"}
-#: These tell replicates apart, or say who handled them.
+#: These number replicates, if their cells do: `sample` may also be 'surface' and 'bottom'.
+_REPLICATES = {
+    "rep",
+    "reps",
+    "replicate",
+    "replicat",
+    "duplicate",
+    "dup",
+    "triplicate",
+    "wiederholung",
+    "replica",
+}
 _IDENTIFIERS = re.compile(
-    r"(bottle|btl|bot|niskin|rosette|rep|replicate|replicat|duplicate|dup|sample|samp|subsample|aliquot|vial|tube"
-    r"|filter|cast|event|profile|cycle|scan|row|index|record|obs|analyst|operator|observer|flasche|probe|id|no|nr"
-    r"|unnamed0|column1|x)(id|no|nr|nbr|num|number|label|name|code)?"
+    r"(bottle|btl|bot|niskin|rosette|sample|samp|subsample|aliquot|vial|tube|filter|row|index|record|obs|scan"
+    r"|flasche|probe|id|no|nr|unnamed0|column1|x)(id|no|nr|nbr|num|number|label|name|code)?"
 )
+#: These tell replicates apart, or say who handled them, whatever their cells.
+_HANDLING = {
+    "bottle",
+    "niskin",
+    "rosette",
+    "cast",
+    "event",
+    "profile",
+    "cycle",
+    "castno",
+    "analyst",
+    "operator",
+}
+_HANDLING |= {"observer", "by", "technician", "initials", "vol", "volume", "volfilt"}
+_SERIAL = re.compile(r"(.*?)(\d+|(?<![A-Za-z])[A-Za-z])")
 _REMARKS = {"remark", "remarks", "comment", "comments", "note", "notes", "bemerkung", "bemerkungen", "weather"}
 #: These say what was measured.
 _KINDS = re.compile(
     r"(taxon|taxa|species|genus|scientific|aphia|organism|variable|parameter|analyte|treatment|fraction)"
     r"(id|name|code)?"
 )
-#: Quantities that are often whole numbers, and are no code, flag or part of a date.
-_QUANTITIES = re.compile(
-    r"temp|sal|wind|cloud|count|cells|abund|secchi|vol|oxy|turb|rain|chl|nitr|^ph$|^n$|state"
+#: Things that are often noted as whole numbers or grades, and are no flag or part of a date.
+_QUANTITIES = re.compile(r"temp|sal|wind|cloud|count|cells|abund|secchi|oxy|turb|rain|chl|nitr|^ph$|^n$|state")
+_CIRCUMSTANCES = re.compile(
+    r"cruise|^leg$|survey|bloom|beaufort|^sea|visib|^tows?$|^n_?(rep|sam|pix)|tide|ecolog"
 )
 _TIMES = {
     "time",
@@ -67,6 +93,8 @@ _TIMES |= {
 }
 VALUE_NAMES = ("value", "result", "resultmeasurevalue")
 _PLACES = {"depth", "pressure", "ctdprs", "lat", "latitude", "lon", "long", "longitude", "station", "site"}
+#: A column that says which rows are duplicates has few distinct cells.
+_FIRST_CELLS = 5
 
 
 def is_uncertainty(column: Column) -> bool:
@@ -75,7 +103,23 @@ def is_uncertainty(column: Column) -> bool:
 
 
 def is_identifier(column: Column) -> bool:
-    return bool(_IDENTIFIERS.fullmatch(plain(column.name)))
+    if (_HANDLING | _REPLICATES).intersection(words(column.name)) or plain(column.name) in _HANDLING:
+        return True
+    cells = column.sample()
+    if any(_REPLICATES.intersection(words(cell)) for cell in cells[:_FIRST_CELLS]):
+        return True  # as 'routine' and 'field duplicate'
+    if not _IDENTIFIERS.fullmatch(plain(column.name)) or column.units not in (None, "#", "none", "1"):
+        return False
+    stems = {match[1] if (match := _SERIAL.fullmatch(cell[-40:])) else cell for cell in cells}
+    return len(stems) <= 1
+
+
+def numbers_replicates(column: Column) -> bool:
+    return bool(_REPLICATES.intersection(words(column.name)))
+
+
+def is_circumstance(column: Column) -> bool:
+    return bool(_CIRCUMSTANCES.search(plain(column.name)))
 
 
 def is_remark(column: Column) -> bool:

@@ -50,7 +50,7 @@ def place_column(table: Table, place: str, reading: Reading) -> Column | None:
         alike = [column for name in names for column in free if column.is_called(name) and column.name != "Z"]
         found = next(iter(alike or declared), None)
     else:
-        found = table.find(names, among=free)
+        found = table.find(names, free, place)
     return found or next((column for column in free if _names_place(column, place)), None)
 
 

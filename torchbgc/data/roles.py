@@ -51,9 +51,9 @@ def _by_its_look(column: Column) -> Use:
     if names.is_identifier(column) or names.is_remark(column):
         return Use("unused", "a label or a remark, by its name")
     if column.is_dimension or names.is_kind(column):
-        return Use("category", "but it parts no replicates")
+        return Use("category", "but it separates no replicates")
     if column.numeric:
         return Use("value", "it holds numbers")
     if holds_dates(column) or holds_clocks(column):
         return Use("unused", "a time, but not the one that was chosen")
-    return Use("unused", "text that parts no replicates")
+    return Use("unused", "text that separates no replicates")

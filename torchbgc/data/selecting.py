@@ -1,6 +1,6 @@
 """The columns that --ignore sets aside, and the rows that --where keeps."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +14,8 @@ from torchbgc.errors import InputError, remember, unknown, warn
 
 #: A coordinate in single precision equals the number that was typed only to this share.
 _PRECISION = 2e-7
-#: A message lists the cells of this many rows.
-_ROWS_LISTED = 10_000
+#: From a table, a column and the rows that meet its condition, to the rows that are kept.
+Chooser = Callable[[Table, Column, np.ndarray], np.ndarray]
 
 
 def column_names(tables: Sequence[Table]) -> list[str]:
@@ -98,42 +98,56 @@ def _numbers_that_meet(table: Table, column: Column, condition: str) -> np.ndarr
     return (values + slack >= ends[0]) & (values - slack <= ends[-1])
 
 
-def restricted(tables: Sequence[Table], reading: Reading, forcing: bool = False) -> list[Table]:
+def restricted(tables: Sequence[Table], reading: Reading, choose: Chooser | None = None) -> list[Table]:
     """The rows that --where keeps, in the tables that have its column."""
     tables = list(tables)
     for name, condition in reading.where.items():
-        seen: set[str] = set()
-        kept = []
+        tried: list[Column] = []
+        any_kept = False
         for index, table in enumerate(tables):
             column = selecting_column(table, name, reading)
             if column is None:
                 continue
             keep = rows_that_meet(table, column, str(condition))
-            if forcing and _serves_all(table, column, keep, reading):
-                continue
-            seen.update(column.select(np.arange(min(len(keep), _ROWS_LISTED))).as_labels())
-            kept.append(keep.any())
+            keep = choose(table, column, keep) if choose else keep
+            tried.append(column)
+            any_kept |= bool(keep.any())
             tables[index] = _without(table, keep)
-        if kept and not any(kept):
+        if tried and not any_kept:
             raise InputError(
-                f"{tables[0].source}: --where keeps no row. {unknown(name, condition, sorted(seen))}"
+                f"{tables[0].source}: --where keeps no row. {_what_there_is(name, condition, tried)}"
             )
     return tables
 
 
-def _serves_all(table: Table, column: Column, keep: np.ndarray, reading: Reading) -> bool:
-    """Forcing must cover the run, so it is not cut by its times or values, nor if it is for one place."""
-    if column.use is not None and column.use.role == "value":
-        return True
-    times = find_times(table, reading)
-    if times is not None and column in times.columns:
-        return True
-    if keep.any() or len(column.levels.labels) != 1:
-        return False
-    remember(
-        f"{table.source}: its one '{column.name}', {column.levels.labels[0]}, serves as the forcing.", True
-    )
-    return True
+def _what_there_is(name: str, condition: str, columns: Sequence[Column]) -> str:
+    numbers = np.concatenate([column.known() for column in columns])
+    if ":" in condition and len(numbers):
+        return f"In the file's own units, '{columns[0].name}' runs from {numbers.min():g} to {numbers.max():g}."
+    return unknown(name, condition, sorted({label for column in columns for label in column.levels.labels}))
+
+
+def restricted_forcing(tables: Sequence[Table], reading: Reading, beside_observations: bool) -> list[Table]:
+    """Forcing must cover the run, so --where chooses among its series, and does not thin one that is alone."""
+
+    def choose(table: Table, column: Column, keep: np.ndarray) -> np.ndarray:
+        times = find_times(table, reading)
+        every_row = np.ones(len(keep), dtype=bool)
+        if times is None or column in times.columns or (column.use and column.use.role == "value"):
+            return every_row
+        if beside_observations and column.use and column.use.role == "flag" and column.judges:
+            return every_row  # flags that can be read have been applied to their own values
+        labels, codes = column.levels
+        is_blank = np.array([label.casefold() in MISSING_MARKS for label in labels], dtype=bool)[codes]
+        known = times.days[np.isfinite(times.days) & ~is_blank]
+        has_several_series = len(np.unique(known)) < len(known) and len(np.unique(codes[~is_blank])) > 1
+        if not keep.any() and not has_several_series:
+            remember(f"{table.source}: --where matches no '{column.name}' here, so all rows are forcing.", True)
+            return every_row
+        is_site = column is place_column(table, "site", reading)
+        return keep | is_blank if is_site or has_several_series or not beside_observations else every_row
+
+    return restricted(tables, reading, choose)
 
 
 def _without(table: Table, keep: np.ndarray) -> Table:

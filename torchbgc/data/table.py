@@ -1,8 +1,9 @@
 """The one shape that every file is brought to."""
 
 import re
+import shlex
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
@@ -18,6 +19,8 @@ TEXT = np.dtypes.StringDType()
 _SAMPLE_CELLS = 500
 #: Each name is compared many times, so its plain form is kept. Few tables have more columns.
 _NAMES_KEPT = 2**15
+#: An error offers this many columns to choose from.
+_MOST_CHOICES = 4
 
 Role = Literal["time", "place", "category", "value", "uncertainty", "unit", "flag", "unused"]
 #: What a quality flag says of its value. The last two make the value a limit.
@@ -199,8 +202,13 @@ class Table:
     def select(self, keep: np.ndarray) -> "Table":
         return replace(self, columns=[column.select(keep) for column in self.columns], rows=self.rows[keep])
 
-    def find(self, names: Iterable[str], among: Iterable[Column] | None = None) -> Column | None:
-        """The column for the first of these names that has one. An exact spelling beats a loose one."""
+    def find(
+        self, names: Iterable[str], among: Iterable[Column] | None = None, meaning: str = ""
+    ) -> Column | None:
+        """The column for the first of these names that has one. An exact spelling beats a loose one.
+
+        If several have one, the error offers --map for `meaning`.
+        """
         columns = self.columns if among is None else list(among)
         for name in names:
             found = (
@@ -209,11 +217,17 @@ class Table:
                 or [column for column in columns if column.is_called(name)]
             )
             if len(found) > 1:
-                listed = " and ".join(f"'{column.title}'" for column in found)
-                raise InputError(f"{self.source}: the columns {listed} all match '{name}'. Choose with --map.")
+                raise self.choice(f"all match '{name}'", meaning or name, found)
             if found:
                 return found[0]
         return None
+
+    def choice(self, cause: str, meaning: str, columns: Sequence[Column]) -> InputError:
+        """The error for columns that could each stand for one thing."""
+        shown = columns[:_MOST_CHOICES]
+        listed = " and ".join(f"'{column.title}'" for column in shown)
+        options = " or ".join(f"--map {shlex.quote(f'{meaning}={column.title}')}" for column in shown)
+        return InputError(f"{self.source}: {listed} {cause}. Choose with {options}.")
 
     def undecided(self) -> list[Column]:
         """The columns whose use is still open."""

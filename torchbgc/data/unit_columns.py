@@ -8,6 +8,7 @@ from torchbgc.data.table import Column, Table, Use, plain, words
 from torchbgc.data.units import is_measure
 
 _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unite", "unidad"}
+_LENGTHS = {"m", "cm", "ft", "feet", "meters", "metres", "dbar"}
 
 
 def attach_units(table: Table) -> None:
@@ -29,6 +30,8 @@ def attach_units(table: Table) -> None:
         named = by_name.get(subject) if subject else None
         if not _holds_units(column, names_its_values=named is not None):
             continue
+        if not named and set(column.sample()) <= _LENGTHS:  # then it is for the depth before it
+            named = next((other for other in table.before(column) if other.numeric), None)
         column.may_judge = None if named else "any"
         owner = named or (main[0] if len(main) == 1 else last_before[column])
         if owner is None or owner is column or owner.row_units is not None:

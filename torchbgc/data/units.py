@@ -15,7 +15,7 @@ DENSITY, PHOTONS_PER_JOULE = 1025.0, 4.57
 #: Longer text is not units. The patterns here backtrack, and pint evaluates what it is given.
 _LONGEST = 80
 _MOLAR_MASS = {"N": 14.007, "NO3": 62.004, "C": 12.011, "P": 30.974}
-_SUBSTANCE = re.compile(r"(?:(?<=[glL])(?<!deg)[ _-]?(?:as )?|(?<=\d) (?:as )?)(NO3-N|NO3|N|C|P)\b")
+_SUBSTANCE = re.compile(r"(?:(?<=[glL])(?<![dD]eg)[ _-]?(?:as )?|(?<=\d) (?:as )?)(NO3-N|NO3|N|C|P)\b")
 #: Case tells mega from milli, so these are spelt out before the rest is put in lower case.
 _ENERGY = re.compile(r"(?<![A-Za-z])([Mkmu]?)(J|Wh?|(?<=u)w)(?![A-Za-ln-z])")
 _PREFIXES = {"M": "mega", "k": "kilo", "m": "milli", "u": "micro", "": ""}
@@ -36,10 +36,8 @@ _REWRITES = [
     (r"\b(deg(rees?)?[ _]?c(elsius)?|celsius|its-?90|ipts-?68)\b|°\s?c\b|^c$", "degC"),
     (r"\b(deg(rees?)?[ _]?f(ahrenheit)?)\b|°\s?f\b", "degF"),
     (r"^(k|deg(rees?)?[ _]?k(elvin)?|°k)$", "kelvin"),
-    (
-        r"(?<=g)[ _]?(chlorophyll|chl)([ _-]?a)?\b|^#|[ _]?\b(photons?|quanta|cells?|of)\b|(?<=mol)(photons?|quanta)",
-        "",
-    ),
+    (r"(?<=g)[ _]?(chlorophyll|chl)([ _-]?a)?\b", ""),
+    (r"^#|[ _]?\b(photons?|quanta|cells?|of)\b|(?<=mol)(photons?|quanta)", ""),
     (r"\b(u|micro)?(einsteins?|ein|e)\b", r"\1mol"),
     (r"g-at\b", "mol"),
     (r"\bw\b|\bwatts?\b", "watt"),

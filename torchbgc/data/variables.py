@@ -32,6 +32,8 @@ class Variable:
     dated: bool
     source: str
     note: str
+    #: Whether its times were taken for MATLAB's dates by their size alone.
+    could_be_days: bool = False
 
 
 class _Censored(NamedTuple):
@@ -169,7 +171,9 @@ def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading)
         "censored": int(frame["censored"].sum()),
     }
     notes = [units, times.how, *(f"{count} {what}" for what, count in counts.items() if count), *column.notes]
-    return Variable(frame, times.dated, table.source, ", ".join(dict.fromkeys(filter(None, notes))))
+    return Variable(
+        frame, times.dated, table.source, ", ".join(dict.fromkeys(filter(None, notes))), times.could_be_days
+    )
 
 
 def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variable | None:
@@ -193,7 +197,7 @@ def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variab
     origin = "" if column.name == wanted.name else f" from '{column.name}'"
     details = ", ".join(dict.fromkeys(filter(None, (part.note for part in parts))))
     note = f"{len(frame):,} {wanted.name}{origin}" + (f" ({details})" if details else "")
-    return Variable(frame, parts[0].dated, table.source, note)
+    return Variable(frame, parts[0].dated, table.source, note, parts[0].could_be_days)
 
 
 def refuse(frame: pd.DataFrame, wrong: np.ndarray, cause: str) -> None:
@@ -212,9 +216,3 @@ def require_positive(frame: pd.DataFrame, name: str) -> None:
         f"{name}=LIMIT."
     )
     refuse(frame, ((frame["value"] < 0) | (frame["value"] == 0) & ~frame["censored"]).to_numpy(), cause)
-
-
-def refuse_upper_limits(frame: pd.DataFrame, model: str) -> None:
-    """Leaving them out would bias the model low, so the user must choose."""
-    cause = f"is a limit that the value lay above, which {model} cannot weigh. Replace it, or give --missing."
-    refuse(frame, frame["above"].to_numpy(), cause)

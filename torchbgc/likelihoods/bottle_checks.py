@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.data.formats.stored_run import limit_marks
 from torchbgc.likelihoods.bottles import BottleLikelihood
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import as_array, score_group
-from torchbgc.results.misfit import misfit
+from torchbgc.results.misfit import Z_95, misfit
 from torchbgc.systems.column.comparing import compare_bottles, comparison_group, predictive_moments
 from torchbgc.systems.column.errors import BottleErrors
 
@@ -48,7 +49,8 @@ def predictive_findings(
     problems = []
     for variable, bias in zip(compared, _biases(likelihood, z, parameters, source), strict=True):
         found = variable.comparison
-        inside = (found.low <= variable.values) & ((variable.values <= found.high) | variable.censored)
+        inside = (found.low <= variable.values) & (variable.values <= found.high)
+        inside |= variable.censored & (np.abs(found.score) <= Z_95)
         scores[variable.name] = {"count": len(inside), "inside_95": inside.sum(), "p_of_bias": bias.p_value}
         if words := misfit(variable, independent=False):
             problems.append(f"{words} Check those values, and whether normal errors suit them.")
@@ -74,7 +76,7 @@ def predictive_findings(
         standardised=standardised,
         residual=-standardised,
         observed=system.bottles.values_or_limits,
-        censored=as_array(errors.censored).astype("int8"),
+        censored=limit_marks(as_array(errors.censored), as_array(errors.side < 0)),
     )
     return Findings(
         {"bottles": bottles, "scores": score_group(scores)}, problems=problems, checks=["fit", "bias"]
@@ -84,13 +86,14 @@ def predictive_findings(
 def _standardised(
     errors: BottleErrors, predicted: Tensor, parameters: Tensor, source: np.random.Generator
 ) -> Tensor:
-    """The data less each set's predictions, in SDs. A censored value is drawn from below its limit."""
+    """The data less each set's predictions, in SDs. A censored value is drawn from beyond its limit."""
     from scipy.special import ndtri_exp
 
     z = (errors.observed - errors.scaled(predicted)) / errors.spreads(parameters).total
-    limits = z[:, errors.censored]
+    side = errors.side[errors.censored]
+    limits = side * z[:, errors.censored]
     log_levels = as_array(torch.special.log_ndtr(limits)) - source.exponential(size=limits.shape)
-    z[:, errors.censored] = torch.from_numpy(ndtri_exp(log_levels))
+    z[:, errors.censored] = side * torch.from_numpy(ndtri_exp(log_levels))
     return z
 
 

@@ -40,6 +40,7 @@ class _Group:
 
     def __init__(self, errors: BottleErrors, spreads: Spreads, residuals: Tensor, chosen: Tensor) -> None:
         self.residuals = residuals[:, chosen]
+        self.side = errors.side[chosen]
         self.variance = spreads.own[:, chosen].square()
         self._loadings = torch.stack([spreads.intercept[:, chosen], spreads.slope[:, chosen]])
         self._shape = (errors.event_count, len(errors.variables))
@@ -123,9 +124,9 @@ def _cavity(group: _Group, factors: _Factors, effects: _Effects) -> tuple[Tensor
 def _matching(group: _Group, mean: Tensor, variance: Tensor) -> _Factors:
     """The factors that give f the same mean and variance as the censoring does."""
     total = group.variance + variance
-    z = ((group.residuals - mean) / total.sqrt()).clamp_min(_DEEPEST)
+    z = (group.side * (group.residuals - mean) / total.sqrt()).clamp_min(_DEEPEST)
     ratio = math.sqrt(2 / math.pi) / torch.special.erfcx(-z / math.sqrt(2))
-    slope = -ratio / total.sqrt()
+    slope = -group.side * ratio / total.sqrt()
     curvature = ratio * (ratio + z) / total
     kept = 1 - curvature * variance
     return _Factors((slope + curvature * mean) / kept, curvature / kept)
@@ -133,7 +134,7 @@ def _matching(group: _Group, mean: Tensor, variance: Tensor) -> _Factors:
 
 def _constants(group: _Group, factors: _Factors, mean: Tensor, variance: Tensor) -> Tensor:
     """The log constants that give each factor the same integral over its cavity as the censoring has."""
-    wanted = torch.special.log_ndtr((group.residuals - mean) / (group.variance + variance).sqrt())
+    wanted = torch.special.log_ndtr(group.side * (group.residuals - mean) / (group.variance + variance).sqrt())
     widening = 1 + factors.precision * variance
     exponent = factors.shift * (factors.shift * variance + 2 * mean) - factors.precision * mean.square()
     return wanted - (exponent / widening - widening.log()) / 2

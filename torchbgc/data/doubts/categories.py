@@ -17,13 +17,15 @@ def categories(scrutiny: Scrutiny) -> Iterator[Doubt]:
     apart = [
         column for place, column in scrutiny.places.items() if place != "event" or place in scrutiny.used_places
     ]
-    replicates = Replicates(scrutiny.times.days, scrutiny.keep, apart)
+    # A column that only goes with the number of the replicate, as a volume may, then separates nothing.
+    numbering = [column for column in scrutiny.table.undecided() if names.numbers_replicates(column)]
+    replicates = Replicates(scrutiny.times.days, scrutiny.keep, [*apart, *numbering])
     parts_of_date = find_parts(scrutiny.table, scrutiny.reading).values() if scrutiny.times.dated else ()
     for column in scrutiny.unexplained:
         if column in parts_of_date:
             continue
         if replicates.count and _separates(scrutiny, column, replicates):
-            yield _doubt(scrutiny, column, "parts rows that would count as replicates", "stop")
+            yield _doubt(scrutiny, column, "separates rows that would count as replicates", "stop")
         elif _differs_over_time(scrutiny, column):
             yield _doubt(scrutiny, column, "may tell different series apart, which count as one", "warn")
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchbgc.data.doubts.scrutiny import Doubt, Scrutiny, option
+from torchbgc.data.names import is_circumstance
 from torchbgc.data.table import Column, plain
 from torchbgc.data.times.parts import DAYS_OF_YEAR, find_parts, holds_month_names, holds_whole_numbers
 
@@ -18,7 +19,7 @@ _IN_ORDER = 0.9
 
 def parts_of_dates(scrutiny: Scrutiny) -> Iterator[Doubt]:
     times = scrutiny.times
-    spare = [column for column in scrutiny.unmeasured if not column.implied]
+    spare = [column for column in scrutiny.unmeasured if not column.implied and not is_circumstance(column)]
     if not times.columns:
         return
     if not times.dated and "time" not in scrutiny.reading.map:

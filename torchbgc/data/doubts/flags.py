@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchbgc.data.doubts.scrutiny import Action, Doubt, Scrutiny, option
-from torchbgc.data.flag_schemes import verdict_of
-from torchbgc.data.flags import code_of
+from torchbgc.data.flag_schemes import ARGO, code_of, verdict_of
+from torchbgc.data.names import is_circumstance
 from torchbgc.data.table import Column, Role
 from torchbgc.data.times.parts import holds_whole_numbers
 from torchbgc.data.units import converts
 
-#: A column with more distinct cells holds no flags.
-_MOST_CODES = 8
+#: A column of an unknown name is taken for flags only if it has this few distinct cells.
+_FEW_CODES = 8
 #: Marked values are outliers if they are this many times larger or smaller than all the others.
 _FAR = 5
 
@@ -38,16 +38,26 @@ def unapplied_flags(scrutiny: Scrutiny) -> Iterator[Doubt]:
             action: Action = "stop" if flags.may_judge == "any" else "warn"
             yield _doubt(scrutiny, flags, "holds flags, but does not say of which values", action)
     for column in [] if has_own_flags else scrutiny.unmeasured:
-        if _looks_like_flags(scrutiny, column):
-            yield _doubt(scrutiny, column, "looks like quality flags", "stop")
+        if by_look := _action_for_look(scrutiny, column):
+            yield _doubt(scrutiny, column, "looks like quality flags", by_look)
 
 
 def _doubt(scrutiny: Scrutiny, flags: Column, cause: str, action: Action) -> Doubt:
-    message = (
-        f"'{flags.title}' {cause} ({scrutiny.listed(flags)}). Keep the good rows, as with "
-        f"{scrutiny.where_option(flags)}, or use all with {option('ignore', flags.title)}."
-    )
-    return Doubt(flags, "flag", message, action)
+    cells = scrutiny.cells(flags)
+    known = flags.scheme.verdicts if flags.scheme else {} if set(cells) == {"0", "1"} else ARGO.verdicts
+    verdicts = {cell: known.get(code_of(cell)) or verdict_of(cell) for cell in cells}
+    if {"below", "above"} & set(verdicts.values()) and not flags.judges:
+        advice = "Name it after them, as in 'chl_flag'"
+    else:
+        good = [cell for cell in cells if verdicts[cell] not in ("bad", None) and "," not in cell]
+        is_sure = bool(good) and not (flags.numeric and flags.scheme and flags.scheme.name == ARGO.name)
+        likely = [cell for cell in cells if verdicts[cell] != "bad"][:1]
+        kept = [cell for cell in cells if cell in good or not cell] if is_sure else likely
+        advice = (
+            f"Keep the good rows, {'with' if is_sure else 'perhaps with'} {scrutiny.where_option(flags, kept)}"
+        )
+    advice += f", or use all with {option('ignore', flags.title)}"
+    return Doubt(flags, "flag", f"'{flags.title}' {cause} ({scrutiny.listed(flags)}). {advice}.", action)
 
 
 def _has_unknown_codes(scrutiny: Scrutiny, flags: Column) -> bool:
@@ -70,36 +80,43 @@ def _may_reject(cells: list[str]) -> bool:
     return not codes <= {"1", "2"} and not all(verdict_of(code) == "good" for code in codes - {""})
 
 
-def _looks_like_flags(scrutiny: Scrutiny, column: Column) -> bool:
-    """By words such as 'bad', by the usual codes, or by marking just the values that stand far out."""
-    if column.implied or column.is_dimension or column.dated or len(column.sample()) > _MOST_CODES:
-        return False
-    if column.numeric and not holds_whole_numbers(column, -9, 9):
-        return False
+def _action_for_look(scrutiny: Scrutiny, column: Column) -> Action | None:
+    """Words such as 'bad', the usual codes, or marks on just the values that stand far out, stop a run."""
+    if column.implied or column.is_dimension or column.dated or is_circumstance(column):
+        return None
+    if len(column.sample()) > _FEW_CODES or (column.numeric and not holds_whole_numbers(column, -9, 9)):
+        return None
     cells = scrutiny.cells(column)
-    if not 1 < len(cells) <= _MOST_CODES:
-        return False
+    if not 1 < len(cells) <= _FEW_CODES:
+        return None
     marked = column.as_labels() != cells[0]
     is_rare = marked[scrutiny.keep].mean() <= 0.5
+    if is_rare and _are_outliers(scrutiny, marked):
+        return "stop"
     codes = [code_of(cell) for cell in cells]
-    if column.numeric:
-        follows_values = scrutiny.values is None or scrutiny.values in scrutiny.table.before(column)
-        by_codes = is_rare and _are_usual_codes(codes, follows_values)
-    else:
-        by_codes = _are_verdicts(codes)
-    return by_codes or (is_rare and _are_outliers(scrutiny, marked))
+    if not column.numeric:
+        return _action_for_words(codes)
+    follows_values = scrutiny.values in scrutiny.table.before(column)
+    return _action_for_codes(codes, follows_values) if is_rare else None
 
 
-def _are_usual_codes(codes: list[str], follows_values: bool) -> bool:
-    """The commonest comes first. 1, 2 and 3 may as well number something, unless they stand where flags do."""
-    present = set(codes) - {""}
-    has_bad_and_good = bool(present & {"3", "4", "9"}) and codes[0] in ("0", "1", "2")
-    return has_bad_and_good and present <= set("012349") and (follows_values or not present >= set("123"))
+def _action_for_codes(codes: list[str], follows_values: bool) -> Action | None:
+    """The commonest comes first. 1 and 4 are flags, but 2 and 3 may as well count something."""
+    numbers = sorted(int(code) for code in codes if code)
+    if codes[0] not in ("0", "1", "2") or not {3, 4, 9} & set(numbers) or set(numbers) - {0, 1, 2, 3, 4, 9}:
+        return None
+    has_gap = numbers[-1] - numbers[0] >= len(numbers)
+    return "stop" if has_gap else "warn" if follows_values and codes[0] == "1" else None
 
 
-def _are_verdicts(codes: list[str]) -> bool:
+def _action_for_words(codes: list[str]) -> Action | None:
+    """'Good, poor' is more often a grade for the weather or the water."""
     verdicts = {verdict_of(code) if len(code.split()) < 3 else None for code in codes if code}
-    return (None not in verdicts and bool(verdicts - {"good"})) or any(re.fullmatch(r"<-\d>", c) for c in codes)
+    if any(re.fullmatch(r"<-\d>", code) for code in codes):
+        return "stop"
+    if None in verdicts or verdicts == {"good"}:
+        return None
+    return "warn" if "poor" in map(str.lower, codes) else "stop"
 
 
 def _are_outliers(scrutiny: Scrutiny, marked: np.ndarray) -> bool:
@@ -129,7 +146,7 @@ def unapplied_units(scrutiny: Scrutiny) -> Iterator[Doubt]:
 def _could_be_its_units(scrutiny: Scrutiny, column: Column) -> bool:
     if scrutiny.wanted is None:
         return not column.judges
-    stated = [cell for cell in scrutiny.cells(column)[:_MOST_CODES] if cell]
+    stated = [cell for cell in scrutiny.cells(column)[:_FEW_CODES] if cell]
     if scrutiny.wanted.units == "1":  # the model takes it as it comes, so only a mixture matters
         return len(stated) > 1
     return any(converts(units, scrutiny.wanted.units) for units in stated)

@@ -13,8 +13,9 @@ _NEARLY_ALL = 0.8
 _RECURRING = 0.5
 #: Numbers that never tie among replicates are by design, if chance would have given this many ties.
 _EXPECTED_TIES = 3
-#: Labels that take turns in time matter if they explain this share of the variance of the values' ranks,
-#: and chance would do so less often than this.
+#: Labels alternate in time if they change at this share of the rows. They matter if they explain this share
+#: of the variance of the values' ranks, and chance would do so less often than this.
+_SWITCHING = 0.25
 _EXPLAINED = 0.5
 _CHANCE = 1e-3
 
@@ -56,7 +57,11 @@ class Replicates:
         return self._share_parted(column.levels.codes) >= _NEARLY_ALL
 
     def are_parted_by_category(self, column: Column) -> bool:
-        """Whether the column parts replicates, with labels that recur. Serial numbers and remarks do not."""
+        """Whether the column parts replicates, with labels that recur.
+
+        With two rows on each date, 'east, west, east, west' does, and so does 'acid, blank, acid, blank'. The
+        serial numbers 'S1, S2, S3, S4' do not recur, and nor does a remark on a row here and there.
+        """
         if not self.are_parted_by(column):
             return False
         labels, codes = column.levels
@@ -72,7 +77,11 @@ class Replicates:
         )
 
     def _is_designed(self, codes: np.ndarray) -> bool:
-        """Whether numbers are codes that each set has in turn, and not measurements that tie by chance."""
+        """Whether numbers are codes that each set has in turn, and not measurements that tie by chance.
+
+        Depths of '2, 10, 2, 10' are each in nearly every set. Codes for stations that are visited now and then
+        are not, but never tie within a set, as salinities of '35.1, 35.1, 35.2, 35.0' do.
+        """
         codes = pd.factorize(codes)[0]
         pairs = len(np.unique(_combined(self.sets, codes)))
         sets_per_code = pairs / (codes.max() + 1)
@@ -95,11 +104,12 @@ def takes_turns(column: Column, days: np.ndarray, values: np.ndarray, keep: np.n
     from scipy import stats
 
     rows = np.flatnonzero(keep)
-    codes = pd.factorize(column.levels.codes[rows[np.argsort(days[rows], kind="stable")]])[0]
+    rows = rows[np.argsort(days[rows], kind="stable")]
+    codes = pd.factorize(column.levels.codes[rows])[0]
     sizes = np.bincount(codes)
-    if len(sizes) < 2 or np.median(sizes) < 3 or (np.diff(codes) != 0).mean() < _RECURRING / 2:
+    if len(sizes) < 2 or np.median(sizes) < 3 or (np.diff(codes) != 0).mean() < _SWITCHING:
         return False
-    ranks = stats.rankdata(values[rows[np.argsort(days[rows], kind="stable")]])
+    ranks = stats.rankdata(values[rows])
     ranks = ranks - ranks.mean()
     if not ranks.any():
         return False

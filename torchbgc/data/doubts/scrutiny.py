@@ -71,7 +71,7 @@ class Scrutiny:
 
     @cached_property
     def unmeasured(self) -> list[Column]:
-        """Those of them that are not plainly measurements. A table's only numbers are."""
+        """Those of them that are not plainly measurements. A table's only column of numbers is one."""
         measured = names.measured(self.table)
         only_values = measured if self.values is None and len(measured) == 1 else []
         return [c for c in self.unexplained if not names.is_quantity(c) and c not in only_values]
@@ -91,10 +91,11 @@ class Scrutiny:
     def _sharing(self) -> Counter[str]:
         return Counter(column.name for column in self.table.columns)
 
-    def where_option(self, column: Column) -> str:
-        """The option that keeps the commonest cell."""
+    def where_option(self, column: Column, cells: Sequence[str] = ()) -> str:
+        """The option that keeps these cells, or else the commonest."""
+        kept = ",".join(cell or "NA" for cell in cells or self.cells(column)[:1])
         is_unique = self._sharing[column.name] == 1
-        return option("where", f"{column.name if is_unique else column.title}={self.cells(column)[0] or 'NA'}")
+        return option("where", f"{column.name if is_unique else column.title}={kept}")
 
 
 def option(name: str, value: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from torchbgc.data.cells import NUMBER
-from torchbgc.data.flag_schemes import verdict_of
+from torchbgc.data.flag_schemes import BY_CF, verdict_of
 from torchbgc.data.table import Column, Scheme, Use, Verdict
 
 Attributes = Mapping[Hashable, object] | Mapping[str, object]
@@ -99,7 +99,7 @@ def _scheme(column: Column, attributes: Attributes) -> Scheme | None:
             raised = [verdict for mask, verdict in zip(masks, meanings, strict=False) if code & mask]
             if "bad" in raised or set(raised) <= {"good"}:
                 verdicts[str(code)] = "bad" if "bad" in raised else "good"
-    return Scheme("its flag_meanings", verdicts) if verdicts else None
+    return Scheme(BY_CF, verdicts) if verdicts else None
 
 
 def blank_invalid(column: Column, attributes: Attributes, packing: Attributes) -> None:

@@ -19,8 +19,8 @@ _BLOCK = 2**15
 #: A block runs on for up to this many lines, so that it does not end inside a quoted cell.
 _LONGEST_CELL = 100
 _COMMENT_MARKS = ("#", "!", "%", "/", '"#')
-#: Excel's marks for a value that it lacks.
-_EXCEL_ERROR = re.compile(r"#(N/A|NV|DIV/0!|VALUE!|REF!|NUM!|NAME\?)", re.I)
+#: These begin no comment: Excel's marks for a value that it lacks, and a first column called #.
+_NO_COMMENT = re.compile(r"#(N/A|NV|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|\"#\"", re.I)
 
 
 class _Block(NamedTuple):
@@ -90,7 +90,7 @@ def _blocks(pieces: Iterable[str], number: int, marks: tuple[str, ...], source: 
         kept, comments = {}, {}
         for own_number, line in zip(numbers, lines, strict=True):
             bare = line.strip()
-            if in_comment or (bare.startswith(marks) and not _EXCEL_ERROR.match(bare)):
+            if in_comment or (bare.startswith(marks) and not _NO_COMMENT.match(bare)):
                 comments[own_number] = bare
                 in_comment = (in_comment or bare.startswith("/*")) and "*/" not in bare
             else:

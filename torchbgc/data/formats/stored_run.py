@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import xarray as xr
 
 from torchbgc.data.climatology import stored_place
@@ -12,6 +13,11 @@ from torchbgc.errors import remember
 
 #: What a variable `X_censored` holds for a value that is a limit.
 BELOW, ABOVE = 1, 2
+
+
+def limit_marks(censored: np.ndarray, above: np.ndarray | None) -> np.ndarray:
+    marks = np.where(censored, BELOW, 0)
+    return (marks if above is None else np.where(above, ABOVE, marks)).astype("int8")
 
 
 def is_stored_run(tree: xr.DataTree) -> bool:

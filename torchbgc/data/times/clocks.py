@@ -8,12 +8,11 @@ from torchbgc.data.cells import MISSING_MARKS
 from torchbgc.data.dates import DateError, is_clock, parse_clock, to_days
 from torchbgc.data.table import Column, Table, plain, words
 from torchbgc.data.times.record import Times
-from torchbgc.errors import InputError
 
 CLOCK_NAMES = ("time", "timeutc", "zeit", "uhrzeit", "hhmm", "hhmmss", "timegmt", "sampletime", "hour")
 #: Columns that look like a time of day, and are not the sample's.
 _OTHER_CLOCKS = re.compile(r"dur|elapsed|sun|length|incub|tide|analy|filt|zone|offset|^tz$")
-_ZONE_NAMES = ("tz", "timezone", "zone", "utcoffset", "gmtoffset")
+_ZONE_NAMES = ("tz", "timezone", "zone", "utcoffset", "gmtoffset", "tz_cd")
 _OFFSET = re.compile(r"(?:utc|gmt|z)?\s*(?:([-+]?)(\d{1,2})(?::?(\d\d))?)?")
 
 
@@ -25,13 +24,10 @@ def holds_clocks(column: Column) -> bool:
 def written_clock(table: Table) -> Column | None:
     """The column of text such as '14:05', whatever its name."""
     clocks = [c for c in table.undecided() if holds_clocks(c) and not _OTHER_CLOCKS.search(plain(c.name))]
-    named = table.find(CLOCK_NAMES, among=clocks)
+    named = table.find(CLOCK_NAMES, clocks, "clock")
     preferred = [column for column in clocks if {"utc", "gmt", "start", "sample"} & set(words(column.title))]
     if named is None and len(preferred or clocks) > 1:
-        listed = " and ".join(f"'{column.title}'" for column in clocks)
-        raise InputError(
-            f"{table.source}: {listed} each hold a time of day. Choose with --map 'clock={clocks[0].title}'."
-        )
+        raise table.choice("each hold a time of day", "clock", clocks)
     return named or next(iter(preferred or clocks), None)
 
 
@@ -69,6 +65,8 @@ def numeric_clock(table: Table, column: Column) -> np.ndarray:
         fractions = np.where(
             (minutes < 60) & (seconds < 61), (hours * 3600 + minutes * 60 + seconds) / 86400, -1
         )
+    elif _are_hours_and_minutes(column):
+        fractions = (np.floor(values) + np.round(values % 1 * 100) / 60) / 24
     else:
         fractions = values if largest < 1 else values / 24
     wrong = (fractions < 0) | (fractions > 1)
@@ -77,6 +75,12 @@ def numeric_clock(table: Table, column: Column) -> np.ndarray:
             wrong.argmax(), f"is not a time of day. To use the date alone, give --ignore '{column.title}'"
         )
     return fractions
+
+
+def _are_hours_and_minutes(column: Column) -> bool:
+    """As 9.30 and 10.45 are. 9.25 and 10.50 may be quarters of an hour."""
+    minutes = {cell[-2:] if re.fullmatch(r"\d\d?[.,][0-5]\d", cell) else None for cell in column.sample()}
+    return None not in minutes and not minutes <= {"00", "25", "50"} and column.known().max(initial=0) >= 1
 
 
 def clock_days(table: Table, column: Column) -> np.ndarray:
@@ -114,7 +118,7 @@ def _offset(text: str) -> float | None:
 def in_utc(times: Times, table: Table) -> Times:
     """By a header such as 'time (UTC+2)', or by a column of offsets."""
     for column in reversed(times.columns):
-        if stated := re.search(r"(?:utc|gmt)\s*[-+]\d{1,2}(:?\d\d)?", (column.units or "").lower()):
+        if stated := re.search(r"(?:utc|gmt)\s*[-+]\d{1,2}(:?\d\d)?", f"{column.name} {column.units}".lower()):
             return times._replace(days=times.days - (_offset(stated[0]) or 0))
     zone = table.find(_ZONE_NAMES, among=table.undecided())
     says_utc = any({"utc", "gmt"} & set(words(f"{column.title} {column.units}")) for column in times.columns)
@@ -126,8 +130,5 @@ def in_utc(times: Times, table: Table) -> Times:
     if plain(zone.name) == "zone" and not is_signed:
         return times  # a zone of the sea
     if None in offsets:
-        caution = (
-            f"{table.source}: the zones in '{zone.title}' are not offsets such as -08:00, and were not applied."
-        )
-        return times._replace(cautions=(*times.cautions, caution))
+        return times._replace(how=f"as written, since the zones in '{zone.title}' are not offsets")
     return times._replace(days=times.days - np.array(offsets)[codes], columns=(*times.columns, zone))

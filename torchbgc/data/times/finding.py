@@ -95,10 +95,11 @@ def _dates_or_days(table: Table, parts: dict[str, Column], reading: Reading) -> 
     could_be_dates = [column for column in free if column not in parts.values() and _has_digits(column)]
     if "year" not in parts or "month" not in parts:  # then `date` is not the day of the month
         could_be_dates += [column for column in parts.values() if plain(column.name) == "date"]
-    time = table.find(_TIME_NAMES, among=could_be_dates)
+    time = table.find(_TIME_NAMES, could_be_dates, "time")
     counter = time if time is not None and time.numeric and not holds_dates(time) else None
-    named = table.find(DATE_NAMES, among=could_be_dates) or (None if counter else time)
+    named = table.find(DATE_NAMES, could_be_dates, "time") or (None if counter else time)
     if named and "year" not in reading.map:
+        _refuse_rival_dates(table, named, could_be_dates, reading)
         return _with_day_of_month(_from_column(table, named, reading), table, parts)
 
     with _blaming(table, None):
@@ -112,7 +113,7 @@ def _dates_or_days(table: Table, parts: dict[str, Column], reading: Reading) -> 
     if counter is dated or (counter and from_parts and (np.diff(counter.known()) < 0).any()):
         counter = None
     if counter is None and from_parts is None and not (dated and _is_named_as_time(dated)):
-        counter = table.find(_COUNT_NAMES, among=free) or next((c for c in free if c.name == "t"), None)
+        counter = table.find(_COUNT_NAMES, free, "time") or next((c for c in free if c.name == "t"), None)
     if dated:
         dates = _from_column(table, dated, reading)
         if counter is None or not _is_own_count(counter, dates, table):
@@ -143,11 +144,19 @@ def _one_column_of_dates(table: Table, candidates: list[Column]) -> Column | Non
     ):
         candidates = list(filter(better, candidates)) or candidates
     if len(candidates) > 1 and any((c.as_labels() != candidates[0].as_labels()).any() for c in candidates[1:]):
-        listed = " and ".join(f"'{column.title}'" for column in candidates)
-        raise InputError(
-            f"{table.source}: {listed} each hold dates. Choose with --map 'time={candidates[0].title}'."
-        )
+        raise table.choice("each hold dates", "time", candidates)
     return candidates[0] if candidates else None
+
+
+def _refuse_rival_dates(table: Table, named: Column, others: list[Column], reading: Reading) -> None:
+    """`Date` may be that of the report beside a `Sample date`, or belong to one of two tables side by side."""
+    for other in others:
+        is_copy = re.fullmatch(rf"{re.escape(named.title)}\.+\d+", other.title)
+        is_named_for_sample = re.search(r"sampl|collect", plain(other.name)) and "date" in plain(other.name)
+        if other is not named and (is_copy or is_named_for_sample) and holds_dates(other):
+            apart = np.abs(_from_column(table, named, reading).days - _from_column(table, other, reading).days)
+            if (apart >= 1).any():
+                raise table.choice("hold different dates", "time", [named, other])
 
 
 def _is_own_count(counter: Column, dates: Times, table: Table) -> bool:
@@ -228,7 +237,9 @@ def _with_time_of_day(times: Times, table: Table, parts: dict[str, Column]) -> T
         return clocks.with_half_of_day(times._replace(lacks="" if "minute" in used else "minute"), table)
 
     others = [column for column in table.undecided() if column not in times.columns]
-    clock = clock or table.find([*clocks.CLOCK_NAMES, *DATE_NAMES], among=filter(_could_tell_the_hour, others))
+    clock = clock or table.find(
+        [*clocks.CLOCK_NAMES, *DATE_NAMES], filter(_could_tell_the_hour, others), "clock"
+    )
     if clock is None:
         return times
     with _blaming(table, clock):

@@ -4,7 +4,16 @@ import re
 
 import numpy as np
 
-from torchbgc.data.dates import EXCEL_1970, DateError, arranged, from_parts, settle_order, to_days
+from torchbgc.data.dates import (
+    EXCEL_1970,
+    MATLAB_1970,
+    MATLAB_DATES,
+    DateError,
+    arranged,
+    from_parts,
+    settle_order,
+    to_days,
+)
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Column, Table, plain
 from torchbgc.data.times.calendars import days_per_unit, decode_cf
@@ -17,12 +26,10 @@ DATE_NAMES = (
 )
 _DAYS_IN = {"d": 1, "day": 1, "h": 1 / 24, "hr": 1 / 24, "hour": 1 / 24, "min": 1 / 1440, "minute": 1 / 1440}
 _DAYS_IN |= {"s": 1 / 86400, "sec": 1 / 86400, "second": 1 / 86400, "week": 7, "tage": 1}
-#: MATLAB's number for 1 January 1970, and Excel's for 1 January 1904.
-_MATLAB_1970 = 719529
+#: Excel's number for 1 January 1904.
 _EXCEL_1904 = 1462
-#: The numbers of dates from about 1600 to 2200 as yyyymmdd and in MATLAB, and from 1927 to 2064 in Excel.
+#: The numbers of dates from about 1600 to 2200 as yyyymmdd, and from 1927 to 2064 in Excel.
 _PACKED_DATES = (1.6e7, 2.3e7)
-_MATLAB_DATES = (6e5, 8e5)
 _EXCEL_DATES = (1e4, 6e4)
 #: Excel's number for 1960. R counts days from 1970, so its dates lie below this until 2030.
 _EXCEL_1960 = 21916
@@ -104,6 +111,11 @@ def numeric_times(table: Table, column: Column, reading: Reading, is_date: bool)
         return with_precision(times, column.resolution * days_per_unit(stated), table)
     if units in ("datenum", "matlab"):
         return _matlab(table, column)
+    if (pattern := units or name) in ("yyyymm", "yyyyddd"):
+        year, rest = np.divmod(values, 10 ** (len(pattern) - 4))
+        one = np.ones_like(year)
+        monthly = pattern == "yyyymm"
+        return dates(from_parts(year, rest, 15 * one) if monthly else from_parts(year, one, one) + rest - 1)
     if units == "excel":
         return _excel(table, column)
     scale = 7 if name == "week" else _DAYS_IN.get(units) or _DAYS_IN.get(units.removesuffix("s"))
@@ -124,21 +136,22 @@ def numeric_times(table: Table, column: Column, reading: Reading, is_date: bool)
         return _decimal_years(column, values)
     if is_date and reading.date_order:
         return dates(_unpacked(values, reading.date_order))
-    if _within(known, _MATLAB_DATES) and (not is_date or _unpacked_or_none(known, "ymd") is None):
-        return _matlab(table, column)
+    if _within(known, MATLAB_DATES) and (not is_date or _unpacked_or_none(known, "ymd") is None):
+        return _matlab(table, column)._replace(could_be_days=not is_date and name != "datenum")
     if is_date and _within(known, _EXCEL_DATES) and not _could_be_packed(known):
         return _excel(table, column, guessed=True)
     largest = known.max(initial=0)
     if (is_date and largest > _EXCEL_DATES[0]) or largest > 1e6 or units not in ("", "1", "utc", "doy"):
         raise InputError(
             f"{table.source}: cannot tell what the numbers in '{column.name}' count. Say so with --units, "
-            "as in time=hours, time=yyyymmdd, time=excel, time=datenum or 'time=seconds since 1970-01-01'."
+            "as in time=hours, time=yyyymmdd, time=yyyymm, time=yyyyddd, "
+            "time=excel, time=datenum or 'time=seconds since 1970-01-01'."
         )
     return with_precision(_plain_days(table, column, values), column.resolution, table)
 
 
 def _matlab(table: Table, column: Column) -> Times:
-    times = Times(_sensible(table.numbers(column) - _MATLAB_1970), True, (column,), "MATLAB dates")
+    times = Times(_sensible(table.numbers(column) - MATLAB_1970), True, (column,), "MATLAB dates")
     return with_precision(times, column.resolution, table)
 
 

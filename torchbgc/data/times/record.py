@@ -16,5 +16,7 @@ class Times(NamedTuple):
     how: str = ""
     #: The part of a date that the columns did not give, and that an unused one therefore might.
     lacks: Literal["month", "day", "hour", "minute", ""] = ""
+    #: Whether they were taken for MATLAB's dates by their size alone.
+    could_be_days: bool = False
     #: What a run should warn of.
     cautions: tuple[str, ...] = ()

@@ -10,7 +10,7 @@ from torchbgc.data.forcing import check_coverage, from_climatology, to_grid
 from torchbgc.data.matching import Wanted, claim, matches
 from torchbgc.data.observed import Found, not_found, reading_note
 from torchbgc.data.options import Reading
-from torchbgc.data.selecting import restricted
+from torchbgc.data.selecting import restricted_forcing
 from torchbgc.data.table import Table
 from torchbgc.data.variables import Variable, extract, refuse
 from torchbgc.errors import InputError
@@ -43,7 +43,7 @@ def read_forcing(model: Model, tables: Sequence[Table], source: str, reading: Re
         return Found({}, note="")
 
     claim(tables, wanted, reading)
-    tables = restricted(tables, reading, forcing=True)
+    tables = restricted_forcing(tables, reading, beside_observations=not required)
     found = {}
     for one in wanted:
         variable = extract(tables, one, reading)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from torchbgc.data.formats.stored_run import ABOVE, BELOW
+from torchbgc.data.formats.stored_run import limit_marks
 from torchbgc.kernels.philox import random_source
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import SourceNoise
@@ -22,9 +22,7 @@ def input_groups(equations: Equations, timeline: Timeline) -> Groups:
     observed = observation_group(equations, timeline, values)
     for name, series in timeline.observations.items():
         if series.censored.any():
-            marks = np.where(series.censored, BELOW, 0)
-            marks = marks if series.above is None else np.where(series.above, ABOVE, marks)
-            observed[f"{name}_censored"] = (f"time_{name}", marks.astype("int8"))
+            observed[f"{name}_censored"] = (f"time_{name}", limit_marks(series.censored, series.above))
 
     constant = xr.Dataset(coords={"time": time_axis("time", timeline.grid, timeline.origin)})
     for name, forcing in timeline.forcing.items():

@@ -13,14 +13,14 @@ from torchbgc.data.matching import Wanted
 from torchbgc.data.observed import read_observed
 from torchbgc.data.options import Reading
 from torchbgc.data.selecting import check_selection
-from torchbgc.data.variables import Variable, refuse, refuse_upper_limits, require_positive
+from torchbgc.data.variables import Variable, refuse, require_positive
 from torchbgc.errors import InputError, warn
 from torchbgc.modelling.column import ColumnModel, Profile
 from torchbgc.systems.column.events import Events, locate_events, number_events
 from torchbgc.systems.column.forcing import ColumnForcing
 
 _PLACES = ("depth", "event", "latitude", "longitude")
-_COLUMNS = ["variable", "time", "depth", "value", "censored", "event", "latitude", "longitude"]
+_COLUMNS = ["variable", "time", "depth", "value", "censored", "above", "event", "latitude", "longitude"]
 
 
 class Bottles(NamedTuple):
@@ -42,8 +42,8 @@ class Matched:
 
     @property
     def values_or_limits(self) -> np.ndarray:
-        """The table holds a censored value as half its limit."""
-        return self.table["value"].to_numpy() * np.where(self.table["censored"], 2, 1)
+        """The table holds a value below a limit as half of it."""
+        return self.table["value"].to_numpy() * np.where(self.table["censored"] & ~self.table["above"], 2, 1)
 
 
 def read_bottles(
@@ -74,7 +74,6 @@ def _check_values(frame: pd.DataFrame, name: str, profile: Profile, where: str) 
         raise InputError(f"{where}: found no depth for {name}. Name its column with --map depth=COLUMN.")
     has_depth = (frame["depth"] >= 0).to_numpy()
     refuse(frame, ~has_depth, "has no depth, or a negative one.")
-    refuse_upper_limits(frame, "a water column")
     if profile.logarithmic:
         require_positive(frame, name)
         zero = (frame["value"] == 0).to_numpy()
@@ -82,12 +81,12 @@ def _check_values(frame: pd.DataFrame, name: str, profile: Profile, where: str) 
 
 
 def bottle_table(found: Mapping[str, Variable], clock: Clock) -> pd.DataFrame:
-    """One row for each value, with its event's number. A censored value counts as half its limit."""
+    """One row for each value, with its event's number. A value below a limit counts as half of it."""
     frames = [
         variable.frame.assign(variable=name, time=clock.days(variable)) for name, variable in found.items()
     ]
     table = pd.concat(frames, ignore_index=True).reindex(columns=_COLUMNS)
-    table["value"] = table["value"].where(~table["censored"], table["value"] / 2)
+    table["value"] = table["value"].where(~table["censored"] | table["above"], table["value"] / 2)
     table["event"] = number_events(table)
     return table
 

@@ -16,8 +16,9 @@ def compare_bottles(system: ColumnSystem, centres: Tensor, sds: Tensor) -> list[
     errors = BottleErrors(system.model, system.bottles)
     table = system.bottles.table
     z = (errors.observed - centres) / sds
-    score = torch.where(errors.censored, z.clamp_max(0), z)
-    rank = torch.special.ndtr(z) / torch.where(errors.censored, 2, 1)
+    score = torch.where(errors.censored, errors.side * (errors.side * z).clamp_max(0), z)
+    rank = torch.special.ndtr(z)
+    rank = torch.where(errors.censored, (rank + (errors.side < 0)) / 2, rank)
     low, high = (errors.unscaled(centres + side * Z_95 * sds) for side in (-1, 1))
     fields = [as_array(field) for field in (score, score, rank, low, high)]
     return [

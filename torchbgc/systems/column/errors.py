@@ -51,6 +51,8 @@ class BottleErrors:
         self.variable = torch.tensor(numbers)
         self.event = torch.tensor(table["event"].to_numpy())
         self.censored = torch.tensor(table["censored"].to_numpy(bool))
+        #: 1 for a value below its limit, and -1 for one above. Times this, an error lies below its limit's.
+        self.side = torch.tensor(np.where(table["above"], -1.0, 1.0))
         self.logarithmic = torch.tensor([model.observed[name].logarithmic for name in names])[self.variable]
         #: Each value, or its limit, on the errors' scale.
         self.observed = self.scaled(torch.tensor(bottles.values_or_limits, dtype=torch.float64))

@@ -7,6 +7,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchbgc.data.formats.stored_run import limit_marks
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.results.groups import DrawAxes, as_array, labels, time_axis
 from torchbgc.systems.column.bottles import Matched
@@ -54,7 +55,10 @@ def bottle_group(model: ColumnModel, bottles: Matched, origin: np.datetime64 | N
         dim = f"bottle_{name}"
         group[name] = (dim, rows["value"].to_numpy(), labels(model.observed[name]))
         if rows["censored"].any():
-            group[f"{name}_censored"] = (dim, rows["censored"].to_numpy("int8"))
+            group[f"{name}_censored"] = (
+                dim,
+                limit_marks(rows["censored"].to_numpy(), rows["above"].to_numpy()),
+            )
         group.coords[f"time_{name}"] = time_axis(dim, rows["time"].to_numpy(), origin)
         group.coords[f"depth_{name}"] = (dim, rows["depth"].to_numpy(), _DEPTH)
         for column in ("event", "latitude", "longitude"):

@@ -95,6 +95,7 @@ def _made_up_bottles(model: ColumnModel, forcing: ColumnForcing) -> pd.DataFrame
             "longitude": forcing.longitude[days, followed],
             "value": 1.0,
             "censored": False,
+            "above": False,
         }
     )
     depths = pd.DataFrame({"depth": model.depth / 150 * _USUAL_DEPTHS})

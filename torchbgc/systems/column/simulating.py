@@ -47,4 +47,6 @@ def _noisy_bottles(
     exact = system.sampler({name: field[system.sampler.days] for name, field in fields.items()})
     errors = BottleErrors(system.model, system.bottles)
     noisy = errors.added(exact, errors.draw(parameters, source))
-    return replace(system.bottles, table=system.bottles.table.assign(value=as_array(noisy[0]), censored=False))
+    return replace(
+        system.bottles, table=system.bottles.table.assign(value=as_array(noisy[0]), censored=False, above=False)
+    )

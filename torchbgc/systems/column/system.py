@@ -183,7 +183,11 @@ class ColumnSystem:
             prediction = Prediction(error, predicted[:, row], Values({}))
             measurements.append(
                 Measurement(
-                    bottle["variable"], predicted.new_tensor(value), bool(bottle["censored"]), prediction
+                    bottle["variable"],
+                    predicted.new_tensor(value),
+                    bool(bottle["censored"]),
+                    prediction,
+                    bool(bottle["above"]),
                 )
             )
         return measurements

@@ -9,12 +9,11 @@ import pandas as pd
 
 from torchbgc.data.clock import Clock
 from torchbgc.data.forcing import check_coverage
-from torchbgc.data.matching import Wanted, claim
+from torchbgc.data.matching import Wanted
 from torchbgc.data.observed import not_found, read_observed
 from torchbgc.data.options import Reading
-from torchbgc.data.selecting import restricted
 from torchbgc.data.table import Table
-from torchbgc.data.variables import Variable, extract, refuse, refuse_upper_limits, require_positive
+from torchbgc.data.variables import Variable, extract, refuse, require_positive
 from torchbgc.errors import InputError
 from torchbgc.modelling.network import storable
 from torchbgc.systems.network.names import positions
@@ -50,7 +49,11 @@ def read_counts(tables: Sequence[Table], where: str, reading: Reading) -> Counts
         raise InputError(f"{where} holds no counts.")
     refuse(frame, frame["site"].isin(["", "nan"]).to_numpy(), "has no site.")
     require_positive(frame, DENSITY.name)
-    refuse_upper_limits(frame, "a bloom model")
+    # Leaving such counts out would bias the blooms low, so the user must choose.
+    cause = (
+        "is a limit that the count lay above, which a bloom model cannot weigh. Replace it, or give --missing."
+    )
+    refuse(frame, frame["above"].to_numpy(), cause)
     return Counts(density, found.note)
 
 
@@ -85,11 +88,8 @@ def read_covariates(
         raise InputError(
             f"The covariates {', '.join(names)} are needed for every week. Give them with --forcing."
         )
-    wanted = wanted_covariates(names)
-    claim(tables, wanted, reading)
-    tables = restricted(tables, reading, forcing=True)
     covariates = {}
-    for name, one in zip(names, wanted, strict=True):
+    for name, one in zip(names, wanted_covariates(names), strict=True):
         variable = extract(tables, one, reading)
         if variable is None or not len(variable.frame):
             raise not_found(tables, where, [name], reading)

@@ -9,7 +9,7 @@ import numpy as np
 from torchbgc.data.clock import Clock, Moment, common_clock
 from torchbgc.data.files import Source, describe_source, is_netcdf, load_netcdf, locate, read_tables
 from torchbgc.data.matching import check_names, claim
-from torchbgc.data.selecting import check_selection
+from torchbgc.data.selecting import check_selection, restricted_forcing
 from torchbgc.data.variables import Variable
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
@@ -90,6 +90,7 @@ def read_network(
         if source is None and not earlier:
             network = _made_up_covariates(network, model.covariates)
         else:
+            tables = restricted_forcing(tables, reading, beside_observations=inputs.forcing is None)
             network = read_covariates(
                 network, model.covariates, tables, describe_source(source), clock, reading
             )
