@@ -81,7 +81,7 @@ def _has_flag_word(column: Column) -> bool:
 
 def _could_be_flags(column: Column) -> bool:
     is_hinted = _WEAK_FLAG_WORDS.intersection(words(column.name)) or plain(column.name).startswith("flag")
-    if column.dated or not (is_hinted or _has_flag_word(column) or column.scheme):
+    if column.dated or "by" in words(column.name) or not (is_hinted or _has_flag_word(column) or column.scheme):
         return False
     codes = {code_of(cell) for cell in column.sample()}
     return len(codes) <= _MOST_DISTINCT_CELLS and not (column.known() % 1).any()

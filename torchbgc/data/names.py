@@ -49,6 +49,7 @@ _HANDLING = {
     "operator",
 }
 _HANDLING |= {"observer", "by", "technician", "initials", "vol", "volume", "volfilt"}
+_BOTTLES = {"bottle", "niskin", "rosette", "bottleid", "bottleno", "bottlenumber"}
 _SERIAL = re.compile(r"(.*?)(\d+|(?<![A-Za-z])[A-Za-z])")
 _REMARKS = {"remark", "remarks", "comment", "comments", "note", "notes", "bemerkung", "bemerkungen", "weather"}
 #: These say what was measured.
@@ -103,12 +104,13 @@ def is_uncertainty(column: Column) -> bool:
 
 
 def is_identifier(column: Column) -> bool:
-    if (_HANDLING | _REPLICATES).intersection(words(column.name)) or plain(column.name) in _HANDLING:
+    if (_HANDLING | _REPLICATES).intersection(words(column.name)) or plain(column.name) in _BOTTLES:
         return True
     cells = column.sample()
     if any(_REPLICATES.intersection(words(cell)) for cell in cells[:_FIRST_CELLS]):
         return True  # as 'routine' and 'field duplicate'
-    if not _IDENTIFIERS.fullmatch(plain(column.name)) or column.units not in (None, "#", "none", "1"):
+    is_named = _IDENTIFIERS.fullmatch(plain(column.name)) or _BOTTLES.intersection(words(column.name))
+    if not is_named or column.units not in (None, "#", "none", "1"):
         return False
     stems = {match[1] if (match := _SERIAL.fullmatch(cell[-40:])) else cell for cell in cells}
     return len(stems) <= 1

@@ -32,6 +32,7 @@ _FILLERS = {
     "sampling",
     "monitoring",
 }
+_FILLERS |= {"bottle", "niskin"}
 _FILLERS |= {"nominal", "actual", "ctd", "decimal", "dec", "deg", "degrees", "dd", "m", "db", "dbar", "n", "e"}
 #: `depth_max` and its kin are not where the sample was taken.
 _OTHER_DEPTHS = {"bottom", "bot", "bed", "floor", "secchi", "mixed", "euphotic", "total"}

@@ -50,8 +50,10 @@ def _doubt(scrutiny: Scrutiny, flags: Column, cause: str, action: Action) -> Dou
         advice = "Name it after them, as in 'chl_flag'"
     else:
         good = [cell for cell in cells if verdicts[cell] not in ("bad", None) and "," not in cell]
-        is_sure = bool(good) and not (flags.numeric and flags.scheme and flags.scheme.name == ARGO.name)
-        likely = [cell for cell in cells if verdicts[cell] != "bad"][:1]
+        is_sure = ("good" in verdicts.values() or "" in cells) and not (
+            flags.numeric and flags.scheme and flags.scheme.name == ARGO.name
+        )
+        likely = [cell for cell in cells if verdicts[cell] in ("good", None)][:1]
         kept = [cell for cell in cells if cell in good or not cell] if is_sure else likely
         advice = (
             f"Keep the good rows, {'with' if is_sure else 'perhaps with'} {scrutiny.where_option(flags, kept)}"
@@ -114,7 +116,7 @@ def _action_for_words(codes: list[str]) -> Action | None:
     verdicts = {verdict_of(code) if len(code.split()) < 3 else None for code in codes if code}
     if any(re.fullmatch(r"<-\d>", code) for code in codes):
         return "stop"
-    if None in verdicts or verdicts == {"good"}:
+    if None in verdicts or "bad" not in verdicts:
         return None
     return "warn" if "poor" in map(str.lower, codes) else "stop"
 
