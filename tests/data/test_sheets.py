@@ -55,8 +55,9 @@ def test_a_section_far_down_a_long_file_is_found():
     assert set(values(text, where={"section": "Second mooring"})) == {2.5}
 
 
-def test_titles_that_part_replicates_stop_a_run():
-    text = "Inner bay\ntime,chl\n1,5\n2,6\nOuter bay\n1,0.5\n2,0.6\n"
+@pytest.mark.parametrize("second", ["1,0.5\n2,0.6\n", "chl,time\n0.5,1\n0.6,2\n"])
+def test_titles_that_separate_replicates_stop_a_run(second):
+    text = f"Inner bay\ntime,chl\n1,5\n2,6\nOuter bay\n{second}"
     with pytest.raises(InputError, match="--where 'section=Inner bay'"):
         read(text)
     assert values(text, where={"section": "Outer bay"}) == [0.5, 0.6]

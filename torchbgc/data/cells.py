@@ -13,7 +13,7 @@ from torchbgc.data.table import TEXT, Column
 
 MISSING_MARKS = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nat", "<na>", "missing"}
 MISSING_MARKS |= {"-", "--", ".", "#n/a", "#nv"}
-NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 #: Words for a value beyond a limit that they do not give, once case, points and spaces are gone.
 _BELOW_LIMIT = re.compile(
     r"nd|nn|[<b]=?(m?dl|lo[dq]|ld|lq|m?rl|ql|ng|bg)|bd|notdetected|nondetect|undetected|belowdetection(limit)?"
@@ -26,6 +26,8 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _GROUPED_BY_SPACES = re.compile(r"[-+]?[1-9]\d{0,2}([\s'’]\d{3})+([.,]\d*)?")
+#: A typographic minus, and the wide digits of East Asian keyboards.
+_PLAIN_CHARACTERS = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
 _COUNTS = re.compile(r"count|cell|abund|anzahl|zell", re.I)
 _HEADER = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]\s*(?:\(.*\))?|\(([^\[\]]*)\))")
 #: The patterns here backtrack, so a longer cell is not a number, and a longer header has no units.
@@ -128,7 +130,7 @@ def _parse_cell(cell: str, style: _Style) -> tuple[float, _Kind]:
         return np.nan, "above"
 
     kind = _PREFIXES.get(cell[0])
-    digits = (cell if kind is None else cell[1:].lstrip("= ")).replace("−", "-")
+    digits = (cell if kind is None else cell[1:].lstrip("= ")).translate(_PLAIN_CHARACTERS)
     if _GROUPED_BY_SPACES.fullmatch(digits):
         digits = re.sub(r"[\s'’]", "", digits)
     if _GROUPED[","].fullmatch(digits):

@@ -4,54 +4,38 @@ import re
 
 from torchbgc.data.table import Column, Table, plain, words
 
-_UNCERTAINTY = {
-    "sd",
-    "std",
-    "stdev",
-    "stddev",
-    "se",
-    "sem",
-    "err",
-    "error",
-    "unc",
-    "uncertainty",
-    "cv",
-    "sigma",
-}
-_UNCERTAINTY |= {"deviation", "variance", "ci", "precision", "bincount", "nobs", "lod", "mdl", "loq"}
-#: These number replicates, if their cells do: `sample` may also be 'surface' and 'bottom'.
-_REPLICATES = {
-    "rep",
-    "reps",
-    "replicate",
-    "replicat",
-    "duplicate",
-    "dup",
-    "triplicate",
-    "wiederholung",
-    "replica",
-}
+
+def _any_of(listed: str) -> frozenset[str]:
+    return frozenset(listed.split())
+
+
+VALUE_NAMES = ("value", "result", "resultmeasurevalue")
+_UNCERTAINTY = _any_of(
+    "sd std stdev stddev se sem err error unc uncertainty cv sigma deviation variance ci precision bincount "
+    "nobs lod mdl loq"
+)
+_TIMES = _any_of(
+    "time date datum datetime datenum t year yr yyyy yy month mo mm day dd doy yearday dayofyear week hour hh "
+    "hr minute second yyyymmdd hhmm"
+)
+_PLACES = _any_of("depth pressure ctdprs lat latitude lon long longitude station site")
+_REMARKS = _any_of("remark remarks comment comments note notes bemerkung bemerkungen weather")
+
+#: These tell replicates apart, or say who handled them, whatever their cells.
+_REPLICATES = _any_of("rep reps replicate replicat replica duplicate dup triplicate wiederholung")
+_HANDLING = _any_of(
+    "cast castno event profile cycle analyst operator observer technician initials by vol volume"
+)
+_BOTTLES = _any_of("bottle niskin rosette bottleid bottleno bottlenumber")
+#: These do so if their cells are a series, as S1 and S2 are: `sample` may also be 'surface' and 'bottom'.
 _IDENTIFIERS = re.compile(
     r"(bottle|btl|bot|niskin|rosette|sample|samp|subsample|aliquot|vial|tube|filter|row|index|record|obs|scan"
     r"|flasche|probe|id|no|nr|unnamed0|column1|x)(id|no|nr|nbr|num|number|label|name|code)?"
 )
-#: These tell replicates apart, or say who handled them, whatever their cells.
-_HANDLING = {
-    "bottle",
-    "niskin",
-    "rosette",
-    "cast",
-    "event",
-    "profile",
-    "cycle",
-    "castno",
-    "analyst",
-    "operator",
-}
-_HANDLING |= {"observer", "by", "technician", "initials", "vol", "volume", "volfilt"}
-_BOTTLES = {"bottle", "niskin", "rosette", "bottleid", "bottleno", "bottlenumber"}
-_SERIAL = re.compile(r"(.*?)(\d+|(?<![A-Za-z])[A-Za-z])")
-_REMARKS = {"remark", "remarks", "comment", "comments", "note", "notes", "bemerkung", "bemerkungen", "weather"}
+_END_OF_SERIAL = re.compile(r"(\d{1,20}|(?<![A-Za-z])[A-Za-z])$")
+#: A column that says which rows are duplicates has few distinct cells.
+_FIRST_CELLS = 5
+
 #: These say what was measured.
 _KINDS = re.compile(
     r"(taxon|taxa|species|genus|scientific|aphia|organism|variable|parameter|analyte|treatment|fraction)"
@@ -62,40 +46,6 @@ _QUANTITIES = re.compile(r"temp|sal|wind|cloud|count|cells|abund|secchi|oxy|turb
 _CIRCUMSTANCES = re.compile(
     r"cruise|^leg$|survey|bloom|beaufort|^sea|visib|^tows?$|^n_?(rep|sam|pix)|tide|ecolog"
 )
-_TIMES = {
-    "time",
-    "date",
-    "datum",
-    "datetime",
-    "year",
-    "yr",
-    "yyyy",
-    "yy",
-    "month",
-    "mo",
-    "mm",
-    "day",
-    "dd",
-    "doy",
-}
-_TIMES |= {
-    "hour",
-    "hh",
-    "hr",
-    "minute",
-    "second",
-    "week",
-    "yyyymmdd",
-    "hhmm",
-    "yearday",
-    "dayofyear",
-    "datenum",
-    "t",
-}
-VALUE_NAMES = ("value", "result", "resultmeasurevalue")
-_PLACES = {"depth", "pressure", "ctdprs", "lat", "latitude", "lon", "long", "longitude", "station", "site"}
-#: A column that says which rows are duplicates has few distinct cells.
-_FIRST_CELLS = 5
 
 
 def is_uncertainty(column: Column) -> bool:
@@ -112,7 +62,7 @@ def is_identifier(column: Column) -> bool:
     is_named = _IDENTIFIERS.fullmatch(plain(column.name)) or _BOTTLES.intersection(words(column.name))
     if not is_named or column.units not in (None, "#", "none", "1"):
         return False
-    stems = {match[1] if (match := _SERIAL.fullmatch(cell[-40:])) else cell for cell in cells}
+    stems = {_END_OF_SERIAL.sub("", cell) for cell in cells}
     return len(stems) <= 1
 
 

@@ -15,6 +15,8 @@ from torchbgc.errors import InputError
 
 #: Text is held without a Python object for each cell, which would take four times the memory.
 TEXT = np.dtypes.StringDType()
+#: The column that holds the titles of a file's sections.
+SECTION = "section"
 #: What a column looks like is judged on this many cells, so that the cost does not grow with the file.
 _SAMPLE_CELLS = 500
 #: Each name is compared many times, so its plain form is kept. Few tables have more columns.

@@ -9,11 +9,11 @@ import pandas as pd
 
 from torchbgc.data.dates import to_days
 from torchbgc.data.doubts.checks import act_on, find_doubts
-from torchbgc.data.doubts.scrutiny import Scrutiny
+from torchbgc.data.doubts.scrutiny import Scrutiny, option
 from torchbgc.data.matching import Wanted, claim, matches, refuse_lookalikes
 from torchbgc.data.options import Reading
 from torchbgc.data.places import places_of
-from torchbgc.data.table import Column, Table
+from torchbgc.data.table import SECTION, Column, Table
 from torchbgc.data.times.finding import require_times
 from torchbgc.data.times.record import Times
 from torchbgc.data.unit_columns import give_units, units_and_rows
@@ -176,6 +176,22 @@ def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading)
     )
 
 
+def _refuse_pooled_sections(tables: Sequence[Table], parts: Sequence[Variable], wanted: Wanted) -> None:
+    """Sections whose headers differ are separate tables, so no column of one shows that they share times."""
+    titles = [table.find([SECTION]) for table in tables] if len(tables) > 1 else []
+    names = list(dict.fromkeys(title.as_labels()[0] for title in titles if title))
+    if len(names) < 2:
+        return
+    when_and_where = pd.concat(
+        [part.frame.filter(["time", *wanted.places]).drop_duplicates() for part in parts]
+    )
+    if when_and_where.duplicated().any():
+        raise InputError(
+            f"{tables[0].source}: its sections ({', '.join(names[:6])}) would count as replicates. Choose, as "
+            f"with {option('where', f'{SECTION}={names[0]}')}, or pool them with --ignore {SECTION}."
+        )
+
+
 def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variable | None:
     """The variable, or None if no column matches."""
     claim(tables, [wanted], reading)
@@ -190,6 +206,7 @@ def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variab
     parts = [_read_column(*match, wanted, reading) for match in found]
     if len({part.dated for part in parts}) > 1:
         raise InputError(f"{table.source}: '{column.name}' has dates in one part, and plain days in another.")
+    _refuse_pooled_sections([table for table, _ in found], parts, wanted)
     frame = pd.concat([part.frame for part in parts]).sort_values(
         ["time", "value"], kind="stable", ignore_index=True
     )

@@ -104,9 +104,10 @@ def _action_for_look(scrutiny: Scrutiny, column: Column) -> Action | None:
 
 def _action_for_codes(codes: list[str], follows_values: bool) -> Action | None:
     """The commonest comes first. 1 and 4 are flags, but 2 and 3 may as well count something."""
-    numbers = sorted(int(code) for code in codes if code)
-    if codes[0] not in ("0", "1", "2") or not {3, 4, 9} & set(numbers) or set(numbers) - {0, 1, 2, 3, 4, 9}:
+    present = set(codes) - {""}
+    if codes[0] not in ("0", "1", "2") or not present & set("349") or present - set("012349"):
         return None
+    numbers = sorted(map(int, present))
     has_gap = numbers[-1] - numbers[0] >= len(numbers)
     return "stop" if has_gap else "warn" if follows_values and codes[0] == "1" else None
 

@@ -13,7 +13,7 @@ from torchbgc.data.formats.header import Header, Placed, find_header, is_data, i
 from torchbgc.data.formats.sections import Section, Sorter
 from torchbgc.data.formats.sheet import Batch, Row, Sheet, filled_cells
 from torchbgc.data.options import Reading
-from torchbgc.data.table import TEXT, Column, Table, Use, plain
+from torchbgc.data.table import SECTION, TEXT, Column, Table, Use, plain
 from torchbgc.errors import InputError
 
 #: The header is sought in this many rows, so that a long file without one is not searched to its end.
@@ -51,7 +51,7 @@ def tables_from_sheet(
     legend = legend_of(remarks.values())
     for table in tables:
         table.legend = legend
-        _add_titles(table, titles)
+        _add_titles(table, titles, is_one_of_several=len(tables) > 1)
     skipped = {
         "above the header": len(above),
         "titles": len(sorter.titles),
@@ -113,7 +113,7 @@ def _table(section: Section, sheet: Sheet, source: str, reading: Reading, fills:
     return Table(source, columns, np.array(section.lines), "line" if sheet.delimiter else "row", notes)
 
 
-def _add_titles(table: Table, titles: Mapping[int, str]) -> None:
+def _add_titles(table: Table, titles: Mapping[int, str], is_one_of_several: bool) -> None:
     """Titles between the rows may name stations or taxa, so they become a column, called `section`."""
     over_row: dict[int, list[str]] = {}
     lines = sorted(titles)
@@ -121,13 +121,14 @@ def _add_titles(table: Table, titles: Mapping[int, str]) -> None:
         if row < len(table.rows) and titles[line]:
             over_row.setdefault(row, []).append(titles[line])
     preamble = over_row.pop(0, ["first"])
-    if not over_row:
+    if not over_row and not is_one_of_several:
         return
     # The first section's title ends the preamble, and is taken to be as long as the second's.
-    blocks = [preamble[-len(next(iter(over_row.values()))) :], *over_row.values()]
+    length = len(next(iter(over_row.values()))) if over_row else 1
+    blocks = [preamble[-length:], *over_row.values()]
     labels = np.array([" ".join(block)[:200] for block in blocks], dtype=TEXT)
     text = labels[np.searchsorted(list(over_row), np.arange(len(table.rows)), side="right")]
-    table.columns.append(Column("section", None, text=text, implied=True))
+    table.columns.append(Column(SECTION, None, text=text, implied=True))
 
 
 def add_from_header(table: Table, name: str, cell: str, units: str | None = None) -> None:

@@ -12,7 +12,7 @@ from torchbgc.errors import InputError
 
 SIGNATURE = re.compile(r"^# name 0 = ", re.M)
 #: As in '# name 1 = t090C: Temperature [ITS-90, deg C]'.
-_NAME = re.compile(r"^# name \d+ = ([^:\n]*):?(.*)", re.M)
+_NAME = re.compile(r"^#\sname\s\d+\s=\s([^:\n]*):?(.*)", re.M)
 _SETTING = re.compile(r"^[#*]\*? ?([\w ]{1,40}?) ?[=:] ?(.*)", re.M)
 _POSITION = re.compile(r"(\d+) +(\d+\.?\d*) *([NSEW])")
 #: Each value has this many characters. A long one leaves no space before it.

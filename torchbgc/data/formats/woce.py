@@ -15,10 +15,10 @@ _HEADER_LINE = re.compile(r"^(\w+) ?= ?(.*)", re.M)
 
 
 def read(text: str, source: str, reading: Reading) -> list[Table]:
-    body, end, rest = text.partition("\nEND_DATA")
-    if not end:
+    body, *rest = re.split(r"\n[ \t\"]{0,9}END_DATA", text, maxsplit=2)
+    if not rest:
         raise InputError(f"{source}: this exchange file has no END_DATA line. Is it cut short?")
-    if "END_DATA" in rest:
+    if len(rest) > 1:
         raise InputError(f"{source} holds several exchange files, one after another. Split it.")
     stamp_line = text.count("\n", 0, len(text) - len(text.lstrip())) + 1
     sheet = split_text(body + "\n", source, ",", comment_marks=("#",), first_line=stamp_line + 1)
