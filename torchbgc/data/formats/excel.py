@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _MAX_UNPACKED = 2**30
 #: Rows are held as Python objects only this many at a time.
 _ROWS_AT_ONCE = 1000
+_LAST_ROW = 2**20
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})"')
 #: A cell with a formula: its attributes, and the value that was stored for it.
 _FORMULA = re.compile(rb"<c ([^>]*)><f(?: [^>]*)?(?:/>|>[^<]*</f>)(?:<v>([^<]*)</v>)?")
@@ -113,6 +114,10 @@ def _filled_in(
     """A cell that is merged over several rows is repeated in each. A formula with no result is marked."""
     carried: dict[int, tuple[int, str]] = {}
     for number, values in enumerate(rows, 1):
+        if number > _LAST_ROW:
+            raise ValueError("a row's number is beyond Excel's last")
+        if not values:
+            continue
         cells = [_as_text(value) for value in values]
         changes = dict.fromkeys(peculiarities.uncalculated.get(number, ()), "=...")
         # A header that is merged downwards names one column, so only rows of numbers take the repeats.

@@ -107,20 +107,28 @@ def _dates_or_days(table: Table, parts: dict[str, Column], reading: Reading) -> 
     if from_parts and from_parts.lacks == "hour":
         return from_parts
     dated = _one_column_of_dates(table, [column for column in could_be_dates if holds_dates(column)])
-    counter = counter or next(
-        (c for c in free if c.numeric and re.match(r"(time|date)[_ ]", c.name, re.I)), None
-    )
-    if counter is dated or (counter and from_parts and (np.diff(counter.known()) < 0).any()):
-        counter = None
-    if counter is None and from_parts is None and not (dated and _is_named_as_time(dated)):
-        counter = table.find(_COUNT_NAMES, free, "time") or next((c for c in free if c.name == "t"), None)
+    counter = _count_of_time(table, free, counter, dated, from_parts)
     if dated:
         dates = _from_column(table, dated, reading)
         if counter is None or not _is_own_count(counter, dates, table):
             return dates
     if counter and table.start and plain(counter.units or "").startswith("hhmm"):
-        return None
+        return None  # it is the time of day on the header's date
     return _from_column(table, counter, reading) if counter else from_parts
+
+
+def _count_of_time(
+    table: Table, free: list[Column], time: Column | None, dated: Column | None, from_parts: Times | None
+) -> Column | None:
+    """The numbers that may count time: those called `time`, then `time_obs`, then `day` and its kin."""
+    prefixed = (column for column in free if column.numeric and re.match(r"(time|date)[_ ]", column.name, re.I))
+    counter = time or next(prefixed, None)
+    # Beside a year and a month, numbers that go up and down are a time of day.
+    if counter and counter is not dated and not (from_parts and (np.diff(counter.known()) < 0).any()):
+        return counter
+    if from_parts or (dated and _is_named_as_time(dated)):
+        return None
+    return table.find(_COUNT_NAMES, free, "time") or next((c for c in free if c.name == "t"), None)
 
 
 def _has_digits(column: Column) -> bool:
