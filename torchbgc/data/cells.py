@@ -50,8 +50,8 @@ class _Style(NamedTuple):
     """How one column writes its numbers."""
 
     decimal: str | None
-    #: What '1.500' holds.
-    point: Literal["decimal", "thousands", "either"]
+    #: What '1.500' holds. None if the column has no point.
+    point: Literal["decimal", "thousands", "either"] | None
     missing_marks: set[str]
 
 
@@ -94,8 +94,7 @@ def decimal_mark(columns: Sequence[np.ndarray], delimiter: str) -> str | None:
 
 def _points_look_like_thousands(label: str, text: np.ndarray, delimiter: str) -> bool:
     """Whether every point has three digits after it, in a column of counts or beside whole hundreds."""
-    pointed = _holding(text, ".")
-    if not any(_GROUPED[","].fullmatch(cell) for cell in pointed) or _has_decimal_point(text):
+    if _has_decimal_point(text) or not any(_GROUPED[","].fullmatch(cell) for cell in _holding(text, ".")):
         return False
     others = text[np.strings.find(text, ".") < 0][:_ENOUGH_CELLS].tolist()
     beside_hundreds = any(re.fullmatch(r"\d{3}(,\d+)?", cell) for cell in others)
@@ -108,6 +107,8 @@ def _style(label: str, text: np.ndarray, decimal: str | None, delimiter: str, re
         return _Style(decimal, "decimal", marks)
     if reading.decimal == ",":
         return _Style(decimal, "thousands", marks)
+    if not _holding(text, "."):
+        return _Style(decimal, None, marks)
     grouped = _points_look_like_thousands(label, text, delimiter)
     if decimal == ",":
         pointed_decimals = not _holding(text, ",") and _has_decimal_point(text)
@@ -162,7 +163,7 @@ def _ordinary_numbers(text: np.ndarray, style: _Style, sample: list[str]) -> np.
         ordinary = np.strings.find(text, "_") < 0  # NumPy would read 1_0 as ten
         for word in ["", *unusual[:_FEW_WORDS]]:
             ordinary &= text != word
-        return ordinary if mark == "." else ordinary & (np.strings.find(text, ".") < 0)
+        return ordinary if mark == "." or style.point is None else ordinary & (np.strings.find(text, ".") < 0)
 
     def by_their_characters() -> np.ndarray:
         return (np.strings.lstrip(text, characters) == "") & (np.strings.lstrip(text, f"+-eE{mark}") != "")

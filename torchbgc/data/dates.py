@@ -183,7 +183,7 @@ def _iso_dates(text: np.ndarray) -> np.ndarray | None:
     """The usual case, at the speed of pandas. None if any cell is neither ISO 8601 nor missing."""
     parts = [np.zeros(0)]
     for cells in _blocks(text):
-        if any(cell[4:5] != "-" and cell.casefold() not in MISSING_MARKS for cell in cells):
+        if any(cell.casefold() not in MISSING_MARKS for cell in cells if cell[4:5] != "-"):
             return None
         dates = pd.to_datetime(np.array(cells, dtype=object), format="ISO8601", utc=True, errors="coerce")
         if any(cells[row].casefold() not in MISSING_MARKS for row in np.flatnonzero(dates.isna())):

@@ -28,7 +28,7 @@ def tables_from_sheet(
     """A table for each distinct header. A format that declares its header or its fill values gives them."""
     first_rows: list[Row] = []
     while len(first_rows) < _HEADER_DEPTH and (batch := next(sheet.batches, None)):
-        first_rows += [(line, cells) for line, cells in zip(*batch, strict=True) if any(map(str.strip, cells))]
+        first_rows += [(line, cells) for line, cells in batch.numbered() if any(map(str.strip, cells))]
     placed = find_header(first_rows, sheet, source) if header is None else Placed(header, range(0))
     above = [row for row in first_rows if row[0] < placed.lines.start]
     under = [row for row in first_rows if row[0] >= placed.lines.stop]
@@ -98,8 +98,10 @@ def _lined_up(section: Section, sheet: Sheet, source: str, reading: Reading) -> 
 def _table(section: Section, sheet: Sheet, source: str, reading: Reading, fills: Sequence[float]) -> Table:
     header = section.header
     names = _lined_up(section, sheet, source, reading)
+    # With no comma to find, a long file need not be searched to its end.
+    searched = slice(None if section.holds(",") else _HEADER_DEPTH)
     texts = section.take_columns()
-    decimal = reading.decimal or decimal_mark(texts, sheet.delimiter)
+    decimal = reading.decimal or decimal_mark([text[searched] for text in texts], sheet.delimiter)
     columns = []
     for index, (name, text) in enumerate(zip(names, texts, strict=True)):
         if not name and (text == "").all():

@@ -40,6 +40,10 @@ class Section:
     def add_columns(self, columns: Iterable[Sequence[str]]) -> None:
         self._packed.append([_PARTING.join(cells) for cells in columns])
 
+    def holds(self, character: str) -> bool:
+        self.pack()
+        return any(character in joined for batch in self._packed for joined in batch)
+
     def take_columns(self) -> list[np.ndarray]:
         """The cells of each column. The section lets go of them, so that they are not held twice."""
         self.pack()
@@ -75,7 +79,7 @@ class Sorter:
     def sort(self, batches: Iterable[Batch]) -> None:
         for batch in batches:
             if not self._add_whole(batch):
-                for line, cells in zip(*batch, strict=True):
+                for line, cells in batch.numbered():
                     self._examine(line, cells)
             for section in self.sections.values():
                 section.pack()
@@ -85,11 +89,11 @@ class Sorter:
         """Nearly every batch of a long file is plainly all data, and is taken without a look at each row."""
         section = self._section
         width = len(section.header.names)
-        if self._sheet.quotes_row_numbers and set(map(len, batch.rows)) == {width + 1}:
-            batch = Batch(batch.lines, [cells[1:] for cells in batch.rows])
-        if self._worded or not section.lines or set(map(len, batch.rows)) != {width}:
+        columns = () if self._worded or not section.lines else batch.by_column()
+        if self._sheet.quotes_row_numbers and len(columns) == width + 1:
+            columns = columns[1:]
+        if len(columns) != width:
             return False
-        columns = list(zip(*batch.rows, strict=True))
         numbered = columns[self._numbered]
         # In sorted order, only cells that begin with a digit lie between these two.
         if min(numbered) < "0" or max(numbered) >= ":" or ":\n" in "\n".join([*columns[0], ""]):

@@ -1,6 +1,6 @@
 """Rows of cells as text, before anything is known of their meaning."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -12,7 +12,18 @@ class Batch(NamedTuple):
     """Rows that follow each other, with their line numbers."""
 
     lines: Sequence[int]
-    rows: list[list[str]]
+    rows: Iterable[list[str]]
+    #: The same cells by column, if the rows have one width and that was the cheaper way to split them.
+    columns: Sequence[Sequence[str]] = ()
+
+    def numbered(self) -> Iterator[Row]:
+        return zip(self.lines, self.rows, strict=True)
+
+    def by_column(self) -> Sequence[Sequence[str]]:
+        """Nothing if the rows differ in width."""
+        if self.columns:
+            return self.columns
+        return list(zip(*self.rows, strict=True)) if len(set(map(len, self.rows))) == 1 else ()
 
 
 @dataclass
