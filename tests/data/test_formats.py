@@ -107,7 +107,7 @@ def test_seabass_dates_its_rows_and_marks_both_limits():
     frame, (message,) = read_and_warnings(SEABASS, detection_limit={"Chla": 0.01}, **SHALLOW)
     assert frame[["value", "censored", "above"]].to_numpy().tolist() == [[0.01, 1, 0], [0.5, 0, 0], [12, 1, 1]]
     assert set(map(str, frame["when"])) == {"2021-06-14 07:45:00"}
-    assert "Left out 1 values above a limit" in message and "line 15" in message
+    assert "above a limit that the file does not give (1 in all)" in message and "line 15" in message
 
 
 def test_seabass_over_several_days_needs_dates_of_its_own():
@@ -133,6 +133,11 @@ def test_odv_repeats_its_stations_and_flags_by_its_schemes():
 def test_seabird_names_its_columns_in_its_header():
     assert values(SEABIRD, **SHALLOW) == [0.5, 0.7]
     assert moments(SEABIRD, **SHALLOW) == ["2021-06-14 07:45", "2021-06-14 07:46"]
+
+
+def test_a_seabird_header_that_ends_before_its_names_is_refused():
+    with pytest.raises(InputError, match="names no columns"):
+        read("*END*\n" + SEABIRD)
 
 
 def test_pangaea_marks_values_even_in_the_first_column():

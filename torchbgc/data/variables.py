@@ -60,7 +60,8 @@ def _censor(table: Table, column: Column, wanted: Wanted, reading: Reading) -> _
         values, below = np.where(undetected, limit, values), below | undetected
     if (lost := above & np.isnan(values)).any():
         place = table.place(int(lost.argmax()), column)
-        warn(f"Left out {lost.sum()} values above a limit that the file does not give, first at {place}.", True)
+        what = f"values above a limit that the file does not give ({lost.sum()} in all)"
+        warn(f"Left out {what}, first at {place}.", True)
     return _Censored(values, below, above)
 
 

@@ -61,7 +61,7 @@ def _guessed(raw: bytes) -> Decoded:
         if best := from_bytes(raw, cp_isolation=_OTHER_ENCODINGS).best():
             return Decoded(str(best), [f"read as {best.encoding}"])
     line = text.count("\n", 0, stray.start()) + 1
-    mixed = f"read as UTF-8, but for {strays} bytes of cp1252, first on line {line}"
+    mixed = f"read as UTF-8, but for stray bytes of cp1252 ({strays} in all), first on line {line}"
     return Decoded(text.translate(_WESTERN), ["read as cp1252" if strays == high_bytes else mixed])
 
 

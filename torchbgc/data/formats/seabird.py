@@ -29,6 +29,8 @@ def read(text: str, source: str, reading: Reading) -> list[Table]:
     if settings.get("file_type", "ascii") != "ascii":
         raise InputError(f"{source} is a binary Sea-Bird file. Convert it to ASCII.")
     fields = _NAME.findall(head)
+    if not fields:
+        raise InputError(f"{source}: this Sea-Bird file names no columns before its *END* line.")
     header = Header(tuple(short.strip() for short, _ in fields))
     rows = "\n".join(_spaced(line, len(fields)) for line in body.split("\n"))
     sheet = split_text("\n" * head.count("\n") + rows, source, " ", comment_marks=())
