@@ -29,6 +29,8 @@ COUNTS = pd.DataFrame(
         "count": ["0.02", "0.01", "<0.008", "0.015"],
     }
 )
+#: The first is all that shows a bloom in its week, and the third shares its week with a measured count.
+OVER_RANGE = COUNTS.assign(count=[">0.02", "0.01", ">0.008", "<0.015"])
 X = np.array([[1.0, -1], [0, 2], [-2, 1]])
 WARMTH = pd.DataFrame(
     {
@@ -129,6 +131,20 @@ def test_the_kernels_gradients_equal_differences():
     assert torch.autograd.gradcheck(handing_on, (log_mass, double(source.random((5, 8))).requires_grad_()))
 
 
+def test_counts_above_a_limit_in_the_joint_density():
+    plain, over_range = enumeration(), Enumeration(network(MODEL, OVER_RANGE, WARMTH, POLYGONS))
+    parameters, log_mass = solver_of()[1][None], double(MASS).log()[None]
+    first, third, last = (stats.norm(mean, 0.5) for mean in np.log(MASS / V)[[0, 1, 2], [0, 1, 0]])
+    x = np.log([0.02, 0.008, 0.015])
+    wanted = first.logsf(x[0]) + third.logsf(x[1]) + last.logcdf(x[2])
+    wanted -= first.logpdf(x[0]) + third.logcdf(x[1]) + last.logpdf(x[2])
+    found = over_range.log_joint(parameters, log_mass) - plain.log_joint(parameters, log_mass)
+    assert float(found) == pytest.approx(wanted)
+    assert torch.autograd.gradcheck(
+        over_range.log_joint, (parameters.requires_grad_(), log_mass.requires_grad_())
+    )
+
+
 def test_the_guides_masses_follow_growth_along_the_links(monkeypatch):
     monkeypatch.setattr(torch, "randn_like", torch.zeros_like)
     enumerated = enumeration(MODEL.with_values({"b": 400}).with_priors({"gamma": torchbgc.log_normal(1, 1)}))
@@ -192,3 +208,18 @@ def test_three_routes_agree_on_the_likelihood_and_the_risk():
     assert float(exceedance(solver, solver.named(values), last, 0.015)[0]) == pytest.approx(
         wanted, abs=0.015
     )  # both have SDs of 0.003
+
+
+def test_the_routes_agree_on_counts_above_a_limit():
+    solver, values = network(MODEL, OVER_RANGE, WARMTH, POLYGONS).solver, solver_of()[1]
+    source = np.random.default_rng(0)
+    density = solver.simulate(values.expand(200_000, -1), source).density.numpy().clip(1e-300)
+    errors = [stats.lognorm(0.5, scale=density[row, :, site]) for row, site in ((1, 0), (2, 1), (3, 0))]
+    earlier = errors[0].sf(0.02) * errors[1].pdf(0.01) * errors[1].sf(0.008)
+    weights = earlier * errors[2].cdf(0.015)
+    run = torchbgc.filter(MODEL, OVER_RANGE, forcing=WARMTH, polygons=POLYGONS, particles=200_000, paths=200)
+    error = np.sqrt(2) * stats.sem(weights)
+    assert np.exp(run.facts["log_likelihood"]) == pytest.approx(weights.mean(), abs=4 * error)
+    *_, last = filter_weeks(solver, solver.named(values), *empty_start(solver, 50_000, source), source)
+    risk = float(exceedance(solver, solver.named(values), last, 0.015)[0])
+    assert risk == pytest.approx(np.average(errors[2].sf(0.015), weights=earlier), abs=0.015)  # as above

@@ -11,7 +11,7 @@ from torch.distributions import Normal
 
 import torchbgc
 from tests.internals import keys, network, typical
-from tests.likelihoods.test_enumeration import COUNTS, MODEL, POLYGONS, VALUES, WARMTH
+from tests.likelihoods.test_enumeration import COUNTS, MODEL, OVER_RANGE, POLYGONS, VALUES, WARMTH
 from torchbgc import log_normal
 from torchbgc.likelihoods.blooms.likelihood import NetworkFilter
 from torchbgc.likelihoods.particle import FilterOptions
@@ -54,6 +54,7 @@ SYSTEMS = {
     "every kind of parameter": lambda: network(MODEL.with_priors(PRIORS), TWICE, WARMTH, POLYGONS),
     "spatial": spatial,
     "two years": two_years,
+    "too many to count": lambda: network(MODEL.with_priors(PRIORS), OVER_RANGE, WARMTH, POLYGONS),
 }
 
 
@@ -62,9 +63,9 @@ def likelihoods_of(system, parameters, density):
     counts = system.network.counts
     sigma = parameters[:, list(system.model.parameters).index("sigma_eps")].numpy()
     predicted = density.numpy()[counts["row"], :, counts["polygon"]].clip(1e-300)
-    values, censored = (counts[name].to_numpy()[:, None] for name in ("value", "censored"))
+    values, censored, above = (counts[name].to_numpy()[:, None] for name in ("value", "censored", "above"))
     errors = stats.lognorm(sigma, scale=predicted)
-    return np.where(censored, errors.cdf(values), errors.pdf(values)).prod(0)
+    return np.select([above, censored], [errors.sf(values), errors.cdf(values)], errors.pdf(values)).prod(0)
 
 
 def features(u, E, I, density):

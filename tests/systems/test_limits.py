@@ -8,6 +8,7 @@ import torch.distributions as d
 from scipy import stats
 
 import torchbgc
+from tests.api.test_scores import CERTAIN, HALF_STAYS
 from torchbgc import Compute, InputError, LogNormalError, Model, NormalError, Parameter, State
 
 OBS = pd.DataFrame({"time": [1, 2, 3, 4], "x": ["2.5", ">3", "<1", ">40"]})
@@ -60,7 +61,39 @@ def test_the_posterior_density_counts_them():
     assert [float(density(u)) for u in torch.tensor(np.log(levels))[:, None]] == pytest.approx(exact)
 
 
-def test_a_bloom_model_refuses_them_by_name():
-    counts = pd.DataFrame({"time": [0, 7], "site": "A", "count": ["40", ">1000"]})
-    with pytest.raises(InputError, match="row 1, column 'count': 1000 is a limit"):
-        torchbgc.filter("hab", counts, polygons=torchbgc.Polygons(retention=0.5))
+def bloom(*counts, first_day=0):
+    return pd.DataFrame({"time": first_day + 7 * np.arange(len(counts)), "site": "bay", "count": counts})
+
+
+def filtered(counts):
+    """Week n is certain to have density n."""
+    model = torchbgc.load_model("hab", season=(1, 12))
+    return torchbgc.filter(model, counts, params=CERTAIN, particles=32, polygons=HALF_STAYS)
+
+
+def test_a_bloom_model_weighs_and_stores_them():
+    run = filtered(bloom("1", ">3", "<2", ">0.1"))
+    first, second, third, fourth = (stats.lognorm(0.5, scale=week) for week in (1, 2, 3, 4))
+    wanted = first.logpdf(1) + second.logsf(3) + third.logcdf(2) + fourth.logsf(0.1)
+    assert run.facts["log_likelihood"] == pytest.approx(wanted, abs=1e-3)
+    assert run["observed_data"]["density_censored"].values.tolist() == [0, 2, 1, 2]
+    assert filtered(run).facts["log_likelihood"] == pytest.approx(wanted, abs=1e-3)
+    assert run.summary().trusted
+
+
+def test_a_bloom_that_falls_far_short_of_a_limit_is_a_misfit():
+    assert "over 300 is" in " ".join(filtered(bloom("1", "2", ">300")).summary().problems)
+
+
+def test_a_count_that_may_not_have_passed_the_threshold_is_not_scored():
+    later = bloom(">5.5", ">2", "4", first_day=28)
+    ahead = torchbgc.forecast(filtered(bloom(1, 2, 3, 4)), 42, obs=later, threshold=5.5, members=8)
+    chances = stats.lognorm(0.5, scale=[5, 7]).sf(5.5)
+    brier = ahead.summary().scores["brier"]
+    assert brier["one week ahead"] == pytest.approx(np.mean((chances - [1, 0]) ** 2), abs=1e-3)
+    assert brier["persistence"] == 1
+
+
+def test_a_count_cannot_lie_above_a_limit_of_nothing():
+    with pytest.raises(InputError, match="row 1, column 'count'"):
+        filtered(bloom("1", ">0"))

@@ -84,14 +84,16 @@ def _given_counts(
 ) -> Tensor:
     """Draw log mass after a Kalman update by these counts.
 
-    A censored one is first drawn from below its limit.
+    A censored one is first drawn from beyond its limit.
     """
     at = solver.polygons[which]
     y = solver.log_counts[which]
     total = variance[:, at] + count_variance
-    below = torch.special.ndtr((y - mean[:, at]) / total.sqrt()) * solver.tensor(source.random(total.shape))
-    hidden = mean[:, at] + total.sqrt() * torch.special.ndtri(below.clamp_min(1e-300))
-    y = torch.where(solver.censored[which], hidden.minimum(y), y)
+    signed_sd = solver.sides[which] * total.sqrt()
+    limit = (y - mean[:, at]) / signed_sd
+    level = torch.special.ndtr(limit) * solver.tensor(source.random(total.shape))
+    hidden = torch.special.ndtri(level.clamp_min(1e-300)).minimum(limit)
+    y = torch.where(solver.censored[which], mean[:, at] + signed_sd * hidden, y)
     mean[:, at] += variance[:, at] / total * (y - mean[:, at])
     variance[:, at] *= count_variance / total
     return mean + variance.sqrt() * solver.tensor(source.standard_normal(mean.shape))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NotRequired, TypedDict, Unpack
 import numpy as np
 import xarray as xr
 
+from torchbgc.data.formats.stored_run import BELOW
 from torchbgc.errors import InputError
 from torchbgc.plots.canvas import POSTERIOR, PRIOR, RunLike, literal, panels, time_axis
 from torchbgc.results.run import Run, open_run
@@ -70,7 +71,7 @@ def plot_blooms(run: RunLike) -> Figure:
         **scale,
     )
     if "observed_data" in run:
-        seen = run["observed_data"].to_dataframe().query("density_censored == 0")
+        seen = run["observed_data"].to_dataframe().query(f"density_censored != {BELOW}")
         half = np.timedelta64(84, "h") if density["time"].dtype.kind == "M" else 3.5
         middle.plot(
             seen["time_density"] + half,

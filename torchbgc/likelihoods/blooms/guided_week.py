@@ -157,10 +157,10 @@ class GuidedWeek:
         mass = (carried + new.get()) * torch.exp(sigma_eta * chosen)
         audible = torch.exp(-sigma_eps * SAFELY_BELOW)
         with wiring.counts_in(cell) as count:
-            limit = wiring.number("limit", count)
-            with k.when((limit >= 0) & k.across("any", mass > limit * audible)):
+            side, limit = wiring.number("side", count), wiring.number("detection_limit", count)
+            with k.when((side != 0) & k.across("any", mass > limit * audible)):
                 distance = (wiring.number("log_count", count) - torch.log(k.here(mass) + _NO_MASS)) / sigma_eps
-                weigh(torch.special.log_ndtr(distance))
+                weigh(torch.special.log_ndtr(side * distance))
         return Drawn(new.get(), chosen, mass)
 
     def _seed(self, level: Node, is_held: Node, held: Node) -> tuple[Tensor, Tensor]:

@@ -49,7 +49,8 @@ def tables_of(solver: NetworkSolver) -> Tables:
         "neighbour": neighbours,
         "first_count": torch.searchsorted(cells, torch.arange(weeks * polygons + 1)),
         "log_count": solver.log_counts,
-        "limit": torch.where(solver.censored, solver.log_counts.exp(), -1.0),
+        "side": solver.sides * solver.censored,  # 0 for a count that was measured
+        "detection_limit": torch.where(solver.sides > 0, solver.log_counts.exp(), -1.0),
         "background": solver.background,
         "log_extinction": solver.log_extinction,
         "detections": detections,
@@ -163,22 +164,22 @@ class Wiring:
     def misfits(self, cell: Node, mass: Tensor, sigma_eps: Tensor, add: Callable[[Node, Node], None]) -> None:
         """For each count, `add` gets minus its log density, and its distance above the mass in SDs.
 
-        That density is of the logarithm, and lacks its constant. Counts that are sure to be censored are
-        skipped.
+        That density is of the logarithm, and lacks its constant. Counts that are sure to lie below their
+        limit are skipped.
         """
         k = self.k
         audible = torch.exp(-SAFELY_BELOW * sigma_eps)
         with self.counts_in(cell) as count:
-            limit = self.number("limit", count)
+            side = self.number("side", count)
 
             def distance() -> Node:
                 log_mass = torch.log(k.here(mass) + NO_MASS)
                 return k.copy((self.number("log_count", count) - log_mass) / sigma_eps)
 
-            with k.when(limit < 0):
+            with k.when(side == 0):
                 z = distance()
                 add(z * z / 2, z)
-            matters = (limit >= 0) & (limit * audible < mass)
+            matters = (side != 0) & (self.number("detection_limit", count) * audible < mass)
             with k.when(k.across("any", matters) if matters.wide else matters):
                 z = distance()
-                add(k.where(matters, -torch.special.log_ndtr(z), 0.0), z)
+                add(k.where(matters, -torch.special.log_ndtr(side * z), 0.0), z)

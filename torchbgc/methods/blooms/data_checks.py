@@ -11,7 +11,7 @@ _WEEKS_TO_DECAY, _MOST_LATE = 8, 0.05
 
 
 def data_checks(network: Network) -> list[Check]:
-    detections = network.counts[~network.counts["censored"]]
+    detections = network.detections
     recently_in_season = np.convolve(network.in_season, np.ones(_WEEKS_TO_DECAY + 1))[: len(network.weeks)] > 0
     late = 1 - recently_in_season[detections["row"]].mean() if len(detections) else 0.0
     return [

@@ -67,11 +67,12 @@ def within_the_priors(space: ParameterSpace, guessed: Mapping[str, float]) -> Te
 def _signs(network: Network) -> _Signs:
     weekly = network.counts.drop_duplicates(["row", "polygon"], keep="last").sort_values(["polygon", "row"])
     row, polygon, value = (weekly[name].to_numpy() for name in ("row", "polygon", "value"))
-    detected = ~weekly["censored"].to_numpy()
+    measured = ~weekly["censored"].to_numpy()
+    detected = measured | weekly["above"].to_numpy()
     same_polygon = np.diff(polygon) == 0
 
     gaps = np.diff(row)
-    is_a_pair = same_polygon & detected[1:] & detected[:-1] & (gaps <= _WIDEST_GAP)
+    is_a_pair = same_polygon & measured[1:] & measured[:-1] & (gaps <= _WIDEST_GAP)
     widest = np.sort(gaps[is_a_pair])[:_ENOUGH_RATIOS].max(initial=1)
     earlier = np.flatnonzero(is_a_pair & (gaps <= widest))
     retention = network.retention[row[earlier + 1], polygon[earlier]].clip(_LEAST_RETENTION)

@@ -35,7 +35,7 @@ class Season(NamedTuple):
 
 def seasons_of(network: Network) -> list[Season]:
     weeks = len(network.weeks)
-    detections = np.bincount(network.counts["row"][~network.counts["censored"]], minlength=weeks)
+    detections = np.bincount(network.detections["row"], minlength=weeks)
     starts = np.flatnonzero(network.in_season[1:] & ~network.in_season[:-1]) + 1
     if network.in_season.all():
         recent = np.convolve(detections, np.ones(_QUIET_WEEKS))[:weeks]

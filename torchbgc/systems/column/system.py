@@ -210,8 +210,9 @@ class ColumnSystem:
         bottles = self.bottles
         forcing = self.data.forcing
         sampled = (bottles.table["value"], bottles.table["depth"], bottles.days, bottles.trajectories)
+        above = [bottles.table["above"]] if bottles.table["above"].any() else []
         return {
-            "data": digest(*sampled, forcing.temperature, forcing.par, forcing.diffusivity),
+            "data": digest(*sampled, *above, forcing.temperature, forcing.par, forcing.diffusivity),
             "equations": digest(fingerprint(self.solver, self.space.typical_parameters(), self.dtype)),
             "standardise": self.model.standardise,
             "steps_per_day": self.model.steps_per_day,

@@ -36,7 +36,7 @@ def compare_counts(
     network = system.network
     counts = network.counts
     censored = counts["censored"].to_numpy()
-    rank = as_array(below) / np.where(censored, 2, 1)
+    rank = (as_array(below) + counts["above"].to_numpy()) / np.where(censored, 2, 1)
     with np.errstate(over="ignore"):  # a hopeless fit's range can be endless
         masses = np.exp(_range(log_weights.exp(), means, sds, source))
     ranges = masses / as_array(solver.volumes[solver.polygons])
@@ -73,12 +73,14 @@ def _cases(solver: NetworkSolver, path: Blooms, parameters: Tensor) -> tuple[Ten
 
 
 def _scores(solver: NetworkSolver, log_weights: Tensor, means: Tensor, sds: Tensor) -> np.ndarray:
-    """The normal score of each count, from one path's cases. A censored one is out only below them."""
+    """The normal score of each count, from one path's cases. A limit is out only if they lie past it."""
     from scipy.special import ndtri_exp
 
     z = (solver.log_counts - means) / sds
     below, above = (as_array((log_weights + torch.special.log_ndtr(x)).logsumexp(0)) for x in (z, -z))
-    return np.where(below < above, ndtri_exp(below), np.where(as_array(solver.censored), 0, -ndtri_exp(above)))
+    scores = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
+    is_as_predicted = as_array(solver.censored) & (as_array(solver.sides) * scores > 0)
+    return np.where(is_as_predicted, 0, scores)
 
 
 def _range(weights: Tensor, means: Tensor, sds: Tensor, source: np.random.Generator) -> np.ndarray:

@@ -24,7 +24,13 @@ DENSITY = Wanted(
 )
 #: The `counts` of a network that has none.
 NO_COUNTS = pd.DataFrame(
-    {"row": np.zeros(0, int), "polygon": np.zeros(0, int), "value": np.zeros(0), "censored": np.zeros(0, bool)}
+    {
+        "row": np.zeros(0, int),
+        "polygon": np.zeros(0, int),
+        "value": np.zeros(0),
+        "censored": np.zeros(0, bool),
+        "above": np.zeros(0, bool),
+    }
 )
 
 
@@ -49,11 +55,7 @@ def read_counts(tables: Sequence[Table], where: str, reading: Reading) -> Counts
         raise InputError(f"{where} holds no counts.")
     refuse(frame, frame["site"].isin(["", "nan"]).to_numpy(), "has no site.")
     require_positive(frame, DENSITY.name)
-    # Leaving such counts out would bias the blooms low, so the user must choose.
-    cause = (
-        "is a limit that the count lay above, which a bloom model cannot weigh. Replace it, or give --missing."
-    )
-    refuse(frame, frame["above"].to_numpy(), cause)
+    refuse(frame, (frame["above"] & (frame["value"] <= 0)).to_numpy(), "is no limit for a count to lie above.")
     return Counts(density, found.note)
 
 
@@ -61,7 +63,7 @@ def with_counts(network: Network, counts: Variable, clock: Clock) -> Network:
     """The network with the counts that fall in its weeks, each at its row and polygon."""
     rows = week_of(clock.days(counts), clock) - network.weeks[0]
     polygons = positions(counts.frame["site"], network.waterways.names, counts.source)
-    table = counts.frame[["value", "censored"]].assign(row=rows, polygon=polygons)
+    table = counts.frame[["value", "censored", "above"]].assign(row=rows, polygon=polygons)
     table = table[(rows >= 1) & (rows < len(network.weeks))]
     if not len(table):
         last_day = network.days[-1] + (DAYS_PER_WEEK - 1)

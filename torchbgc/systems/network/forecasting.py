@@ -9,6 +9,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchbgc.data.formats.stored_run import ABOVE
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
 from torchbgc.results.findings import Findings
@@ -91,9 +92,9 @@ def _brier_scores(
 ) -> xr.Dataset:
     """Of the forecasts, each [weeks - 1, polygons], and of two baselines."""
     counts = network.counts
-    happened = ((counts["value"] > threshold) & ~counts["censored"]).astype(float)
+    happened = _passed(threshold, counts["value"], network.limit_marks)
     past = run["observed_data"].to_dataframe()
-    past["above"] = ((past["density"] > threshold) & (past["density_censored"] == 0)).astype(float)
+    past["above"] = _passed(threshold, past["density"], past["density_censored"].to_numpy())
 
     weeks = counts["row"].to_numpy() - 1
     polygons = counts["polygon"].to_numpy()
@@ -101,8 +102,17 @@ def _brier_scores(
     chances["persistence"] = _persistence(network, happened, past)[weeks, polygons]
     chances["climatology"] = _monthly_rates(network, past)[network.months[counts["row"]] - 1]
     return score_group(
-        {name: {"count": len(counts), "brier": np.mean((p - happened) ** 2)} for name, p in chances.items()}
+        {
+            name: {"count": happened.count(), "brier": ((p - happened) ** 2).mean()}
+            for name, p in chances.items()
+        }
     )
+
+
+def _passed(threshold: float, values: pd.Series, marks: np.ndarray) -> pd.Series:
+    """1 or 0 for each count. It is unknown for one that lay above a limit which is short of the threshold."""
+    passed = ((values > threshold) & (marks == 0)) | (marks == ABOVE)
+    return passed.astype(float).mask((marks == ABOVE) & (values < threshold))
 
 
 def _persistence(network: Network, happened: pd.Series, past: pd.DataFrame) -> np.ndarray:

@@ -33,7 +33,7 @@ def input_groups(network: Network) -> Groups:
     if len(counts):
         variables = {
             "density": ("sample", counts["value"].to_numpy()),
-            "density_censored": ("sample", counts["censored"].to_numpy("int8")),
+            "density_censored": ("sample", network.limit_marks),
         }
         places = {
             "time_density": time_axis("sample", network.days[counts["row"]], network.origin),

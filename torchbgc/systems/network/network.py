@@ -13,6 +13,7 @@ import xarray as xr
 
 from torchbgc.data.clock import Clock
 from torchbgc.data.dates import EPOCH, from_days, to_days
+from torchbgc.data.formats.stored_run import limit_marks
 from torchbgc.errors import InputError
 
 DAYS_PER_WEEK = 7
@@ -138,7 +139,8 @@ class Network:
     dated: bool
     #: The first and the last month of the bloom season, which may run over the new year.
     season: tuple[int, int]
-    #: Columns `row`, `polygon`, `value` and `censored`, sorted by row. A censored value is its limit.
+    #: Columns `row`, `polygon`, `value`, `censored` and `above`, sorted by row. A censored value is the limit
+    #: that the count lay below, unless it lay `above`.
     counts: pd.DataFrame
     #: Each as [weeks, polygons] in the file's units, and the mean and SD that standardise it.
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
@@ -153,6 +155,16 @@ class Network:
     def days(self) -> np.ndarray:
         """The first day of each week."""
         return first_days(self.weeks, self.dated)
+
+    @property
+    def detections(self) -> pd.DataFrame:
+        """The counts that found cells, even if too many to count."""
+        return self.counts[~self.counts["censored"] | self.counts["above"]]
+
+    @property
+    def limit_marks(self) -> np.ndarray:
+        """For each count, as a result stores them."""
+        return limit_marks(self.counts["censored"].to_numpy(), self.counts["above"].to_numpy())
 
     @cached_property
     def shares(self) -> np.ndarray:

@@ -43,4 +43,5 @@ def _counted(
         polygons = design["polygon"].to_numpy()
     errors = system.model.parameters["sigma_eps"].typical * source.standard_normal(len(weeks))
     y = density[weeks, polygons] * np.exp(errors)
-    return pd.DataFrame({"row": weeks + 1, "polygon": polygons, "value": y.clip(limit), "censored": y <= limit})
+    measured = {"value": y.clip(limit), "censored": y <= limit, "above": False}
+    return pd.DataFrame({"row": weeks + 1, "polygon": polygons, **measured})

@@ -110,6 +110,8 @@ class NetworkSolver:
         self.rows = self.tensor(network.counts["row"].to_numpy()).long()
         self.polygons = self.tensor(network.counts["polygon"].to_numpy()).long()
         self.censored = self.tensor(network.counts["censored"].to_numpy()).bool()
+        #: -1 for a count that lay above its limit, and 1 for any other.
+        self.sides = self.tensor(np.where(network.counts["above"], -1, 1))
         #: Each count, or its limit, as the logarithm of a mass.
         self.log_counts = (self.tensor(counts.clip(_NOTHING * least)) * self.volumes[self.polygons]).log()
 
@@ -200,8 +202,8 @@ class NetworkSolver:
     def count_terms(self, which: Tensor | slice, mean: Tensor, variance: Tensor) -> Tensor:
         """The log density of the logarithms of some counts, or the log probability that they are censored."""
         y = self.log_counts[which]
-        below = torch.special.log_ndtr((y - mean) / variance.sqrt())
-        return torch.where(self.censored[which], below, normal_log_density(y, mean, variance))
+        beyond = torch.special.log_ndtr(self.sides[which] * (y - mean) / variance.sqrt())
+        return torch.where(self.censored[which], beyond, normal_log_density(y, mean, variance))
 
     def _values(self, p: Named, weeks: Weeks) -> Values:
         return Values({**p, **{name: driver[weeks] for name, driver in self.drivers.items()}})

@@ -116,7 +116,7 @@ class NetworkSystem:
             prediction = Prediction(LogNormalError("sigma_eps"), density[count.polygon], v)
             name = f"density at {self.network.waterways.names[count.polygon]}"
             measurements.append(
-                Measurement(name, parameters.new_tensor(count.value), count.censored, prediction)
+                Measurement(name, parameters.new_tensor(count.value), count.censored, prediction, count.above)
             )
         return measurements
 
@@ -136,7 +136,8 @@ class NetworkSystem:
 
     def identity(self) -> Mapping[str, object]:
         network = self.network
-        arrays = [np.asarray(network.counts), network.shares, network.in_season, network.waterways.volumes]
+        counts = np.column_stack([network.counts[["row", "polygon", "value"]], network.limit_marks])
+        arrays = [counts, network.shares, network.in_season, network.waterways.volumes]
         data = digest(*arrays, *network.drivers.values())
         return {"data": data, "equations": self.name, "dynamics": self._digest_of_dynamics()}
 

@@ -58,7 +58,8 @@ class Unrolled(Model):
         series = {}
         for n, name in enumerate(self._densities):
             own = network.counts[network.counts["polygon"] == n]
-            series[name] = Series(network.days[own["row"]], own["value"].to_numpy(), own["censored"].to_numpy())
+            fields = (own[field].to_numpy() for field in ("value", "censored", "above"))
+            series[name] = Series(network.days[own["row"]], *fields)
         return Timeline(network.days, self._table, series, network.origin)
 
     def initial(self, v: Values, noise: Noise) -> Changes:
