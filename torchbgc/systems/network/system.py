@@ -136,7 +136,7 @@ class NetworkSystem:
 
     def identity(self) -> Mapping[str, object]:
         network = self.network
-        counts = np.column_stack([network.counts[["row", "polygon", "value"]], network.limit_marks])
+        counts = network.counts.drop(columns="above").assign(censored=network.limit_marks)
         arrays = [counts, network.shares, network.in_season, network.waterways.volumes]
         data = digest(*arrays, *network.drivers.values())
         return {"data": data, "equations": self.name, "dynamics": self._digest_of_dynamics()}
