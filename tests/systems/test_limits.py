@@ -85,15 +85,58 @@ def test_a_bloom_that_falls_far_short_of_a_limit_is_a_misfit():
     assert "over 300 is" in " ".join(filtered(bloom("1", "2", ">300")).summary().problems)
 
 
-def test_a_count_that_may_not_have_passed_the_threshold_is_not_scored():
-    later = bloom(">5.5", ">2", "4", first_day=28)
-    ahead = torchbgc.forecast(filtered(bloom(1, 2, 3, 4)), 42, obs=later, threshold=5.5, members=8)
-    chances = stats.lognorm(0.5, scale=[5, 7]).sf(5.5)
-    brier = ahead.summary().scores["brier"]
-    assert brier["one week ahead"] == pytest.approx(np.mean((chances - [1, 0]) ** 2), abs=1e-3)
-    assert brier["persistence"] == 1
+def forecast_of(*later, earlier=(1, 2, 3, 4)):
+    run = filtered(bloom(*earlier))
+    return torchbgc.forecast(run, 42, obs=bloom(*later, first_day=28), threshold=5.5, members=8).summary()
 
 
-def test_a_count_cannot_lie_above_a_limit_of_nothing():
-    with pytest.raises(InputError, match="row 1, column 'count'"):
-        filtered(bloom("1", ">0"))
+def test_a_limit_that_settles_whether_the_threshold_was_passed_is_scored():
+    brier = forecast_of(">5.5", "<5.5", "4").scores["brier"]
+    chances = stats.lognorm(0.5, scale=[5, 6, 7]).sf(5.5)
+    assert brier["one week ahead"] == pytest.approx(np.mean((chances - [1, 0, 0]) ** 2), abs=1e-3)
+    assert brier["persistence"] == pytest.approx(2 / 3)
+
+
+@pytest.mark.parametrize(("count", "advice"), [(">2", "of 2 or less"), ("<8", "of 8 or more")])
+def test_a_limit_that_leaves_it_open_casts_doubt_on_the_scores(count, advice):
+    with pytest.warns(torchbgc.TorchbgcWarning, match=f"1 of the new counts.*--threshold {advice}"):
+        summary = forecast_of("6", count, "4")
+    assert (summary.scores["count"] == 3).all() and "scores may be wrong" in " ".join(summary.notes)
+    with pytest.warns(torchbgc.TorchbgcWarning, match=f"1 of the fitted counts.*--threshold {advice}"):
+        forecast_of("6", "5", "4", earlier=(1, count, 3, 4))
+
+
+@pytest.mark.parametrize("count", [">0", ">-1"])
+def test_a_count_cannot_lie_above_a_limit_of_nothing(count):
+    with pytest.raises(InputError, match="row 1, column 'count'.*the most that could be counted"):
+        filtered(bloom("1", count))
+
+
+@pytest.mark.parametrize("count", ["TNTC", "too many to count", "Too numerous to count"])
+def test_a_count_over_an_unknown_limit_is_left_out_with_the_remedy(count):
+    with pytest.warns(torchbgc.TorchbgcWarning, match="too low.*>LIMIT"):
+        run = filtered(bloom("1", count, "3"))
+    assert run["observed_data"]["density"].values.tolist() == [1, 3]
+
+
+@pytest.mark.parametrize("limit", [0.001, 0.01, 0.1], ids=["below a new bloom", "near one", "far above one"])
+def test_a_large_network_finds_the_rare_blooms_that_only_a_limit_shows(limit):
+    """One week at separate sites. Blooms must have started at two, and the other counts say nothing."""
+    counts = pd.DataFrame(
+        {"time": 0, "site": list("abcdefghijklm"), "count": [f">{limit}"] * 2 + ["<1e6"] * 11}
+    )
+    values = {
+        "tau0": 1,
+        "tau1": 1,
+        "mu0": -6,
+        "lambda0": 0,
+        "a": 4,
+        "b": 400,
+        "sigma_eta": 0.5,
+        "sigma_eps": 0.5,
+    }
+    model = torchbgc.load_model("hab", season=(1, 12)).with_values(values)
+    runs = [torchbgc.filter(model, counts, polygons=HALF_STAYS, paths=0, seed=seed) for seed in range(12)]
+    passes = stats.gamma(4, scale=1 / 400).expect(lambda A: stats.lognorm(0.5**0.5, scale=A).sf(limit), ub=1)
+    ratios = np.exp([run.facts["log_likelihood"] for run in runs]) / (stats.logistic.cdf(-6) * passes) ** 2
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.25

@@ -18,7 +18,9 @@ NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _BELOW_LIMIT = re.compile(
     r"nd|nn|[<b]=?(m?dl|lo[dq]|ld|lq|m?rl|ql|ng|bg)|bd|notdetected|nondetect|undetected|belowdetection(limit)?"
 )
-_ABOVE_LIMIT = re.compile(r"[>a]=?(u?dl|uloq|ul|max|range)|tntc|overrange|abovedetection(limit)?")
+_ABOVE_LIMIT = re.compile(
+    r"[>a]=?(u?dl|uloq|ul|max|range)|t[nm]tc|too(numerous|many)(tocount)?|overrange|abovedetection(limit)?"
+)
 _COMMA_NUMBER = re.compile(r"[<>≤≥?/*#]?=?\s*[-+−]?(\d[\d. \u00a0\u202f]*)?,\d+([eE][-+]?\d+)?")
 #: A number whose thousands are grouped, by the decimal mark.
 _GROUPED = {

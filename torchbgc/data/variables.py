@@ -61,7 +61,8 @@ def _censor(table: Table, column: Column, wanted: Wanted, reading: Reading) -> _
     if (lost := above & np.isnan(values)).any():
         place = table.place(int(lost.argmax()), column)
         what = f"values above a limit that the file does not give ({lost.sum()} in all)"
-        warn(f"Left out {what}, first at {place}.", True)
+        remedy = "Without the highest values the results may be too low. Write each as >LIMIT."
+        warn(f"Left out {what}, first at {place}. {remedy}", of_data=True)
     return _Censored(values, below, above)
 
 
@@ -169,7 +170,8 @@ def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading)
     counts = {
         "missing": int((~keep).sum()) - sum(lost.values()),
         **lost,
-        "censored": int(frame["censored"].sum()),
+        "censored": int((below & keep).sum()),
+        "censored from above": int((above & keep).sum()),
     }
     notes = [units, times.how, *(f"{count} {what}" for what, count in counts.items() if count), *column.notes]
     return Variable(

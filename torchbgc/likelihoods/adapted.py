@@ -90,7 +90,7 @@ def _given_counts(
     y = solver.log_counts[which]
     total = variance[:, at] + count_variance
     signed_sd = solver.sides[which] * total.sqrt()
-    limit = (y - mean[:, at]) / signed_sd
+    limit = (y - mean[:, at]) * signed_sd / total
     level = torch.special.ndtr(limit) * solver.tensor(source.random(total.shape))
     hidden = torch.special.ndtri(level.clamp_min(1e-300)).minimum(limit)
     y = torch.where(solver.censored[which], mean[:, at] + signed_sd * hidden, y)

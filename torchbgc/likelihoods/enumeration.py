@@ -59,7 +59,7 @@ class Enumeration(Likelihood):
         """The log density of the log masses and the log counts, for each set. Gradients flow through it."""
         fields = Fields(self.system, parameters)
         weekly = self._weekly(fields, log_mass)
-        constants = self.density.detected_counts * torch.log(math.sqrt(2 * math.pi) * fields.named["sigma_eps"])
+        constants = self.density.measured_counts * torch.log(math.sqrt(2 * math.pi) * fields.named["sigma_eps"])
         return _summed_over_epochs(fields, weekly.by_epoch) + weekly.of_counts - constants
 
     def probabilities(self, parameters: Tensor, log_mass: Tensor) -> tuple[Tensor, Tensor]:

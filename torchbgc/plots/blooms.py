@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NotRequired, TypedDict, Unpack
 import numpy as np
 import xarray as xr
 
-from torchbgc.data.formats.stored_run import BELOW
+from torchbgc.data.formats.stored_run import ABOVE
 from torchbgc.errors import InputError
 from torchbgc.plots.canvas import POSTERIOR, PRIOR, RunLike, literal, panels, time_axis
 from torchbgc.results.run import Run, open_run
@@ -67,20 +67,16 @@ def plot_blooms(run: RunLike) -> Figure:
         figure,
         middle,
         density.clip(scale["vmin"]),
-        "median density, in the units of the counts (dots: detections)",
+        "median density, in the units of the counts (marks: detections)",
         **scale,
     )
     if "observed_data" in run:
-        seen = run["observed_data"].to_dataframe().query(f"density_censored != {BELOW}")
+        counts = run["observed_data"].to_dataframe()
         half = np.timedelta64(84, "h") if density["time"].dtype.kind == "M" else 3.5
-        middle.plot(
-            seen["time_density"] + half,
-            density.indexes["polygon"].get_indexer(seen["site"]),
-            ".",
-            color="white",
-            ms=1.5,
-            mew=0,
-        )
+        for mark, marker, size in ((0, ".", 1.5), (ABOVE, "^", 3)):
+            seen = counts[counts["density_censored"] == mark]
+            rows = density.indexes["polygon"].get_indexer(seen["site"])
+            middle.plot(seen["time_density"] + half, rows, marker, color="white", ms=size, mew=0)
     _heat(
         figure, starts, chances["initiation"], "probability that a bloom starts", vmin=0, vmax=1, cmap="magma_r"
     )

@@ -73,7 +73,7 @@ class _Chain:
             response = k.variable(factor.get(), wide=False)
             with k.when((new > 0) & (E == 0), rare=True):
                 score.set(-torch.inf)
-            with k.when(wiring.number("detections", cell) > 0):
+            with k.when(wiring.number("measurements", cell) > 0):
                 surprise = wiring.number("mean_log_count", cell) - torch.log(k.here(expected) + NO_MASS)
                 standard = self.gain * surprise + self.spread * self.w[cell]
                 factor.set(torch.exp(self.sigma_eta * standard))

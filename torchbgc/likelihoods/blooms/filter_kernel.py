@@ -167,7 +167,7 @@ class _Filter:
 
 @cache
 def filter_kernel(draws_effects: bool) -> cpu.CpuKernel:
-    """A task is a filter. A week's `increment` lacks the constants of its detections' densities."""
+    """A task is a filter. A week's `increment` lacks the constants of its measured counts' densities."""
     k = cpu.host().program("f32", "f32")
     with k.tasks() as number:
         one = _Filter(k, number, draws_effects)

@@ -86,14 +86,14 @@ def filtered_throughout(landscape: Landscape, history: History, particles: int, 
 
 
 def _constants(landscape: Landscape) -> Tensor:
-    """What the kernel leaves out, as [sets, weeks]. It weighs only the mean of a cell's log detections."""
+    """What the kernel leaves out, as [sets, weeks]. It weighs only the mean of a cell's log counts."""
     system, tables = landscape.density.system, landscape.density.tables
     solver = system.solver
     rows, polygons, log_counts = (
         part[~solver.censored] for part in (solver.rows, solver.polygons, solver.log_counts)
     )
     cells = rows * system.polygons + polygons
-    replicates, means = (torch.as_tensor(tables[name])[cells] for name in ("detections", "mean_log_count"))
+    replicates, means = (torch.as_tensor(tables[name])[cells] for name in ("measurements", "mean_log_count"))
     of_eta, of_eps = landscape.sigma_eta[:, None].square(), landscape.sigma_eps[:, None].square()
     about_the_mean = (log_counts - means).square() / of_eps + torch.log(2 * math.pi * of_eps)
     of_the_mean = torch.log1p(replicates * of_eta / of_eps) / replicates  # a cell's counts share it

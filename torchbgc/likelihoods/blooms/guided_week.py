@@ -1,8 +1,8 @@
 """One week of the network's particle filter, which looks at the week's counts before it draws.
 
-Where something was detected, a new bloom is drawn given that count, and so is eta. The weights make up for
-both, and for drawing a bloom's log mass from a logistic distribution, so the filter is exact for the model as
-written.
+Where a count was measured, or lay above a limit, a new bloom is drawn given that count, and so is eta. The
+weights make up for both, and for drawing a bloom's log mass from a logistic distribution, so the filter is
+exact for the model as written.
 """
 
 import math
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from torchbgc.kernels.graph import Node
 from torchbgc.kernels.philox import Stream, normal_and_uniforms
@@ -129,31 +130,47 @@ class GuidedWeek:
         held_seed = self.A[cell].cast("f32")
         has_held_seed = is_held & (held_seed > 0)
         new, standard = k.variable(0.0), k.variable(z)
-        detections = wiring.number("detections", cell)
+        measurements, log_limit = (wiring.number(table, cell) for table in ("measurements", "log_limit_passed"))
+        held_standard = self.standard[cell].cast("f32")
 
         def starts(chance: Tensor) -> Node:
             return k.where(is_held, held_seed > 0, level < chance)
 
-        with k.when((detections == 0) & k.across("any", starts(chance)), rare=True):
+        def start_given(log_level: Node, log_fit: Callable[[Tensor], Tensor]) -> Node:
+            """Draw whether a bloom starts, and give the surprise: how far the log mass then lies below a level.
+
+            `log_fit` is the log likelihood of a surprise. The weight gains its mean over both cases.
+            """
             seed, log_ratio = self._seed(k.here(seed_level), has_held_seed, held_seed)
-            new.set(k.where(starts(chance), seed, 0.0))
-            weigh(k.where(starts(chance), log_ratio, 0.0))
-        with k.when(detections > 0):
-            seed, log_ratio = self._seed(k.here(seed_level), has_held_seed, held_seed)
-            count_variance = sigma_eps * sigma_eps / k.here(detections)
-            variance = sigma_eta * sigma_eta + count_variance
-            log_count = wiring.number("mean_log_count", cell)
-            without, seeded = (log_count - torch.log(k.here(carried) + more) for more in (_NO_MASS, seed))
-            if_without = torch.log1p(-k.here(chance)) - without * without / (2 * variance)
-            if_seeded = torch.log(k.here(chance)) + log_ratio - seeded * seeded / (2 * variance)
+            without, seeded = (log_level - torch.log(k.here(carried) + more) for more in (_NO_MASS, seed))
+            if_without = torch.log1p(-k.here(chance)) + log_fit(without)
+            if_seeded = torch.log(k.here(chance)) + log_ratio + log_fit(seeded)
             either = torch.maximum(if_without, if_seeded) + torch.log1p(torch.exp(-abs(if_without - if_seeded)))
             weigh(either)
             has_started = starts(torch.exp(if_seeded - either))
             new.set(k.where(has_started, seed, 0.0))
-            surprise = k.where(has_started, seeded, without)
-            standard.set(sigma_eta / variance * surprise + torch.sqrt(count_variance / variance) * z)
+            return k.where(has_started, seeded, without)
 
-        chosen = k.where(is_held, self.standard[cell].cast("f32"), standard.get())
+        is_unguided = (measurements == 0) & (log_limit == -math.inf)
+        with k.when(is_unguided & k.across("any", starts(chance)), rare=True):
+            seed, log_ratio = self._seed(k.here(seed_level), has_held_seed, held_seed)
+            new.set(k.where(starts(chance), seed, 0.0))
+            weigh(k.where(starts(chance), log_ratio, 0.0))
+        with k.when(measurements > 0):
+            count_variance = sigma_eps * sigma_eps / k.here(measurements)
+            variance = sigma_eta * sigma_eta + count_variance
+            surprise = start_given(wiring.number("mean_log_count", cell), lambda x: -x * x / (2 * variance))
+            standard.set(sigma_eta / variance * surprise + torch.sqrt(count_variance / variance) * z)
+        with k.when((measurements == 0) & ~is_unguided, rare=True):
+            sd = torch.sqrt(k.here(sigma_eta) * sigma_eta + sigma_eps * sigma_eps)
+            surprise = start_given(log_limit, lambda x: torch.special.log_ndtr(-x / sd))
+            weigh(-torch.special.log_ndtr(-surprise / sd))  # it only guided: the count is weighed below
+            # Softplus is near the mean of a standard normal that lies above a given value.
+            shift = sigma_eta / sd * softplus(surprise / sd)
+            standard.set(shift + z)
+            weigh(shift * (shift / 2 - k.where(is_held, held_standard, standard.get())))
+
+        chosen = k.where(is_held, held_standard, standard.get())
         mass = (carried + new.get()) * torch.exp(sigma_eta * chosen)
         audible = torch.exp(-sigma_eps * SAFELY_BELOW)
         with wiring.counts_in(cell) as count:

@@ -58,7 +58,7 @@ class Edits(NamedTuple):
 class Surveyed(NamedTuple):
     history: History
     mass: Tensor
-    #: [chains, weeks]: the log density of the epoch, the counts, and the innovations at detections.
+    #: [chains, weeks]: the log density of the epoch, the counts, and the innovations at measurements.
     scores: Tensor
 
     @classmethod
@@ -85,11 +85,11 @@ class Density:
         self.system = system
         self.space = system.space
         self.tables = tables_of(system.solver)
-        detections = torch.as_tensor(self.tables["detections"])
-        self.undetected = (detections == 0).double()
-        self.detected_counts = int(detections.sum())
-        self.detected = detections.nonzero()[:, 0]
-        self.detected_cells = len(self.detected)
+        measurements = torch.as_tensor(self.tables["measurements"])
+        self.unmeasured = (measurements == 0).double()
+        self.measured_counts = int(measurements.sum())
+        self.measured = measurements.nonzero()[:, 0]
+        self.measured_cells = len(self.measured)
         self.readers = Fields(system, self.space.typical_parameters()).readers()
         #: The columns of a point that act on growth.
         self.growing = [column for column, name in enumerate(self.space.names) if name in self.readers.growth]
@@ -154,21 +154,21 @@ class Landscape:
 
     def without_pull(self, found: Surveyed) -> History:
         """The same history, with eta / sigma_eta as its innovations."""
-        cells, gain, spread, sigma_eta, miss = self._at_detections(found)
+        cells, gain, spread, sigma_eta, miss = self._at_measurements(found)
         w = found.history.w.flatten(1).clone()
         w[:, cells] = (gain * miss + spread * w[:, cells]) / (1 - gain * sigma_eta)
         return found.history._replace(w=w.view_as(found.mass))
 
     def with_pull(self, found: Surveyed) -> History:
         """The reverse."""
-        cells, gain, spread, sigma_eta, miss = self._at_detections(found)
+        cells, gain, spread, sigma_eta, miss = self._at_measurements(found)
         w = found.history.w.flatten(1).clone()
         w[:, cells] = (w[:, cells] * (1 - gain * sigma_eta) - gain * miss) / spread
         return found.history._replace(w=w.view_as(found.mass))
 
-    def _at_detections(self, found: Surveyed) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    def _at_measurements(self, found: Surveyed) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """The last is how far the counts lie above the masses."""
-        cells = self.density.detected
+        cells = self.density.measured
         log_counts = torch.as_tensor(self.density.tables["mean_log_count"])[cells]
         miss = log_counts - (found.mass.flatten(1)[:, cells] + NO_MASS).log()
         return cells, self.pull.gain[:, None], self.pull.spread[:, None], self.sigma_eta[:, None], miss
@@ -202,9 +202,9 @@ class Landscape:
         """Up to a constant, in the unconstrained parameters and the logarithms of the new blooms' masses."""
         density = self.density
         A = found.history.A
-        of_innovations = -(found.history.w.flatten(1).square() @ density.undetected) / 2
+        of_innovations = -(found.history.w.flatten(1).square() @ density.unmeasured) / 2
         of_scales = (
-            density.detected_cells * self.pull.spread.log() - density.detected_counts * self.sigma_eps.log()
+            density.measured_cells * self.pull.spread.log() - density.measured_counts * self.sigma_eps.log()
         )
         cells = A.nonzero(as_tuple=True)
         of_blooms = self.logits[cells] + log_density_of_seeds(self.fields, cells[0], A[cells])

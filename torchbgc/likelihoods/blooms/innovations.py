@@ -1,8 +1,8 @@
 """How a cell's innovation w sets its eta.
 
-Where nothing was detected, eta is sigma_eta w. At a detection, w is eta standardised given that count too. So
-the masses forget old innovations as they meet counts, and a change to one week does not throw all later ones
-off.
+Where no count was measured, eta is sigma_eta w. At a measurement, w is eta standardised given that count too.
+So the masses forget old innovations as they meet counts, and a change to one week does not throw all later
+ones off.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 class Pull(NamedTuple):
-    """At a detection, eta / sigma_eta is `gain` times the count's log surprise, plus `spread` times w."""
+    """At a measurement, eta / sigma_eta is `gain` times the count's log surprise, plus `spread` times w."""
 
     gain: Tensor
     spread: Tensor

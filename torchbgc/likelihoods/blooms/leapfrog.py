@@ -112,7 +112,7 @@ class _Trajectory:
                 )
                 self.expected[cell] = expected
                 standard = k.variable(self.w[cell])
-                with k.when(wiring.number("detections", cell) > 0):
+                with k.when(wiring.number("measurements", cell) > 0):
                     surprise = wiring.number("mean_log_count", cell) - torch.log(k.here(expected) + NO_MASS)
                     self.surprise[cell] = surprise
                     standard.set(noise.gain * surprise + noise.spread * standard.get())
@@ -148,7 +148,7 @@ class _Trajectory:
                 standard = k.variable(w)
                 of_w = k.variable(noise.sigma_eta * of_log_mass - w)
                 of_log_expected = k.variable(of_log_mass)
-                with k.when(wiring.number("detections", cell) > 0):
+                with k.when(wiring.number("measurements", cell) > 0):
                     surprise = self.surprise[cell]
                     standard.set(noise.gain * surprise + noise.spread * w)
                     of_standard = noise.sigma_eta * of_log_mass - standard.get()
@@ -201,8 +201,8 @@ class _Trajectory:
         # Each count's density has 1 / sigma_eps, and the innovation of a cell with any has the Jacobian
         # `spread`.
         of_noise = of_noise._replace(
-            sigma_eps=of_sigma_eps - k.integer("detected_counts").cast("f64") / sigma_eps,
-            spread=of_noise.spread + k.integer("detected_cells").cast("f64") / noise.spread,
+            sigma_eps=of_sigma_eps - k.integer("measured_counts").cast("f64") / sigma_eps,
+            spread=of_noise.spread + k.integer("measured_cells").cast("f64") / noise.spread,
         )
         forces = pull_back(points, [*values[: len(of_values)], *noise, unit], [*of_values, *of_noise, of_unit])
         for row, (u, force) in enumerate(zip(points, forces, strict=True)):

@@ -185,7 +185,7 @@ class _WeeklyDensity(torch.autograd.Function):
 class Weekly(NamedTuple):
     #: [sets, weeks - 1, each epoch]
     by_epoch: Tensor
-    #: [sets]: the log density of the log counts, without the constants of the detections.
+    #: [sets]: the log density of the log counts, without the constants of the measured counts.
     of_counts: Tensor
     #: [sets, weeks - 1, polygons]: P(I = 1 | E = 1).
     chance_of_start: Tensor

@@ -30,12 +30,16 @@ def tables_of(solver: NetworkSolver) -> Tables:
     weeks, polygons = solver.network.residency.shape
     by_target = solver.targets.argsort(stable=True)
     cells = solver.rows * polygons + solver.polygons
-    detected = (~solver.censored).double()
+    measured = (~solver.censored).double()
+    is_above = solver.sides < 0
 
     def by_cell(values: Tensor) -> Tensor:
         return values.new_zeros(weeks * polygons).index_add(0, cells, values)
 
-    detections = by_cell(detected)
+    measurements = by_cell(measured)
+    highest_passed = torch.full_like(measurements, -torch.inf).scatter_reduce(
+        0, cells[is_above], solver.log_counts[is_above], "amax"
+    )
     centres, neighbours = torch.from_numpy(solver.network.waterways.neighbours).contiguous()
     return {
         "weeks": weeks,
@@ -49,12 +53,15 @@ def tables_of(solver: NetworkSolver) -> Tables:
         "neighbour": neighbours,
         "first_count": torch.searchsorted(cells, torch.arange(weeks * polygons + 1)),
         "log_count": solver.log_counts,
-        "side": solver.sides * solver.censored,  # 0 for a count that was measured
-        "detection_limit": torch.where(solver.sides > 0, solver.log_counts.exp(), -1.0),
+        "side": solver.sides,
+        # Far below this a censored count costs nothing. No mass is that low for one that lay above its limit.
+        "detection_limit": torch.where(is_above, -1.0, solver.log_counts.exp()),
         "background": solver.background,
         "log_extinction": solver.log_extinction,
-        "detections": detections,
-        "mean_log_count": by_cell(solver.log_counts * detected) / detections.clamp_min(1),
+        # For each cell: how many counts were measured, and the log of the highest limit that any lay above.
+        "measurements": measurements,
+        "mean_log_count": by_cell(solver.log_counts * measured) / measurements.clamp_min(1),
+        "log_limit_passed": highest_passed,
         "attention": by_cell((-solver.log_counts).exp()),
     }
 

@@ -123,8 +123,8 @@ class Hamiltonian:
         shared: Tables = {
             "coordinates": torch.column_stack([self._coordinates, self._prior_sds**-2, paces]),
             "leaps": min(_MOST_LEAPS, math.ceil(_LENGTH / float(tuning.steps.median()))),
-            "detected_counts": density.detected_counts,
-            "detected_cells": density.detected_cells,
+            "measured_counts": density.measured_counts,
+            "measured_cells": density.measured_cells,
         }
         shape = Shape(len(self.columns), len(self._growing), scales, "before_terms" in terms)
         leapfrog_kernel(shape)(

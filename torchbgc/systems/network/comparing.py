@@ -79,7 +79,7 @@ def _scores(solver: NetworkSolver, log_weights: Tensor, means: Tensor, sds: Tens
     z = (solver.log_counts - means) / sds
     below, above = (as_array((log_weights + torch.special.log_ndtr(x)).logsumexp(0)) for x in (z, -z))
     scores = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
-    is_as_predicted = as_array(solver.censored) & (as_array(solver.sides) * scores > 0)
+    is_as_predicted = as_array(solver.sides) * scores > 0
     return np.where(is_as_predicted, 0, scores)
 
 

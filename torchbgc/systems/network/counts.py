@@ -54,8 +54,11 @@ def read_counts(tables: Sequence[Table], where: str, reading: Reading) -> Counts
     if not len(frame):
         raise InputError(f"{where} holds no counts.")
     refuse(frame, frame["site"].isin(["", "nan"]).to_numpy(), "has no site.")
+    cause = (
+        "follows '>', but an upper limit must be positive. Write the most that could be counted, as in >500."
+    )
+    refuse(frame, (frame["above"] & (frame["value"] <= 0)).to_numpy(), cause)
     require_positive(frame, DENSITY.name)
-    refuse(frame, (frame["above"] & (frame["value"] <= 0)).to_numpy(), "is no limit for a count to lie above.")
     return Counts(density, found.note)
 
 

@@ -9,8 +9,8 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from torchbgc.data.formats.stored_run import ABOVE
-from torchbgc.errors import InputError
+from torchbgc.data.formats.stored_run import ABOVE, BELOW
+from torchbgc.errors import InputError, warn
 from torchbgc.kernels.philox import random_source
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, score_group
@@ -92,9 +92,9 @@ def _brier_scores(
 ) -> xr.Dataset:
     """Of the forecasts, each [weeks - 1, polygons], and of two baselines."""
     counts = network.counts
-    happened = _passed(threshold, counts["value"], network.limit_marks)
+    happened = _passed(threshold, counts["value"], network.limit_marks, "new")
     past = run["observed_data"].to_dataframe()
-    past["above"] = _passed(threshold, past["density"], past["density_censored"].to_numpy())
+    past["above"] = _passed(threshold, past["density"], past["density_censored"].to_numpy(), "fitted")
 
     weeks = counts["row"].to_numpy() - 1
     polygons = counts["polygon"].to_numpy()
@@ -102,17 +102,28 @@ def _brier_scores(
     chances["persistence"] = _persistence(network, happened, past)[weeks, polygons]
     chances["climatology"] = _monthly_rates(network, past)[network.months[counts["row"]] - 1]
     return score_group(
-        {
-            name: {"count": happened.count(), "brier": ((p - happened) ** 2).mean()}
-            for name, p in chances.items()
-        }
+        {name: {"count": len(counts), "brier": ((p - happened) ** 2).mean()} for name, p in chances.items()}
     )
 
 
-def _passed(threshold: float, values: pd.Series, marks: np.ndarray) -> pd.Series:
-    """1 or 0 for each count. It is unknown for one that lay above a limit which is short of the threshold."""
-    passed = ((values > threshold) & (marks == 0)) | (marks == ABOVE)
-    return passed.astype(float).mask((marks == ABOVE) & (values < threshold))
+def _passed(threshold: float, values: pd.Series, marks: np.ndarray, which: str) -> pd.Series:
+    """1 or 0 for each count. One whose limit leaves that open is guessed, with a warning.
+
+    To leave it out would be to choose the counts by their outcome.
+    """
+
+    def warn_of(limits: pd.Series, example: str, guess: str, remedy: str) -> None:
+        if len(limits):
+            warn(
+                f"The Brier scores may be wrong. They take {len(limits)} of the {which} counts, such as "
+                f"{example}, to lie {guess} {threshold:g}, which is not known. Give a --threshold of {remedy}."
+            )
+
+    short = values[(marks == ABOVE) & (values < threshold)]
+    warn_of(short, f">{short.min():g}", "above", f"{short.min():g} or less")
+    beyond = values[(marks == BELOW) & (values > threshold)]
+    warn_of(beyond, f"<{beyond.max():g}", "below", f"{beyond.max():g} or more")
+    return (((values > threshold) & (marks == 0)) | (marks == ABOVE)).astype(float)
 
 
 def _persistence(network: Network, happened: pd.Series, past: pd.DataFrame) -> np.ndarray:

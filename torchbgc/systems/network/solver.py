@@ -110,8 +110,8 @@ class NetworkSolver:
         self.rows = self.tensor(network.counts["row"].to_numpy()).long()
         self.polygons = self.tensor(network.counts["polygon"].to_numpy()).long()
         self.censored = self.tensor(network.counts["censored"].to_numpy()).bool()
-        #: -1 for a count that lay above its limit, and 1 for any other.
-        self.sides = self.tensor(np.where(network.counts["above"], -1, 1))
+        #: 1 for a count that lay below its limit, -1 for one that lay above, and 0 for one that was measured.
+        self.sides = self.tensor(np.where(network.counts["above"], -1, 1)) * self.censored
         #: Each count, or its limit, as the logarithm of a mass.
         self.log_counts = (self.tensor(counts.clip(_NOTHING * least)) * self.volumes[self.polygons]).log()
 
