@@ -67,7 +67,7 @@ def plot_blooms(run: RunLike) -> Figure:
         figure,
         middle,
         density.clip(scale["vmin"]),
-        "median density, in the units of the counts (marks: detections)",
+        "median density, in the units of the counts (dots: measured, triangles: over range)",
         **scale,
     )
     if "observed_data" in run:
