@@ -97,13 +97,21 @@ def test_a_limit_that_settles_whether_the_threshold_was_passed_is_scored():
     assert brier["persistence"] == pytest.approx(2 / 3)
 
 
-@pytest.mark.parametrize(("count", "advice"), [(">2", "of 2 or less"), ("<8", "of 8 or more")])
+@pytest.mark.parametrize(("count", "advice"), [(">2", "from 0 to 2 "), ("<8", "from 8 to inf")])
 def test_a_limit_that_leaves_it_open_casts_doubt_on_the_scores(count, advice):
-    with pytest.warns(torchbgc.TorchbgcWarning, match=f"1 of the new counts.*--threshold {advice}"):
+    with pytest.warns(torchbgc.TorchbgcWarning, match=f"scores may be wrong: 1 of.*--threshold {advice}"):
         summary = forecast_of("6", count, "4")
     assert (summary.scores["count"] == 3).all() and "scores may be wrong" in " ".join(summary.notes)
-    with pytest.warns(torchbgc.TorchbgcWarning, match=f"1 of the fitted counts.*--threshold {advice}"):
+    with pytest.warns(torchbgc.TorchbgcWarning, match=f"baselines may be wrong: 1 of.*--threshold {advice}"):
         forecast_of("6", "5", "4", earlier=(1, count, 3, 4))
+    with pytest.warns(torchbgc.TorchbgcWarning, match="2 of their counts.*No threshold can"):
+        forecast_of(">2", "<8", "4")
+
+
+@pytest.mark.parametrize("count", ["TNTC (>2)", "2+", ">"])
+def test_a_limit_that_cannot_be_read_is_not_advised_away(count):
+    with pytest.raises(InputError, match="row 1, column 'count'.*as in >500"):
+        filtered(bloom("1", count, "3"))
 
 
 @pytest.mark.parametrize("count", [">0", ">-1"])

@@ -21,6 +21,7 @@ _BELOW_LIMIT = re.compile(
 _ABOVE_LIMIT = re.compile(
     r"[>a]=?(u?dl|uloq|ul|max|range)|t[nm]tc|too(numerous|many)(tocount)?|overrange|abovedetection(limit)?"
 )
+_LIKE_A_LIMIT = re.compile(r"[<>≤≥]|\d\+$")
 _COMMA_NUMBER = re.compile(r"[<>≤≥?/*#]?=?\s*[-+−]?(\d[\d. \u00a0\u202f]*)?,\d+([eE][-+]?\d+)?")
 #: A number whose thousands are grouped, by the decimal mark.
 _GROUPED = {
@@ -212,6 +213,8 @@ def parse_column(label: str, text: np.ndarray, decimal: str | None, delimiter: s
         column.problem = "has a mark that could be a decimal mark or group thousands. Say which with --decimal"
     elif text[column.unreadable.argmax()].startswith("="):
         column.problem = "is a formula that was never calculated. Open the file in a spreadsheet, and save it"
+    elif _LIKE_A_LIMIT.search(text[column.unreadable.argmax()]):
+        column.problem = "is not a number. Write a limit with its sign and nothing more, as in >500 or <0.05"
     return column
 
 

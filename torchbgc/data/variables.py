@@ -165,7 +165,7 @@ def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading)
     frame = pd.DataFrame(fields | {"row": table.rows} | _places(table, wanted, reading))[keep]
     lost = column.losses() | {
         "with no time": int(timeless.sum()),
-        "over range": int((above & np.isnan(values)).sum()),
+        "left out above an unknown limit": int((above & np.isnan(values)).sum()),
     }
     counts = {
         "missing": int((~keep).sum()) - sum(lost.values()),

@@ -1,8 +1,8 @@
 """One week of the network's particle filter, which looks at the week's counts before it draws.
 
-Where a count was measured, or lay above a limit, a new bloom is drawn given that count, and so is eta. The
-weights make up for both, and for drawing a bloom's log mass from a logistic distribution, so the filter is
-exact for the model as written.
+Where a count was measured, a new bloom is drawn given that count, and so is eta. Where counts only lay above
+limits, the highest limit guides the new bloom, and shifts eta. The weights make up for all that, and for
+drawing a bloom's log mass from a logistic distribution, so the filter is exact for the model as written.
 """
 
 import math
@@ -131,18 +131,20 @@ class GuidedWeek:
         has_held_seed = is_held & (held_seed > 0)
         new, standard = k.variable(0.0), k.variable(z)
         measurements, log_limit = (wiring.number(table, cell) for table in ("measurements", "log_limit_passed"))
-        held_standard = self.standard[cell].cast("f32")
+
+        def chosen_standard() -> Node:
+            return k.where(is_held, self.standard[cell].cast("f32"), standard.get())
 
         def starts(chance: Tensor) -> Node:
             return k.where(is_held, held_seed > 0, level < chance)
 
-        def start_given(log_level: Node, log_fit: Callable[[Tensor], Tensor]) -> Node:
-            """Draw whether a bloom starts, and give the surprise: how far the log mass then lies below a level.
+        def start_given(log_target: Node, log_fit: Callable[[Tensor], Tensor]) -> Node:
+            """Draw whether a bloom starts, and give the surprise: the target less the log mass that results.
 
-            `log_fit` is the log likelihood of a surprise. The weight gains its mean over both cases.
+            `log_fit` is the log likelihood of a surprise. The weight is the mean likelihood of both cases.
             """
             seed, log_ratio = self._seed(k.here(seed_level), has_held_seed, held_seed)
-            without, seeded = (log_level - torch.log(k.here(carried) + more) for more in (_NO_MASS, seed))
+            without, seeded = (log_target - torch.log(k.here(carried) + more) for more in (_NO_MASS, seed))
             if_without = torch.log1p(-k.here(chance)) + log_fit(without)
             if_seeded = torch.log(k.here(chance)) + log_ratio + log_fit(seeded)
             either = torch.maximum(if_without, if_seeded) + torch.log1p(torch.exp(-abs(if_without - if_seeded)))
@@ -152,6 +154,7 @@ class GuidedWeek:
             return k.where(has_started, seeded, without)
 
         is_unguided = (measurements == 0) & (log_limit == -math.inf)
+        is_only_over_range = (measurements == 0) & (log_limit > -math.inf)
         with k.when(is_unguided & k.across("any", starts(chance)), rare=True):
             seed, log_ratio = self._seed(k.here(seed_level), has_held_seed, held_seed)
             new.set(k.where(starts(chance), seed, 0.0))
@@ -161,16 +164,16 @@ class GuidedWeek:
             variance = sigma_eta * sigma_eta + count_variance
             surprise = start_given(wiring.number("mean_log_count", cell), lambda x: -x * x / (2 * variance))
             standard.set(sigma_eta / variance * surprise + torch.sqrt(count_variance / variance) * z)
-        with k.when((measurements == 0) & ~is_unguided, rare=True):
+        with k.when(is_only_over_range, rare=True):
             sd = torch.sqrt(k.here(sigma_eta) * sigma_eta + sigma_eps * sigma_eps)
             surprise = start_given(log_limit, lambda x: torch.special.log_ndtr(-x / sd))
             weigh(-torch.special.log_ndtr(-surprise / sd))  # it only guided: the count is weighed below
             # Softplus is near the mean of a standard normal that lies above a given value.
             shift = sigma_eta / sd * softplus(surprise / sd)
             standard.set(shift + z)
-            weigh(shift * (shift / 2 - k.where(is_held, held_standard, standard.get())))
+            weigh(shift * (shift / 2 - chosen_standard()))  # log of Normal(0, 1) over Normal(shift, 1)
 
-        chosen = k.where(is_held, held_standard, standard.get())
+        chosen = chosen_standard()
         mass = (carried + new.get()) * torch.exp(sigma_eta * chosen)
         audible = torch.exp(-sigma_eps * SAFELY_BELOW)
         with wiring.counts_in(cell) as count:

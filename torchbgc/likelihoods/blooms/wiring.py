@@ -54,7 +54,7 @@ def tables_of(solver: NetworkSolver) -> Tables:
         "first_count": torch.searchsorted(cells, torch.arange(weeks * polygons + 1)),
         "log_count": solver.log_counts,
         "side": solver.sides,
-        # Far below this a censored count costs nothing. No mass is that low for one that lay above its limit.
+        # A count is skipped where the mass is far below this. With -1, one that lay above its limit never is.
         "detection_limit": torch.where(is_above, -1.0, solver.log_counts.exp()),
         "background": solver.background,
         "log_extinction": solver.log_extinction,

@@ -92,9 +92,11 @@ def _brier_scores(
 ) -> xr.Dataset:
     """Of the forecasts, each [weeks - 1, polygons], and of two baselines."""
     counts = network.counts
-    happened = _passed(threshold, counts["value"], network.limit_marks, "new")
+    happened = _passed(threshold, counts["value"], network.limit_marks, "The Brier scores")
     past = run["observed_data"].to_dataframe()
-    past["above"] = _passed(threshold, past["density"], past["density_censored"].to_numpy(), "fitted")
+    past["above"] = _passed(
+        threshold, past["density"], past["density_censored"].to_numpy(), "The two baselines"
+    )
 
     weeks = counts["row"].to_numpy() - 1
     polygons = counts["polygon"].to_numpy()
@@ -106,23 +108,24 @@ def _brier_scores(
     )
 
 
-def _passed(threshold: float, values: pd.Series, marks: np.ndarray, which: str) -> pd.Series:
+def _passed(threshold: float, values: pd.Series, marks: np.ndarray, what_rests_on_them: str) -> pd.Series:
     """1 or 0 for each count. One whose limit leaves that open is guessed, with a warning.
 
     To leave it out would be to choose the counts by their outcome.
     """
-
-    def warn_of(limits: pd.Series, example: str, guess: str, remedy: str) -> None:
-        if len(limits):
-            warn(
-                f"The Brier scores may be wrong. They take {len(limits)} of the {which} counts, such as "
-                f"{example}, to lie {guess} {threshold:g}, which is not known. Give a --threshold of {remedy}."
-            )
-
-    short = values[(marks == ABOVE) & (values < threshold)]
-    warn_of(short, f">{short.min():g}", "above", f"{short.min():g} or less")
-    beyond = values[(marks == BELOW) & (values > threshold)]
-    warn_of(beyond, f"<{beyond.max():g}", "below", f"{beyond.max():g} or more")
+    lowest = values.to_numpy().max(where=marks == BELOW, initial=0)
+    highest = values.to_numpy().min(where=marks == ABOVE, initial=np.inf)
+    is_open = ((marks == ABOVE) & (values < threshold)) | ((marks == BELOW) & (values > threshold))
+    if is_open.any():
+        remedy = (
+            f"A --threshold from {lowest:.12g} to {highest:.12g} would"
+            if lowest <= highest
+            else "No threshold can"
+        )
+        warn(
+            f"{what_rests_on_them} may be wrong: {is_open.sum()} of their counts have limits that do not tell "
+            f"whether {threshold:g} was passed. '>' counts as yes, and '<' as no. {remedy} settle them all."
+        )
     return (((values > threshold) & (marks == 0)) | (marks == ABOVE)).astype(float)
 
 
