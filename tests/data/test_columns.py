@@ -10,8 +10,9 @@ import xarray as xr
 import torchbgc
 from tests.data.reading import read, read_and_warnings, saved, values
 from tests.support import printed_by, run_command
-from torchbgc import Compute, InputError, LogNormalError, Model, Parameter, Reading, State
+from torchbgc import Compute, Forcing, InputError, LogNormalError, Model, NormalError, Parameter, Reading, State
 from torchbgc.data.matching import Wanted
+from torchbgc.data.parameters import read_parameters
 
 DATES = pd.date_range("2021-06-14", periods=6, freq="7D")
 CHL = [0.4, 0.6, 55.0, 1.1, 61.0, 0.7]
@@ -235,6 +236,37 @@ def test_a_state_called_z_is_no_depth():
     data = {"time": [1.0, 2.0, 3.0], "z": [0.9, 0.8, 0.75]}
     run = torchbgc.filter(Grazer, data, particles=2, paths=0, compute=Compute("torch"))
     assert run["observed_data"]["z"].size == 3
+
+
+@pytest.mark.filterwarnings("error::torchbgc.TorchbgcWarning")
+@pytest.mark.parametrize(
+    "name, cells", [("N_q", [1, 4, 2]), ("quality", [1, 4, 2]), ("N_detected", [1, 0, 1]), ("cen", [1, 0, 1])]
+)
+@pytest.mark.parametrize("role", ["observed", "mapped", "forcing"])
+def test_a_variable_of_the_model_is_no_flag(name, cells, role):
+    own = "other" if role == "mapped" else name
+
+    class Quota(Model):
+        states = {"N": State()} | ({} if role == "forcing" else {own: State()})
+        forcing = {name: Forcing()} if role == "forcing" else {}
+        observed = dict.fromkeys(states, NormalError(0.3))
+
+        def diagnose(self, v):
+            return dict.fromkeys(self.states, 1.0)
+
+    data = {"time": [1.0, 2.0, 3.0], "N": [0.9, 0.8, 0.75], name: cells}
+    reading = Reading(map={own: name} if role == "mapped" else {})
+    run = torchbgc.filter(Quota, data, particles=2, paths=0, reading=reading, compute=Compute("torch"))
+    assert run["observed_data"]["N"].values.tolist() == data["N"]
+    assert "N_censored" not in run["observed_data"]
+    assert run["constant_data" if role == "forcing" else "observed_data"][own].values.tolist() == cells
+
+
+def test_a_parameter_is_no_flag():
+    class Uptake(Model):
+        parameters = {"k": Parameter(value=1), "k_q": Parameter(value=1)}
+
+    assert read_parameters(saved("k,k_q\n0.5,4\n"), Uptake()) == {"k": 0.5, "k_q": 4}
 
 
 def test_where_chooses_the_forcing_too():

@@ -4,7 +4,7 @@ import gzip
 import io
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol, TypeAlias
@@ -27,7 +27,7 @@ from torchbgc.data.long import split_long, stack_months
 from torchbgc.data.named import NAMED, fetch
 from torchbgc.data.options import Reading
 from torchbgc.data.selecting import set_ignored_aside
-from torchbgc.data.table import Table
+from torchbgc.data.table import Column, Table
 from torchbgc.data.unit_columns import attach_units
 from torchbgc.errors import InputError
 
@@ -159,16 +159,19 @@ def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
     return [table_from_frame(pd.DataFrame(source), name, reading)]
 
 
-def read_tables(source: Source, reading: Reading, role: str = "obs") -> list[Table]:
+def read_tables(
+    source: Source, reading: Reading, role: str = "obs", names: Collection[str] = ()
+) -> list[Table]:
+    """`names` are the model's own. A column that has one is not taken for flags, whatever it looks like."""
     name = describe_source(source)
     if isinstance(source, str | os.PathLike):
         tables = _from_path(locate(source, role), name, reading)
     else:
         tables = _from_memory(source, name, reading)
-    return [part for table in tables for part in _interpreted(table, reading)]
+    return [part for table in tables for part in _interpreted(table, reading, names)]
 
 
-def _interpreted(table: Table, reading: Reading) -> list[Table]:
+def _interpreted(table: Table, reading: Reading, names: Collection[str]) -> list[Table]:
     """Apply what any format's columns may say of each other, and give each variable a column."""
     _title_apart(table)
     set_ignored_aside(table, reading)
@@ -181,9 +184,16 @@ def _interpreted(table: Table, reading: Reading) -> list[Table]:
             column.date_order = column.date_order or evident_order(column.sample())
     if table.is_stored:
         return [table]
-    apply_flags(table)
+    apply_flags(table, _variables(table, reading, names))
     attach_units(table)
     return split_long(stack_months(table))
+
+
+def _variables(table: Table, reading: Reading, names: Collection[str]) -> set[Column]:
+    """The columns of numbers that are spelt exactly as one of the model's names, or that --map chooses."""
+    mapped = reading.map.values()
+    named = [column for column in table.columns if column.name in names or any(map(column.is_called, mapped))]
+    return {column for column in named if len(column.known())}
 
 
 def _title_apart(table: Table) -> None:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from torchbgc.data import flag_schemes
 from torchbgc.data.flag_schemes import code_of, verdict_of
@@ -25,8 +25,11 @@ _LONGEST_VERDICT = 4
 _ByName = Mapping[str, list[Column]]
 
 
-def find_flags(table: Table) -> list[Column]:
-    """The columns of flags. Each gets the columns that it `judges`, as far as those can be told."""
+def find_flags(table: Table, variables: Collection[Column]) -> list[Column]:
+    """The columns of flags. Each gets the columns that it `judges`, as far as those can be told.
+
+    A column among a model's `variables` holds flags only if the file declares so.
+    """
     by_name = defaultdict(list)
     for column in table.columns:
         for spelling in {plain(column.name), plain(column.title)} if column.values is not None else ():
@@ -34,6 +37,8 @@ def find_flags(table: Table) -> list[Column]:
 
     found, unnamed = [], []
     for column in table.undecided():
+        if column in variables and not column.judges and not column.scheme:
+            continue
         column.scheme = column.scheme or _scheme_by_name(column, by_name)
         marks_limits = _marks_limits(column)
         if not column.judges and (marks_limits or _could_be_flags(column)):

@@ -1,5 +1,7 @@
 """Apply quality flags to the values that they judge."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from torchbgc.data import flag_schemes
@@ -9,12 +11,12 @@ from torchbgc.data.flag_schemes import code_of
 from torchbgc.data.table import Column, Scheme, Table, Use, Verdict, plain, words
 
 
-def apply_flags(table: Table) -> None:
+def apply_flags(table: Table, variables: Collection[Column]) -> None:
     """Blank the values that flags reject, and censor those that they call limits.
 
     A code with no known meaning leaves its value `unjudged`, and a run that would use that value stops.
     """
-    for flags in find_flags(table):
+    for flags in find_flags(table, variables):
         if flags.judges:
             _apply(flags, table)
 

@@ -34,6 +34,10 @@ class Wanted:
 Match = tuple[Table, Column]
 
 
+def spellings(wanted: Sequence[Wanted]) -> set[str]:
+    return {name for one in wanted for name in (one.name, *one.aliases)}
+
+
 def check_names(reading: Reading, names: Sequence[str]) -> None:
     """Refuse an option for a name that the model does not have, since it would do nothing."""
     known = [*names, "time", *PLACES]

@@ -38,6 +38,7 @@ def _entries(source: Source, model: Configurable) -> Mapping[str, object]:
     tree = getattr(source, "tree", None)
     if isinstance(tree, xr.DataTree) and "posterior" in tree.children:
         return _medians(tree)
+    known = {n for name, parameter in model.parameters.items() for n in (name, *parameter.aliases)}
     if isinstance(source, str | os.PathLike):
         path = locate(source, "params")
         if path.suffix.lower() in (".json", ".toml"):
@@ -52,10 +53,9 @@ def _entries(source: Source, model: Configurable) -> Mapping[str, object]:
             tree = load_netcdf(path)
             if "posterior" in tree.children:
                 return _medians(tree)
-            known = {n for name, parameter in model.parameters.items() for n in (name, *parameter.aliases)}
             return {str(name): value.values for name, value in tree.data_vars.items() if name in known}
     entries: dict[str, np.ndarray] = {}
-    for table in read_tables(source, Reading(), "params"):
+    for table in read_tables(source, Reading(), "params", known):
         for column in table.columns:
             if column.numeric or len(table.columns) == 1:
                 entries[column.name] = table.numbers(column)

@@ -10,7 +10,7 @@ from torchbgc.data import climatology
 from torchbgc.data.clock import Clock, Moment, common_clock
 from torchbgc.data.files import Source, describe_source, read_tables
 from torchbgc.data.forcing import TIME_TOLERANCE, end_of_whole_steps, step_ends
-from torchbgc.data.matching import Wanted, check_names, claim
+from torchbgc.data.matching import Wanted, check_names, claim, spellings
 from torchbgc.data.observed import read_observed
 from torchbgc.data.options import Reading
 from torchbgc.data.selecting import check_selection
@@ -121,15 +121,17 @@ def _read_inputs(equations: Equations, obs: Source, forcing: Source, reading: Re
     model = equations.model
     if forcing is not None and not model.forcing:
         raise InputError(f"{model.name} takes no forcing, so leave out --forcing.")
-    obs_tables = [] if obs is None else read_tables(obs, reading)
-    forcing_tables = obs_tables if forcing is None else read_tables(forcing, reading, "forcing")
-    if obs is not None or forcing is not None:
-        check_selection([*obs_tables, *forcing_tables], reading)
-
     wanted = []
     for name, error in model.observed.items():
         declared = equations.declared[name]
         wanted.append(Wanted(name, declared.units, error.aliases, declared.plausible))
+
+    names = spellings([*wanted, *wanted_forcing(model)])
+    obs_tables = [] if obs is None else read_tables(obs, reading, names=names)
+    forcing_tables = obs_tables if forcing is None else read_tables(forcing, reading, "forcing", names)
+    if obs is not None or forcing is not None:
+        check_selection([*obs_tables, *forcing_tables], reading)
+
     source = describe_source(obs)
     if obs is None:
         observed = _Input(source, tables=[], variables={}, note="")

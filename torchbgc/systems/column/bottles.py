@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchbgc.data.clock import Clock
 from torchbgc.data.files import Source, describe_source, read_tables
-from torchbgc.data.matching import Wanted
+from torchbgc.data.matching import Wanted, spellings
 from torchbgc.data.observed import read_observed
 from torchbgc.data.options import Reading
 from torchbgc.data.selecting import check_selection
@@ -53,13 +53,13 @@ def read_bottles(
 
     --where may also name what is `elsewhere`, in the forcing.
     """
-    tables = read_tables(source, reading)
-    check_selection(tables, reading, elsewhere)
-    where = describe_source(source)
     wanted = [
         Wanted(name, profile.units, profile.aliases, profile.plausible, _PLACES)
         for name, profile in model.observed.items()
     ]
+    tables = read_tables(source, reading, names=spellings(wanted))
+    check_selection(tables, reading, elsewhere)
+    where = describe_source(source)
     found, note = read_observed(tables, wanted, where, reading)
     if not any(len(variable.frame) for variable in found.values()):
         raise InputError(f"{where} holds no value of {' or '.join(found)}.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchbgc.data.clock import Clock, Moment, common_clock
 from torchbgc.data.files import Source, describe_source, is_netcdf, load_netcdf, locate, read_tables
-from torchbgc.data.matching import check_names, claim
+from torchbgc.data.matching import check_names, claim, spellings
 from torchbgc.data.selecting import check_selection, restricted_forcing
 from torchbgc.data.variables import Variable
 from torchbgc.errors import InputError
@@ -53,11 +53,13 @@ def read_network(
             "--forcing holds covariates. Name those to use, as in --option covariates=temperature."
         )
     source = inputs.obs if inputs.forcing is None else inputs.forcing
-    obs_tables = [] if inputs.obs is None else read_tables(inputs.obs, reading)
-    tables = obs_tables if inputs.forcing is None else read_tables(inputs.forcing, reading, "forcing")
+    covariates = wanted_covariates(model.covariates)
+    names = spellings(covariates)
+    obs_tables = [] if inputs.obs is None else read_tables(inputs.obs, reading, names=names)
+    tables = obs_tables if inputs.forcing is None else read_tables(inputs.forcing, reading, "forcing", names)
     if source is not None:
         check_selection([*obs_tables, *tables], reading)
-    claim(tables, wanted_covariates(model.covariates), reading)
+    claim(tables, covariates, reading)
     counts, note = (
         (None, "") if inputs.obs is None else read_counts(obs_tables, describe_source(inputs.obs), reading)
     )
