@@ -262,6 +262,13 @@ def test_a_variable_of_the_model_is_no_flag(name, cells, role):
     assert run["constant_data" if role == "forcing" else "observed_data"][own].values.tolist() == cells
 
 
+def test_a_variable_that_is_named_as_a_part_of_the_date_is_offered_a_way_to_be_read():
+    table, hour = "time,hour\n1,6\n2,18\n3,9\n", Wanted("hour")
+    with pytest.raises(InputError, match="--map time=time"):
+        read(table, hour)
+    assert values(table, hour, map={"time": "time"}) == [6, 18, 9]
+
+
 def test_a_parameter_is_no_flag():
     class Uptake(Model):
         parameters = {"k": Parameter(value=1), "k_q": Parameter(value=1)}

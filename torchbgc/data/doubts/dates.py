@@ -38,6 +38,9 @@ def _doubt(scrutiny: Scrutiny, column: Column, part: str, likely: bool = True) -
         f"'{column.title}' could be the {'time of day' if part == 'clock' else part}, and was not used. "
         f"Give {mapping}, or {option('ignore', column.title)}."
     )
+    if not scrutiny.times.dated:  # --ignore is no use if the model needs the column
+        days = scrutiny.times.columns[0].title
+        message += f" If '{days}' alone is the time, {option('map', f'time={days}')} says so."
     return Doubt(column, "time", message, "stop" if likely else "warn")
 
 
