@@ -162,7 +162,7 @@ def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
 def read_tables(
     source: Source, reading: Reading, role: str = "obs", names: Collection[str] = ()
 ) -> list[Table]:
-    """`names` are the model's own. A column that has one is not taken for flags, whatever it looks like."""
+    """`names` are the model's own. A column spelt exactly as one is not guessed to hold flags."""
     name = describe_source(source)
     if isinstance(source, str | os.PathLike):
         tables = _from_path(locate(source, role), name, reading)
