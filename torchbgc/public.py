@@ -16,11 +16,14 @@ from torchbgc.data.options import Reading
 from torchbgc.errors import InputError, ModelError, TorchbgcWarning
 from torchbgc.modelling.base import Forcing, Model, State
 from torchbgc.modelling.column import ColumnModel, Profile
+from torchbgc.modelling.counts import NegativeBinomialCount, PoissonCount
 from torchbgc.modelling.drift import Autoregressive, RandomWalk
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import LogNormalError, NormalError, Observation
 from torchbgc.modelling.priors import Flat, Parameter, log_normal
+from torchbgc.modelling.settings import FromData
+from torchbgc.modelling.student import StudentTError
 from torchbgc.plots.report import report
 from torchbgc.results.run import Run, open_run
 from torchbgc.results.summary import Summary
@@ -33,7 +36,8 @@ __all__ = [
     "twin", "load_model", "log_posterior", "open_run", "profile_cost", "standardise",
     "Compute", "Design", "Polygons", "Reading", "Run", "Summary",
     "Model", "ColumnModel", "NetworkModel", "Forcing", "Noise", "Parameter", "Profile", "State",
-    "Autoregressive", "RandomWalk", "Observation", "LogNormalError", "NormalError", "Flat", "log_normal",
+    "Autoregressive", "RandomWalk", "Flat", "log_normal", "FromData",
+    "Observation", "LogNormalError", "NormalError", "StudentTError", "NegativeBinomialCount", "PoissonCount",
     "InputError", "ModelError", "TorchbgcWarning",
 ]
 # fmt: on

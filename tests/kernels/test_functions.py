@@ -13,6 +13,7 @@ FUNCTIONS = {
         name: getattr(torch, name)
         for name in ("exp", "expm1", "log", "log1p", "log10", "tanh", "sigmoid", "sqrt", "floor", "ceil")
     },
+    "erf": torch.erf,
     "log_ndtr": torch.special.log_ndtr,
     "cube": lambda x: x**3,
     "power": lambda x: x**0.37,
@@ -78,11 +79,25 @@ def test_derivatives_match_autograd(mode):
         *FUNCTIONS.values(),
         torch.sin,
         torch.cos,
-        torch.nn.functional.softplus,
+        torch.lgamma,
+        lambda x: torch.lgamma(0.05 - x),
+        torch.erfc,
+        *(getattr(torch.nn.functional, name) for name in ("softplus", "silu", "gelu")),
+        lambda x: torch.nn.functional.elu(x - 1) + torch.nn.functional.leaky_relu(x - 2),
         lambda x: x**x / (1 + x),
     ]
     for function, found in zip(functions, fused(functions, x.detach(), mode), strict=True):
         torch.testing.assert_close(found, torch.autograd.grad(function(x).sum(), x)[0], rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_lgamma(dtype):
+    """It has zeros, near which only its absolute error is small."""
+    sizes = np.logspace(-30, 30, 601)
+    x = torch.tensor(np.r_[sizes, np.linspace(-20, 20, 4001), math.inf, math.nan], dtype=dtype)
+    allowed = max(torch.finfo(dtype).eps, 2e-14)
+    wanted = torch.lgamma(x.double()).to(dtype)
+    torch.testing.assert_close(fused([torch.lgamma], x)[0], wanted, rtol=allowed, atol=allowed, equal_nan=True)
 
 
 def test_a_ratio_within_a_ratio_keeps_the_whole_range():

@@ -32,22 +32,22 @@ _LN2_PARTS = [0.693359375, -2.1219444005469058e-4]
 
 
 @cache
-def _economised(series: tuple[float, ...], low: float, high: float, degree: int) -> list[float]:
+def _economised(terms: tuple[float, ...], low: float, high: float, degree: int) -> list[float]:
     """A long power series cut to `degree` in the Chebyshev basis, which is nearly minimax."""
-    chebyshev = Polynomial(series).convert(domain=[low, high], kind=Chebyshev)
+    chebyshev = Polynomial(terms).convert(domain=[low, high], kind=Chebyshev)
     return list(chebyshev.cutdeg(degree).convert(kind=Polynomial).coef)
 
 
-def _horner(x: Node, coefficients: Sequence[float]) -> Node:
+def horner(x: Node, coefficients: Sequence[float]) -> Node:
     total = x.graph.constant(coefficients[-1], x.dtype)
     for coefficient in reversed(coefficients[:-1]):
         total = x.graph.make("fma", total, x, x.graph.constant(coefficient, x.dtype))
     return total
 
 
-def _series(x: Node, term: Callable[[int], float], low: float, high: float, degrees: tuple[int, int]) -> Node:
-    series = tuple(term(n) for n in range(24))
-    return _horner(x, _economised(series, low, high, degrees[x.dtype == "f64"]))
+def series(x: Node, term: Callable[[int], float], low: float, high: float, degrees: tuple[int, int]) -> Node:
+    terms = tuple(term(n) for n in range(24))
+    return horner(x, _economised(terms, low, high, degrees[x.dtype == "f64"]))
 
 
 def smooth(slope: Callable[[Node, Node], Operand]) -> Callable[[Function], Function]:
@@ -70,7 +70,7 @@ def smooth(slope: Callable[[Node, Node], Operand]) -> Callable[[Function], Funct
 
 
 def _expm1_near_zero(r: Node) -> Node:
-    return r + (r * r) * _series(r, lambda n: 1 / math.factorial(n + 2), -0.35, 0.35, (4, 10))
+    return r + (r * r) * series(r, lambda n: 1 / math.factorial(n + 2), -0.35, 0.35, (4, 10))
 
 
 @smooth(lambda _, result: result)
@@ -96,7 +96,7 @@ def _power_of_two(t: Node) -> Node:
 
 def _near_one(fraction: Node, factor: float) -> Node:
     """`factor * 2**fraction`, for a fraction within a half of 0. It is exact at 0."""
-    slope = _series(
+    slope = series(
         fraction, lambda n: factor * math.log(2) ** (n + 1) / math.factorial(n + 1), -0.5, 0.5, (4, 10)
     )
     return fraction.graph.make("fma", slope, fraction, fraction.graph.constant(factor, fraction.dtype))
@@ -106,12 +106,12 @@ def _double_exp(x: Node) -> Node:
     graph = x.graph
     bounded = _bounded(x, *_LIMITS_OF_A_DOUBLE_EXP)
     shift = _rounding_shift(x.dtype)
-    shifted = _horner(bounded, [shift, 1 / math.log(2)])
+    shifted = horner(bounded, [shift, 1 / math.log(2)])
     n = graph.make("sub", shifted, graph.constant(shift, x.dtype))
     r = bounded
     for part in _LN2_PARTS:
         r = graph.make("fma", n, graph.constant(-part, x.dtype), r)
-    slope = _series(r, lambda k: 2 / math.factorial(k + 1), -0.35, 0.35, (4, 10))
+    slope = series(r, lambda k: 2 / math.factorial(k + 1), -0.35, 0.35, (4, 10))
     twice = graph.make("fma", slope, r, graph.constant(2.0, x.dtype))
     return graph.make("mul", twice, _from_exponent(shifted))
 
@@ -145,7 +145,7 @@ def log_of_normal(x: Node) -> Node:
     exponent = (bits >> form.mantissa).cast(x.dtype) - form.bias
     mantissa = ((bits & ((1 << form.mantissa) - 1)) + form.root_half).bitcast(x.dtype)
     s = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + s * _series(s * s, lambda n: 2 / (2 * n + 1), 0.0, 0.0295, (3, 7))
+    return exponent * math.log(2) + s * series(s * s, lambda n: 2 / (2 * n + 1), 0.0, 0.0295, (3, 7))
 
 
 @smooth(lambda x, _: 1 / x)
@@ -177,8 +177,8 @@ def box_muller(u: Node, angular: Node) -> list[Node]:
     doublings = (highest - bits) >> form.mantissa  # that bring it between sqrt(1/2) and sqrt(2)
     mantissa = (bits + (doublings << form.mantissa)).bitcast(u.dtype)
     s = (mantissa - 1) / (mantissa + 1)
-    series = _series(s * s, lambda n: -2 / (2 * n + 1) / math.log(2), 0.0, 0.0295, (2, 7))
-    minus_log2 = s * series + doublings.cast(u.dtype)
+    ratio = series(s * s, lambda n: -2 / (2 * n + 1) / math.log(2), 0.0, 0.0295, (2, 7))
+    minus_log2 = s * ratio + doublings.cast(u.dtype)
     sign = angular.cast(form.integer) << (31 if u.dtype == "f32" else 63)
     radius = (minus_log2.sqrt().bitcast(form.integer) ^ sign).bitcast(u.dtype)
 
@@ -190,8 +190,8 @@ def box_muller(u: Node, angular: Node) -> list[Node]:
     def term(power: int) -> float:
         return scale * (-1) ** (power // 2) * tick**power / math.factorial(power)
 
-    cosine = _series(square, lambda n: term(2 * n), 0.0, 2.0**30, (4, 8))
-    sine = ticks * _series(square, lambda n: term(2 * n + 1), 0.0, 2.0**30, (3, 8))
+    cosine = series(square, lambda n: term(2 * n), 0.0, 2.0**30, (4, 8))
+    sine = ticks * series(square, lambda n: term(2 * n + 1), 0.0, 2.0**30, (3, 8))
     return [radius * cosine, radius * sine]
 
 
@@ -236,5 +236,5 @@ def log_ndtr(x: Node) -> Node:
     """The logarithm of the standard normal distribution function."""
     z = abs(x) * math.sqrt(0.5)
     t = 2 / (2 + z)
-    tail = log(t * 0.5) - z * z + _horner(2 * t - 1, _tail_coefficients(11 if x.dtype == "f32" else 26))
+    tail = log(t * 0.5) - z * z + horner(2 * t - 1, _tail_coefficients(11 if x.dtype == "f32" else 26))
     return x.graph.where(x < 0, tail, log1p(-exp(tail)))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from torchbgc.kernels.derivatives import vanishing_product
 from torchbgc.kernels.elementary import exp, expm1, log, log1p, log_ndtr, smooth
 from torchbgc.kernels.graph import FLOATS, Node, Operand, UntraceableError
+from torchbgc.kernels.special import erf, erfc, lgamma
 
 
 def _nodes(*values: Operand) -> list[Node]:
@@ -106,6 +107,26 @@ def _softplus(x: Node, beta: float = 1.0, threshold: float = 20.0) -> Node:
         return _where(scaled > threshold, x, _log1p_exp(scaled) / beta)
 
 
+def _leaky_relu(x: Node, negative_slope: float = 0.01, inplace: bool = False) -> Node:
+    return _relu(x, inplace) - negative_slope * _relu(-x)
+
+
+def _elu(x: Node, alpha: float = 1.0, inplace: bool = False) -> Node:
+    return _relu(x, inplace) + alpha * _where(x <= 0, expm1(x), 0.0)
+
+
+def _gelu(x: Node, approximate: str = "none") -> Node:
+    if approximate == "tanh":
+        return x * _sigmoid(math.sqrt(8 / math.pi) * (x + 0.044715 * x * x * x))
+    return x * exp(log_ndtr(x))
+
+
+def _silu(x: Node, inplace: bool = False) -> Node:
+    if inplace:
+        raise UntraceableError("silu in place")
+    return x * _sigmoid(x)
+
+
 def _as_float(x: Node) -> Node:
     return x if x.dtype in FLOATS else x.cast(x.graph.real)
 
@@ -147,6 +168,10 @@ Node.functions.update(
     log10=lambda x: log(x) / math.log(10),
     log_ndtr=log_ndtr,
     ndtr=lambda x: exp(log_ndtr(x)),
+    erf=erf,
+    erfc=erfc,
+    lgamma=lgamma,
+    gammaln=lgamma,
     pow=_power,
     square=lambda x: x * x,
     reciprocal=lambda x: 1 / x,
@@ -159,6 +184,10 @@ Node.functions.update(
     logit=lambda x: log(x / (1 - x)),
     softplus=_softplus,
     relu=_relu,
+    leaky_relu=_leaky_relu,
+    elu=_elu,
+    gelu=_gelu,
+    silu=_silu,
     sign=lambda x: (x > 0).cast(x.dtype) - (x < 0).cast(x.dtype),
     where=lambda a, b, c: (
         _choose(b, a, c) if getattr(b, "dtype", "") == "bool" != a.dtype else _choose(a, b, c)

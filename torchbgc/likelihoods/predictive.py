@@ -17,8 +17,8 @@ class OneStepAhead:
 
     def __init__(self, propagator: Propagator) -> None:
         self.propagator = propagator
-        #: [rows, variables]: the predicted probability of a value at or below the observed one. It stays NaN
-        #: for an observation with no `log_cdf`.
+        #: [rows, variables]: the predicted probability of a value at or below the observed one, where an
+        #: equal count weighs a half. It stays NaN for an observation with no `log_cdf`.
         self.probabilities = np.full(propagator.timeline.values.shape, np.nan)
         #: Why the weights first all vanished, if they did.
         self.collapse: str | None = None
@@ -34,7 +34,10 @@ class OneStepAhead:
         predictions = self._predictions(row, ensemble)
         for column, prediction in predictions.items():
             if prediction.observation.has_cdf:
-                below = prediction.log_cdf(self.propagator.values[row, column]).exp()
+                y = self.propagator.values[row, column]
+                below = prediction.log_cdf(y).exp()
+                if prediction.observation.is_count:
+                    below = below - prediction.log_prob(y).exp() / 2
                 self.probabilities[row, column] = float((weights * below).nansum())
         if self.collapse is None and not (ensemble.log_weights > -math.inf).any():
             self.collapse = self._explain(row, predictions, sound)

@@ -14,15 +14,21 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.modelling.base import SETTINGS, TABLES, Configurable, Model
+from torchbgc.modelling.counts import NegativeBinomialCount, PoissonCount
 from torchbgc.modelling.drift import Autoregressive, RandomWalk
-from torchbgc.modelling.observation import LogNormalError, NormalError
+from torchbgc.modelling.observation import Declared, LogNormalError, NormalError
 from torchbgc.modelling.priors import Flat, describe_prior, parse_prior
+from torchbgc.modelling.settings import FromData
+from torchbgc.modelling.student import StudentTError
 
 Choices = dict[str, Any]
 AnyModel = TypeVar("AnyModel", bound=Configurable)
 
 #: The only classes that are ever made from a name in a file.
-_PIECES = {kind.__name__: kind for kind in (NormalError, LogNormalError, RandomWalk, Autoregressive)}
+_OBSERVATIONS = (NormalError, LogNormalError, StudentTError, PoissonCount, NegativeBinomialCount)
+_PIECES = {kind.__name__: kind for kind in (*_OBSERVATIONS, RandomWalk, Autoregressive)}
+#: These fields are recorded only where they are set, since the first release's records lack them.
+_UNSET = {"over": None, "total": False, "replicates": None, "extra_sd": None}
 
 
 class _Remembered(Flat):
@@ -42,6 +48,8 @@ def plain(value: object) -> Any:
         value = value.item()
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, FromData):
+        return {"from_data": [value.column, value.absolute]}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
@@ -61,7 +69,11 @@ def plain_attributes(thing: object, names: Mapping[str, object]) -> dict[str, An
 
 
 def piece_record(piece: object) -> list[Any]:
-    public = {name: None for name in getattr(piece, "__dict__", ()) if not name.startswith("_")}
+    public = {
+        name: None
+        for name, value in getattr(piece, "__dict__", {}).items()
+        if not name.startswith("_") and not (name in _UNSET and value is _UNSET[name])
+    }
     return [type(piece).__name__, plain_attributes(piece, public)]
 
 
@@ -127,12 +139,22 @@ def _with_prior(model: AnyModel, name: str, text: str) -> AnyModel:
     return model.with_priors({name: prior})
 
 
+def _revived(value: object) -> object:
+    """The reverse of `plain`."""
+    if isinstance(value, dict) and value.keys() == {"from_data"}:
+        return FromData(*value["from_data"])
+    return tuple(value) if isinstance(value, list) else value
+
+
 def _piece(key: str, old: object, kind: str, fields: Mapping[str, Any]) -> object:
     """An observation or a drift. One of a user's class can only be made from another of that class."""
-    fields = {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+    fields = {name: _revived(value) for name, value in fields.items()}
     if type(old).__name__ == kind:
         piece = copy.copy(old)
         has = piece_record(old)[1]
+        if isinstance(old, Declared):
+            has = _UNSET | has
+            fields = {name: unset for name, unset in _UNSET.items() if name in vars(old)} | fields
         vars(piece).update({n: value for n, value in fields.items() if n in has and has[n] != plain(value)})
         return piece
     if kind not in _PIECES:

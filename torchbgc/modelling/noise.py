@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.modelling.counting import binomial_quantile, poisson_quantile
+
 #: Lanes cannot loop apart, so every member makes this many tries for a Gamma draw. All four fail less than
 #: once in 170,000 draws (once in 200 million at shape 4), and the draw is then near the mode.
 _GAMMA_TRIES = 4
@@ -37,6 +39,14 @@ class Noise(ABC):
             accepted = torch.log(self.uniform()) < z * z / 2 + d * (1 - cube + torch.log(cube))
             draw = torch.where(accepted, d * cube, draw)
         return torch.where(a < 1, draw * torch.exp(torch.log(boost) / a), draw)
+
+    def poisson(self, mean: Tensor | float) -> Tensor:
+        """A Poisson count."""
+        return poisson_quantile(self.normal(), mean)
+
+    def binomial(self, count: Tensor | float, p: Tensor | float) -> Tensor:
+        """The successes among `count` trials, each with the probability p."""
+        return binomial_quantile(self.normal(), count, p)
 
 
 class GivenNoise(Noise):
@@ -98,4 +108,5 @@ class SourceNoise(Noise):
 
     def gamma(self, shape: Tensor | float) -> Tensor:
         shapes = torch.as_tensor(shape, dtype=torch.float64).cpu().numpy()
+        shapes = np.where(shapes >= 0, shapes, np.nan)  # NumPy refuses a negative one, and passes NaN on
         return torch.from_numpy(self._source.gamma(shapes, size=self._like.shape)).to(self._like)

@@ -27,8 +27,9 @@ class Values:
             raise AttributeError(name)
         raise ModelError(unknown("parameter, state or forcing available here", name, vars(self)))
 
-    def __getitem__(self, name: str) -> Tensor:
-        return getattr(self, name)
+    def __getitem__(self, name: object) -> Tensor:
+        """A `FromData` goes by its text."""
+        return getattr(self, str(name))
 
 
 class WatchedValues(Values):

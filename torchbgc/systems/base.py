@@ -33,7 +33,7 @@ class Measurement(NamedTuple):
         if self.above:
             return self.prediction.log_survival(self.value)
         if self.censored:
-            return self.prediction.log_cdf(self.value)
+            return self.prediction.log_below(self.value)
         return self.prediction.log_prob(self.value)
 
 
