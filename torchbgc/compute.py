@@ -10,6 +10,8 @@ import torch
 
 from torchbgc.kernels.devices import Load
 from torchbgc.kernels.target import Target, choose_target
+from torchbgc.modelling.checks import WRITTEN_BY_USERS
+from torchbgc.modelling.locating import blaming
 from torchbgc.results.progress import Progress
 from torchbgc.waiting import waits_told_by
 from torchbgc.workers import Workers, connected
@@ -58,7 +60,7 @@ class Compute:
     device: str = "auto"
     dtype: str = "float32"
     threads: int | None = None
-    #: The Runge-Kutta method and its relative tolerance. The model has defaults for both.
+    #: The solver's method and its relative tolerance. The model has defaults for both.
     solver: str | None = None
     rtol: float | None = None
     #: A Dask client, or a scheduler's address. Nothing starts or connects without it.
@@ -87,5 +89,6 @@ class Compute:
             connected(self.scheduler) as workers,
             _TORCH_THREADS.set_to(threads),
             waits_told_by(Progress(progress).say),
+            blaming(*WRITTEN_BY_USERS),
         ):
             yield workers

@@ -24,6 +24,7 @@ from torchbgc.modelling.observation import LogNormalError, NormalError, Observat
 from torchbgc.modelling.priors import Flat, Parameter, log_normal
 from torchbgc.modelling.settings import FromData
 from torchbgc.modelling.student import StudentTError
+from torchbgc.modelling.weights import weights
 from torchbgc.plots.report import report
 from torchbgc.results.run import Run, open_run
 from torchbgc.results.summary import Summary
@@ -36,7 +37,7 @@ __all__ = [
     "twin", "load_model", "log_posterior", "open_run", "profile_cost", "standardise",
     "Compute", "Design", "Polygons", "Reading", "Run", "Summary",
     "Model", "ColumnModel", "NetworkModel", "Forcing", "Noise", "Parameter", "Profile", "State",
-    "Autoregressive", "RandomWalk", "Flat", "log_normal", "FromData",
+    "Autoregressive", "RandomWalk", "Flat", "log_normal", "weights", "FromData",
     "Observation", "LogNormalError", "NormalError", "StudentTError", "NegativeBinomialCount", "PoissonCount",
     "InputError", "ModelError", "TorchbgcWarning",
 ]

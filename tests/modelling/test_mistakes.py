@@ -64,8 +64,8 @@ def test_a_wrong_declaration_is_named(changes, words):
 
 
 def test_an_operation_that_kernels_lack_falls_back_with_its_name():
-    model = type("Odd", (Linear,), {"rates": lambda self, v: {"x": -torch.erf(v.x)}})
-    with pytest.warns(torchbgc.TorchbgcWarning, match="torch.erf") as warned:
+    model = type("Odd", (Linear,), {"rates": lambda self, v: {"x": -torch.atan(v.x)}})
+    with pytest.warns(torchbgc.TorchbgcWarning, match="torch.atan") as warned:
         run = torchbgc.filter(model, OBS, particles=50)
     assert len(warned) == 1 and run.facts["backend"] == "torch" and np.isfinite(run.facts["log_likelihood"])
 

@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 import torchbgc
 from tests.internals import box, from_prior, keys, typical
 from tests.support import double
+from torchbgc.kernels.in_turn import in_turn
 from torchbgc.solvers.runge_kutta import runge_kutta
 from torchbgc.solvers.tableaus import TABLEAUS
 
@@ -15,6 +16,9 @@ def test_order_of_convergence(name, order):
     def rates(y, _=None):
         return [y[0] * (1 - y[1]), y[1] * (y[0] - 0.7)]
 
+    def stages(count, point_after, _):
+        return in_turn(count, point_after, rates, as_a_loop=False)
+
     exact, errors = (
         solve_ivp(lambda _, y: rates(y), (0, 2), [2.0, 0.5], "DOP853", rtol=1e-13, atol=1e-14).y[:, -1],
         [],
@@ -22,7 +26,7 @@ def test_order_of_convergence(name, order):
     for steps in (64, 128):
         y = [2.0, 0.5]
         for _ in range(steps):
-            trial = runge_kutta(TABLEAUS[name], rates, y, 2 / steps)
+            trial = runge_kutta(TABLEAUS[name], stages, y, 2 / steps, time_at=lambda share: 0.0)
             y = np.add(y, trial.change)
         errors.append([np.linalg.norm(y - exact), np.linalg.norm(trial.error)])
     np.testing.assert_allclose(np.log2(np.divide(*errors)), order, atol=0.25)

@@ -1,5 +1,7 @@
 """Read the inputs that a model's class needs, and bind them to it as a system."""
 
+from dataclasses import replace
+
 from torchbgc.compute import Compute
 from torchbgc.data.files import Source
 from torchbgc.errors import InputError, warn
@@ -12,7 +14,7 @@ from torchbgc.results.run import Run
 from torchbgc.systems.base import Demand, Provenance
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.forecasting import onward_timeline
-from torchbgc.systems.box.inputs import build_timeline
+from torchbgc.systems.box.inputs import build_timeline, observables_named, read_sources
 from torchbgc.systems.box.system import BoxSystem, not_state_space
 from torchbgc.systems.column.forecasting import onward_data
 from torchbgc.systems.column.inputs import read_column
@@ -51,6 +53,10 @@ def bind(
     if not isinstance(model, Model):
         raise InputError(f"{model.name} must derive from Model, ColumnModel or NetworkModel.")
     equations = Equations(model)
+    obs, forcing = read_sources(equations, inputs.obs, inputs.forcing, inputs.reading)
+    inputs = replace(inputs, obs=obs, forcing=forcing)
+    if named := observables_named(equations, obs, inputs.reading):
+        equations = Equations(model.observing(named))
     if equations.rates_read("time"):
         warn(
             f"The rates of {model.name} read v.time, which stands still at the end of each step. "
@@ -59,7 +65,7 @@ def bind(
     if earlier:
         return BoxSystem(equations, onward_timeline(equations, inputs, earlier), compute, demand)
     timeline = build_timeline(equations, inputs.obs, inputs.forcing, inputs.start, inputs.end, inputs.reading)
-    return BoxSystem(equations, design.schedule(timeline) if design else timeline, compute, demand)
+    return BoxSystem(equations, design.schedule(timeline, equations) if design else timeline, compute, demand)
 
 
 def refuse_a_column(model: Configurable, command: str) -> None:

@@ -101,7 +101,7 @@ def filter(
                 findings += gaussian_findings(GaussianLikelihood(system), paths, seed)
             elif isinstance(system, NetworkSystem) and system.polygons > MOST_POLYGONS:
                 options = FilterOptions(particles or usual, resampling, ess_threshold)
-                fixed = NetworkSystem(_at_typical_values(system.model), system.data, system.compute)
+                fixed = NetworkSystem(_at_typical_values(system.model, system), system.data, system.compute)
                 findings += network_findings(NetworkFilter(fixed, options), paths, seed)
                 settings |= asdict(options)
             else:
@@ -115,12 +115,12 @@ def filter(
                     findings += lost_path_findings(likelihood, typical, random_source(seed, "lost paths"))
                 settings |= asdict(options)
             # The run is of the model at these values, and so is a forecast from it.
-            record = replace(record, model=_at_typical_values(model))
+            record = replace(record, model=_at_typical_values(model, system))
     return record.run(method, settings, system.provenance, findings, checkpoint.output)
 
 
-def _at_typical_values(model: Configured) -> Configured:
-    return model.with_values({name: parameter.typical for name, parameter in model.parameters.items()})
+def _at_typical_values(model: Configured, system: AnySystem) -> Configured:
+    return model.with_values({name: parameter.typical for name, parameter in system.space.free.items()})
 
 
 def _solver_findings(system: AnySystem, paths: int, seed: int) -> Findings:

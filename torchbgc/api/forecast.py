@@ -126,7 +126,9 @@ def forecast(
 
 def _solved_alike(run: Run, given: Compute | None, restored: Restored) -> Compute:
     """With the run's solver and tolerances, unless others are asked for. With none given, its precision too."""
-    then = run.settings.get("compute", {})
+    then = run.settings.get("compute", {}) | {
+        name: fact for name, fact in run.facts.items() if name == "solver"
+    }
     compute = given or Compute(dtype=then.get("dtype", Compute.dtype))
     unset = [name for name in ("solver", "rtol", "atol") if getattr(compute, name) is None]
     return replace(compute, **{name: then.get(name) for name in unset if name not in restored.scenario})

@@ -1,5 +1,6 @@
 """Parts of the commands, for programs that bring their own method."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -20,6 +21,7 @@ from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.methods.posterior import LogPosterior
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.column import ColumnModel
+from torchbgc.modelling.equations import Equations
 from torchbgc.systems.box.system import not_state_space
 from torchbgc.systems.column.bottles import bottle_table, read_bottles
 from torchbgc.systems.column.inputs import read_column
@@ -48,7 +50,11 @@ def log_posterior(
     if not isinstance(loaded, Model):
         raise not_state_space("`log_posterior`", loaded.name)
     inputs = Inputs(obs, forcing, start, end, reading or Reading())
-    likelihood = DeterministicLikelihood(bind(loaded, inputs, Polygons(), compute or Compute()))
+    compute = compute or Compute()
+    equations = Equations(loaded)
+    if compute.backend == "auto" and equations.has_own_weights and equations.has_vectors:
+        compute = replace(compute, backend="torch")  # a kernel would take a module's weights for constants
+    likelihood = DeterministicLikelihood(bind(loaded, inputs, Polygons(), compute))
     warn_of_conditions(likelihood)
     return LogPosterior(likelihood)
 

@@ -21,6 +21,7 @@ from torchbgc.modelling.choices import (
 )
 from torchbgc.modelling.column import ColumnModel, error_parameters
 from torchbgc.modelling.fingerprint import differences, fingerprint
+from torchbgc.modelling.scalars import address_of
 from torchbgc.results.run import Run
 
 
@@ -60,8 +61,7 @@ def model_of(run: Run, given: ModelLike | None = None) -> Restored:
         )
     record = run.settings["model"]
     offered = _with_options(name if given is None else given, record)
-    if isinstance(offered, ColumnModel):
-        offered = _with_its_errors(offered, record)
+    offered = _with_what_it_gained(offered, record)
     comparison = _Comparison(run, offered)
     scenario = comparison.scenario()
 
@@ -109,10 +109,12 @@ class _Comparison:
         table, _, name = key.partition(".")
         if table != "parameters":
             return table in self.record  # the first release recorded less
-        if key not in self.then and isinstance(self.now[key], str):
+        if key not in self.then and isinstance(self.now[key], str) and "[" not in name:
             raise InputError(
                 f"The run holds no draws of {name}, so for its forecast {name} needs a fixed value."
             )
+        if key not in self.now and address_of(name, self.offered.parameters):
+            return False  # its whole vector has been set
         if key not in self.now and not name.startswith("drift_"):
             warn(f"The run has a parameter {name}, and {self.offered.name} has none. Is it the run's model?")
             return False
@@ -214,11 +216,16 @@ def _with_room_for_drifts(model: Configurable, record: dict[str, Any]) -> Config
     return roomy._with(drifting=model.drifting)
 
 
-def _with_its_errors(model: ColumnModel, record: dict[str, Any]) -> ColumnModel:
-    """With the parameters of the bottles' errors that the run gained."""
-    then = _recorded_choices(record)
-    lacking = [f"parameters.{name}" for name in error_parameters(model) if name not in model.parameters]
-    return with_choices(model, {key: then[key] for key in lacking if key in then})
+def _with_what_it_gained(model: Configurable, record: dict[str, Any]) -> Configurable:
+    """With the errors that the run gained, and what it set for single elements and sites."""
+    spare = error_parameters(model) if isinstance(model, ColumnModel) else model._spare_parameters()
+    gained = {}
+    for name, choice in (record["fixed"] | record["priors"]).items():
+        address = address_of(name, model.parameters)
+        is_undone = address is not None and f"parameters.{address.whole}" in model._asked
+        if name not in model.parameters and (name in spare or address) and not is_undone:
+            gained[f"parameters.{name}"] = choice
+    return with_choices(model, gained)
 
 
 def _compare_equations(record: dict[str, Any], model: Configurable, scenario: dict[str, Change]) -> None:

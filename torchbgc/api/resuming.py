@@ -17,7 +17,9 @@ from torchbgc.errors import warn
 from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.choices import choices_of, set_on_the_instance, with_choices
 from torchbgc.modelling.distributions import Within
+from torchbgc.modelling.hierarchy import DependentParameter
 from torchbgc.modelling.priors import Parameter, describe_prior, family_of
+from torchbgc.modelling.scalars import scalar_parameters, without_sites
 from torchbgc.results.checkpoint import Checkpoint, digest
 
 #: A prior with no text is known by its density at these unconstrained points.
@@ -64,7 +66,8 @@ def resumed_system(bind: Callable[[], AnySystem], checkpoint: Checkpoint) -> Any
 
 def prior_identity(model: Configurable) -> dict[str, object]:
     """What the texts of the priors leave out: their limits, and the density of any that has no text."""
-    free = [parameter for parameter in model.parameters.values() if parameter.prior is not None]
+    scalars = scalar_parameters(without_sites(model.parameters), getattr(model, "coords", {}))
+    free = [parameter for parameter in scalars.values() if parameter.prior is not None]
     return {"priors": [digest(_beyond_the_text(parameter)) for parameter in free]}
 
 
@@ -97,7 +100,7 @@ def _on_the_stored_scale(model: Configurable, identity: Mapping[str, Any]) -> Co
     """
     parameters = dict(model.parameters)
     for name, parameter in model.parameters.items():
-        if parameter.prior is None or parameter.flaw or family_of(parameter.prior):
+        if parameter.prior is None or not parameter.is_plain or parameter.flaw or family_of(parameter.prior):
             continue
         with suppress(NotImplementedError):  # that release took no prior without a support
             declared = replace(parameter, prior=_OnDeclaredSupport(parameter.prior, parameter.density))
@@ -110,7 +113,9 @@ def _on_the_stored_scale(model: Configurable, identity: Mapping[str, Any]) -> Co
 
 def _beyond_the_text(parameter: Parameter) -> np.ndarray:
     numbers = list(parameter.bounds)
-    if parameter.prior is not None and family_of(parameter.prior) is None:
+    if isinstance(parameter, DependentParameter):
+        numbers += parameter.marginal[: len(_POINTS)].tolist()
+    elif parameter.prior is not None and family_of(parameter.prior) is None:
         numbers += parameter.unconstrained.log_density(torch.tensor(_POINTS, dtype=torch.float64)).tolist()
     return np.arcsinh(np.nan_to_num(numbers))  # which float32 can hold
 

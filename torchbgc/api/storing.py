@@ -34,6 +34,8 @@ def require_storable_names(system: AnySystem, output: Path | None, with_draws: b
     taken = _taken_names(system)
     for kind, table in tables.items():
         for name, declared in table.items():
+            if part := getattr(declared, "part", None):
+                name = name if kind == "observed variable" else part.whole
             if "/" in name:
                 raise ModelError(
                     f"The {kind} '{name}' needs another name, since a name in a result cannot hold a slash."
@@ -58,7 +60,7 @@ def _stored_tables(system: AnySystem) -> dict[str, Mapping[str, object]]:
         return {
             "observed variable": {name: declared[name] for name in with_data},
             "state": declared,
-            "forcing": system.equations.model.forcing,
+            "forcing": system.equations.written.forcing,
         }
     return {"observed variable": system.model.observed, "tracer": system.model.tracers}
 

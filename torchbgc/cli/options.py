@@ -195,7 +195,11 @@ def compute(
     dtype: Annotated[str, option("float32 or float64.", panel="Running")] = "float32",
     threads: Annotated[Count, option("CPU threads. The default is every core.", panel="Running")] = None,
     solver: Annotated[
-        Text, option("rk43, bosh3, dopri5, or torchdiffeq:dopri5 and its kin.", panel="Running")
+        Text,
+        option(
+            "rk43, bosh3, dopri5, rosenbrock if it is stiff, or torchdiffeq:dopri5 and its kin.",
+            panel="Running",
+        ),
     ] = None,
     rtol: Annotated[Number, option("The solver's relative tolerance.", panel="Running")] = None,
     atol: Annotated[

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from torchbgc.data.long import split_long, stack_months
 from torchbgc.data.named import NAMED, fetch
 from torchbgc.data.options import Reading
 from torchbgc.data.selecting import set_ignored_aside
-from torchbgc.data.table import Column, Table
+from torchbgc.data.table import Column, Table, plain
 from torchbgc.data.unit_columns import attach_units
 from torchbgc.errors import InputError
 
@@ -37,6 +37,11 @@ class StoredRun(Protocol):
 
     @property
     def tree(self) -> xr.DataTree: ...
+
+
+class AlreadyRead(NamedTuple):
+    name: str
+    tables: list[Table]
 
 
 #: A path, a data set's name, a DataFrame, a Dataset, a stored run, or a dict of arrays or tensors.
@@ -50,6 +55,7 @@ Source: TypeAlias = (
     | xr.DataArray
     | xr.DataTree
     | StoredRun
+    | AlreadyRead
     | Mapping[str, object]
     | None
 )
@@ -57,6 +63,8 @@ MAX_TEXT_BYTES = 500 * 2**20
 
 
 def describe_source(source: Source) -> str:
+    if isinstance(source, AlreadyRead):
+        return source.name
     return str(source) if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
 
 
@@ -162,7 +170,9 @@ def _from_memory(source: Source, name: str, reading: Reading) -> list[Table]:
 def read_tables(
     source: Source, reading: Reading, role: str = "obs", names: Collection[str] = ()
 ) -> list[Table]:
-    """`names` are the model's own. A column spelt exactly as one is not guessed to hold flags."""
+    """`names` are the model's own. A column that is called as one is not guessed to hold flags."""
+    if isinstance(source, AlreadyRead):
+        return source.tables
     name = describe_source(source)
     if isinstance(source, str | os.PathLike):
         tables = _from_path(locate(source, role), name, reading)
@@ -190,9 +200,9 @@ def _interpreted(table: Table, reading: Reading, names: Collection[str]) -> list
 
 
 def _variables(table: Table, reading: Reading, names: Collection[str]) -> set[Column]:
-    """The columns of numbers that are spelt exactly as one of the model's names, or that --map chooses."""
-    mapped = reading.map.values()
-    named = [column for column in table.columns if column.name in names or any(map(column.is_called, mapped))]
+    """The columns of numbers that are called as one of the model's names, or that --map chooses."""
+    called = {*map(plain, names), *map(plain, reading.map.values())} - {""}
+    named = [c for c in table.columns if not called.isdisjoint(map(plain, (c.name, *c.labels)))]
     return {column for column in named if len(column.known())}
 
 

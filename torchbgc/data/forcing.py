@@ -6,9 +6,11 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from torchbgc.data import calendar
 from torchbgc.data.clock import Clock
-from torchbgc.data.dates import from_days, to_days
+from torchbgc.data.dates import to_days
 from torchbgc.errors import InputError
+from torchbgc.modelling.time_units import DAYS_IN
 
 #: Times this close, in days, differ only by rounding. It is about a tenth of a second.
 TIME_TOLERANCE = 1e-6
@@ -36,8 +38,8 @@ def end_of_whole_steps(start: float, limit: float, step: float) -> float:
 def day_of_year(days: np.ndarray, clock: Clock) -> np.ndarray:
     """Days since 1 January. With no origin, day 0 is one, and years have 365 days."""
     if clock.origin is None:
-        return days % 365
-    dates = from_days(days, clock.origin)
+        return days * {"month": 365 / 12, "year": 365}.get(clock.unit, DAYS_IN[clock.unit]) % 365
+    dates = calendar.dates_at(days, clock.origin, clock.unit)
     return to_days(dates) - to_days(dates.astype("datetime64[Y]"))
 
 
@@ -60,7 +62,7 @@ def check_coverage(times: np.ndarray, grid: np.ndarray, what: str, clock: Clock,
     if (long := (gaps > limit) & (times[1:] > grid[0]) & (times[:-1] < grid[-1])).any():
         n = long.argmax()
         raise InputError(
-            f"{what} has a gap of {gaps[n]:.4g} days, from {clock.span(times[n], times[n + 1])}. "
+            f"{what} has a gap of {gaps[n]:.4g} {clock.unit}s, from {clock.span(times[n], times[n + 1])}. "
             f"Fill it, or let a straight line bridge it with --max-gap {np.ceil(gaps[long].max()):g}."
         )
 

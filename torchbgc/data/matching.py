@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from torchbgc.data.names import is_named_for_time, is_uncertainty
+from torchbgc.data.names import is_named_for_time, is_uncertainty, stored_beside
 from torchbgc.data.options import Reading
 from torchbgc.data.places import PLACES
 from torchbgc.data.table import Column, Table, Use, plain
@@ -27,15 +28,21 @@ class Wanted:
     aliases: Sequence[str] = ()
     plausible: tuple[float, float] | None = None
     places: Sequence[str] = ()
-    #: For forcing, the model's step in days.
+    #: A mean over an interval of at most so many days is put at its end.
     step: float | None = None
+    #: Columns whose numbers are wanted beside each value.
+    companions: Sequence[str] = ()
+    #: Whether to find the factor by which each value was converted, as is done for companions.
+    wants_scale: bool = False
+    #: That of the model, if it declares one. Times that are not dates are then given in it.
+    time_unit: str | None = None
 
 
 Match = tuple[Table, Column]
 
 
 def spellings(wanted: Sequence[Wanted]) -> set[str]:
-    return {name for one in wanted for name in (one.name, *one.aliases)}
+    return {name for one in wanted for name in (one.name, f"{one.name}_obs", *one.aliases, *one.companions)}
 
 
 def check_names(reading: Reading, names: Sequence[str]) -> None:
@@ -116,11 +123,19 @@ def _from_one_sheet(found: list[Match], name: str) -> list[Match]:
     return found
 
 
+def companion(table: Table, name: str, wanted: Wanted, reading: Reading) -> Column | None:
+    return table.find([stored_beside(wanted.name, name) if table.is_stored else reading.map.get(name, name)])
+
+
 def claim(tables: Sequence[Table], wanted: Sequence[Wanted], reading: Reading) -> None:
     """Mark the model's variables, so that none is taken for a place or a category.
 
     A covariate such as the year still serves as a part of the date.
     """
+    for one in wanted:
+        for table, name in product(tables, one.companions):
+            if (column := companion(table, name, one, reading)) and column.use is None:
+                column.use = Use("uncertainty", f"read beside {one.name}")
     for one in wanted:
         for _, column in matches(tables, one, reading):
             if column.use is None and not is_named_for_time(column):

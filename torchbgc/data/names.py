@@ -111,3 +111,8 @@ def measured(table: Table) -> list[Column]:
     ]
     likely = [c for c in numbers if is_quantity(c) or plain(c.name) in VALUE_NAMES or (c.known() % 1).any()]
     return likely or numbers
+
+
+def stored_beside(variable: str, column: str) -> str:
+    """What a result calls a column that was read beside a variable."""
+    return f"{variable}.{column}".replace("/", " per ")

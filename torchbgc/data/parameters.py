@@ -21,10 +21,19 @@ from torchbgc.data.files import (
 from torchbgc.data.options import Reading
 from torchbgc.errors import InputError
 from torchbgc.modelling.base import Configurable
+from torchbgc.modelling.shapes import SITE, element_name
 
 
 def _medians(tree: xr.DataTree) -> dict[str, float]:
-    return {str(name): np.median(draws.values) for name, draws in tree["posterior"].data_vars.items()}
+    medians = {}
+    for name, draws in tree["posterior"].data_vars.items():
+        middle = draws.median(["chain", "draw"], skipna=False)
+        for places in np.ndindex(middle.shape):
+            keys = [
+                middle[dim].values[n] if dim == SITE else n for dim, n in zip(middle.dims, places, strict=True)
+            ]
+            medians[element_name(str(name), keys)] = float(middle[places])
+    return medians
 
 
 def _is_plain_mapping(source: Source) -> TypeGuard[Mapping[str, object]]:
@@ -62,12 +71,15 @@ def _entries(source: Source, model: Configurable) -> Mapping[str, object]:
     return entries
 
 
-def read_parameters(source: Source, model: Configurable) -> dict[str, float]:
+def read_parameters(source: Source, model: Configurable) -> dict[str, np.ndarray]:
     """From JSON, TOML, NetCDF, a table of `name` and `value`, a one-row table, or a run's posterior medians."""
     values, where = {}, describe_source(source)
     for given, value in _entries(source, model).items():
         try:
-            values[model.parameter_name(given)] = float(np.asarray(value, dtype=float).item())
+            name = model.parameter_name(given)
+            numbers = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value, dtype=float)
+            is_a_vector = name in model.parameters and model.parameters[name].shape
+            values[name] = numbers if is_a_vector else np.array(numbers.item())
         except InputError as error:
             raise InputError(str(error) if isinstance(source, dict) else f"{where}: {error}") from None
         except (ValueError, TypeError):

@@ -1,7 +1,7 @@
 """Take a variable's values from its columns, with their times and places, in the model's units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from torchbgc.data.dates import to_days
 from torchbgc.data.doubts.checks import act_on, find_doubts
 from torchbgc.data.doubts.scrutiny import Scrutiny, option
-from torchbgc.data.matching import Wanted, claim, matches, refuse_lookalikes
+from torchbgc.data.matching import Wanted, claim, companion, matches, refuse_lookalikes
 from torchbgc.data.options import Reading
 from torchbgc.data.places import places_of
 from torchbgc.data.table import SECTION, Column, Table
@@ -18,10 +18,22 @@ from torchbgc.data.times.finding import require_times
 from torchbgc.data.times.record import Times
 from torchbgc.data.unit_columns import give_units, units_and_rows
 from torchbgc.data.units import UnitError, convert, converts, units_in_name
-from torchbgc.errors import InputError, remember, warn
+from torchbgc.errors import InputError, remember, unknown, warn
+from torchbgc.modelling.time_units import DAYS_IN
 
 #: Counts in several units are brought to these.
 _COUNT_UNITS = "cells/L"
+#: The column of a frame that has the factor from the file's units to the model's.
+SCALE = "scale"
+
+
+def beside(column: str) -> str:
+    """The column of a frame that holds a companion."""
+    return f"beside {column}"
+
+
+def units_beside(column: str) -> str:
+    return f"units of {column}"
 
 
 @dataclass
@@ -34,6 +46,9 @@ class Variable:
     note: str
     #: Whether its times were taken for MATLAB's dates by their size alone.
     could_be_days: bool = False
+    #: The unit that the file counts its time in, if it says so. Dates with no day count months.
+    counted_in: str | None = None
+    is_stored: bool = False
 
 
 class _Censored(NamedTuple):
@@ -139,10 +154,40 @@ def _places(table: Table, wanted: Wanted, reading: Reading) -> dict[str, np.ndar
     return found
 
 
+def _companions(table: Table, column: Column, wanted: Wanted, reading: Reading) -> dict[str, object]:
+    found: dict[str, object] = {}
+    for name in wanted.companions:
+        other = companion(table, name, wanted, reading)
+        if other is None:
+            cause = unknown("column", reading.map.get(name, name), [one.name for one in table.columns])
+            raise InputError(
+                f"{table.source}: {wanted.name} needs one beside it. {cause} Use --map {name}=COLUMN."
+            )
+        found[beside(name)] = table.numbers(other)
+        found[units_beside(name)] = (
+            reading.units.get(name) or reading.units.get(other.name) or other.units or ""
+        )
+    if wanted.companions or wanted.wants_scale:
+        zeros = np.where(np.isfinite(table.numbers(column)), 0.0, np.nan)
+        plainly = replace(wanted, plausible=None)
+        low, high = (in_model_units(zeros + one, table, column, plainly, reading)[0] for one in (0, 1))
+        found[SCALE] = np.nan_to_num(high - low, nan=1)
+    return found
+
+
+def in_unit(times: Times, unit: str | None) -> Times:
+    """A count of time, in a model's unit. For a yearly model, a column of years is such a count too."""
+    if unit is None or times.counts is None or times.dated and unit != "year":
+        return times
+    factor = DAYS_IN[times.unit or unit] / DAYS_IN[unit]
+    cautions = times.cautions if unit == "day" else ()
+    return times._replace(days=times.counts * factor, dated=False, how="", cautions=cautions)
+
+
 def _stamps(times: Times, wanted: Wanted) -> np.ndarray:
     """Forcing holds over the step that ends at its time, so a mean over a step or less is put at its end."""
     ends = times.columns[0].interval_ends if times.columns else None
-    if ends is None or wanted.step is None:
+    if ends is None or wanted.step is None or not times.dated:
         return times.days
     end_days = to_days(ends)
     is_short = np.nanmax(end_days - times.days, initial=0) <= wanted.step / 2 + 1e-6
@@ -159,10 +204,13 @@ def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading)
         keep = keep & ~timeless
     values, units = in_model_units(values, table, column, wanted, reading)
     act_on(find_doubts(Scrutiny(table, times, keep, reading, column, values, wanted)), table.source)
+    counted_in = times.unit or ("month" if times.lacks == "day" else None)
+    times = in_unit(times, wanted.time_unit)
     for caution in times.cautions:
         warn(caution, of_data=True)
     fields = {"time": _stamps(times, wanted), "value": values, "censored": below | above, "above": above}
-    frame = pd.DataFrame(fields | {"row": table.rows} | _places(table, wanted, reading))[keep]
+    others = {"row": table.rows} | _places(table, wanted, reading) | _companions(table, column, wanted, reading)
+    frame = pd.DataFrame(fields | others)[keep]
     lost = column.losses() | {
         "with no time": int(timeless.sum()),
         "left out above an unknown limit": int((above & np.isnan(values)).sum()),
@@ -174,9 +222,8 @@ def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading)
         "censored from above": int((above & keep).sum()),
     }
     notes = [units, times.how, *(f"{count} {what}" for what, count in counts.items() if count), *column.notes]
-    return Variable(
-        frame, times.dated, table.source, ", ".join(dict.fromkeys(filter(None, notes))), times.could_be_days
-    )
+    note = ", ".join(dict.fromkeys(filter(None, notes)))
+    return Variable(frame, times.dated, table.source, note, times.could_be_days, counted_in, table.is_stored)
 
 
 def _refuse_pooled_sections(tables: Sequence[Table], parts: Sequence[Variable], wanted: Wanted) -> None:
@@ -205,7 +252,7 @@ def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variab
     table, column = found[0]
     stated = {units for _, own in found for units in units_and_rows(own) if units}
     if wanted.units == "1" and len(found) > 1 and len(stated) > 1:
-        wanted = Wanted(wanted.name, _common_units(sorted(stated)), places=wanted.places)
+        wanted = replace(wanted, units=_common_units(sorted(stated)), plausible=None)
     parts = [_read_column(*match, wanted, reading) for match in found]
     if len({part.dated for part in parts}) > 1:
         raise InputError(f"{table.source}: '{column.name}' has dates in one part, and plain days in another.")
@@ -217,7 +264,7 @@ def extract(tables: Sequence[Table], wanted: Wanted, reading: Reading) -> Variab
     origin = "" if column.name == wanted.name else f" from '{column.name}'"
     details = ", ".join(dict.fromkeys(filter(None, (part.note for part in parts))))
     note = f"{len(frame):,} {wanted.name}{origin}" + (f" ({details})" if details else "")
-    return Variable(frame, parts[0].dated, table.source, note, parts[0].could_be_days)
+    return replace(parts[0], frame=frame, source=table.source, note=note)
 
 
 def refuse(frame: pd.DataFrame, wrong: np.ndarray, cause: str) -> None:

@@ -168,6 +168,13 @@ class Program(Graph):
         outer.body.append(self.scope)  # after whatever was hoisted out of it
         self.scope = outer
 
+    @contextmanager
+    def back_in(self, outer: Scope) -> Iterator[None]:
+        """Statements within it go to an enclosing scope, ahead of the block that is being written."""
+        inner, self.scope = self.scope, outer
+        yield
+        self.scope = inner
+
     def when(self, condition: Node, rare: bool = False) -> AbstractContextManager[None]:
         return self._block("when", condition, rare=rare)
 

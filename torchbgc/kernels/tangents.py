@@ -32,6 +32,26 @@ def with_tangents(
     return list(outputs), list(push_forward(inputs, outputs, tangents))
 
 
+def jacobian(
+    function: Callable[[Sequence[Tensor]], Sequence[Tensor]], at: Sequence[Tensor]
+) -> dict[tuple[int, int], Tensor]:
+    """By output and input. Of traced nodes it leaves out the entries that are always 0."""
+    if not isinstance(at[0], Node):
+        directions = torch.eye(len(at)).to(at[0]).view(len(at), len(at), *[1] * at[0].dim())
+        slopes = _on_tensors(function, at, list(directions))[1]
+        return {(row, column): one for row, some in enumerate(slopes) for column, one in enumerate(some)}
+    graph = at[0].graph
+    inputs = [graph.copy(value) for value in at]
+    outputs = function(inputs)
+    entries = {}
+    for column, one in enumerate(inputs):
+        slopes = push_forward([one], outputs, [graph.constant(1.0, one.dtype)])
+        entries |= {
+            (row, column): slope.cast(one.dtype) for row, slope in enumerate(slopes) if not slope.equals(0)
+        }
+    return entries
+
+
 def _on_tensors(
     function: Callable[[Sequence[Tensor]], Sequence[Tensor]],
     values: Sequence[Tensor | float],

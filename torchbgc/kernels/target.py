@@ -12,6 +12,8 @@ from torchbgc.kernels import cpu, triton
 from torchbgc.kernels.devices import HOST, Load, UnusableDeviceError, find_device, sent
 from torchbgc.kernels.graph import UntraceableError
 from torchbgc.kernels.program import Program
+from torchbgc.modelling.checks import WRITTEN_BY_USERS
+from torchbgc.modelling.locating import users_line
 
 Kernel = cpu.CpuKernel | triton.TritonKernel
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -77,17 +79,19 @@ class Target:
         if self.backend == "fused":
             try:
                 trace(Program(self.real, 1))
-            except UntraceableError as error:
-                return self.fall_back(f"the model uses {error}, which the fused kernels lack")
             except InputError:
                 raise
-            except (RuntimeError, ValueError) as error:  # torch's own, where a node is no tensor to it
-                return self.fall_back(f"the model cannot be traced for the fused kernels ({error})")
+            except Exception as error:  # it has run on tensors, so the fault is that a node is no tensor
+                reason = "the model cannot be traced for the fused kernels"
+                if isinstance(error, UntraceableError):
+                    reason = f"the model uses {error}, which the fused kernels lack"
+                return self.fall_back(reason, users_line(error, WRITTEN_BY_USERS))
         return self
 
-    def fall_back(self, reason: str) -> "Target":
+    def fall_back(self, reason: str, line: str | None = None) -> "Target":
         target = self.without_kernels()
-        warn(f"Running on the slower torch back end on {target.device}, because {reason}.")
+        where = f" See {line}" if line else ""
+        warn(f"Running on the slower torch back end on {target.device}, because {reason}.{where}")
         return target
 
     def without_kernels(self) -> "Target":

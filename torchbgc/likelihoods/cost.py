@@ -34,13 +34,11 @@ class _Counting(Intercepting):
 @lru_cache(maxsize=4)
 def _step_of(equations: Equations) -> float:
     x, p, f = equations.probes()
-    with _Counting() as rates:
-        equations.rates(x, p, f)
     with _Counting() as others:
         equations.before_step(x, p, f, CountedNoise(x[0]))
         equations.after_step(x, p, f, CountedNoise(x[0]))
         equations.diagnose(x, p, f)
-    return _STAGES * rates.calls + _FOR_A_STATE * len(equations.integrated) + others.calls + 1
+    return _STAGES * equations.operations_in_rates + _FOR_A_STATE * len(equations.integrated) + others.calls + 1
 
 
 class Costs:

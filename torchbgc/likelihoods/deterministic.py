@@ -29,6 +29,7 @@ class _Series(NamedTuple):
     values: Tensor  # [observations, 1]
     censored: Tensor | None
     above: Tensor | None
+    details: list[Tensor]
 
 
 class DeterministicLikelihood(Likelihood):
@@ -52,6 +53,7 @@ class DeterministicLikelihood(Likelihood):
                 values=torch.tensor(series.values, dtype=torch.float64)[:, None],
                 censored=torch.tensor(series.censored)[:, None] if series.censored.any() else None,
                 above=None if series.above is None else torch.tensor(series.above)[:, None],
+                details=series.details_like(torch.zeros(0, dtype=torch.float64)),
             )
             for name, series in timeline.observations.items()
             if len(series.times)
@@ -98,14 +100,17 @@ class DeterministicLikelihood(Likelihood):
     def _terms(self, name: str, states: Tensor, parameters: Tensor) -> Tensor:
         """From states [times, states, sets], one variable's log densities as [values, sets]."""
         series = self._series[name]
-        prediction = self.system.equations.predict(name, states[series.at].unbind(1), parameters.T.unbind())
+        prediction = self.system.equations.predict(
+            name, states[series.at].unbind(1), parameters.T.unbind(), series.details
+        )
         return prediction.log_likelihood(series.values, series.censored, series.above)
 
     def _sum_of_squares(self, name: str, states: Tensor) -> Tensor:
         series = self._series[name]
         error = as_gaussian(self.system.equations.observations[name])
         assert error is not None
-        state = states[series.at, self.system.parts[name].start]
+        equations = self.system.equations
+        state = states[series.at, equations.states.index(equations.observed_state[name])]
         return error.residual(series.values, state).square().sum(0)
 
     @cached_property
@@ -116,6 +121,8 @@ class DeterministicLikelihood(Likelihood):
         for name, series in self._series.items():
             error = as_gaussian(equations.observations[name])
             if error is None or not isinstance(error.variance, str) or series.censored is not None:
+                continue
+            if error.replicates is not None or error.extra_sd is not None:
                 continue
             read_elsewhere = equations.read.union(*(equations.read_by[n] for n in self._series if n != name))
             constant = error.variance in equations.parameters and error.variance not in equations.model.drifting

@@ -17,7 +17,7 @@ from torchbgc.likelihoods.predictive import OneStepAhead
 from torchbgc.likelihoods.resampling import SCHEMES
 from torchbgc.likelihoods.smoothing import draw_paths, smooth
 from torchbgc.results.findings import Findings
-from torchbgc.results.groups import as_array, time_axis
+from torchbgc.results.groups import as_array
 from torchbgc.systems.base import System
 from torchbgc.systems.box.propagator import Ensemble
 from torchbgc.systems.box.system import BoxSystem, as_box
@@ -156,7 +156,7 @@ def filter_group(timeline: Timeline, increments: Tensor, ess: Tensor | None = No
     variables = {
         name: ("time", as_array(values.mean(0))) for name, values in rows.items() if values is not None
     }
-    return xr.Dataset(variables, {"time": time_axis("time", timeline.row_times, timeline.origin)})
+    return xr.Dataset(variables, {"time": timeline.axis("time", timeline.row_times)})
 
 
 def _carried(ensemble: Ensemble) -> Carried:

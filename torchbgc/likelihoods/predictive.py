@@ -49,7 +49,8 @@ class OneStepAhead:
         p = list(ensemble.parameters.T.unsqueeze(-1))
         names = list(equations.observations)
         columns = np.flatnonzero(self.propagator.timeline.kinds[row]).tolist()
-        return {column: equations.predict(names[column], x, p) for column in columns}
+        details = self.propagator.details[row]
+        return {column: equations.predict(names[column], x, p, list(details[column])) for column in columns}
 
     def _explain(self, row: int, predictions: dict[int, Prediction], sound: Tensor) -> str:
         """Blame the variable that even the best particle fits worst."""

@@ -7,13 +7,14 @@ each step is part of the sigma points, so it may enter the equations in any way.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
 from torchbgc.modelling.observation import NormalError, works_by_sd
-from torchbgc.systems.base import Measurement, System
+from torchbgc.systems.base import System
 from torchbgc.systems.box.system import BoxSystem, as_box
 
 #: Sigma points at this many SDs match a Gaussian's fourth moment.
@@ -63,7 +64,7 @@ class UnscentedFilter(Likelihood):
                 )
         self.space = system.space
         #: How many of a vector's entries are states.
-        self.size = len(system.parts)
+        self.size = len(self.system.equations.states)
         self._positive = torch.tensor(self.system.equations.positive)
 
     def __reduce__(self) -> tuple[type["UnscentedFilter"], tuple[System]]:
@@ -93,13 +94,15 @@ class UnscentedFilter(Likelihood):
         pad = torch.nn.functional.pad
         belief = Moments(pad(parameters.mean, (self.size, 0)), pad(parameters.covariance, (self.size, 0) * 2))
         log_likelihood = belief.mean.new_zeros(len(belief.mean))
+        timeline = self.system.timeline
         means = []
         variances = []
         for number in range(self.system.steps + 1):
             belief = self._predict(belief, number)
-            for measurement in self._measurements(belief, number):
-                belief, log_density = self._correct(belief, measurement.name, measurement.value)
-                log_likelihood = log_likelihood + log_density
+            for row in timeline.rows_after(number):
+                for column in np.flatnonzero(timeline.kinds[row]).tolist():
+                    belief, log_density = self._correct(belief, row, column)
+                    log_likelihood = log_likelihood + log_density
             means.append(belief.mean)
             variances.append(belief.covariance.diagonal(dim1=1, dim2=2).clamp_min(0))
         return Filtered(torch.stack(means), torch.stack(variances), belief.covariance, log_likelihood)
@@ -120,17 +123,15 @@ class UnscentedFilter(Likelihood):
         moved = torch.where(self._positive, moved.clamp_min(_LEAST_STATE).log(), moved)
         return _moments(torch.cat([moved, points[..., self.size :]], 2))
 
-    def _measurements(self, belief: Moments, number: int) -> list[Measurement]:
-        """Only their names and values are used, since each correction moves the predictions of the rest."""
-        if not self.system.timeline.rows_after(number):
-            return []
-        return self.system.observe(*self._members(belief.mean[:, None]), number)
-
-    def _correct(self, belief: Moments, name: str, y: Tensor) -> tuple[Moments, Tensor]:
+    def _correct(self, belief: Moments, row: int, column: int) -> tuple[Moments, Tensor]:
         """Take in one measurement. Returns its log density too."""
         points, _ = _sigma_points(belief, 0)
         states, parameters = self._members(points)
-        error, state, v = self.system.equations.predict(name, list(states), list(parameters.T))
+        timeline = self.system.timeline
+        name = list(timeline.observations)[column]
+        y = points.new_tensor(timeline.values[row, column])
+        details = [torch.full_like(states[0], one) for one in timeline.details[row, column]]
+        error, state, v = self.system.equations.predict(name, list(states), list(parameters.T), details)
         assert isinstance(error, NormalError)
         sd = error.spread(v, state).view(points.shape[:2])[:, 0]  # at the central point
         predicted = error.to_normal(state).view(*points.shape[:2], 1)

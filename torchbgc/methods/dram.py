@@ -119,7 +119,9 @@ class DRAM:
         rates = []
         for name, errors in self.separating.variances() if self.separating else []:
             parameter = self.space.free.get(name)
-            if parameter and type(parameter.density) is InverseGamma and parameter.bounds == (0, math.inf):
+            if parameter is None or not parameter.is_plain or name in self.space.parents:
+                continue
+            if type(parameter.density) is InverseGamma and parameter.bounds == (0, math.inf):
                 self.variances.append(name)
                 shapes.append(float(parameter.density.concentration) + errors / 2)
                 rates.append(float(parameter.density.rate))

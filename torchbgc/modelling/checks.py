@@ -1,17 +1,16 @@
 """Call a model's methods so that a mistake in them points at the model's own line."""
 
 import copy
-import inspect
-import traceback
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
 from torchbgc.errors import ModelError, unknown
 from torchbgc.modelling.base import Configurable, Model
 from torchbgc.modelling.intercepting import Call, Intercepting
+from torchbgc.modelling.locating import located, place_of
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import CountedNoise
 from torchbgc.modelling.observation import Observation
@@ -21,6 +20,8 @@ from torchbgc.modelling.values import Changes, Values
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+#: An error in a method of one of these is shown at its line.
+WRITTEN_BY_USERS = (Configurable, Observation)
 #: A probe has several members, so that any mixing of them shows.
 _MEMBERS = 3
 _ONE_NUMBER = {"__bool__", "__float__", "__int__", "__index__", "item", "tolist", "numpy", "__array__"}
@@ -55,35 +56,11 @@ def probe_value() -> torch.Tensor:
     return value
 
 
-def place_of(thing: Callable[..., object]) -> str:
-    """'file, line n' of a method or class."""
-    if hasattr(thing, "__code__"):
-        return f"{thing.__code__.co_filename}, line {thing.__code__.co_firstlineno}, in {thing.__name__}"
-    try:
-        return f"{inspect.getsourcefile(thing)}, line {inspect.getsourcelines(thing)[1]}, in {thing.__name__}"
-    except (OSError, TypeError):
-        return f"class {thing.__name__}"
-
-
 @contextmanager
 def pointing_at(method: Callable[..., object]) -> Iterator[None]:
     """Check the code within. Any error becomes a ModelError that shows the line of `method` where it arose."""
-    with _located(method), refusing_draws(), _ElementwiseOnly():
+    with located(method), refusing_draws(), _ElementwiseOnly():
         yield
-
-
-@contextmanager
-def _located(method: Callable[..., object]) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if frame.filename == method.__code__.co_filename]
-        place = place_of(method)
-        if own:
-            place = f"{own[-1].filename}, line {own[-1].lineno}, in {own[-1].name}\n    {own[-1].line}"
-        cause = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
-        raise ModelError(f"{place}\n{cause}") from error
 
 
 def _probed(method: Callable[..., Result], *args: object, **kwargs: object) -> Result:
@@ -91,23 +68,23 @@ def _probed(method: Callable[..., Result], *args: object, **kwargs: object) -> R
     same_again = [copy.copy(given) if isinstance(given, CountedNoise) else given for given in args]
     with pointing_at(method):
         result = method(*args, **kwargs)
-    with _located(method):
+    with located(method):
         require_repeatable(result, lambda: method(*same_again, **kwargs))
     return result
 
 
 def checked_call(
     method: Callable[Arguments, Changes],
-    allowed: Collection[str],
+    allowed: Collection[str] | None,
     *args: Arguments.args,
     **kwargs: Arguments.kwargs,
 ) -> Changes:
-    """What the method returns, once it is known to be a table of allowed names."""
+    """What the method returns, once it is known to be a table of allowed names. None allows any."""
     result = _probed(method, *args, **kwargs)
     if not isinstance(result, Mapping):
         raise ModelError(f"{place_of(method)}\nIt must return a dict of states, not {type(result).__name__}.")
     for name, value in result.items():
-        if name not in allowed:
+        if allowed is not None and name not in allowed:
             raise ModelError(f"{place_of(method)}\n{unknown('state', str(name), allowed)}")
         if not isinstance(value, int | float) and getattr(value, "shape", None) not in ((), (_MEMBERS,)):
             raise ModelError(f"{place_of(method)}\n'{name}' must be one value for each member.")
@@ -154,8 +131,17 @@ def check_declarations(model: Configurable, tables: Mapping[str, type]) -> None:
             used_by[name] = table
     _require_text(getattr(model, "observed", ()), "observed", place)
     require_usable(model.parameters, f"{place}\n")
-    if isinstance(model, Model):
-        _check_drifts(model)
+    if not isinstance(model, Model):
+        _require_plain(model, [model.parameters, getattr(model, "tracers", {})])
+
+
+def _require_plain(model: Configurable, tables: Iterable[Mapping[str, Any]]) -> None:
+    for name, entry in (item for table in tables for item in table.items()):
+        if getattr(entry, "shape", ()) or not getattr(entry, "is_plain", True):
+            raise ModelError(
+                f"{place_of(type(model))}\n'{name}' must be one number with a prior of its own. Vectors, sites and "
+                "priors that depend on other parameters are for a `Model`."
+            )
 
 
 def _require_text(names: Iterable[object], table: str, place: str) -> None:
@@ -164,7 +150,8 @@ def _require_text(names: Iterable[object], table: str, place: str) -> None:
             raise ModelError(f"{place}\nThe names in {table} must be text, and {name!r} is not.")
 
 
-def _check_drifts(model: Model) -> None:
+def check_drifts(model: Model) -> None:
+    """Of a model of scalars."""
     values = {name: probe_value() for name in ["time", "now", *model.parameters, *model.states, *model.forcing]}
     for drift in model.drifting.values():
         noise = CountedNoise(probe_value())
@@ -176,6 +163,7 @@ def check_network_model(model: NetworkModel) -> None:
     place = place_of(type(model))
     _require_text(model.parameters, "parameters", place)
     _require_text(model.covariates, "covariates", place)
+    _require_plain(model, [model.parameters])
     for name in {*model.covariates} & {*model.parameters, "logit_R"}:
         raise ModelError(f"{place}\nThe name '{name}' in covariates already stands for something else in `v`.")
     v = Values({name: probe_value() for name in [*model.parameters, *model.covariates, "logit_R"]})
@@ -189,7 +177,7 @@ def check_network_model(model: NetworkModel) -> None:
 def _require_no_draws(method: Callable[..., object], *args: object) -> None:
     """Any other error may come from the probe, and is left for the run to meet."""
     try:
-        with _located(method):
+        with located(method):
             with refusing_draws():
                 result = method(*args)
             require_repeatable(result, lambda: method(*args))

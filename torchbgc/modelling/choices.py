@@ -131,10 +131,11 @@ def with_choices(model: AnyModel, choices: Choices) -> AnyModel:
 
 def _with_prior(model: AnyModel, name: str, text: str) -> AnyModel:
     try:
-        prior = parse_prior(text)
+        prior = parse_prior(text, model.parameters)
     except InputError:
-        old = model.parameters[name]
-        remembered = replace(old, prior=_Remembered(text), value=old.typical)
+        old = model._table_for([name])[name]
+        start = old.typical if old.is_plain else min(max(1.0, old.lower), old.upper)  # no forecast uses it
+        remembered = replace(old, prior=_Remembered(text), value=start)
         return model._with(parameters={**model.parameters, name: remembered})
     return model.with_priors({name: prior})
 

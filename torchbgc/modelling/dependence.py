@@ -55,8 +55,10 @@ class Following(Intercepting):
         super().__init__()
         #: The sources of each switch that was met.
         self.switches: list[Sources] = []
+        self.calls = 0
 
     def answer(self, call: Call) -> object:
+        self.calls += 1
         result = call.made()
         sources = Sources.of(
             *tree_leaves([call.args[1:] if call.name in _SHAPE_ONLY else call.args, call.kwargs])

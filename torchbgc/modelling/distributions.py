@@ -147,6 +147,19 @@ def landmarks(thing: object, seen: frozenset[int] = frozenset()) -> Iterator[Ten
                 yield _transformed(thing, values[:, None]).flatten()
 
 
+def element_of(prior: Distribution, shape: tuple[int, ...], place: tuple[int, ...]) -> Distribution:
+    """That of one element of a vector. A prior that cannot be taken apart is returned whole."""
+    while isinstance(prior, distributions.Independent):
+        prior = prior.base_dist
+    if not getattr(prior, "batch_shape", ()) or prior.event_shape:
+        return prior
+    try:
+        arguments = {name: getattr(prior, name).expand(shape)[place] for name in prior.arg_constraints}
+        return type(prior)(**arguments)  # type: ignore[arg-type]
+    except (TypeError, AttributeError, RuntimeError):
+        return prior
+
+
 def unfit_as_a_prior(prior: object) -> str | None:
     """Why it cannot be the prior of one continuous number, as the end of a sentence."""
     if not isinstance(prior, Distribution):
@@ -154,8 +167,8 @@ def unfit_as_a_prior(prior: object) -> str | None:
     batch, event = (torch.Size(getattr(prior, shape, ())) for shape in ("batch_shape", "event_shape"))
     if event or batch.numel() != 1:
         return (
-            f"is over vectors, of shape {list(batch + event)}, but a parameter is one number. Declare a "
-            "parameter for each element, with a prior of its own."
+            f"is over vectors, of shape {list(batch + event)}, but the parameter is one number. For a "
+            "vector, give it that `shape`, and a prior whose elements are independent."
         )
     if getattr(declared_support(prior), "is_discrete", False):
         return f"is discrete ({type(prior).__name__}), but the methods need a continuous one."

@@ -22,7 +22,9 @@ def _setting(setting: str | float, values: Mapping[str, Tensor]) -> Tensor | flo
 
 @dataclass(frozen=True)
 class RandomWalk:
-    """A Gaussian walk on the log, logit or linear scale, from the parameter's value. `sd` is per day."""
+    """A Gaussian walk on the log, logit or linear scale, from the parameter's value. `sd` is that over a
+    unit of time.
+    """
 
     sd: str | float
     scale: str = "log"
@@ -47,22 +49,23 @@ class RandomWalk:
 
 @dataclass(frozen=True)
 class Autoregressive:
-    """The positive AR(1) process of Parslow et al. (2013), with a time scale of `tau` days.
+    """The positive AR(1) process of Parslow et al. (2013), with the time scale `tau`.
 
     The community's species are log-normal, with the parameter as median and `spread` as log-SD. The
     process has their mean, and `diversity` times their standard deviation.
     """
 
-    tau: float
+    tau: str | float
     spread: float
     diversity: str | float
     centre: str | None = None
 
     def _innovation_variance(self, centre: Tensor, values: Mapping[str, Tensor], step: float) -> Tensor:
-        if step > self.tau:
-            raise ModelError(f"The step of {step:g} days is longer than a drift's time scale, {self.tau:g}.")
+        if not isinstance(self.tau, str) and step > self.tau:
+            raise ModelError(f"The step of {step:g} is longer than a drift's time scale, {self.tau:g}.")
+        tau = self._time_scale(values, step)
         DF = _setting(self.diversity, values) * torch.ones_like(centre)
-        return torch.log1p((2 * self.tau / step - 1) * math.expm1(self.spread**2) * DF**2)  # eq. 66
+        return torch.log1p((2 * tau / step - 1) * math.expm1(self.spread**2) * DF**2)  # eq. 66
 
     def first(self, centre: Tensor, values: Mapping[str, Tensor], noise: Noise, step: float) -> Tensor:
         return centre * torch.exp(torch.sqrt(self._innovation_variance(centre, values, step)) * noise.normal())
@@ -73,7 +76,12 @@ class Autoregressive:
         variance = self._innovation_variance(centre, values, step)
         median = centre * torch.exp((self.spread**2 - variance) / 2)  # eq. 65
         zeta = median * torch.exp(torch.sqrt(variance) * noise.normal())
-        return current * (1 - step / self.tau) + zeta * (step / self.tau)  # eq. 20
+        tau = self._time_scale(values, step)
+        return current * (1 - step / tau) + zeta * (step / tau)  # eq. 20
+
+    def _time_scale(self, values: Mapping[str, Tensor], step: float) -> Tensor | float:
+        """A parameter acts as at least one step, at which each value is independent of the last."""
+        return torch.clamp(values[self.tau], min=step) if isinstance(self.tau, str) else self.tau
 
 
 Drift = RandomWalk | Autoregressive

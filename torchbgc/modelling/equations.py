@@ -1,6 +1,7 @@
 """A checked model as functions on ordered lists, which is what the back ends run."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import torch
@@ -11,18 +12,23 @@ from torchbgc.modelling.base import Forcing, Model, State
 from torchbgc.modelling.cancelling import only_rounding, scattered_probes
 from torchbgc.modelling.checks import (
     check_declarations,
+    check_drifts,
     check_observation,
     checked_call,
-    place_of,
     pointing_at,
     probe_value,
 )
 from torchbgc.modelling.dependence import Following, Sources
+from torchbgc.modelling.gauges import Gauged, gauge_of
+from torchbgc.modelling.locating import place_of
 from torchbgc.modelling.noise import CountedNoise, Noise
-from torchbgc.modelling.observation import NormalError, Observation, Prediction
+from torchbgc.modelling.observation import Declared, Observation, Prediction, columns_of
 from torchbgc.modelling.priors import Parameter
+from torchbgc.modelling.settings import FromData
 from torchbgc.modelling.switches import Switch, recording
+from torchbgc.modelling.time_units import times_time
 from torchbgc.modelling.values import Changes, Row, Values, WatchedValues
+from torchbgc.modelling.vectors.flat import FlatModel
 
 #: The end of the model's step, and the time as it runs. A model's own name wins over either.
 CLOCK = ("time", "now")
@@ -52,17 +58,23 @@ class Equations:
     #: How many times over the states carry their own derivatives.
     order = 0
 
-    def __init__(self, model: Model) -> None:
-        check_declarations(model, {"parameters": Parameter, "states": State, "forcing": Forcing})
-        self.model = model
-        self.parameters = list(model.parameters)
-        self.forcing = [*model.forcing, *CLOCK]
-        #: The model's states, and one more for the path of each drifting parameter.
-        self.declared = dict(model.states)
-        self._paths = {name: self._declare_path(name) for name in model.drifting}
-        self.states = list(self.declared)
-        self.positive = [state.positive for state in self.declared.values()]
-        self.observations = dict(model.observed)
+    def __init__(self, written: Model, sums: Mapping[str, int] | None = None) -> None:
+        """`sums` has the running sums that each variable's windows need."""
+        check_declarations(written, {"parameters": Parameter, "states": State, "forcing": Forcing})
+        self.written = written
+        self.sums = dict(sums or {})
+        flat = FlatModel(written)
+        self.has_vectors = flat.has_vectors
+        #: The same in scalars, and with any gauges.
+        self.model: Model = flat
+        self.parameters = list(flat.parameters)
+        #: For each drift, the state that holds it.
+        self.paths = flat.paths
+        self._path_states = {self.paths[name]: self._path_state(name) for name in flat.drifting}
+        check_drifts(flat)
+        #: What a result shows: the states, the path of each drifting parameter, and the outputs.
+        self.declared = {**flat.states, **self._path_states, **flat.output_info}
+        self.observations = dict(flat.observed)
         #: The names that the equations read.
         self.read: set[str] = set()
         self.read_by_rates: set[str] = set()
@@ -80,6 +92,12 @@ class Equations:
 
         with_rates = self._check_methods()
         self._check_observations()
+        gauged = {n: self.declared[n] for n in self.observations if n in flat.output_info or n in self.sums}
+        if gauged:
+            self.model = Gauged(flat, gauged, self.sums)
+            with_rates = self._check_methods()
+        #: The state that each observation is of.
+        self.observed_state = {name: gauge_of(name) if name in gauged else name for name in self.observations}
         #: The places of the states that have a rate.
         self.integrated = [n for n, name in enumerate(self.states) if name in with_rates]
         #: For each of those, the one that it is a derivative of, or else itself. Both count within
@@ -100,7 +118,7 @@ class Equations:
     def initial(self, p: Row, f: Row, noise: Noise) -> list[Tensor]:
         constants = self._constants(p, f)
         drifts = self._first_drifts(constants, noise)
-        given: dict[str, Tensor | float] = {self._paths[name]: value for name, value in drifts.items()}
+        given: dict[str, Tensor | float] = {self.paths[name]: value for name, value in drifts.items()}
         given |= self.model.initial(Values(constants | drifts), noise)
         zero = torch.zeros_like(f[-1])
         for name, value in given.items():
@@ -117,7 +135,7 @@ class Equations:
         drifted = {}
         for name, drift in self.model.drifting.items():
             centre = constants[drift.centre or name]
-            drifted[self._paths[name]] = drift.next(values[name], centre, values, noise, self.model.step)
+            drifted[self.paths[name]] = drift.next(values[name], centre, values, noise, self.model.step)
         x = self._updated(x, drifted)
         return self._updated(x, self.model.before_step(self._values(x, p, f), noise))
 
@@ -152,10 +170,31 @@ class Equations:
             *self.diagnose(x, p, f),
         ]
 
-    def predict(self, name: str, x: Row, p: Row) -> Prediction:
-        """What the members expect of an observed variable."""
-        v = self._values(x, p, ())
-        return Prediction(self.observations[name], v[name], v)
+    def outputs(self, x: Row, p: Row, f: Row) -> dict[str, Tensor | float]:
+        found = self.model.outputs(self._values(x, p, f)) if self.model.output_info else {}
+        return {name: found[name] for name in self.model.output_info}
+
+    def predict(self, name: str, x: Row, p: Row, details: Row | None = None) -> Prediction:
+        """What the members expect of an observed variable.
+
+        `details` has the row's number for each of its `columns`. To examine the equations, None will do.
+        """
+        values = self._named(x, p, ())
+        state = values[self.observed_state[name]]
+        columns = self.columns[name]
+        details = [torch.ones_like(state)] * len(columns) if details is None else details
+        v = Values(values | dict(zip(map(str, columns), details, strict=False)))
+        return Prediction(self.observations[name], state, v)
+
+    def as_observed(self, name: str) -> State:
+        """What is declared of a variable, with the units of its measurements."""
+        declared = self.declared[name]
+        observation = self.observations[name]
+        if observation.is_count and getattr(observation, "effort", None) is not None:
+            return State(description=declared.description)
+        if observation.over is None or not observation.total or declared.units == "1":
+            return declared
+        return replace(declared, units=times_time(declared.units, self.model.time_unit), plausible=None)
 
     def _constants(self, p: Row, f: Row) -> dict[str, Tensor]:
         own = len(self.model.forcing)
@@ -166,7 +205,7 @@ class Equations:
     def _named(self, x: Row, p: Row, f: Row) -> dict[str, Tensor]:
         """Everything by name. The name of a drifting parameter stands for its present value."""
         values = self._constants(p, f) | dict(zip(self.states, x, strict=True))
-        return values | {name: values[path] for name, path in self._paths.items()}
+        return values | {name: values[path] for name, path in self.paths.items()}
 
     def _values(self, x: Row, p: Row, f: Row) -> Values:
         return Values(self._named(x, p, f))
@@ -181,26 +220,29 @@ class Equations:
             for name, drift in self.model.drifting.items()
         }
 
-    def _declare_path(self, name: str) -> str:
-        """The name of the state that holds this drift."""
+    def _path_state(self, name: str) -> State:
+        """That which holds this drift."""
         model = self.model
         drift = model.drifting[name]
         centre = drift.centre or name
         if centre not in model.parameters:
-            raise ModelError(f"{place_of(type(model))}\n{unknown('parameter', centre, model.parameters)}")
+            raise ModelError(f"{self._place}\n{unknown('parameter', centre, model.parameters)}")
         if name in model.states:
-            return name
+            return model.states[name]
         parameter = model.parameters[name]
         positive = getattr(drift, "scale", "log") != "linear"
-        path = f"{name}_t"
-        self.declared[path] = State(parameter.units, f"{parameter.description or name}, drifting", positive)
-        return path
+        part = parameter.part and parameter.part._replace(whole=f"{parameter.part.whole}_t")
+        return State(parameter.units, f"{parameter.description or name}, drifting", positive, part=part)
 
     def _check_methods(self) -> set[str]:
         """Run each of the model's methods once, to find its mistakes. Returns the states that have a rate."""
         model = self.model
+        states = {**model.states, **self._path_states}
+        self.states = list(states)
+        self.positive = [state.positive for state in states.values()]
+        self.forcing = [*model.forcing, *CLOCK]
         if not model.states:
-            raise ModelError(f"{place_of(type(model))}\nThe model declares no states.")
+            raise ModelError(f"{self._place}\nThe model declares no states.")
         constants = {name: probe_value() for name in [*self.parameters, *self.forcing]}
         noise = CountedNoise(probe_value())
         with pointing_at(model.initial):
@@ -223,7 +265,7 @@ class Equations:
             getattr(value, "requires_grad", False) for one in results for value in one.values()
         )
 
-        for name in model.states.keys() - {*self._paths, *diagnosed}:
+        for name in model.states.keys() - {*self.paths, *diagnosed}:
             if name not in {*set_before, *with_rates, *set_after}:
                 raise ModelError(
                     f"{place_of(model.rates)}\nThe state '{name}' has no rate, and nothing sets it."
@@ -233,20 +275,28 @@ class Equations:
         return set(with_rates)
 
     def _check_observations(self) -> None:
-        place = place_of(type(self.model))
         values = {name: probe_value() for name in [*self.parameters, *self.states]}
+        #: The columns of the data that each observation reads.
+        self.columns: dict[str, list[FromData]] = {}
         for name, observation in self.observations.items():
             if not isinstance(observation, Observation):
                 raise ModelError(
-                    f"{place}\nobserved['{name}'] must be a NormalError, a LogNormalError or another "
+                    f"{self._place}\nobserved['{name}'] must be a NormalError, a LogNormalError or another "
                     "Observation, made by calling its class."
                 )
-            if name not in self.states:
-                raise ModelError(f"{place}\nIn `observed`: {unknown('state', name, self.states)}")
-            size = observation.size if isinstance(observation, NormalError) else None
-            if isinstance(size, str) and size not in values:
-                raise ModelError(f"{place}\nIn `observed`: {unknown('parameter', size, self.parameters)}")
-            check_observation(observation, WatchedValues(values, self.read_by[name]))
+            if name not in self.declared:
+                raise ModelError(f"{self._place}\nIn `observed`: {unknown('state', name, self.declared)}")
+            for setting in observation.settings.values() if isinstance(observation, Declared) else ():
+                if isinstance(setting, str) and setting not in values:
+                    cause = unknown("parameter", setting, self.parameters)
+                    raise ModelError(f"{self._place}\nIn `observed`: {cause} For a column, use FromData.")
+            self.columns[name] = list(columns_of(observation).values())
+            details = {str(column): probe_value() for column in self.columns[name]}
+            check_observation(observation, WatchedValues(values | details, self.read_by[name]))
+
+    @property
+    def _place(self) -> str:
+        return place_of(type(self.written))
 
     def rates_read(self, name: str) -> bool:
         """Whether they read this name of the clock, and the model has not taken it for something else."""
@@ -259,6 +309,7 @@ class Equations:
         x, p, f = ([Sources.itself(name).probe() for name in names] for names in self._names)
         with Following() as following:
             rates = self.rates(x, p, f)
+        self.operations_in_rates = following.calls
         #: Whether they can change their formula within a step.
         self.switching = any(moving & switch.every for switch in following.switches)
         steady = [

@@ -17,12 +17,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.errors import InputError
 from torchbgc.modelling.base import Configurable, Model
 from torchbgc.modelling.intercepting import Call, Intercepting
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import Noise
-from torchbgc.modelling.observation import LogNormalError, NormalError, Observation
+from torchbgc.modelling.observation import Observation, columns_of
+from torchbgc.modelling.scalars import without_sites
 from torchbgc.modelling.values import Values
+from torchbgc.modelling.vectors.flat import FlatModel
 
 #: For each part of the equations, a mean and its tolerance in each block of points.
 Fingerprint = dict[str, list[list[float]]]
@@ -46,6 +49,7 @@ _BOUNDING = {"clamp", "clip", "clamp_min", "clamp_max", "maximum", "minimum", "m
 
 def fingerprint(model: Configurable) -> Fingerprint:
     found = {"declarations": [[zlib.crc32(_declarations(model).encode()), 0.0]]}
+    model = _as_it_runs(model)
     points = cache(partial(_Points, model))
     for method, call in _calls(model).items():
         for blocks in _BLOCKS_TO_TRY:
@@ -53,6 +57,13 @@ def fingerprint(model: Configurable) -> Fingerprint:
                 found |= _summed_up(method, call, points(blocks))
                 break
     return found
+
+
+def _as_it_runs(model: Configurable) -> Configurable:
+    if isinstance(model, Model):
+        with suppress(InputError):  # the run reports that
+            return FlatModel(model._with(parameters=without_sites(model.parameters)))
+    return model
 
 
 def differences(then: Fingerprint, now: Fingerprint) -> list[str]:
@@ -75,7 +86,11 @@ class _Points(Noise):
         self.blocks = blocks
         self.draws = 0
         if isinstance(model, Model):
-            names = [*model.parameters, *model.states, *model.forcing, *(f"{n}_t" for n in model.drifting)]
+            names = [*model.parameters, *model.states, *model.forcing, *getattr(model, "paths", {}).values()]
+            names += [
+                *model.output_info,
+                *(str(c) for one in model.observed.values() for c in columns_of(one).values()),
+            ]
         else:
             names = [*model.parameters, *getattr(model, "covariates", ()), "logit_R"]
         clock = {name: self._flat(self.uniforms(name) * _DAYS[:blocks, None]) for name in ("time", "now")}
@@ -175,7 +190,7 @@ def _calls(model: Configurable) -> dict[str, Callable[[_Points], object]]:
     own = {
         name: error
         for name, error in model.observed.items()
-        if type(error) not in (NormalError, LogNormalError)
+        if not type(error).__module__.startswith("torchbgc.")
     }
     return {
         "initial": lambda at: model.initial(at.v, at),

@@ -27,6 +27,8 @@ class Intercepting(TorchFunctionMode):
         raise NotImplementedError
 
     def __torch_function__(
-        self, func: Callable[..., Any], types: object, args: Sequence[Any] = (), kwargs: Any = None
+        self, func: Callable[..., Any], types: Sequence[type], args: Sequence[Any] = (), kwargs: Any = None
     ) -> object:
+        if any(hasattr(kind, "hides_members") for kind in types):
+            return NotImplemented  # a `Vector` then makes a call for each element, and those come here
         return self.answer(Call(func, args, kwargs or {}))

@@ -2,8 +2,8 @@
 
 import ast
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +12,20 @@ from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
 from torchbgc.errors import InputError, ModelError, unknown
-from torchbgc.modelling.distributions import ends, has_density_of, in_double, unfit_as_a_prior, unvalidated
+from torchbgc.modelling.distributions import (
+    element_of,
+    ends,
+    has_density_of,
+    in_double,
+    unfit_as_a_prior,
+    unvalidated,
+)
+from torchbgc.modelling.shapes import Part, checked_shape
 from torchbgc.modelling.unconstrained import LARGEST, Unconstrained
+from torchbgc.modelling.values import Values
+
+#: From the other parameters, a prior.
+PriorFunction = Callable[[Values], Distribution]
 
 
 class Flat(Distribution):
@@ -24,6 +36,20 @@ class Flat(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         return torch.zeros_like(value)
+
+
+class Dependent(Distribution):
+    """Holds a prior that is a function of other parameters. `hierarchy.py` gives it a density."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # type: ignore[assignment]
+
+    def __init__(self, function: PriorFunction, text: str = "given other parameters") -> None:
+        super().__init__(validate_args=False)
+        self.function = function
+        self.text = text
+
+    def __repr__(self) -> str:
+        return self.text
 
 
 #: A difference of two probabilities keeps ten digits down to this size. A smaller mass is found by quadrature.
@@ -53,9 +79,10 @@ def _double(value: Tensor | np.ndarray | float) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64)
 
 
-def log_normal(median: float, log_sd: float) -> Distribution:
+def log_normal(median: Tensor | float, log_sd: Tensor | float) -> Distribution:
     """A log-normal prior, by its median and the SD of its logarithm."""
-    return distributions.LogNormal(_double(math.log(median)), _double(log_sd))
+    log_median = math.log(median) if isinstance(median, int | float) else _double(median).log()
+    return distributions.LogNormal(_double(log_median), _double(log_sd))
 
 
 def family_of(prior: Distribution) -> tuple[str, list[float]] | None:
@@ -87,18 +114,35 @@ def describe_prior(prior: Distribution, digits: int = 17) -> str:
     return f"{name}({', '.join(map(repr, rounded))})"
 
 
-def _number(node: ast.expr) -> float:
+def _number(node: ast.expr, v: Values | None = None) -> Tensor | float:
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-        return -_number(node.operand)
+        return -_number(node.operand, v)
     if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "log" and len(node.args) == 1:
-        return math.log(_number(node.args[0]))
+        inner = _number(node.args[0], v)
+        return inner.log() if isinstance(inner, Tensor) else math.log(inner)
+    if isinstance(node, ast.Name) and v is not None:
+        return v[node.id]
     if isinstance(node, ast.Constant) and isinstance(node.value, int | float) and math.isfinite(node.value):
         return float(node.value)
-    raise ValueError("the arguments must be finite numbers, or log(number)")
+    raise ValueError("the arguments must be finite numbers, names of other parameters, or log() of those")
 
 
-def parse_prior(text: str) -> Distribution:
-    """A prior from text such as 'Uniform(0, 20)' or 'LogNormal(log(2), 0.5)'. It is never evaluated."""
+@dataclass(frozen=True)
+class _Written:
+    """A prior whose text names other parameters."""
+
+    family: str
+    arguments: list[ast.expr]
+
+    def __call__(self, v: Values) -> Distribution:
+        return build_prior(self.family, [_number(argument, v) for argument in self.arguments])
+
+
+def parse_prior(text: str, names: Collection[str] = ()) -> Distribution:
+    """A prior from text such as 'Uniform(0, 20)' or 'LogNormal(log(2), 0.5)'. It is never evaluated.
+
+    Its arguments may be among these `names` of parameters.
+    """
     try:
         call = ast.parse(text.strip(), mode="eval").body
         if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name) or call.keywords:
@@ -108,6 +152,9 @@ def parse_prior(text: str) -> Distribution:
             raise ValueError(unknown("distribution", name, _FAMILIES))
         if len(call.args) != len(_FAMILIES[name]):
             raise ValueError(f"it takes {name}({', '.join(_FAMILIES[name])})")
+        named = {one.id for argument in call.args for one in ast.walk(argument) if isinstance(one, ast.Name)}
+        if named - {"log"} and named <= {"log", *names}:
+            return Dependent(_Written(name, call.args), ast.unparse(call))
         return build_prior(name, [_number(argument) for argument in call.args])
     except (SyntaxError, ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"Cannot read the prior '{text}': {str(error).splitlines()[0]}") from None
@@ -118,6 +165,9 @@ class Parameter:
     """A quantity that is constant in time. With a prior it is inferred; with only a value it is fixed.
 
     `lower` and `upper` are its physical limits. They cut any prior, and any value must keep within them.
+
+    A prior may be a function of `v`, which holds the other parameters. With a `shape`, a prior or a value is one
+    for all elements, or has that shape. `dims` names the axes. With `per_site`, each site has its own.
     """
 
     prior: Distribution | None = None
@@ -127,10 +177,47 @@ class Parameter:
     lower: float = -math.inf
     upper: float = math.inf
     aliases: tuple[str, ...] = ()
+    _: KW_ONLY
+    shape: tuple[int, ...] = ()
+    dims: tuple[str, ...] = ()
+    per_site: bool = False
+    #: The tensor of a module that it stands in for. `torchbgc.weights` sets it.
+    weights: Tensor | None = field(default=None, repr=False, compare=False)
+    #: Where it lies, if it has been taken from a vector or is one site's.
+    part: Part | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        shape, dims = checked_shape(self.shape, self.dims)
+        vars(self).update(shape=shape, dims=dims)
+        if callable(self.prior) and not isinstance(self.prior, Distribution | type):
+            vars(self)["prior"] = Dependent(self.prior)
+        if self.value is not None and shape:
+            given = in_double(self.value) if isinstance(self.value, Tensor) else self.value
+            values = np.asarray(given, dtype=float)
+            if values.shape not in ((), shape):
+                raise ModelError(f"A value of shape {values.shape} does not fit a parameter of shape {shape}.")
+            vars(self)["value"] = values.tolist()
 
     def __getstate__(self) -> dict[str, object]:
         """A worker is not sent the cached tables."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one number with a prior of its own. The rest of this class is only for such a one."""
+        return not (self.shape or self.per_site or isinstance(self.prior, Dependent))
+
+    def element(self, place: tuple[int, ...]) -> "Parameter":
+        """The one at this place in its shape, at any site."""
+        if not self.shape:
+            return replace(self, per_site=False) if self.per_site else self
+        value = None if self.value is None else float(np.broadcast_to(self.value, self.shape)[place])
+        prior = (
+            element_of(self.prior, self.shape, place) if isinstance(self.prior, Distribution) else self.prior
+        )
+        return replace(
+            self, prior=prior, value=value, shape=(), dims=(), per_site=False, weights=None, aliases=()
+        )
 
     @cached_property
     def density(self) -> Distribution:
@@ -159,8 +246,10 @@ class Parameter:
     @cached_property
     def flaw(self) -> str | None:
         """Why the prior cannot be used, as the end of a sentence."""
-        if self.prior is None:
+        if self.prior is None or isinstance(self.prior, Dependent):
             return None
+        if self.shape:
+            return next(filter(None, (self.element(place).flaw for place in np.ndindex(self.shape))), None)
         if unfit := unfit_as_a_prior(self.prior):
             return unfit
         outside = f"lies outside its limits [{self.lower:g}, {self.upper:g}]."
@@ -214,8 +303,8 @@ class Parameter:
             return None
         least, greatest = map(float, ends(self.density))
         lower, upper = self.bounds
-        low = float(_standard(self.density, "cdf", _double(lower))) if lower > least else 0.0
-        high = float(_standard(self.density, "cdf", _double(upper))) if upper < greatest else 1.0
+        low = float(by_formula(self.density, "cdf", _double(lower))) if lower > least else 0.0
+        high = float(by_formula(self.density, "cdf", _double(upper))) if upper < greatest else 1.0
         if not high - low >= _LEAST_BY_FORMULA:
             return None
         return (
@@ -229,7 +318,7 @@ class Parameter:
         lower, upper = self.bounds
         if self._by_formula:
             low, high = self._by_formula
-            values = _standard(self.density, "icdf", low + (high - low) * probability)
+            values = by_formula(self.density, "icdf", low + (high - low) * probability)
             return values.clamp(max(lower, -LARGEST), min(upper, LARGEST))
         if self.proper and not self._flat:
             return self.unconstrained.quantile(probability).clamp(lower, upper)
@@ -248,7 +337,7 @@ class Parameter:
         return self.value if self.value is not None else float(self.quantile(_double(0.5)))
 
 
-def _standard(density: Distribution, method: str, x: Tensor) -> Tensor:
+def by_formula(density: Distribution, method: str, x: Tensor) -> Tensor:
     """The `cdf` or `icdf` of a known family: from torch, or else from SciPy."""
     try:
         return getattr(density, method)(x)
@@ -256,14 +345,17 @@ def _standard(density: Distribution, method: str, x: Tensor) -> Tensor:
         pass
     from scipy import stats
 
-    name, a = family_of(density) or ("", [])
+    name = type(density).__name__
+    a = [getattr(density, argument).detach().numpy() for argument in _FAMILIES.get(name, ())]
     known = {
         "Gamma": lambda: stats.gamma(a[0], scale=1 / a[1]),
         "InverseGamma": lambda: stats.invgamma(a[0], scale=a[1]),
         "Beta": lambda: stats.beta(*a),
         "StudentT": lambda: stats.t(*a),
     }
-    return _double(getattr(known[name](), method.replace("icdf", "ppf"))(x.numpy()))
+    if name not in known:
+        raise NotImplementedError
+    return _double(getattr(known[name](), method.replace("icdf", "ppf"))(x.detach().numpy()))
 
 
 def require_usable(parameters: Mapping[str, Parameter], place: str = "") -> None:
@@ -271,6 +363,6 @@ def require_usable(parameters: Mapping[str, Parameter], place: str = "") -> None
     for name, parameter in parameters.items():
         if parameter.flaw:
             raise ModelError(f"{place}The prior of '{name}' {parameter.flaw}")
-        if parameter.value is None and (parameter.prior is None or not parameter.proper):
+        if parameter.value is None and (parameter.prior is None or parameter.is_plain and not parameter.proper):
             cause = "" if parameter.prior is None else " Its prior has no finite mass within its limits."
             raise ModelError(f"{place}The parameter '{name}' needs a value or a proper prior.{cause}")

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchbgc.errors import InputError
+from torchbgc.modelling.hierarchy import DependentParameter
 from torchbgc.modelling.hosting import on_the_host
 from torchbgc.modelling.priors import Parameter, build_prior, family_of, require_usable
 from torchbgc.modelling.unconstrained import LARGEST, log_slope_of_sigmoid
@@ -44,8 +45,15 @@ class ParameterSpace:
         free = list(self.free.values())
         self._vague = {column: p for column, p in enumerate(free) if p.vague}
         self._reach = self._tensor([math.log(LARGEST) if p.vague else math.inf for p in free])
-        #: These priors give the density of their own points. The rest share their family's formula.
-        self._apart = {n: p.unconstrained for n, p in enumerate(free) if p.vague or not family_of(p.density)}
+        self._dependent = {n: p for n, p in enumerate(free) if isinstance(p, DependentParameter)}
+        #: The parameters that some prior reads.
+        self.parents = {name for p in self._dependent.values() for name in p.drawn}
+        #: These priors give the density of their own points. The other plain ones share their family's formula.
+        self._apart = {
+            n: p.unconstrained
+            for n, p in enumerate(free)
+            if n not in self._dependent and (p.vague or not family_of(p.density))
+        }
         self._groups = self._grouped()
         self._in_a_group = self._tensor([column not in self._apart for column in range(len(free))])
         log_spans = float((self._span.abs().log() * self._in_a_group).sum())
@@ -59,7 +67,7 @@ class ParameterSpace:
         families: dict[str, list[tuple[int, list[float]]]] = defaultdict(list)
         groups = []
         for column, parameter in enumerate(self.free.values()):
-            if column not in self._apart and (family := family_of(parameter.density)):
+            if column not in {*self._apart, *self._dependent} and (family := family_of(parameter.density)):
                 name, arguments = family
                 families[name].append((column, arguments))
         for name, members in families.items():
@@ -105,7 +113,16 @@ class ParameterSpace:
             total = total + prior.log_density(u[..., column])
         for columns, density in self._groups:
             total = total + density.log_prob(values[..., columns]).sum(-1)
+        if self._dependent:
+            rows = values.reshape(-1, len(self))
+            by_name = self._by_name(rows)
+            for column, parameter in self._dependent.items():
+                parents = {name: by_name[name] for name in parameter.drawn}
+                total = total + parameter.log_density_given(parents, rows[:, column]).view(total.shape)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def _by_name(self, values: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self.parameters, self.complete(values).unbind(-1), strict=True))
 
     @on_the_host
     def complete(self, values: Tensor) -> Tensor:
@@ -159,7 +176,7 @@ class ParameterSpace:
             low, high = _ordinary_levels(parameter)
             levels = low + (high - low) * probabilities[:, column].numpy()
             u[:, column] = torch.from_numpy(parameter.unconstrained.table.quantile(levels))
-        return u
+        return self._following_parents(u, probabilities)
 
     def weighted_points(self, source: np.random.Generator, count: int) -> tuple[Tensor, Tensor]:
         """Points that stand for the whole prior, and their weights, which add up to 1.
@@ -175,13 +192,34 @@ class ParameterSpace:
             levels = np.where(doubled < 1, doubled, low + (high - low) * (doubled - 1))
             weights /= 1 + ((low <= levels) & (levels <= high)) / (high - low)
             u[:, column] = torch.from_numpy(parameter.unconstrained.table.quantile(levels))
-        return u, u.new_tensor(weights / weights.sum())
+        return self._following_parents(u, probabilities), u.new_tensor(weights / weights.sum())
 
     def _quantiles(self, probabilities: Tensor) -> Tensor:
         values = torch.empty_like(probabilities)
         for column, parameter in enumerate(self.free.values()):
             values[:, column] = parameter.quantile(probabilities[:, column])
+        return self._with_dependents_drawn(values, probabilities)
+
+    def _with_dependents_drawn(self, values: Tensor, probabilities: Tensor) -> Tensor:
+        """Each comes after its parents."""
+        waiting = {self.names[column]: column for column in self._dependent}
+        while waiting:
+            name = next(
+                name for name, n in waiting.items() if waiting.keys().isdisjoint(self._dependent[n].drawn)
+            )
+            column = waiting.pop(name)
+            parameter = self._dependent[column]
+            values[:, column] = parameter.quantile_given(self._by_name(values), probabilities[:, column])
         return values
+
+    def _following_parents(self, u: Tensor, probabilities: Tensor) -> Tensor:
+        """Once the points of vague priors have been moved."""
+        if self._dependent and self._vague:
+            columns = list(self._dependent)
+            u[:, columns] = self.unconstrain(self._with_dependents_drawn(self.constrain(u), probabilities))[
+                :, columns
+            ]
+        return u
 
     def escaped(self, values: np.ndarray) -> bool:
         """Have most of these points [count, free] run so far under a flat prior that none will return?"""

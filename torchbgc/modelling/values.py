@@ -6,6 +6,7 @@ a node of the graph, which behaves as one. Both are annotated as `Tensor`.
 
 from collections.abc import Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from torchbgc.errors import ModelError, unknown
@@ -42,3 +43,22 @@ class WatchedValues(Values):
     def __getattr__(self, name: str) -> Tensor:
         self._read.add(name)
         return self._values[name]
+
+
+class OverlaidValues(Values):
+    """Other values, with some changes."""
+
+    def __init__(self, values: Values, changes: Changes) -> None:
+        super().__init__(changes)
+        self._values = values
+
+    def __getattr__(self, name: str) -> Tensor:
+        return self._values[name]
+
+
+def precision_of(v: Values) -> torch.dtype | None:
+    """That of the run, or None while it is traced. Only its times may have a finer one."""
+    while isinstance(v, WatchedValues | OverlaidValues):
+        v = v._values
+    dtypes = {value.dtype for value in vars(v).values() if isinstance(value, Tensor)}
+    return torch.float32 if torch.float32 in dtypes else next(iter(dtypes), None)

@@ -18,6 +18,7 @@ class Algae(Model):
     """Algae, zooplankton and phosphorus in a lake: a deterministic ODE (Laine's MCMC toolbox)."""
 
     source = "algae"
+    time_unit = "day"
     parameters = {
         "mumax": Parameter(Flat(), "d-1", "maximum growth rate", value=0.5, lower=0),
         # With the source's flat prior, rhoa and mumax have a tail so long that they have no mean.

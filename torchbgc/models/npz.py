@@ -23,6 +23,7 @@ class NPZ(Model):
     """NPZ with a wandering nutrient flux, seen through chlorophyll. Any parameter can drift."""
 
     source = "npz"
+    time_unit = "day"
     parameters = {
         "mu": _positive(2.0, 0.5, "d-1", "maximum growth rate"),
         "k": _positive(0.5, 0.5, NITROGEN, "half-saturation of growth"),

@@ -3,6 +3,8 @@
 Equation numbers are those of Ecological Applications 23, 679-698.
 """
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
@@ -10,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchbgc.data.climatology import STATION_PAPA, Climatology
+from torchbgc.errors import InputError
 from torchbgc.modelling.base import Forcing, Model, State
 from torchbgc.modelling.drift import Autoregressive
 from torchbgc.modelling.noise import Noise
@@ -35,6 +38,14 @@ _ZOOPLANKTON = {
     "m_Q": (0.01, 1.0, "m3 (mg N)-1 d-1", "quadratic zooplankton mortality", "muZmQ"),
 }
 _RATES = _PHYTOPLANKTON | _ZOOPLANKTON
+#: The days over which the rates of each community drift.
+_TAU_P, _TAU_Z = 10, 30
+_OUTPUTS = {
+    "primary_production": State("mg C m-3 d-1", "net primary production"),
+    "grazing": State(f"{NITROGEN} d-1", "grazing of phytoplankton"),
+    "export": State("mg N m-2 d-1", "detritus that sinks out of the mixed layer"),
+    "N_to_C": State("mg N (mg C)-1", "N:C ratio of phytoplankton"),
+}
 _AT_START = {"N": 175.0, "P": 2.0, "Z": 4.0, "D": 3.0, "Chla": 0.6}
 _ALIASES = {
     "N": ("nitrate", "NO3", "DIN", "nitrat", "nit"),
@@ -63,6 +74,7 @@ class NPZD(Model):
     """Stochastic NPZD in a mixed layer, with nine drifting rates (Parslow et al. 2013)."""
 
     source = "npzd"
+    time_unit = "day"
     parameters = {
         "K_W": _inferred(0.03, 0.2, "m-1", "light attenuation by water", "Kw"),
         "a_Ch": _inferred(0.04, 0.3, "m2 (mg Chla)-1", "light attenuation by chlorophyll", "KCh"),
@@ -94,8 +106,8 @@ class NPZD(Model):
         "E": State("mol photons m-2 d-1", "mean light in the mixed layer"),
     }
     drifting = {
-        **{name: Autoregressive(10, row[1], "PDF", f"mu_{name}") for name, row in _PHYTOPLANKTON.items()},
-        **{name: Autoregressive(30, row[1], "ZDF", f"mu_{name}") for name, row in _ZOOPLANKTON.items()},
+        **{name: Autoregressive(_TAU_P, row[1], "PDF", f"mu_{name}") for name, row in _PHYTOPLANKTON.items()},
+        **{name: Autoregressive(_TAU_Z, row[1], "ZDF", f"mu_{name}") for name, row in _ZOOPLANKTON.items()},
     }
     forcing = {
         "temperature": Forcing(
@@ -132,6 +144,29 @@ class NPZD(Model):
         "psi": Forcing("m d-1", "deepening of the mixed layer", change_of="mld"),  # eq. 44
     }
     observed = {name: LogNormalError(f"sigma_{name}", aliases=_ALIASES[name]) for name in _AT_START}
+    observable = {name: LogNormalError(f"sigma_{name}") for name in (*_RATES, *_OUTPUTS)}
+    output_info = _OUTPUTS
+    tau_P: float = _TAU_P
+    tau_Z: float = _TAU_Z
+
+    def __init__(self, tau_P: float = _TAU_P, tau_Z: float = _TAU_Z) -> None:
+        """The days over which the rates of phytoplankton drift, and those of zooplankton and detritus."""
+        for option, tau, rates in (("tau_P", tau_P, _PHYTOPLANKTON), ("tau_Z", tau_Z, _ZOOPLANKTON)):
+            if not (isinstance(tau, int | float) and 0 < tau < math.inf):
+                raise InputError(f"{option} must be a positive number of days, not {tau!r}.")
+            if tau != getattr(NPZD, option):
+                setattr(self, option, tau)
+                self.drifting = {
+                    name: replace(drift, tau=tau)
+                    if name in rates and isinstance(drift, Autoregressive)
+                    else drift
+                    for name, drift in self.drifting.items()
+                }
+
+    def _spare_parameters(self) -> Mapping[str, Parameter]:
+        return {
+            f"sigma_{name}": _fixed(0.5, "1", f"log-SD of an observation of {name}") for name in NPZD.observable
+        }
 
     def initial(self, v: Values, noise: Noise) -> Changes:
         x = {name: v[f"{name}_0"] * torch.exp(v.sigma_0 * noise.normal()) for name in _AT_START}
@@ -156,14 +191,20 @@ class NPZD(Model):
     def light_term(self, v: Values) -> Tensor:
         return 1 - torch.exp(-(v.quantum_yield * v.a_Ch) * v.lambda_max * v.E / v.g_max)  # eq. 16
 
+    def _grazing_rate(self, v: Values, Tc: Tensor) -> Tensor:
+        A = (v.Cl_Z / v.I_Z * v.P) ** self.exponent(v)  # eq. 12
+        return Tc * v.I_Z * A / (1 + A)  # eq. 11
+
+    def _growth_rate(self, v: Values, Tc: Tensor) -> Tensor:
+        h_E, h_N = self.light_term(v), self.nutrient_term(v, Tc)
+        return Tc * v.g_max * h_E * h_N / (h_E + _NOT_ZERO + h_N)  # eq. 15
+
     def rates(self, v: Values) -> Changes:
         Tc = self.temperature_factor(v)
-        A = (v.Cl_Z / v.I_Z * v.P) ** self.exponent(v)  # eq. 12
-        gr = Tc * v.I_Z * A / (1 + A)  # eq. 11
+        gr = self._grazing_rate(v, Tc)
         m = self.loss_factor(v) * v.m_Q * v.Z  # eq. 13
         r = self.loss_factor(v) * v.r_D  # eq. 14
-        h_E, h_N = self.light_term(v), self.nutrient_term(v, Tc)
-        g = Tc * v.g_max * h_E * h_N / (h_E + _NOT_ZERO + h_N)  # eq. 15
+        g = self._growth_rate(v, Tc)
         E_Z, f_D = torch.clamp(v.E_Z, max=1), torch.clamp(v.f_D, max=1)
         mixing = (v.kappa + torch.clamp(v.psi, min=0)) / v.mld  # eq. 45
         grazing = gr * v.Z
@@ -186,6 +227,19 @@ class NPZD(Model):
         Tc = self.temperature_factor(v)
         h_E, h_N = self.light_term(v), self.nutrient_term(v, Tc)
         return {"Chla": v.P * (v.lambda_max / v.chi_max) * h_N * Tc / (v.R_N * h_E + _NOT_ZERO + h_N)}  # eq. 19
+
+    def outputs(self, v: Values) -> Changes:
+        if type(self).rates is not NPZD.rates:  # these would not be the subclass's own flows
+            return {}
+        Tc = self.temperature_factor(v)
+        h_E, h_N = self.light_term(v), self.nutrient_term(v, Tc)
+        chi = v.chi_max * (v.R_N * h_E + _NOT_ZERO + h_N) / (h_E + _NOT_ZERO + h_N)  # eq. 18
+        return {
+            "primary_production": self._growth_rate(v, Tc) * v.P / chi,
+            "grazing": self._grazing_rate(v, Tc) * v.Z,
+            "export": v.s_D * v.D,
+            "N_to_C": chi,
+        }
 
 
 class NPZDLibBi(NPZD):

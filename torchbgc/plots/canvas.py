@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from torchbgc.errors import InputError, unknown
+from torchbgc.modelling.time_units import unit_named
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
 
@@ -102,7 +103,7 @@ def time_axis(axis: Axes, times: xr.DataArray) -> None:
         axis.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=9))
         axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
-        axis.set_xlabel("day")
+        axis.set_xlabel(unit_named(times.attrs.get("units", "d")) or "day")
 
 
 def spans_decades(values: np.ndarray, ratio: float) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from torchbgc.results.diagnostics import FEWEST_TO_COMPARE, longest_stay
+from torchbgc.results.vectors import scalars
 
 #: Beyond these, chains give intervals that are wrong, and not merely rough. Sampling aims well inside them.
 TRUSTED_R_HAT, TRUSTED_ESS = 1.05, 100
@@ -92,4 +93,6 @@ def _trace(tree: xr.DataTree) -> np.ndarray:
     """Something that changes whenever a chain moves, as [chains, draws]."""
     if "sample_stats" in tree.children and "log_likelihood_estimate" in tree["sample_stats"].data_vars:
         return tree["sample_stats"].dataset["log_likelihood_estimate"].values
-    return np.sum([draws.values for draws in tree["posterior"].data_vars.values()], axis=0)
+    return np.sum(
+        [draws.values for draws in scalars(tree["posterior"].to_dataset()).data_vars.values()], axis=0
+    )

@@ -8,6 +8,7 @@ import xarray as xr
 from torchbgc.results.groups import quantiles
 from torchbgc.results.storage import check_output, make_folder, replacing
 from torchbgc.results.summary import Summary
+from torchbgc.results.vectors import scalars
 
 _LEVELS = {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.975}
 _GROUPS = ("states", "observable_states", "predictions", "observed_data", "probabilities", "risk", "bottles")
@@ -35,7 +36,7 @@ def _long(group: xr.Dataset) -> pd.DataFrame:
 def export_csv(tree: xr.DataTree, summary: Summary, folder: Path, overwrite: bool) -> list[Path]:
     tables = {name: _long(tree[name].to_dataset()) for name in _GROUPS if name in tree.children}
     if "posterior" in tree.children:
-        tables["posterior"] = tree["posterior"].to_dataset().to_dataframe().reset_index()
+        tables["posterior"] = scalars(tree["posterior"].to_dataset()).to_dataframe().reset_index()
     for name, table in (("summary", summary.table), ("scores", summary.scores)):
         if len(table):
             tables[name] = table.rename_axis("name").reset_index()

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from torchbgc.data.dates import from_days
+from torchbgc.data.calendar import dates_at
 from torchbgc.modelling.priors import Parameter, describe_prior
 from torchbgc.quiet import quietly
+from torchbgc.results.vectors import gathered
 
 Array = Tensor | np.ndarray
 
@@ -59,11 +60,15 @@ def labels(declared: Declared) -> dict[str, str]:
 
 
 def time_axis(
-    dim: str, days: np.ndarray, origin: np.datetime64 | None
+    dim: str, times: np.ndarray, origin: np.datetime64 | None, unit: str = "day"
 ) -> tuple[str, np.ndarray, dict[str, str]]:
     if origin is None:
-        return dim, np.asarray(days, dtype=float), {"units": "d", "long_name": "time"}
-    return dim, from_days(days, origin).astype("datetime64[ns]"), {"long_name": "time"}
+        return (
+            dim,
+            np.asarray(times, dtype=float),
+            {"units": "d" if unit == "day" else unit, "long_name": "time"},
+        )
+    return dim, dates_at(times, origin, unit).astype("datetime64[ns]"), {"long_name": "time"}
 
 
 def parameter_group(
@@ -80,7 +85,8 @@ def parameter_group(
             attributes["improper_start"] = parameter.value
         if parameter.proper or not proper_only:
             variables[name] = (("chain", "draw"), draws[..., column], attributes)
-    return xr.Dataset(variables, DrawAxes.of(*draws.shape[:2]).coordinates if variables else {})
+    group = xr.Dataset(variables, DrawAxes.of(*draws.shape[:2]).coordinates if variables else {})
+    return gathered(group, {name: parameter.part for name, parameter in parameters.items()})
 
 
 def statistics_group(statistics: Mapping[str, np.ndarray]) -> xr.Dataset:

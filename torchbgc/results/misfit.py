@@ -64,6 +64,8 @@ class Compared(NamedTuple):
     error_inferred: bool = False
     #: Where each value was taken, in words.
     places: np.ndarray | None = None
+    #: That of `days`, under a model with another unit of time.
+    unit: str = "day"
 
     @property
     def judged(self) -> np.ndarray:
@@ -155,7 +157,7 @@ def _outside(variable: Compared, which: np.ndarray, how: str) -> str:
     worst = np.flatnonzero(which)[distance[which].argmax()]
     count = int(which.sum())
     lie = "lie" if count > 1 else "lies"
-    when = describe_time(float(variable.days[worst]), variable.origin)
+    when = describe_time(float(variable.days[worst]), variable.origin, variable.unit)
     where = "" if variable.places is None else f" ({variable.places[worst]})"
     beyond = "over " if variable.comparison.score[worst] > 0 else "under "
     value = f"{beyond if variable.censored[worst] else ''}{variable.values[worst]:.4g}"

@@ -18,6 +18,7 @@ from torchbgc.results.export import export_csv
 from torchbgc.results.findings import Findings
 from torchbgc.results.storage import PathLike, check_output, replacing
 from torchbgc.results.summary import Summary, summarise
+from torchbgc.results.vectors import scalars
 from torchbgc.version import VERSION
 
 RESULT_FORMAT = 1
@@ -109,7 +110,7 @@ def values_of_paths(run: Run, group: str, paths: xr.Dataset, names: Sequence[str
     """The draws in a group of parameters that belong to these paths, as [paths, names]."""
     if not names:
         return np.zeros((paths.sizes["chain"] * paths.sizes["draw"], 0))
-    drawn = run[group].sel(chain=paths["chain"], draw=paths["draw"])
+    drawn = scalars(run[group]).sel(chain=paths["chain"], draw=paths["draw"])
     return np.stack([drawn[name].values.ravel() for name in names], 1)
 
 

@@ -13,6 +13,7 @@ import xarray as xr
 from torchbgc.results.checks import chain_checks, chain_problems, failed_members, runaways
 from torchbgc.results.coverage import INHERITED, in_words, stored_checks
 from torchbgc.results.diagnostics import convergence, geweke
+from torchbgc.results.vectors import scalars
 
 #: The methods whose draws are Markov chains, in results that do not say so themselves.
 _FIRST_MCMC = ("pmmh", "dram")
@@ -114,7 +115,7 @@ def _rounded(table: pd.DataFrame) -> pd.DataFrame:
     return table.apply(shown)
 
 
-def stacked(group: xr.DataTree) -> np.ndarray:
+def stacked(group: xr.Dataset) -> np.ndarray:
     """A group of parameters as [chains, draws, parameters]."""
     return np.stack([variable.values for variable in group.data_vars.values()], axis=-1)
 
@@ -125,17 +126,22 @@ def _width(values: np.ndarray) -> float:
     return float(np.log(high / low) if values.min() > 0 else high - low)
 
 
-def _narrowing(tree: xr.DataTree, name: str) -> float:
-    if "prior" not in tree.children or name not in tree["prior"].data_vars:
+def _in_scalars(tree: xr.DataTree, group: str) -> xr.Dataset:
+    return scalars(tree[group].to_dataset()) if group in tree.children else xr.Dataset()
+
+
+def _narrowing(posterior: xr.Dataset, prior: xr.Dataset, name: str) -> float:
+    if name not in prior.data_vars:
         return np.nan
-    after, before = (tree[group].dataset[name].values for group in ("posterior", "prior"))
+    after, before = posterior[name].values, prior[name].values
     shift = 0 if min(after.min(), before.min()) > 0 else max(after.max(), before.max())
     return _width(after - shift) / _width(before - shift)
 
 
 def _parameter_table(tree: xr.DataTree, markov_chains: bool) -> pd.DataFrame:
-    names = list(map(str, tree["posterior"].data_vars))
-    draws = stacked(tree.children["posterior"])
+    posterior, prior, truth = (_in_scalars(tree, group) for group in ("posterior", "prior", "truth"))
+    names = list(map(str, posterior.data_vars))
+    draws = stacked(posterior)
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     with np.errstate(over="ignore"):  # the SD under a vague prior can pass the largest float
         sd = draws.std((0, 1))
@@ -145,16 +151,14 @@ def _parameter_table(tree: xr.DataTree, markov_chains: bool) -> pd.DataFrame:
         for column in ("estimate", "standard_error"):
             table[column] = tree["estimate"][column].values
     else:
-        table["sd/prior"] = [_narrowing(tree, name) for name in names]
+        table["sd/prior"] = [_narrowing(posterior, prior, name) for name in names]
     if markov_chains:
         table = table.assign(**convergence(draws))
         with np.errstate(all="ignore"):
             table["tau"] = draws[..., 0].size * (table["mcse"] / table["sd"]) ** 2
         table["geweke"] = geweke(draws)
     if "truth" in tree.children:
-        table["truth"] = [
-            float(tree["truth"][name]) if name in tree["truth"].data_vars else np.nan for name in names
-        ]
+        table["truth"] = [float(truth[name]) if name in truth.data_vars else np.nan for name in names]
         table["covered"] = (table["2.5%"] <= table["truth"]) & (table["truth"] <= table["97.5%"])
     return table
 
@@ -192,7 +196,7 @@ def _judge_posterior(tree: xr.DataTree, summary: Summary) -> None:
     flat = [str(name) for name, draws in tree["posterior"].items() if "improper_start" in draws.attrs]
     if flat and not is_forecast:
         summary.checks.append("runaways")
-    lost = runaways(tree["posterior"].to_dataset())
+    lost = runaways(_in_scalars(tree, "posterior"))
     if lost:
         if is_forecast:
             return

@@ -1,1 +1,1 @@
-"""Runge-Kutta tableaus and step control."""
+"""Runge-Kutta and Rosenbrock methods, and step control."""

@@ -1,12 +1,13 @@
 """What a solver integrates: the rates over one stretch of time, with all but their own states held."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchbgc.kernels.graph import Node
 from torchbgc.modelling.equations import Equations, Point
+from torchbgc.modelling.special import widened
 from torchbgc.modelling.switches import Switch
 from torchbgc.modelling.values import Row
 
@@ -36,6 +37,10 @@ class Interval:
     def tick(self) -> Tensor:
         """A few last places of `now`. On a Julian axis that is under a thousandth of a second."""
         return in_precision_of(self.duration, 4 * torch.finfo(torch.float64).eps * abs(self.ends))
+
+    def in_float64(self) -> "Interval":
+        x, p, held = ([widened(one, self.duration) for one in row] for row in (self.x, self.p, self.held))
+        return replace(self, x=x, p=p, held=held, duration=widened(self.duration, self.duration))
 
     def rates(self, y: Row, elapsed: Tensor, switches: list[Switch] | None = None) -> list[Tensor]:
         x, f = self._point(y, elapsed)

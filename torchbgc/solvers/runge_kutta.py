@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torchbgc.kernels.graph import Node
+from torchbgc.kernels.in_turn import Next
 from torchbgc.modelling.values import Row
 from torchbgc.solvers.tableaus import Tableau
 
-#: The slopes at some states, a given share of the way through the step.
-Rates = Callable[[Row, float], list[Tensor]]
+#: It takes so many stages in turn. `Next` gives each one's states, its time and whatever else it needs. The
+#: last function makes its result, from the rates there and that rest.
+Stages = Callable[[int, Next, Callable[[Row, Row], Row]], list[Row]]
 
 
 class Trial(NamedTuple):
@@ -36,19 +38,30 @@ def _combination(weights: Sequence[float], slopes: Sequence[Tensor]) -> tuple[fl
     return factor, total
 
 
-def runge_kutta(tableau: Tableau, rates: Rates, y: Row, h: Tensor, guard_weight: float = 0.0) -> Trial:
+def runge_kutta(
+    tableau: Tableau,
+    take: Stages,
+    y: Row,
+    h: Tensor,
+    time_at: Callable[[float], Tensor],
+    guard_weight: float = 0.0,
+) -> Trial:
     def increment(weights: Sequence[float], slopes: Sequence[Tensor]) -> Tensor:
         factor, total = _combination(weights, slopes)
         # The copy keeps the graph from regrouping this by where `h` was made, so that all kernels round alike.
         return (factor * h) * (total.graph.copy(total) if isinstance(total, Node) else total)
 
     times = tableau.times
-    stages = [rates(y, 0.0)]
-    for weights, time in zip(tableau.stages, times[1:], strict=True):
-        point = [start + increment(weights, slopes) for start, *slopes in zip(y, *stages, strict=True)]
-        stages.append(rates(point, time))
 
-    trial = Trial([], [], stages[0], stages[times.index(1)])
+    def point_after(earlier: Sequence[Row]) -> Row:
+        point = y
+        if earlier:
+            weights = tableau.stages[len(earlier) - 1]
+            point = [start + increment(weights, slopes) for start, *slopes in zip(y, *earlier, strict=True)]
+        return [*point, time_at(times[len(earlier)])]
+
+    stages = take(len(times), point_after, lambda slopes, _: slopes)
+    trial = Trial([], [], list(stages[0]), list(stages[times.index(1)]))
     for slopes in zip(*stages, strict=True):  # state by state, so that a kernel loads each slope once
         error = abs(increment(tableau.error, slopes))
         if tableau.guard and guard_weight:

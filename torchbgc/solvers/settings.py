@@ -8,6 +8,7 @@ from torchbgc.errors import InputError, require_tolerances, unknown
 from torchbgc.modelling.base import NEGLIGIBLE
 from torchbgc.solvers.tableaus import TABLEAUS
 
+ROSENBROCK = "rosenbrock"
 TORCHDIFFEQ = tuple(f"torchdiffeq:{name}" for name in ("dopri5", "dopri8", "bosh3", "adaptive_heun", "rk4"))
 USUAL_RTOL = 1e-3
 #: In its place for a model with no process noise, whose errors add up along its whole path.
@@ -25,8 +26,9 @@ class Solver:
     max_attempts: int = 100_000
 
     def __post_init__(self) -> None:
-        if self.method not in (*TABLEAUS, *TORCHDIFFEQ):
-            raise InputError(unknown("solver", self.method, [*TABLEAUS, *TORCHDIFFEQ]))
+        known = [*TABLEAUS, ROSENBROCK, *TORCHDIFFEQ]
+        if self.method not in known:
+            raise InputError(unknown("solver", self.method, known))
         require_tolerances(self.rtol, self.atol)
 
     def in_precision(self, precision: torch.finfo, last_places: float) -> "Solver":

@@ -4,7 +4,7 @@ A back end loops while any member is `unsettled`: `attempt`, `rescue` if any is 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import and_, or_
 from typing import NamedTuple, cast
@@ -13,13 +13,16 @@ import torch
 from torch import Tensor
 
 from torchbgc.kernels.graph import Node
+from torchbgc.kernels.in_turn import Next, in_turn
 from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.special import narrowed, widened
 from torchbgc.modelling.switches import Switch
 from torchbgc.modelling.values import Row
+from torchbgc.solvers import rosenbrock
 from torchbgc.solvers.interval import Interval
 from torchbgc.solvers.rounding import evenly_spread, sum_without_bias
 from torchbgc.solvers.runge_kutta import Trial, runge_kutta
-from torchbgc.solvers.settings import USUAL_RTOL, Solver
+from torchbgc.solvers.settings import ROSENBROCK, USUAL_RTOL, Solver
 from torchbgc.solvers.tableaus import TABLEAUS
 
 #: The next step aims this far below the largest that the error allows, so that few are rejected.
@@ -45,6 +48,9 @@ _SHARE_IF_EMPTY = 1e-3
 #: Derivatives jump at a switch, by an amount that takes the step across it to be an instant. It is this much
 #: shorter than rtol times the model's step.
 _INSTANT = 1e-3
+#: Five copies of rates with more operations would be slow to compile, and overflow the cache of instructions.
+#: A Rosenbrock stage is about so many times as long as its rates.
+_LONG_RATES, _LONGER_IF_IMPLICIT = 500, 3
 
 
 class Position(NamedTuple):
@@ -84,17 +90,55 @@ class Attempt(NamedTuple):
         return y, torch.where(self.accepted, self.elapsed, self.start.elapsed)
 
 
+class _Stages:
+    """It takes the stages of one attempt, and keeps the branches that they met."""
+
+    def __init__(self, interval: Interval, as_a_loop: bool) -> None:
+        self._interval = interval
+        self._as_a_loop = as_a_loop
+        self.branches: list[Row] = []
+
+    def __call__(self, count: int, arguments_after: Next, result_of: Callable[[Row, Row], Row]) -> list[Row]:
+        equations = self._interval.equations
+        size = len(equations.integrated)
+        own = slice(None)
+
+        def stage(arguments: Row) -> Row:
+            nonlocal own
+            switches: list[Switch] = []
+            rates = self._interval.rates(
+                arguments[:size], arguments[size], switches if equations.switching else None
+            )
+            result = result_of(rates, arguments[size + 1 :])
+            own = slice(len(result))
+            return [*result, *(switch.branch for switch in switches)]
+
+        found = in_turn(
+            count, lambda earlier: arguments_after([one[own] for one in earlier]), stage, self._as_a_loop
+        )
+        self.branches = [one[own.stop :] for one in found]
+        return [one[own] for one in found]
+
+
+def has_long_stages(equations: Equations, solver: Solver) -> bool:
+    """Whether a kernel is to hold one copy of the rates, and loop over the stages."""
+    operations = equations.operations_in_rates * 3**equations.order
+    return operations * (_LONGER_IF_IMPLICIT if solver.method == ROSENBROCK else 1) > _LONG_RATES
+
+
 class Stepper:
     def __init__(self, interval: Interval, solver: Solver) -> None:
         self.interval = interval
         self.equations = interval.equations
-        self.tableau = TABLEAUS[solver.method]
+        #: None stands for the Rosenbrock method.
+        self.tableau = TABLEAUS.get(solver.method)
+        self.order = self.tableau.order if self.tableau else rosenbrock.ORDER
         self.dt = interval.duration
         self.single = self.dt.dtype in ("f32", torch.float32)
         self.precision = torch.finfo(torch.float32 if self.single else torch.float64)
         self.solver = solver.in_precision(self.precision, last_places=0.5)
         self.positive = [self.equations.positive[n] for n in self.equations.integrated]
-        self.guard_weight = _GUARD * (self.solver.rtol / USUAL_RTOL) ** (1 - _GUARD_ORDER / self.tableau.order)
+        self.guard_weight = _GUARD * (self.solver.rtol / USUAL_RTOL) ** (1 - _GUARD_ORDER / self.order)
         self.across_a_switch = _longest_across_a_switch(self.equations, self.solver.rtol)
         self.longest = longest_step(self.equations.model.step, solver.rtol, self.equations.timed)
 
@@ -108,21 +152,30 @@ class Stepper:
         last = at.h >= self.dt - at.elapsed
         h = torch.where(last, self.dt - at.elapsed, at.h)
         reached = torch.where(last, self.dt, at.elapsed + h)
-        seen: list[list[Switch]] = []
 
-        def rates(y: Row, share: float) -> list[Tensor]:
-            seen.append([])
-            time = reached if share == 1 else at.elapsed + share * h
-            return self.interval.rates(y, time, seen[-1] if self.equations.switching else None)
+        def time_at(share: float) -> Tensor:
+            return reached if share == 1 else at.elapsed + share * h
 
-        trial = runge_kutta(self.tableau, rates, at.y, h, self.guard_weight)
+        trial, branches = self._trial(at.y, h, time_at)
         new = self._moved(at.y, trial.change, count)
         switched = None
         if self.equations.switching:
-            switched = _any_switch([*seen, self.interval.switches(new, reached)])
+            switched = _any_switch([*branches, [one.branch for one in self.interval.switches(new, reached)]])
         errors = [self._error(n, at.y, new, trial, h, switched) for n in self.equations.controlled]
         accepted = self.accepts(at, new, errors)
         return Attempt(at._replace(h=h), trial.slope_at_start, new, reached, errors, accepted, switched)
+
+    def _trial(self, y: Row, h: Tensor, time_at: Callable[[float], Tensor]) -> tuple[Trial, list[Row]]:
+        """With the branch of each switch at each stage."""
+        as_a_loop = has_long_stages(self.equations, self.solver)
+        if self.tableau:
+            stages = _Stages(self.interval, as_a_loop)
+            return runge_kutta(self.tableau, stages, y, h, time_at, self.guard_weight), stages.branches
+        wide = self.interval.in_float64()
+        stages = _Stages(wide, as_a_loop)
+        y = [widened(one, h) for one in y]
+        trial = rosenbrock.rosenbrock(wide, stages, y, widened(h, h), lambda share: widened(time_at(share), h))
+        return Trial(*([narrowed(one, h) for one in row] for row in trial)), stages.branches
 
     def accepts(self, start: Position, new: Row, errors: Sequence[Error]) -> Tensor:
         return self.is_accurate(new, errors) & (start.elapsed < self.dt)
@@ -187,8 +240,7 @@ class Stepper:
         if self.equations.order:
             y = self._with_jumps(tried, y, elapsed)
         worst = reduce(_greatest, _ratios(tried.errors))
-        order = self.tableau.order
-        root = torch.sqrt(torch.sqrt(worst)) if order == 4 else worst ** (1 / order)
+        root = torch.sqrt(torch.sqrt(worst)) if self.order == 4 else worst ** (1 / self.order)
         factor = torch.clamp(_SAFETY / root, _MOST_SHRINKING, _MOST_GROWTH)
         explained = tried.accepted | (worst > 1)  # and otherwise a state was negative or NaN
         h = tried.start.h * torch.where(explained, factor, _MOST_SHRINKING)
@@ -275,17 +327,17 @@ def _greatest(a: Tensor, b: Tensor) -> Tensor:
     return torch.where(a > b, a, b)
 
 
-def _any_switch(stages: Sequence[Sequence[Switch]]) -> Tensor | None:
+def _any_switch(stages: Sequence[Row]) -> Tensor | None:
     """Whether any switch differs between the first stage and another.
 
     One that is held is the same node in all.
     """
     first, *others = stages
     changes = [
-        switch.branch != at_first.branch
+        branch != at_first
         for other in others
-        for switch, at_first in zip(other, first, strict=True)
-        if switch.branch is not at_first.branch
+        for branch, at_first in zip(other, first, strict=True)
+        if branch is not at_first
     ]
     return cast(Tensor, reduce(or_, changes)) if changes else None
 

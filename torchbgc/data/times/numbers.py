@@ -17,15 +17,24 @@ from torchbgc.data.dates import (
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Column, Table, plain
 from torchbgc.data.times.calendars import days_per_unit, decode_cf
+from torchbgc.data.times.parts import DAYS_OF_YEAR
 from torchbgc.data.times.record import Times
 from torchbgc.errors import InputError
+from torchbgc.modelling.time_units import DAYS_IN, unit_named
 
 DATE_NAMES = (
     *("datetime", "timestamp", "date", "datum", "fecha", "sampledate"),
     *("isodatetimeutc", "dateutc", "datetimeutc"),
 )
 _DAYS_IN = {"d": 1, "day": 1, "h": 1 / 24, "hr": 1 / 24, "hour": 1 / 24, "min": 1 / 1440, "minute": 1 / 1440}
-_DAYS_IN |= {"s": 1 / 86400, "sec": 1 / 86400, "second": 1 / 86400, "week": 7, "tage": 1}
+_DAYS_IN |= {
+    "s": 1 / 86400,
+    "sec": 1 / 86400,
+    "second": 1 / 86400,
+    "week": 7,
+    "tage": 1,
+    "month": DAYS_IN["month"],
+}
 #: Excel's number for 1 January 1904.
 _EXCEL_1904 = 1462
 #: The numbers of dates from about 1600 to 2200 as yyyymmdd, and from 1927 to 2064 in Excel.
@@ -120,7 +129,11 @@ def numeric_times(table: Table, column: Column, reading: Reading, is_date: bool)
         return _excel(table, column)
     scale = 7 if name == "week" else _DAYS_IN.get(units) or _DAYS_IN.get(units.removesuffix("s"))
     if scale:
-        return with_precision(Times(values * scale, False, (column,)), column.resolution * scale, table)
+        unit = "week" if name == "week" else unit_named(units)
+        times = Times(
+            values * scale, False, (column,), counts=values if unit else values * scale, unit=unit or "day"
+        )
+        return with_precision(times, column.resolution * scale, table)
     order = stated_order(Column(column.name, None, stated)) or (
         "ymd" if _within(known, _PACKED_DATES) else None
     )
@@ -133,7 +146,7 @@ def numeric_times(table: Table, column: Column, reading: Reading, is_date: bool)
     if order:
         return dates(_unpacked(values, order))
     if name in ("year", "decimalyear", "yeardecimal", "decyear") or units in ("year", "years", "yr"):
-        return _decimal_years(column, values)
+        return _years(column, values)._replace(counts=values, unit="year")
     if is_date and reading.date_order:
         return dates(_unpacked(values, reading.date_order))
     if _within(known, MATLAB_DATES) and (not is_date or _unpacked_or_none(known, "ymd") is None):
@@ -174,7 +187,11 @@ def _sensible(days: np.ndarray) -> np.ndarray:
     return days
 
 
-def _decimal_years(column: Column, values: np.ndarray) -> Times:
+def _years(column: Column, values: np.ndarray) -> Times:
+    """Those of the calendar, unless they run from near 0 to beyond what two digits hold."""
+    known = column.known()
+    if len(known) and known.min() < 1000 and (known.max() >= 100 or known.min() < 0) and known.max() < 1900:
+        return Times(values * DAYS_IN["year"], False, (column,), "years")
     one = np.ones_like(values)
     first, following = (from_parts(np.floor(values) + later, one, one) for later in (0, 1))
     days = first + (following - first) * (values % 1)
@@ -190,7 +207,9 @@ def _plain_days(table: Table, column: Column, values: np.ndarray) -> Times:
         and not table.is_stored
         and (units == "excel" or (values % 1 > 0).any())
     )
-    return Times(values, False, (column,), cautions=cautions)
+    name = plain(column.name)
+    unit = "day" if name in DAYS_OF_YEAR else unit_named(name)
+    return Times(values, False, (column,), cautions=cautions, counts=values, unit=unit)
 
 
 def with_precision(times: Times, resolution: float, table: Table) -> Times:

@@ -20,3 +20,6 @@ class Times(NamedTuple):
     could_be_days: bool = False
     #: What a run should warn of.
     cautions: tuple[str, ...] = ()
+    #: If one column counts the time: its own numbers, and their unit if its name or its units give one.
+    counts: np.ndarray | None = None
+    unit: str | None = None

@@ -68,8 +68,10 @@ class _TensorHost:
     def first_row(self, segment: Count) -> Count:
         return self._propagator.timeline.rows_after(segment).start
 
-    def observed(self, row: Count, column: int) -> tuple[Count, Tensor]:
-        return int(self._propagator.timeline.kinds[row, column]), self._propagator.values[row, column]
+    def observed(self, row: Count, column: int) -> tuple[Count, Tensor, Sequence[Tensor]]:
+        propagator = self._propagator
+        kind = int(propagator.timeline.kinds[row, column])
+        return kind, propagator.values[row, column], list(propagator.details[row, column])
 
     def narrowed(self, value: Tensor) -> Tensor:
         return value.to(self._parameters.dtype)

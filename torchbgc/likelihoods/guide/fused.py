@@ -19,7 +19,7 @@ from torchbgc.likelihoods.guide.sketch import Stances
 from torchbgc.likelihoods.guide.store import Store
 from torchbgc.likelihoods.guide.sweeps import Order, Sweeps, Swept, exported_size, solver_for_sigma_points
 from torchbgc.solvers.stepping import is_sound
-from torchbgc.systems.box.block import Block
+from torchbgc.systems.box.block import Block, details_at
 from torchbgc.systems.box.fused import FusedPropagator
 from torchbgc.systems.box.steering import Draws, GuideLayout
 
@@ -122,9 +122,10 @@ class _KernelHost:
     def first_row(self, segment: Count) -> Count:
         return self.k.buffer("first_rows", "i64")[segment]
 
-    def observed(self, row: Count, column: int) -> tuple[Count, Tensor]:
+    def observed(self, row: Count, column: int) -> tuple[Count, Tensor, Sequence[Tensor]]:
         entry = row * len(self._equations.observations) + column
-        return self.k.buffer("kinds", "i64")[entry], self.k.buffer("values")[entry]
+        details = details_at(self.k, self._equations, row, column)
+        return self.k.buffer("kinds", "i64")[entry], self.k.buffer("values")[entry], details
 
     def narrowed(self, value: Tensor) -> Tensor:
         return self.k.constant(value).cast(self.k.real)

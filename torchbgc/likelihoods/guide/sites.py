@@ -40,7 +40,7 @@ class Fitted(NamedTuple):
 def gaussian_in(observation: Observation, name: str, logarithmic: bool) -> NormalError | None:
     """The observation, if its error is Gaussian in its state's coordinate."""
     error = as_gaussian(observation)
-    if error is None or type(error).spread is not NormalError.spread or error.size == name:
+    if error is None or type(error).spread is not NormalError.spread or name in error.settings.values():
         return None
     scale = LogNormalError if logarithmic else NormalError
     return error if type(error).to_normal is scale.to_normal else None

@@ -81,8 +81,8 @@ class Host(Protocol):
     def first_row(self, segment: Count) -> Count:
         """The first row that is weighed after this segment, or after a later one."""
 
-    def observed(self, row: Count, column: int) -> tuple[Count, Tensor]:
-        """The kind of an entry of the table of observations, and its value in the run's precision."""
+    def observed(self, row: Count, column: int) -> tuple[Count, Tensor, Row]:
+        """The kind of an entry of the table of observations; and its value and details, in the run's precision."""
 
     def narrowed(self, value: Tensor) -> Tensor:
         """In the run's precision."""
@@ -222,11 +222,11 @@ class Sweeps:
             sites = self.store.sites(self.bench, self.host.segments, row).fill(lambda: 0.0)
             total = self.bench.full(1, 1, 0.0)
             for column, name, coordinate in self._variables():
-                kind, y = self.host.observed(row, column)
+                kind, y, details = self.host.observed(row, column)
                 for wanted in np.intersect1d(KINDS, self._kinds[:, column]).tolist():
                     for _ in self.bench.only_if(kind == wanted):
                         with self.bench.routine():
-                            site, log_density = self._fitted(name, coordinate, y, wanted)
+                            site, log_density = self._fitted(name, coordinate, y, details, wanted)
                             algebra.correct(self.law, coordinate, site)
                             total[0, 0] = total[0, 0] + log_density
                             for place, value in enumerate(site):
@@ -237,9 +237,10 @@ class Sweeps:
         """The column, the name and the coordinate of each that has any data."""
         for column, name in enumerate(self.equations.observations):
             if self._kinds[:, column].any():
-                yield column, name, self.coordinates.places.index(self.equations.states.index(name))
+                state = self.equations.states.index(self.equations.observed_state[name])
+                yield column, name, self.coordinates.places.index(state)
 
-    def _fitted(self, name: str, coordinate: int, y: Tensor, kind: int) -> Fitted:
+    def _fitted(self, name: str, coordinate: int, y: Tensor, details: Row, kind: int) -> Fitted:
         """Any other state that the observation reads is held at its mean."""
         host = self.host
         u = [host.narrowed(entry) for entry in self.law.mean.entries()]
@@ -249,13 +250,13 @@ class Sweeps:
 
         error = gaussian_in(self.equations.observations[name], name, self.coordinates.logarithmic[coordinate])
         if error is not None and kind == MEASURED:
-            _, state, v = self.equations.predict(name, x, host.p)
+            _, state, v = self.equations.predict(name, x, host.p, details)
             return exact_site(error, host.widened(y), host.widened(error.spread(v, state)), mean, variance)
 
         def log_density(at: Tensor) -> Tensor:
             moved = list(x)
             moved[self.coordinates.places[coordinate]] = self.coordinates.state(coordinate, host.narrowed(at))
-            prediction = self.equations.predict(name, moved, host.p)
+            prediction = self.equations.predict(name, moved, host.p, details)
             return host.widened(prediction.log_term(y, kind))
 
         return matched_site(self.bench, log_density, mean, variance)

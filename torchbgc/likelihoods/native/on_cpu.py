@@ -15,6 +15,7 @@ from torchbgc.kernels.program import Program
 from torchbgc.kernels.target import Kernel
 from torchbgc.likelihoods.native.rows import Ledger, Mover, summarise
 from torchbgc.likelihoods.native.work import Job, Work
+from torchbgc.solvers.stepping import has_long_stages
 from torchbgc.systems.box.fused import WORTH_THREADS, FusedPropagator
 
 #: Each set's counters: the rows that are ready to go on from, and the shares that are done.
@@ -30,8 +31,10 @@ _SHORTEST_SHARE = 500
 
 
 def filter_kernel(propagator: FusedPropagator, particles: int) -> Kernel:
-    """Stages pay only where the CPU can overlap one block with another."""
-    in_tiles = particles > propagator.target.lanes
+    """Stages pay only where the CPU can overlap one block with another, which it cannot across a loop."""
+    in_tiles = particles > propagator.target.lanes and not has_long_stages(
+        propagator.equations, propagator.solver
+    )
     return propagator.kernel(f"filter {in_tiles}", lambda k: write_pass(k, propagator, in_tiles), in_tiles)
 
 

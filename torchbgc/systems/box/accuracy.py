@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbgc.errors import warnings_so_far
 from torchbgc.modelling.base import NEGLIGIBLE
 from torchbgc.results.findings import Findings
-from torchbgc.systems.box import reference
+from torchbgc.solvers.settings import ROSENBROCK
+from torchbgc.systems.box import reference, stiffness
 from torchbgc.systems.box.reference import Errors, Runs
 from torchbgc.systems.box.system import BoxSystem
 
@@ -52,7 +54,19 @@ def solver_findings(
     runs = Runs(parameters[chosen], keys[chosen], None if start is None else start[chosen], particles)
     paths = system.propagator.paths(*runs)
     judge = _of_single_steps if system.noise_size else _of_whole_paths
-    return judge(system, runs, paths, with_data)
+    return judge(system, runs, paths, with_data) + _late_stiffness(system, runs, paths)
+
+
+def _late_stiffness(system: BoxSystem, runs: Runs, paths: Tensor) -> Findings:
+    """One that did not show at the typical parameters, from the start."""
+    solver = system.propagator.solver
+    if solver.method == ROSENBROCK or any(" is stiff: " in message for message in warnings_so_far()):
+        return Findings()
+    parameters = runs.parameters.repeat_interleave(runs.particles, 0)
+    found = stiffness.along(system.equations, system.timeline, parameters, paths)
+    if not found.is_stiff(system.equations):
+        return Findings()
+    return Findings(notes=[f"{found.described(system.equations)} {stiffness.advice(solver)}."])
 
 
 def _of_whole_paths(system: BoxSystem, runs: Runs, paths: Tensor, with_data: bool) -> Findings:
@@ -111,7 +125,9 @@ def _log_likelihood(system: BoxSystem, parameters: Tensor, paths: Tensor) -> Ten
     total = parameters.new_zeros(len(parameters))
     for name, series in timeline.observations.items():
         states = paths[timeline.segments[name]].double().unbind(1)
-        prediction = system.equations.predict(name, states, parameters.T.unbind())
+        prediction = system.equations.predict(
+            name, states, parameters.T.unbind(), series.details_like(parameters)
+        )
         values = parameters.new_tensor(series.values)[:, None]
         censored = torch.tensor(series.censored)[:, None] if series.censored.any() else None
         above = None if series.above is None else torch.tensor(series.above)[:, None]

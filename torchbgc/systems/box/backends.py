@@ -22,12 +22,12 @@ def make_propagator(
         raise InputError("Steps times states must be below 2**31. Shorten the run with --start and --end.")
     if solver.method in TORCHDIFFEQ:
         target = target.without_kernels()
-    target = target.able_to(lambda k: _trace(equations, k))
+    target = target.able_to(lambda k: _trace(equations, timeline, k))
     kind = FusedPropagator if target.backend == "fused" else EagerPropagator
     return kind(equations, timeline, solver, target)
 
 
-def _trace(equations: Equations, k: Program) -> None:
+def _trace(equations: Equations, timeline: Timeline, k: Program) -> None:
     """Run all that a kernel would, on nodes."""
     sizes = map(len, (equations.states, equations.parameters, equations.forcing))
     x, p, f = ([k.buffer("any")[n] for n in range(size)] for size in sizes)
@@ -35,5 +35,6 @@ def _trace(equations: Equations, k: Program) -> None:
     for name, observation in equations.observations.items():
         prediction = equations.predict(name, x, p)
         prediction.log_prob(x[0])
-        if observation.has_cdf:
-            prediction.log_cdf(x[0])
+        if observation.has_cdf and timeline.observations[name].censored.any():
+            prediction.log_below(x[0])
+            prediction.log_survival(x[0])

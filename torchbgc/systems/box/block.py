@@ -15,6 +15,7 @@ from torchbgc.kernels.graph import Node
 from torchbgc.kernels.matrices import Count
 from torchbgc.kernels.members import Members
 from torchbgc.kernels.philox import CounterNoise, Stream
+from torchbgc.kernels.program import Program
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.observation import KINDS
 from torchbgc.modelling.values import Row
@@ -24,6 +25,13 @@ from torchbgc.solvers.settings import Solver
 from torchbgc.solvers.stepping import Stepper, is_sound
 from torchbgc.systems.box.steering import Dice, Steered
 from torchbgc.systems.box.timeline import CLOSES, OPENS
+
+
+def details_at(k: Program, equations: Equations, row: Count, column: int) -> list[Node]:
+    """What an observation reads from the data at one entry of their table."""
+    counts = [len(columns) for columns in equations.columns.values()]
+    first = (row * len(counts) + column) * max(counts)
+    return [k.buffer("details")[first + n] for n in range(counts[column])]
 
 
 class Block:
@@ -64,7 +72,7 @@ class Block:
         """With `time`, and without `now`."""
         count = len(self.equations.model.forcing)
         step = self.k.buffer("steps", "i64")[segment]
-        forcing = [self.k.buffer("forcing")[step * count + n] for n in range(count)]
+        forcing = [self.k.buffer("forcing")[segment * count + n] for n in range(count)]
         return [*forcing, self.k.buffer("grid", "f64")[step]]
 
     def _time(self, segment: Node) -> Node:
@@ -202,9 +210,10 @@ class Block:
             entry = row * len(observations) + column
             kind = k.buffer("kinds", "i64")[entry]
             y = k.buffer("values")[entry]  # out here, so that a tile works on it once
+            details = details_at(k, self.equations, row, column)
             for wanted in np.intersect1d(KINDS, kinds[:, column]).tolist():
                 with k.when(kind == wanted):
-                    prediction = self.equations.predict(name, self.get(), self.p)
+                    prediction = self.equations.predict(name, self.get(), self.p, details)
                     term = prediction.log_term(y, wanted)
                     total.set(total.get() + k.constant(term).cast("f64"))
         result = total.get()

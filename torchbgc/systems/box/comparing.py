@@ -40,7 +40,7 @@ class Expected(NamedTuple):
 
 
 def in_batches(box: BoxSystem, rows: np.ndarray, members: int) -> list[np.ndarray]:
-    size = max(1, _NUMBERS_AT_ONCE // (members * len(box.parts)))
+    size = max(1, _NUMBERS_AT_ONCE // (members * len(box.equations.states)))
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
@@ -65,10 +65,20 @@ def compare(
         for name, series in timeline.observations.items():
             _, here, in_batch = np.intersect1d(timeline.rows[name], rows, return_indices=True)
             if len(here):
-                prediction = box.equations.predict(name, list(states[in_batch].double().unbind(1)), p)
-                tables[name][:, here] = _compared(prediction, series.select(here), source)
+                some = series.select(here)
+                x = list(states[in_batch].double().unbind(1))
+                prediction = box.equations.predict(name, x, p, some.details_like(x[0]))
+                tables[name][:, here] = _compared(prediction, some, source)
     return [
-        Compared(name, series.values, series.censored, series.times, timeline.origin, Comparison(*tables[name]))
+        Compared(
+            name,
+            series.values,
+            series.censored,
+            series.times,
+            timeline.origin,
+            Comparison(*tables[name]),
+            unit=timeline.unit,
+        )
         for name, series in timeline.observations.items()
         if len(series.times)
     ]

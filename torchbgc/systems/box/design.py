@@ -8,10 +8,13 @@ import numpy as np
 from torchbgc.data.files import Source
 from torchbgc.errors import InputError, unknown
 from torchbgc.modelling.base import Model
-from torchbgc.modelling.observation import NormalError
+from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.observation import NormalError, Observation
+from torchbgc.modelling.student import StudentTError
+from torchbgc.systems.box.series import named_columns
 from torchbgc.systems.box.timeline import Series, Timeline
 
-#: The days between samples, or the days themselves.
+#: The time between samples, or the times themselves, in the model's unit.
 When = float | Sequence[float] | np.ndarray
 _WEEK = 7.0
 #: More samples than this of one variable can only come from a mistake in the interval.
@@ -24,7 +27,7 @@ _ROUNDING = 1e-9
 class Design:
     """What to observe, when, and how well."""
 
-    #: For each variable, the days between samples, or a list of days.
+    #: For each variable, the time between samples, or a list of times.
     times: Mapping[str, When] = field(default_factory=dict)
     #: The SD of each variable's error, where it should differ from the model's.
     errors: Mapping[str, float] = field(default_factory=dict)
@@ -33,41 +36,77 @@ class Design:
 
     def applied_to(self, model: Model) -> Model:
         """The model with this design's errors."""
-        for name in [*self.times, *self.errors]:
+        model = model.observing([*self.times, *self.errors])
+        for name in self.errors:
             if name not in model.observed:
                 raise InputError(unknown("observed variable", name, model.observed))
         for name, sd in self.errors.items():
             error = model.observed[name]
-            if not isinstance(error, NormalError):
+            if not isinstance(error, NormalError | StudentTError):
                 raise InputError(f"The design gives {name} an SD, but its {type(error).__name__} takes none.")
-            if isinstance(error.size, str) and error.size in model.parameters:
-                model = model.with_values({error.size: sd if error.variance is None else sd**2})
+            is_variance = error.sd is None
+            size = error.size if isinstance(error, NormalError) else error.sd
+            if isinstance(size, str) and size in model.parameters:
+                model = model.with_values({size: sd**2 if is_variance else sd})
             else:
-                model = model._with(observed={**model.observed, name: replace(error, sd=sd, variance=None)})
+                changed = replace(error, sd=sd, **{"variance": None} if is_variance else {})  # type: ignore[arg-type]
+                model = model._with(observed={**model.observed, name: changed})
         return model
 
-    def schedule(self, timeline: Timeline) -> Timeline:
-        """The timeline with this design's times. With none, and no file, every variable is sampled weekly."""
-        first = timeline.grid[0]
-        last = timeline.grid[-1]
+    def schedule(self, timeline: Timeline, equations: Equations) -> Timeline:
+        """The timeline with this design's times. With none, and no file, every variable is sampled regularly."""
         series = dict(timeline.observations)
-        wanted = self.times
+        wanted = {one: when for name, when in self.times.items() for one in _observed_as(name, equations)}
         if not wanted and not any(len(one.times) for one in series.values()):
-            wanted = dict.fromkeys(series, min(_WEEK, last - first) or 1)
+            usual = _WEEK if timeline.unit == "day" else max(1, equations.model.step)
+            usual = min(usual, timeline.grid[-1] - timeline.grid[0]) or 1
+            wanted = {name: usual for name, one in equations.observations.items() if not named_columns(one)}
         for name, when in wanted.items():
-            times = _sample_times(name, when, first, last)
-            series[name] = Series(times, values=np.ones(len(times)), censored=np.zeros(len(times), dtype=bool))
+            series[name] = _blank_series(name, equations.observations[name], when, timeline)
         return replace(timeline, observations=series)
 
 
-def _sample_times(name: str, when: When, first: float, last: float) -> np.ndarray:
+def _observed_as(name: str, equations: Equations) -> list[str]:
+    """The name of a vector stands for all of its elements."""
+    parts = {one: equations.declared[one].part for one in equations.observations}
+    names = [one for one, part in parts.items() if name in (one, part and part.whole)]
+    if not names:
+        raise InputError(unknown("observed variable", name, [*parts, *equations.written.observable]))
+    return names
+
+
+def _blank_series(name: str, observation: Observation, when: When, timeline: Timeline) -> Series:
+    for column in named_columns(observation):
+        raise InputError(
+            f"An observation of {name} reads the column '{column.column}', so its design must come from a file: "
+            "give one with --obs, or as Design(like=...)."
+        )
+    window = float(observation.over or 0)  # type: ignore[arg-type]
+    times = _sample_times(name, when, timeline, window)
+    return Series(
+        times,
+        values=np.ones(len(times)),
+        censored=np.zeros(len(times), dtype=bool),
+        windows=np.full(len(times), window) if window else None,
+        is_total=bool(window and observation.total),
+    )
+
+
+def _sample_times(name: str, when: When, timeline: Timeline, window: float) -> np.ndarray:
+    """Regular samples begin once a whole window has passed."""
+    first = timeline.grid[0]
+    last = timeline.grid[-1]
+    unit = timeline.unit
     given = np.array(when, dtype=float)
     if given.ndim:
         times = np.sort(given)
     elif (last - first) / _MOST_SAMPLES <= given < np.inf:
         times = np.arange(first + float(given), last + _ROUNDING, float(given))
+        times = times[times - window >= first - _ROUNDING]
     else:
-        raise InputError(f"The days between samples of {name} must be positive, not {when}.")
-    if not ((times >= first) & (times <= last + _ROUNDING)).all():
-        raise InputError(f"The design samples {name} outside the run, which is day {first:g} to day {last:g}.")
+        raise InputError(f"The {unit}s between samples of {name} must be positive, not {when}.")
+    if not ((times - window >= first - _ROUNDING) & (times <= last + _ROUNDING)).all():
+        raise InputError(
+            f"The design samples {name} outside the run, which is {unit} {first:g} to {unit} {last:g}."
+        )
     return times

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -10,8 +12,9 @@ from torch.utils._pytree import tree_map_only
 from torchbgc.kernels.devices import bringing_constants
 from torchbgc.kernels.philox import CounterNoise, Stream
 from torchbgc.kernels.target import Target
-from torchbgc.modelling.checks import probe_value
+from torchbgc.modelling.checks import WRITTEN_BY_USERS, probe_value
 from torchbgc.modelling.equations import CLOCK, Equations
+from torchbgc.modelling.locating import blaming
 from torchbgc.modelling.noise import CountedNoise
 from torchbgc.modelling.values import Row
 from torchbgc.solvers import odeint
@@ -44,12 +47,17 @@ class EagerPropagator(Propagator):
             if record and slots[segment] >= 0:
                 record.out[slots[segment]] = ensemble.states.flatten(1)
         if row >= 0:
-            with bringing_constants(self.target.device):
+            with self._running_the_model():
                 self._weigh(ensemble, row)
+
+    @contextmanager
+    def _running_the_model(self) -> Iterator[None]:
+        with bringing_constants(self.target.device), blaming(*WRITTEN_BY_USERS):
+            yield
 
     def cross(self, ensemble: Ensemble, segment: int, dice: Dice) -> None:
         """Run one segment on this noise."""
-        with bringing_constants(self.target.device):
+        with self._running_the_model():
             x = self._segment(ensemble, segment, dice)
         self._settle(ensemble, x, segment)
 
@@ -69,7 +77,7 @@ class EagerPropagator(Propagator):
         guided, log_ratio = self.equations.steer(_reader(ensemble.guide), segment, before, blind)
         layout = self.equations.layout
         draws = layout.later_draws if segment else layout.first_draws
-        with bringing_constants(self.target.device):
+        with self._running_the_model():
             x = self._segment(ensemble, segment, draws.dice(guided, blind))
         self._settle(ensemble, [*x[:-1], x[-1] + log_ratio], segment)
 
@@ -85,7 +93,7 @@ class EagerPropagator(Propagator):
         step = int(timeline.steps[segment])
         flags = timeline.flags[segment]
         # A time has dimensions, since only then does torch keep its float64 beside a float32.
-        held = [*self.forcing[step], self.grid[step].view(1, 1)]
+        held = [*self.forcing[segment], self.grid[step].view(1, 1)]
         begins = self.times[segment - 1].view(1, 1)
         ends = self.times[segment].view(1, 1)
         f = [*held, ends]
@@ -135,7 +143,9 @@ class EagerPropagator(Propagator):
         for column, name in enumerate(self.equations.observations):
             kind = self.timeline.kinds[row, column]
             if kind != MISSING:
-                prediction = self.equations.predict(name, list(ensemble.states), p)
+                prediction = self.equations.predict(
+                    name, list(ensemble.states), p, list(self.details[row, column])
+                )
                 y = self.values[row, column]
                 total = total + prediction.log_term(y, int(kind))
         if isinstance(self.equations, Steered):

@@ -15,12 +15,15 @@ from torchbgc.data.table import Table
 from torchbgc.data.variables import Variable, extract, refuse
 from torchbgc.errors import InputError
 from torchbgc.modelling.base import Model
+from torchbgc.modelling.time_units import DAYS_IN, declared_time_unit, time_unit_of
 
 
 def wanted_forcing(model: Model) -> list[Wanted]:
     """The forcing that needs data."""
+    step = model.step * DAYS_IN[time_unit_of(model)]
+    unit = declared_time_unit(model)
     return [
-        Wanted(name, forcing.units, forcing.aliases, forcing.plausible, step=model.step)
+        Wanted(name, forcing.units, forcing.aliases, forcing.plausible, step=step, time_unit=unit)
         for name, forcing in model.forcing.items()
         if forcing.change_of is None
     ]

@@ -10,6 +10,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchbgc.data import calendar
 from torchbgc.data.dates import to_days
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, random_source
@@ -19,6 +20,7 @@ from torchbgc.results.diagnostics import crps
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, score_group
 from torchbgc.results.run import Run, values_of_paths
+from torchbgc.results.vectors import scalars
 from torchbgc.systems.base import Paths
 from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.comparing import forecast_misfit
@@ -44,7 +46,7 @@ def onward_timeline(equations: Equations, inputs: Inputs, run: Run) -> Timeline:
     if dated:
         origin = reading.origin or run.settings["origin"]
         reading = replace(reading, origin=origin)
-        last = to_days(last) - to_days(np.datetime64(origin))
+        last = calendar.counted(to_days(last), np.datetime64(origin), equations.model.time_unit)
     start = float(last)
     timeline = build_timeline(
         equations, inputs.obs, inputs.forcing, start, inputs.end, reading, keep_start=False
@@ -57,7 +59,8 @@ def onward_timeline(equations: Equations, inputs: Inputs, run: Run) -> Timeline:
         )
     if timeline.origin is not None and not dated and reading.origin is None:
         raise InputError(
-            "The new files have dates, but the run counts plain days. Give the date of day 0 with --origin."
+            f"The new files have dates, but the run counts plain {timeline.unit}s. "
+            f"Give the date of {timeline.unit} 0 with --origin."
         )
     return timeline
 
@@ -74,7 +77,7 @@ def forecast_box(
     repeats = math.ceil(members / (run["states"].sizes["chain"] * run["states"].sizes["draw"]))
 
     def members_from(parameter_group: str, path_group: str) -> _Members:
-        last = run[path_group].isel(time=-1, drop=True)
+        last = scalars(run[path_group].isel(time=-1, drop=True))
         values = values_of_paths(run, parameter_group, last, system.space.names)
         parameters = system.space.complete(torch.tensor(values, dtype=torch.float64))
         start = _final_states(system, last, parameters, changed).repeat(repeats, 1)
@@ -93,7 +96,7 @@ def forecast_box(
     forecasts = {"": at_observations(equations, timeline, paths, source)}
     if "prior_states" in run:
         baseline = carried(members_from("prior", "prior_states"))
-        groups["prior_predictions"] = state_group(equations, timeline, baseline.states, baseline.axes)
+        groups["prior_predictions"] = state_group(equations, timeline, baseline)
         forecasts["prior_"] = at_observations(equations, timeline, baseline, source)
     groups["scores"] = _scores(timeline, forecasts)
 
@@ -115,20 +118,28 @@ def _final_states(system: BoxSystem, last: xr.Dataset, parameters: Tensor, chang
     A drift that the run lacks starts from its parameter. So does a random walk whose parameter has changed,
     since it would otherwise never feel the change.
     """
-    model = system.equations.model
+    equations = system.equations
+    model = equations.model
     states = {
+        name: torch.zeros_like(parameters.sum(1)) for name in equations.states if name not in equations.declared
+    }
+    states |= {
         name: torch.tensor(last[name].values.ravel(), dtype=torch.float64)
-        for name in system.parts
+        for name in equations.states
         if name in last
     }
     for name, drift in model.drifting.items():
-        path = name if name in model.states else f"{name}_t"
+        path = equations.paths[name]
         centre = drift.centre or name
-        if path not in states or isinstance(drift, RandomWalk) and centre in changed:
+        if (
+            path not in states
+            or isinstance(drift, RandomWalk)
+            and {centre, centre.partition("[")[0]} & set(changed)
+        ):
             states[path] = parameters[:, list(model.parameters).index(centre)]
-    for name in system.parts.keys() - states.keys():
+    for name in set(equations.states) - states.keys():
         raise InputError(f"The run holds no state {name}, so it was made with another model.")
-    return torch.stack([states[name] for name in system.parts], 1)
+    return torch.stack([states[name] for name in equations.states], 1)
 
 
 def _scores(timeline: Timeline, forecasts: Mapping[str, Mapping[str, Tensor]]) -> xr.Dataset:

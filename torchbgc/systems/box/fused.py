@@ -26,6 +26,7 @@ class FusedPropagator(Propagator):
         """The timeline, as the arguments that a `Block` reads."""
         tables: dict[str, Tensor | int] = {"segments": len(self.times)}
         tables |= {"forcing": self.forcing, "values": self.values, "grid": self.grid, "times": self.times}
+        tables["details"] = self.details
         tables["durations"] = self.target.tensor(self.timeline.durations)
         for name in ("steps", "flags", "kinds", "stops"):
             tables[name] = self.target.tensor(getattr(self.timeline, name), torch.int64)

@@ -3,17 +3,25 @@
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 import xarray as xr
 from torch import Tensor
 
 from torchbgc.data.formats.stored_run import limit_marks
+from torchbgc.data.names import stored_beside
 from torchbgc.kernels.philox import random_source
-from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.equations import CLOCK, Equations
 from torchbgc.modelling.noise import SourceNoise
+from torchbgc.modelling.settings import FromData
+from torchbgc.modelling.values import Row
 from torchbgc.results.findings import Groups
-from torchbgc.results.groups import Array, DrawAxes, as_array, labels, time_axis
+from torchbgc.results.groups import Array, DrawAxes, as_array, labels
+from torchbgc.results.vectors import gathered
 from torchbgc.systems.base import Paths
-from torchbgc.systems.box.timeline import Timeline
+from torchbgc.systems.box.timeline import Series, Timeline
+
+#: Outputs are worked out for so many members and times at once, which keeps their arithmetic in the cache.
+_NUMBERS_AT_ONCE = 2**16
 
 
 def input_groups(equations: Equations, timeline: Timeline) -> Groups:
@@ -21,10 +29,10 @@ def input_groups(equations: Equations, timeline: Timeline) -> Groups:
     values = {name: series.values for name, series in timeline.observations.items()}
     observed = observation_group(equations, timeline, values)
     for name, series in timeline.observations.items():
-        if series.censored.any():
-            observed[f"{name}_censored"] = (f"time_{name}", limit_marks(series.censored, series.above))
+        if len(series.times):
+            observed.update(_beside_the_values(equations, name, series))
 
-    constant = xr.Dataset(coords={"time": time_axis("time", timeline.grid, timeline.origin)})
+    constant = xr.Dataset(coords={"time": timeline.axis("time", timeline.grid)})
     for name, forcing in timeline.forcing.items():
         constant[name] = ("time", forcing, labels(equations.model.forcing[name]))
     if not timeline.forcing:  # the group still has to carry the run's times
@@ -33,35 +41,85 @@ def input_groups(equations: Equations, timeline: Timeline) -> Groups:
     return {"observed_data": observed, "constant_data": constant}
 
 
+def _beside_the_values(equations: Equations, name: str, series: Series) -> dict[str, xr.Variable]:
+    dim = f"time_{name}"
+    found = {}
+    if series.censored.any():
+        found[f"{name}_censored"] = xr.Variable(dim, limit_marks(series.censored, series.above))
+    if series.details is not None:
+        for column, numbers in zip(equations.columns[name], series.details.T, strict=True):
+            found[stored_beside(name, column.column)] = xr.Variable(dim, numbers)
+    if series.windows is not None:
+        over = equations.observations[name].over
+        attributes = {"units": equations.model.time_unit, "window_of": name, "total": int(series.is_total)}
+        stored = stored_beside(name, over.column if isinstance(over, FromData) else "window")
+        found[stored] = xr.Variable(dim, series.windows, attributes)
+    return found
+
+
 def path_groups(equations: Equations, timeline: Timeline, paths: Paths, seed: int) -> Groups:
     """The hidden states; and, apart from them, what an observation of them would be."""
     source = random_source(seed, "observe")
-    observable = _observe(equations, paths.states, paths.parameters, source)
     with_data = [name for name, series in timeline.observations.items() if len(series.times)]
-    if with_data:
-        observable = {name: observable[name] for name in with_data}
+    observable = {}
+    for name, series in timeline.observations.items():
+        if _is_observable_at_any_time(equations, name, series):
+            typical = [one.median() for one in series.details_like(paths.states)]
+            observable[name] = _observe(equations, name, paths, typical, source)[timeline.grid_segments]
+    observable = {name: drawn for name, drawn in observable.items() if name in (with_data or observable)}
     replicas = at_observations(equations, timeline, paths, source)
     return {
-        "states": state_group(equations, timeline, paths.states, paths.axes),
+        "states": state_group(equations, timeline, paths),
         "observable_states": _on_the_grid(equations, timeline, observable, paths.axes),
         "posterior_predictive": observation_group(equations, timeline, replicas, paths.axes),
     }
 
 
-def state_group(equations: Equations, timeline: Timeline, states: Tensor, axes: DrawAxes) -> xr.Dataset:
-    """From [segments, states, members]."""
+def _is_observable_at_any_time(equations: Equations, name: str, series: Series) -> bool:
+    """And in the units of its state."""
+    observation = equations.observations[name]
+    has_its_details = len(series.times) > 0 or not equations.columns[name]
+    return has_its_details and observation.over is None and getattr(observation, "effort", None) is None
+
+
+def state_group(equations: Equations, timeline: Timeline, paths: Paths) -> xr.Dataset:
+    """The states and the outputs, at the ends of whole steps."""
+    states = paths.states[timeline.grid_segments] if len(timeline.times) > len(timeline.grid) else paths.states
     named = dict(zip(equations.states, states.unbind(1), strict=True))
-    return _on_the_grid(equations, timeline, named, axes)
+    named = {name: path for name, path in named.items() if name in equations.declared}
+    return _on_the_grid(
+        equations, timeline, named | _outputs(equations, timeline, states, paths.parameters), paths.axes
+    )
+
+
+def _outputs(equations: Equations, timeline: Timeline, states: Tensor, parameters: Tensor) -> dict[str, Tensor]:
+    """From [times, states, members] on the grid."""
+    outputs = {name: torch.empty_like(states[:, 0]) for name in equations.model.output_info}
+    if not outputs:
+        return {}
+    p = list(parameters.to(states).T)
+    held = [timeline.held[name][timeline.grid_segments] for name in equations.model.forcing]
+    f = [*map(states.new_tensor, held), *[torch.tensor(timeline.grid, dtype=torch.float64)] * len(CLOCK)]
+    at_once = max(1, _NUMBERS_AT_ONCE // states.shape[2])
+    for first in range(0, len(states), at_once):
+        some = slice(first, first + at_once)
+        with torch.no_grad():
+            found = equations.outputs(states[some].unbind(1), p, [values[some, None] for values in f])
+        for name, values in found.items():
+            outputs[name][some] = values
+    return outputs
 
 
 def at_observations(
     equations: Equations, timeline: Timeline, paths: Paths, source: np.random.Generator
 ) -> dict[str, Tensor]:
     """A new draw of each observation, as [observations, members]. Replicates get errors of their own."""
-    return {
-        name: _observe(equations, paths.states[segments], paths.parameters, source)[name]
-        for name, segments in timeline.segments.items()
-    }
+    drawn = {}
+    for name, series in timeline.observations.items():
+        there = paths._replace(states=paths.states[timeline.segments[name]])
+        details = series.details_like(there.states) if series.details is not None else None
+        drawn[name] = _observe(equations, name, there, details, source)
+    return drawn
 
 
 def observation_group(
@@ -75,32 +133,31 @@ def observation_group(
         dim = f"time_{name}"
         array = as_array(values[name])
         if axes is None:
-            group[name] = (dim, array, labels(equations.declared[name]))
+            group[name] = (dim, array, labels(equations.as_observed(name)))
         else:
-            group[name] = (("chain", "draw", dim), axes.split(array.T), labels(equations.declared[name]))
+            group[name] = (("chain", "draw", dim), axes.split(array.T), labels(equations.as_observed(name)))
             group.coords.update(axes.coordinates)
-        group.coords[dim] = time_axis(dim, series.times, timeline.origin)
+        group.coords[dim] = timeline.axis(dim, series.times)
     return group
 
 
 def _observe(
-    equations: Equations, states: Tensor, parameters: Tensor, source: np.random.Generator
-) -> dict[str, Tensor]:
-    """An observation of each observed variable, from states [times, states, members]."""
-    x = list(states.unbind(1))
-    p = list(parameters.to(states).T)
-    noise = SourceNoise(source, like=x[0])
-    return {name: equations.predict(name, x, p).sample(noise) for name in equations.observations}
+    equations: Equations, name: str, paths: Paths, details: Row | None, source: np.random.Generator
+) -> Tensor:
+    """An observation at each of the paths' times."""
+    x = list(paths.states.unbind(1))
+    prediction = equations.predict(name, x, list(paths.parameters.to(paths.states).T), details)
+    with torch.no_grad():
+        return prediction.sample(SourceNoise(source, like=x[0]))
 
 
 def _on_the_grid(
     equations: Equations, timeline: Timeline, paths: Mapping[str, Tensor], axes: DrawAxes
 ) -> xr.Dataset:
-    """From [segments, members] for each name, keeping the ends of whole steps."""
-    variables = {}
-    for name, path in paths.items():
-        values = axes.split(as_array(path)[timeline.grid_segments].T)
-        variables[name] = (("chain", "draw", "time"), values, labels(equations.declared[name]))
-    return xr.Dataset(
-        variables, {**axes.coordinates, "time": time_axis("time", timeline.grid, timeline.origin)}
-    )
+    """From [times, members] for each name."""
+    variables = {
+        name: (("chain", "draw", "time"), axes.split(as_array(path).T), labels(equations.declared[name]))
+        for name, path in paths.items()
+    }
+    group = xr.Dataset(variables, {**axes.coordinates, "time": timeline.axis("time", timeline.grid)})
+    return gathered(group, {name: equations.declared[name].part for name in paths})

@@ -8,25 +8,29 @@ import pandas as pd
 
 from torchbgc.data import climatology
 from torchbgc.data.clock import Clock, Moment, common_clock
-from torchbgc.data.files import Source, describe_source, read_tables
+from torchbgc.data.files import AlreadyRead, Source, describe_source, read_tables
 from torchbgc.data.forcing import TIME_TOLERANCE, end_of_whole_steps, step_ends
-from torchbgc.data.matching import Wanted, check_names, claim, spellings
+from torchbgc.data.matching import check_names, claim, spellings
 from torchbgc.data.observed import read_observed
 from torchbgc.data.options import Reading
 from torchbgc.data.selecting import check_selection
 from torchbgc.data.table import Table
-from torchbgc.data.times.finding import require_times
-from torchbgc.data.variables import Variable, require_positive
+from torchbgc.data.times.finding import find_times, require_times
+from torchbgc.data.variables import Variable, in_unit
 from torchbgc.errors import InputError, remember, warn
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.time_units import DAYS_IN, declared_time_unit, unit_named
 from torchbgc.systems.box.forcing import gridded_forcing, read_forcing, wanted_forcing
+from torchbgc.systems.box.series import series_of, wanted_observation, window_lengths
 from torchbgc.systems.box.timeline import Series, Timeline
 
 #: A longer run is more likely to come from misread times than to be meant, and its grid could fill the memory.
 MAX_STEPS = 5_000_000
-#: With no data and no --end, a run lasts for one cycle of the seasons.
-_DEFAULT_DAYS = 365
+#: With no data and no --end, a run lasts for a cycle of the seasons, or for some tens or hundreds of steps.
+_DEFAULT_LENGTHS = {"hour": 240, "day": 365, "week": 52, "month": 120, "year": 100}
+#: In days.
+_SHORTEST_MONTH, _SHORTEST_YEAR = 28, 365
 
 
 class _Input(NamedTuple):
@@ -44,7 +48,7 @@ class _Input(NamedTuple):
 
 
 class _Span(NamedTuple):
-    """The first and the last time of a run, in days."""
+    """The first and the last time of a run."""
 
     first: float
     last: float
@@ -67,20 +71,25 @@ def build_timeline(
 
     Without `keep_start`, observations at the very start are left out, as a forecast needs.
     """
-    model = equations.model
+    model = equations.written
+    unit = equations.model.time_unit
     reading = reading or Reading()
-    check_names(reading, [*model.observed, *model.forcing])
     observed, forced = _read_inputs(equations, obs, forcing, reading)
+    if declared_time_unit(model) is None:
+        _warn_of_another_unit(model, observed)
     climatology_note = _climatology_note(model, forced, surprising=obs is not None and keep_start)
 
-    clock = common_clock([*observed.variables.values(), *forced.variables.values()], reading, start)
-    first = _start_of_inputs(observed, forced, clock, reading)
+    clock = common_clock([*observed.variables.values(), *forced.variables.values()], reading, start, unit)
+    opening = {
+        name: _opening(equations, name, variable, clock) for name, variable in observed.variables.items()
+    }
+    first = _start_of_inputs(observed, forced, clock, reading, opening)
     first = _reach_back(first, observed, clock, model.step) if start is None else clock.moment(start, "start")
     last = _default_end(first, observed, forced, clock, model.step) if end is None else clock.moment(end, "end")
     span = _Span(first, last)
-    _check_length(span, model.step)
+    _check_length(span, model.step, unit)
     grid = step_ends(first, last, model.step)
-    series = _series_within(model, observed, span, clock, keep_start)
+    series = _series_within(equations, observed, span, clock, opening, keep_start)
 
     notes = [given.note for given in (observed, forced) if given.variables]
     if climatology_note:
@@ -93,7 +102,77 @@ def build_timeline(
         origin=clock.origin,
         from_climatology=climatology_note is not None,
         notes=notes,
+        unit=unit,
     )
+
+
+def read_sources(equations: Equations, obs: Source, forcing: Source, reading: Reading) -> tuple[Source, Source]:
+    """Both as tables, which `build_timeline` can take in their place."""
+    wanted = [wanted_observation(equations, name) for name in equations.observations]
+    names = spellings([*wanted, *wanted_forcing(equations.written)])
+
+    def read(source: Source, role: str) -> Source:
+        if source is None or isinstance(source, AlreadyRead):
+            return source
+        tables = read_tables(source, reading, role, names)
+        return AlreadyRead(
+            describe_source(source), [_counting(table, equations.written, reading) for table in tables]
+        )
+
+    if forcing is not None and not equations.written.forcing:
+        raise InputError(f"{equations.written.name} takes no forcing, so leave out --forcing.")
+    return read(obs, "obs"), read(forcing, "forcing")
+
+
+def observables_named(equations: Equations, obs: Source, reading: Reading) -> list[str]:
+    """Those that --map names, or that a column is spelt as.
+
+    An output's name is a common word, so in a user's file it takes --map.
+    """
+    model = equations.written
+    tables = [] if obs is None else [table for table in read_tables(obs, reading) if not table.is_run_input]
+    named = []
+    for name in model.observable.keys() - model.observed.keys():
+        having = [table for table in tables if any(column.name == name for column in table.columns)]
+        if name in reading.map or having and (name in equations.states or having[0].is_stored):
+            named.append(name)
+        elif having and name in equations.declared:
+            remember(f"{having[0].source}: '{name}' was not used. To observe it, give --map {name}={name}.")
+    return [name for name in model.observable if name in named]
+
+
+def _counting(table: Table, model: Model, reading: Reading) -> Table:
+    """A column such as `month` counts the time for a model in that unit, if nothing else does."""
+    unit = declared_time_unit(model)
+    named = [column for column in table.undecided() if column.numeric and unit_named(column.name) == unit]
+    if unit in ("hour", "week", "month", "year") and named and find_times(table, reading) is None:
+        named[0].stands_for = "time"
+    return table
+
+
+def _warn_of_another_unit(model: Model, observed: _Input) -> None:
+    for variable in observed.variables.values():
+        gaps = np.diff(np.unique(variable.frame["time"]))
+        unit = variable.counted_in
+        if variable.dated and len(gaps) > 1:
+            is_monthly = unit is not None and gaps.min() >= _SHORTEST_MONTH
+            unit = "year" if gaps.min() >= _SHORTEST_YEAR else "month" if is_monthly else None
+        if unit is None or unit == "day":
+            continue
+        step_suits_the_file = (
+            model.step < 1 if unit == "hour" else model.step >= min(DAYS_IN[unit], _SHORTEST_MONTH)
+        )
+        if not step_suits_the_file:
+            warn(
+                f"{variable.source} goes by the {unit}, and {model.name} declares no time_unit, so its rates and its "
+                f'step are taken to be in days. Set time_unit = "{unit}" in the model, or "day" if that is right.'
+            )
+
+
+def _opening(equations: Equations, name: str, variable: Variable, clock: Clock) -> np.ndarray:
+    """When each value's window opens. Without one, that is its own time."""
+    lengths = window_lengths(equations.observations[name], variable.frame, clock.unit)
+    return clock.days(variable) - (0 if lengths is None else lengths)
 
 
 def _climatology_note(model: Model, forced: _Input, surprising: bool) -> str | None:
@@ -118,17 +197,14 @@ def _climatology_note(model: Model, forced: _Input, surprising: bool) -> str | N
 
 def _read_inputs(equations: Equations, obs: Source, forcing: Source, reading: Reading) -> tuple[_Input, _Input]:
     """The observations, and the forcing from its own source or, if there is none, from theirs."""
-    model = equations.model
-    if forcing is not None and not model.forcing:
-        raise InputError(f"{model.name} takes no forcing, so leave out --forcing.")
-    wanted = []
-    for name, error in model.observed.items():
-        declared = equations.declared[name]
-        wanted.append(Wanted(name, declared.units, error.aliases, declared.plausible))
+    model = equations.written
+    wanted = [wanted_observation(equations, name) for name in equations.observations]
+    companions = [name for one in wanted for name in one.companions]
+    check_names(reading, [*equations.observations, *model.forcing, *companions])
 
-    names = spellings([*wanted, *wanted_forcing(model)])
-    obs_tables = [] if obs is None else read_tables(obs, reading, names=names)
-    forcing_tables = obs_tables if forcing is None else read_tables(forcing, reading, "forcing", names)
+    obs, forcing = read_sources(equations, obs, forcing, reading)
+    obs_tables = [] if obs is None else read_tables(obs, reading)
+    forcing_tables = obs_tables if forcing is None else read_tables(forcing, reading)
     if obs is not None or forcing is not None:
         check_selection([*obs_tables, *forcing_tables], reading)
 
@@ -145,20 +221,21 @@ def _read_inputs(equations: Equations, obs: Source, forcing: Source, reading: Re
     return observed, _Input(source, forcing_tables, *found)
 
 
-def _start_of_inputs(observed: _Input, forced: _Input, clock: Clock, reading: Reading) -> float:
+def _start_of_inputs(
+    observed: _Input, forced: _Input, clock: Clock, reading: Reading, opening: Mapping[str, np.ndarray]
+) -> float:
     """When all the forcing has begun. With none, the start of a stored run, or else the first observation."""
-    observed_days = observed.days(clock)
     forced_days = forced.days(clock)
     if forced_days:
         return max(days[0] for days in forced_days)
     for table in observed.tables:
         if table.is_run_input:
             return _first_time(table, clock, reading)
-    return min((days[0] for days in observed_days), default=0.0)
+    return min((times.min() for times in opening.values() if len(times)), default=0.0)
 
 
 def _first_time(table: Table, clock: Clock, reading: Reading) -> float:
-    times = require_times(table, reading)
+    times = in_unit(require_times(table, reading), clock.unit)
     first_row = pd.DataFrame({"time": times.days[:1]})
     return clock.days(Variable(first_row, times.dated, table.source, note=""))[0]
 
@@ -182,38 +259,44 @@ def _default_end(first: float, observed: _Input, forced: _Input, clock: Clock, s
         return max(days[-1] for days in observed_days)
     forced_days = forced.days(clock)
     if not forced_days:
-        return first + _DEFAULT_DAYS
+        return first + _DEFAULT_LENGTHS[clock.unit]
     runs_out = min(days[-1] for days in forced_days)
     last = end_of_whole_steps(first, runs_out, step)
     # With no whole step there is nothing to run, and later checks say why.
     return last if last > first else runs_out
 
 
-def _check_length(span: _Span, step: float) -> None:
+def _check_length(span: _Span, step: float, unit: str) -> None:
     if 0 <= (span.last - span.first) / step <= MAX_STEPS:
         return
     cause = "ends before it starts" if span.last < span.first else f"passes the limit of {MAX_STEPS:,} steps"
     raise InputError(
-        f"The run, from day {span.first:g} to day {span.last:g}, {cause}. Check the times, --start and --end."
+        f"The run, from {unit} {span.first:g} to {unit} {span.last:g}, {cause}. Check the times, --start and --end."
     )
 
 
 def _series_within(
-    model: Model, observed: _Input, span: _Span, clock: Clock, keep_start: bool
+    equations: Equations,
+    observed: _Input,
+    span: _Span,
+    clock: Clock,
+    opening: Mapping[str, np.ndarray],
+    keep_start: bool,
 ) -> dict[str, Series]:
     """The observations that the run reaches. A variable that the source lacks gets an empty series."""
     series = {}
-    for name, error in model.observed.items():
+    for name, columns in equations.columns.items():
         if name not in observed.variables:
-            series[name] = Series(np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))
+            details = np.zeros((0, len(columns))) if columns else None
+            series[name] = Series(np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool), details=details)
             continue
         variable = observed.variables[name]
         times = clock.days(variable)
         inside = span.holds(times, keep_start)
-        if error.positive:
-            require_positive(variable.frame[inside], name)
-        whole = Series(times, *(variable.frame[field].to_numpy() for field in ("value", "censored", "above")))
-        series[name] = whole.select(inside)
+        cut = inside & (opening[name] < span.first - TIME_TOLERANCE)
+        if cut.any():
+            warn(f"Left out {cut.sum():,} values of {name}, whose windows open before the start of the run.")
+        series[name] = series_of(equations, name, variable, times, inside & ~cut)
     if observed.variables and not any(len(kept.times) for kept in series.values()):
         raise InputError(f"{observed.source} has no observation from {clock.span(span.first, span.last)}.")
     return series

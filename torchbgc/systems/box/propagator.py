@@ -58,10 +58,13 @@ class Propagator(ABC):
         self.timeline = timeline
         self.solver = solver
         self.target = target
-        self.forcing = target.tensor(timeline.forcing_table)[:, :-1].contiguous()
+        held = np.array([timeline.held[name] for name in equations.model.forcing])
+        #: [segments, forcing]
+        self.forcing = target.tensor(held.reshape(-1, len(timeline.times)).T)
         self.grid = target.tensor(timeline.grid, torch.float64)
         self.times = target.tensor(timeline.times, torch.float64)
         self.values = target.tensor(timeline.values)
+        self.details = target.tensor(timeline.details)
 
     def ensemble(
         self, parameters: Tensor, keys: Tensor, particles: int = 1, guide: Tensor | None = None

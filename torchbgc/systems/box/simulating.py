@@ -9,12 +9,12 @@ from torch import Tensor
 from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, parameter_group
-from torchbgc.systems.base import Paths, where_it_ran
+from torchbgc.systems.base import Paths
 from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.groups import at_observations, input_groups, observation_group, state_group
 from torchbgc.systems.box.propagator import COPIES_OF_PATHS
 from torchbgc.systems.box.system import BoxSystem
-from torchbgc.systems.box.timeline import Series, Timeline
+from torchbgc.systems.box.timeline import Timeline
 from torchbgc.systems.prior import ensemble_values
 from torchbgc.workers import Workers
 
@@ -35,11 +35,12 @@ def simulate_box(system: BoxSystem, members: int, seed: int, workers: Workers) -
     keys = draw_keys(source, members)
     states = workers.spread(BoxSystem.simulate, system, parameters, keys)
     axes = DrawAxes.of(1, members)
-    drawn = at_observations(equations, timeline, Paths(states, parameters, axes), source)
+    paths = Paths(states, parameters, axes)
+    drawn = at_observations(equations, timeline, paths, source)
 
     groups = {
         "prior": parameter_group(space.free, values[None]),
-        "states": state_group(equations, timeline, states, axes),
+        "states": state_group(equations, timeline, paths),
         "prior_predictive": observation_group(equations, timeline, drawn, axes),
         **input_groups(equations, _as_observed(timeline, drawn)),
     }
@@ -53,7 +54,7 @@ def simulate_box(system: BoxSystem, members: int, seed: int, workers: Workers) -
             )
     ensemble = Findings(groups, {"members": members}, notes=notes)
     accuracy = solver_findings(system, parameters, keys, with_data=False)
-    return ensemble + _failures(timeline, states) + accuracy + where_it_ran(system.target)
+    return ensemble + _failures(timeline, states) + accuracy + system.how_it_ran()
 
 
 def _as_observed(timeline: Timeline, drawn: Mapping[str, Tensor]) -> Timeline:
@@ -61,7 +62,9 @@ def _as_observed(timeline: Timeline, drawn: Mapping[str, Tensor]) -> Timeline:
     observations = {}
     for name, series in timeline.observations.items():
         values = as_array(drawn[name])[:, 0].astype(float)
-        observations[name] = Series(series.times, values, censored=np.zeros(len(values), dtype=bool))
+        observations[name] = replace(
+            series, values=values, censored=np.zeros(len(values), dtype=bool), above=None
+        )
     return replace(timeline, observations=observations)
 
 

@@ -32,7 +32,7 @@ class Coordinates:
     def __init__(self, equations: Equations) -> None:
         drifts = set(equations.states) - set(equations.model.states) | set(equations.model.drifting)
         passed_on = equations.read | equations.carried | drifts
-        observed = set(equations.observations).union(*equations.read_by.values()) - passed_on
+        observed = set(equations.observed_state.values()).union(*equations.read_by.values()) - passed_on
         #: Their places among the states. The others are only diagnosed, and never read.
         self.places = [
             n for some in (passed_on, observed) for n, name in enumerate(equations.states) if name in some

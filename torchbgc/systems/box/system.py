@@ -1,5 +1,6 @@
 """A state-space model in a well-mixed box, with its timeline."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -21,7 +22,7 @@ from torchbgc.modelling.values import Row
 from torchbgc.results.checkpoint import digest
 from torchbgc.results.findings import Findings, Groups
 from torchbgc.results.groups import DrawAxes
-from torchbgc.solvers.settings import USUAL_RTOL, WHOLE_PATH_RTOL, Solver
+from torchbgc.solvers.settings import ROSENBROCK, USUAL_RTOL, WHOLE_PATH_RTOL, Solver
 from torchbgc.systems.base import (
     Demand,
     Measurement,
@@ -33,7 +34,7 @@ from torchbgc.systems.base import (
     parts_of,
     where_it_ran,
 )
-from torchbgc.systems.box import groups
+from torchbgc.systems.box import groups, stiffness
 from torchbgc.systems.box.backends import make_propagator
 from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.timeline import Timeline
@@ -41,6 +42,8 @@ from torchbgc.workers import Workers
 
 #: A guess at the particles that a sampler will choose. They grow with the observed values.
 _FEWEST_PARTICLES, _VALUES_FOR_A_PARTICLE = 32, 4
+#: A job of so many sets of parameters dwarfs one more run.
+_WORTH_A_TRIAL = 1000
 
 
 class BoxSystem:
@@ -53,9 +56,18 @@ class BoxSystem:
     continuous = True
 
     def __init__(
-        self, equations: Equations, timeline: Timeline, compute: Compute, demand: Demand | None = None
+        self,
+        equations: Equations,
+        timeline: Timeline,
+        compute: Compute,
+        demand: Demand | None = None,
+        has_its_solver: bool = False,
     ) -> None:
+        """Unless it is a copy of one that `has_its_solver`, it looks at whether the rates are stiff."""
         _require_cdfs(equations, timeline)
+        sums = {name: len(some) for name, some in timeline.sums.items()}
+        if sums != equations.sums:
+            equations = Equations(equations.written, sums)
         model = equations.model
         usual = WHOLE_PATH_RTOL if equations.deterministic and model.rtol == USUAL_RTOL else model.rtol
         rtol = usual if compute.rtol is None else compute.rtol
@@ -66,19 +78,33 @@ class BoxSystem:
         self.compute = compute
         self.demand = demand or Demand()
         target = compute.target(_load(equations, timeline, self.demand))
+        self.space = ParameterSpace(model.parameters)
         self.propagator = make_propagator(equations, timeline, target, solver)
-
         self.name = model.name
         self.target = self.propagator.target
-        self.space = ParameterSpace(model.parameters)
-        self.parts: Mapping[str, slice] = parts_of(dict.fromkeys(equations.states, 1))
+        if solver.method != ROSENBROCK and not has_its_solver:
+            solver = stiffness.suited_solver(solver, equations, self._stiffness(), compute.solver is not None)
+            if solver != self.propagator.solver:
+                self.propagator = make_propagator(equations, timeline, self.target, solver)
+                vars(self).pop("_on_the_host", None)
+        self.parts: Mapping[str, slice] = parts_of(_sizes_of_parts(equations))
         self.steps = len(timeline.times) - 1
         self.noise_size = max(equations.draws.initial, equations.draws.before_step + equations.draws.after_step)
         self.provenance = Provenance(timeline.notes, timeline.origin, timeline.from_climatology)
 
-    def __reduce__(self) -> tuple[type["BoxSystem"], tuple[Equations, Timeline, Compute, Demand]]:
+    def _stiffness(self) -> stiffness.Stiffness:
+        """At the typical parameters. Only a long job is worth a trial run."""
+        typical = self.space.typical_parameters()
+        found = stiffness.at_the_start(self.equations, self.timeline, typical)
+        is_long = self.demand.sets * self.demand.batches >= _WORTH_A_TRIAL and self.target.backend == "fused"
+        if found.is_stiff(self.equations) or not is_long or not self.equations.integrated:
+            return found
+        return stiffness.on_a_trial_run(self._on_the_host.propagator, typical)
+
+    def __reduce__(self) -> tuple[type["BoxSystem"], tuple[Equations, Timeline, Compute, Demand, bool]]:
         """A worker builds the system again, for its own device."""
-        return BoxSystem, (self.equations, self.timeline, self.compute, self.demand)
+        compute = replace(self.compute, solver=self.propagator.solver.method)
+        return BoxSystem, (self.equations, self.timeline, compute, self.demand, True)
 
     def as_box(self) -> "BoxSystem":
         return self
@@ -91,7 +117,8 @@ class BoxSystem:
     def _on_the_host(self) -> "BoxSystem":
         if self.target.device == HOST and not self.target.uses_triton:
             return self
-        twin = BoxSystem(self.equations, self.timeline, replace(self.compute, backend="torch", device="cpu"))
+        on_the_host = replace(self.compute, backend="torch", device="cpu")
+        twin = BoxSystem(self.equations, self.timeline, on_the_host, has_its_solver=True)
         target = self.target.on_the_host
         twin.propagator = make_propagator(self.equations, self.timeline, target, self.propagator.solver)
         twin.target = twin.propagator.target
@@ -99,7 +126,7 @@ class BoxSystem:
 
     def initial(self, parameters: Tensor, noise: Tensor) -> Tensor:
         check_members(self, parameters, noise=noise)
-        unset = parameters.new_zeros(len(self.parts), len(parameters))
+        unset = parameters.new_zeros(len(self.equations.states), len(parameters))
         return self._segment(unset, parameters, 0, noise)
 
     def step(self, states: Tensor, parameters: Tensor, number: int, noise: Tensor) -> Tensor:
@@ -121,7 +148,8 @@ class BoxSystem:
             for column in np.flatnonzero(timeline.kinds[row]):
                 value = parameters.new_tensor(timeline.values[row, column])
                 kind = int(timeline.kinds[row, column])
-                prediction = self.equations.predict(names[column], list(states), list(parameters.T))
+                details = list(parameters.new_tensor(timeline.details[row, column]))
+                prediction = self.equations.predict(names[column], list(states), list(parameters.T), details)
                 measurements.append(
                     Measurement(names[column], value, kind != MEASURED, prediction, kind == ABOVE)
                 )
@@ -133,20 +161,25 @@ class BoxSystem:
 
     def identity(self) -> Mapping[str, object]:
         timeline = self.timeline
-        data = digest(timeline.times, timeline.forcing_table, timeline.stops, timeline.values, timeline.kinds)
+        tables = [timeline.times, timeline.forcing_table, timeline.stops, timeline.values, timeline.kinds]
+        tables += [timeline.details] if timeline.details.size else []
+        data = digest(*tables, *(one.shown for sums in timeline.sums.values() for one in sums))
         return {"data": data, **_digests_of_equations(self.equations)}
 
     def input_findings(self) -> Findings:
-        return Findings(groups.input_groups(self.equations, self.timeline)) + where_it_ran(self.target)
+        return Findings(groups.input_groups(self.equations, self.timeline)) + self.how_it_ran()
+
+    def how_it_ran(self) -> Findings:
+        is_implicit = self.propagator.solver.method == ROSENBROCK
+        return Findings(facts={"solver": ROSENBROCK} if is_implicit else {}) + where_it_ran(self.target)
 
     def path_groups(self, paths: Paths, seed: int) -> Groups:
         return groups.path_groups(self.equations, self.timeline, paths, seed)
 
     def prior_path_groups(self, parameters: Tensor, keys: Tensor, workers: Workers) -> Groups:
         states = workers.spread(BoxSystem.simulate, self, parameters, keys)
-        return {
-            "prior_states": groups.state_group(self.equations, self.timeline, states, DrawAxes.of(1, len(keys)))
-        }
+        paths = Paths(states, parameters, DrawAxes.of(1, len(keys)))
+        return {"prior_states": groups.state_group(self.equations, self.timeline, paths)}
 
     @cached_property
     def _with_given_noise(self) -> Propagator:
@@ -187,6 +220,11 @@ class _NoiseAsParameters(Equations):
 
     def after_step(self, x: Row, p: Row, f: Row, noise: Noise) -> list[Tensor]:
         return super().after_step(x, p, f, GivenNoise(p[self._first_draw + self.draws.before_step :]))
+
+
+def _sizes_of_parts(equations: Equations) -> Counter[str]:
+    parts = {name: declared.part for name, declared in equations.declared.items()}
+    return Counter(part.whole if (part := parts.get(name)) else name for name in equations.states)
 
 
 def _load(equations: Equations, timeline: Timeline, demand: Demand) -> Load:

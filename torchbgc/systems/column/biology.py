@@ -19,8 +19,9 @@ from torchbgc.errors import ModelError
 from torchbgc.kernels.powers import SafePowers
 from torchbgc.kernels.program import Program
 from torchbgc.modelling.base import State
-from torchbgc.modelling.checks import check_declarations, checked_call, place_of, pointing_at, probe_value
+from torchbgc.modelling.checks import check_declarations, checked_call, pointing_at, probe_value
 from torchbgc.modelling.column import ColumnModel
+from torchbgc.modelling.locating import place_of
 from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.switches import Jumps
 from torchbgc.modelling.values import Row, Values

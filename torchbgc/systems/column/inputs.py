@@ -9,8 +9,8 @@ from torchbgc.data.clock import Clock, common_clock
 from torchbgc.data.files import describe_source
 from torchbgc.data.matching import check_names
 from torchbgc.errors import InputError, ModelError
-from torchbgc.modelling.checks import place_of
 from torchbgc.modelling.column import ColumnModel, Profile
+from torchbgc.modelling.locating import place_of
 from torchbgc.systems.base import Provenance
 from torchbgc.systems.column.bottles import Matched, bottle_table, match, read_bottles
 from torchbgc.systems.column.forcing import FIELDS, ColumnForcing, column_forcing, read_sections

@@ -1,0 +1,67 @@
+"""Find the user's own line behind an error."""
+
+import inspect
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from torchbgc.errors import InputError, ModelError
+
+#: An error that arises within these is shown at the line that called them.
+_LIBRARIES = ("torch", "torchbgc", "numpy", "scipy", "contextlib", "functools")
+
+
+def place_of(thing: Callable[..., object]) -> str:
+    """'file, line n' of a method or class."""
+    thing = inspect.unwrap(thing)
+    if hasattr(thing, "__code__"):
+        return f"{thing.__code__.co_filename}, line {thing.__code__.co_firstlineno}, in {thing.__name__}"
+    try:
+        return f"{inspect.getsourcefile(thing)}, line {inspect.getsourcelines(thing)[1]}, in {thing.__name__}"
+    except (OSError, TypeError):
+        return f"class {getattr(thing, '__name__', type(thing).__name__)}"
+
+
+def _shown(frame: FrameType, line: int) -> str:
+    (summary,) = traceback.StackSummary.extract(iter([(frame, line)]))
+    return f"{summary.filename}, line {line}, in {summary.name}\n    {summary.line}"
+
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def located(method: Callable[..., object]) -> Iterator[None]:
+    """Any error within becomes a ModelError that shows the line of the method's file where it arose."""
+    try:
+        yield
+    except Exception as error:
+        file = getattr(getattr(inspect.unwrap(method), "__code__", None), "co_filename", None)
+        own = [pair for pair in traceback.walk_tb(error.__traceback__) if pair[0].f_code.co_filename == file]
+        raise ModelError(f"{_shown(*own[-1]) if own else place_of(method)}\n{_cause(error)}") from error
+
+
+def users_line(error: BaseException, of: tuple[type, ...]) -> str | None:
+    """The last one that the error passed, from where it entered a method of one of these classes."""
+    found = None
+    has_entered = False
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        has_entered = has_entered or isinstance(frame.f_locals.get("self"), of)
+        if has_entered and str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES:
+            found = frame, line
+    return found and _shown(*found)
+
+
+@contextmanager
+def blaming(*of: type) -> Iterator[None]:
+    """An error from a user's method of one of these classes becomes a ModelError that shows their line."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if line := users_line(error, of):
+            raise ModelError(f"{line}\n{_cause(error)}") from error
+        raise

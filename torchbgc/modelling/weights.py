@@ -1,0 +1,28 @@
+"""The weights of a `torch.nn` module, as parameters to infer."""
+
+from torch import nn
+from torch.distributions import Distribution, Normal
+
+from torchbgc.errors import ModelError
+from torchbgc.modelling.priors import Parameter, PriorFunction
+
+
+def weights(
+    module: nn.Module, prior: Distribution | PriorFunction | None = None, name: str = "net"
+) -> dict[str, Parameter]:
+    """Entries for a model's `parameters`, such as `net_0_weight`. The module then runs on their values.
+
+    Each weight has this prior, or else Normal(0, 1). Its present value serves as the typical one.
+    """
+    if not isinstance(module, nn.Module):
+        raise ModelError(f"`weights` takes a torch.nn.Module, not a {type(module).__name__}.")
+    return {
+        f"{name}_{own.replace('.', '_')}": Parameter(
+            Normal(0.0, 1.0) if prior is None else prior,  # type: ignore[arg-type]
+            description=f"{own} of {name}",
+            value=tensor.tolist(),
+            shape=tuple(tensor.shape),
+            weights=tensor,
+        )
+        for own, tensor in module.named_parameters()
+    }
