@@ -39,7 +39,9 @@ def recipe(name: str) -> dict[str, Any]:
 
 
 def bound(model: Any, obs: Any, **compute: Any) -> Any:
-    return bind(torchbgc.load_model(model), Inputs(obs), torchbgc.Polygons(), torchbgc.Compute(device="cpu", **compute))
+    return bind(
+        torchbgc.load_model(model), Inputs(obs), torchbgc.Polygons(), torchbgc.Compute(device="cpu", **compute)
+    )
 
 
 def our_filter(system: Any, particles: int) -> Callable[[], float]:
@@ -48,7 +50,9 @@ def our_filter(system: Any, particles: int) -> Callable[[], float]:
     return lambda: float(filter_.run(system.space.typical_parameters(), draw_keys(source, 1)).log_likelihood)
 
 
-def jax_filter(names: dict[str, Any], y: np.ndarray, particles: int, classes_first: bool) -> Callable[[], float]:
+def jax_filter(
+    names: dict[str, Any], y: np.ndarray, particles: int, classes_first: bool
+) -> Callable[[], float]:
     """The same filter, with one fixed RK4 step a day and so with no error control. Either layout may be faster."""
     import jax
     import jax.numpy as jnp
@@ -72,7 +76,9 @@ def jax_filter(names: dict[str, Any], y: np.ndarray, particles: int, classes_fir
         def day(x: Any, key: Any) -> Any:
             slopes = [rates(x, mu, g)]
             for share in (0.5, 0.5, 1.0):
-                slopes.append(rates([one + share * slope for one, slope in zip(x, slopes[-1], strict=True)], mu, g))
+                slopes.append(
+                    rates([one + share * slope for one, slope in zip(x, slopes[-1], strict=True)], mu, g)
+                )
             N, P, Z = (one + (a + 2 * (b + c) + d) / 6 for one, a, b, c, d in zip(x, *slopes, strict=True))
             return (N, P * jnp.exp(0.05 * jax.random.normal(key, shape)), Z), None
 
@@ -122,7 +128,9 @@ def _race(threads: int) -> list[dict[str, Any]]:
         assert np.ptp(found) < 0.1 + 10 / particles**0.5, f"The log-likelihoods disagree: {found}"
         for name, seconds in interleaved(calls, 3).items():
             nanoseconds = 1e9 * seconds / particles / DAYS
-            rows.append({"threads": threads, "particles": particles, "filter": name.split()[0], "ns": nanoseconds})
+            rows.append(
+                {"threads": threads, "particles": particles, "filter": name.split()[0], "ns": nanoseconds}
+            )
     return rows
 
 
@@ -169,7 +177,9 @@ def sites() -> None:
     calls = {}
     for count in (1, 4, 16):
         data = torchbgc.simulate(model, sites=list(map(str, range(count))), end=DAYS, progress=False)
-        system = bind(model, Inputs(data, sites="site"), torchbgc.Polygons(), torchbgc.Compute(), demand=Demand())
+        system = bind(
+            model, Inputs(data, sites="site"), torchbgc.Polygons(), torchbgc.Compute(), demand=Demand()
+        )
         likelihood = make_likelihood("particle", system, FilterOptions(64))
         batch = system.space.typical_parameters().repeat(256, 1), draw_keys(random_source(0), 256)
         calls[count] = lambda likelihood=likelihood, batch=batch: likelihood(*batch)

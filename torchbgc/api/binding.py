@@ -9,12 +9,14 @@ from torchbgc.modelling.base import Configurable, Model
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.network import NetworkModel
+from torchbgc.modelling.scalars import at_site, scalar_parameters, without_sites
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
+from torchbgc.results.sites import stored_sites
 from torchbgc.systems.base import Demand, Provenance
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.forecasting import onward_timeline
-from torchbgc.systems.box.inputs import build_timeline, observables_named, read_sources
+from torchbgc.systems.box.inputs import NoObservationsError, build_timeline, observables_named, read_sources
 from torchbgc.systems.box.system import BoxSystem, not_state_space
 from torchbgc.systems.column.forecasting import onward_data
 from torchbgc.systems.column.inputs import read_column
@@ -23,8 +25,11 @@ from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.systems.network.inputs import read_network
 from torchbgc.systems.network.system import NetworkSystem
+from torchbgc.systems.sites.ensembles import run_at
+from torchbgc.systems.sites.inputs import at_each_site, site_names
+from torchbgc.systems.sites.system import SitesSystem
 
-AnySystem = BoxSystem | ColumnSystem | NetworkSystem
+AnySystem = BoxSystem | SitesSystem | ColumnSystem | NetworkSystem
 
 
 def bind(
@@ -38,6 +43,8 @@ def bind(
     demand: Demand | None = None,
 ) -> AnySystem:
     """With a `design`, the system is for a simulation. With `earlier`, it goes on from the end of that run."""
+    if inputs.sites is not None and not isinstance(model, Model):
+        raise InputError(f"--sites is for state-space models, and {model.name} is not one.")
     if isinstance(model, NetworkModel):
         return NetworkSystem(model, read_network(model, inputs, polygons, earlier), compute, demand)
     for name, given in vars(polygons).items():
@@ -52,20 +59,59 @@ def bind(
         return ColumnSystem(model, data, compute, every_trajectory=simulating, demand=demand)
     if not isinstance(model, Model):
         raise InputError(f"{model.name} must derive from Model, ColumnModel or NetworkModel.")
-    equations = Equations(model)
-    obs, forcing = read_sources(equations, inputs.obs, inputs.forcing, inputs.reading)
-    inputs = replace(inputs, obs=obs, forcing=forcing)
-    if named := observables_named(equations, obs, inputs.reading):
-        equations = Equations(model.observing(named))
+    return _bind_boxes(model, inputs, compute, design, earlier, demand)
+
+
+def _bind_boxes(
+    model: Model,
+    inputs: Inputs,
+    compute: Compute,
+    design: Design | None,
+    earlier: Run | None,
+    demand: Demand | None,
+) -> BoxSystem | SitesSystem:
+    equations, inputs = read_for(model, inputs)
+    model = model.observing(equations.written.observed)
     if equations.rates_read("time"):
         warn(
             f"The rates of {model.name} read v.time, which stands still at the end of each step. "
             "For the time as it runs within the step, as daylight and tides need, read v.now."
         )
-    if earlier:
-        return BoxSystem(equations, onward_timeline(equations, inputs, earlier), compute, demand)
-    timeline = build_timeline(equations, inputs.obs, inputs.forcing, inputs.start, inputs.end, inputs.reading)
-    return BoxSystem(equations, design.schedule(timeline, equations) if design else timeline, compute, demand)
+
+    def box(equations: Equations, inputs: Inputs, earlier: Run | None) -> BoxSystem:
+        if earlier:
+            return BoxSystem(equations, onward_timeline(equations, inputs, earlier), compute, demand)
+        timeline = build_timeline(
+            equations, inputs.obs, inputs.forcing, inputs.start, inputs.end, inputs.reading
+        )
+        return BoxSystem(
+            equations, design.schedule(timeline, equations) if design else timeline, compute, demand
+        )
+
+    names = stored_sites(earlier.tree) if earlier else site_names(inputs)
+    if not names:
+        scalar_parameters(model.parameters, model.coords)  # which refuses what was set for a site
+        return box(equations, inputs, earlier)
+    boxes = {}
+    for name, own in at_each_site(inputs, names).items():
+        there = Equations(model._with(parameters=at_site(model.parameters, name)))
+        try:
+            boxes[name] = box(there, own, earlier and run_at(earlier, name))
+        except InputError as error:
+            if not (earlier and isinstance(error, NoObservationsError)):
+                raise InputError(f"At {name}: {error}") from None
+            boxes[name] = box(there, replace(own, obs=None), run_at(earlier, name))
+    return SitesSystem(model, boxes)
+
+
+def read_for(model: Model, inputs: Inputs) -> tuple[Equations, Inputs]:
+    """The files as tables, and the equations with whatever else those let them observe."""
+    shared = model._with(parameters=without_sites(model.parameters))
+    equations = Equations(shared)
+    obs, forcing = read_sources(equations, inputs.obs, inputs.forcing, inputs.reading)
+    if named := observables_named(equations, obs, inputs.reading):
+        equations = Equations(shared.observing(named))
+    return equations, replace(inputs, obs=obs, forcing=forcing)
 
 
 def refuse_a_column(model: Configurable, command: str) -> None:

@@ -19,6 +19,7 @@ from torchbgc.likelihoods.gaussian import GaussianLikelihood
 from torchbgc.likelihoods.guided import GuidedLikelihood, either_filter
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.profiles import ProfileLikelihood
+from torchbgc.likelihoods.sites import at_every_site
 from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.methods.base import Context, Effort, Method
 from torchbgc.methods.blooms.fitting import BloomFit
@@ -144,7 +145,7 @@ def _resumed_method(checkpoint: Checkpoint) -> str | None:
 
 def make_likelihood(choice: str | LikelihoodMaker, system: System, options: FilterOptions) -> Likelihood:
     if isinstance(choice, str):
-        return LIKELIHOODS[choice](system, options)
+        return at_every_site(lambda one: LIKELIHOODS[choice](one, options), system)
     made = choice(system)
     _require_members(
         made, Likelihood, ("system", "accuracy", "noisy", "differentiable", "identity", "__call__")
@@ -181,7 +182,7 @@ def make_fit(system: AnySystem, effort: Effort) -> tuple[Likelihood, AnyMethod]:
     if isinstance(system, NetworkSystem):
         enumeration = Enumeration(system)
         return enumeration, BloomFit(enumeration, effort)
-    exact = DeterministicLikelihood(system)
+    exact = at_every_site(DeterministicLikelihood, system)
     return exact, Variational(exact, effort)
 
 

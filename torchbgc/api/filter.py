@@ -30,11 +30,12 @@ from torchbgc.results.storage import PathLike
 from torchbgc.systems.base import Demand
 from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.system import BoxSystem
-from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.inputs import Inputs, Sites
 from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.systems.network.system import NetworkSystem
 from torchbgc.systems.network.unrolled import MOST_POLYGONS
 from torchbgc.systems.prior import prior_findings
+from torchbgc.systems.sites.system import SitesSystem
 
 Configured = TypeVar("Configured", bound=Configurable)
 #: With the particles that each takes unasked. One pass then takes about a second, and leaves enough ancestors
@@ -58,6 +59,7 @@ def filter(
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
     forcing: Source = None,
+    sites: Sites = None,
     params: Source = None,
     priors: Priors = None,
     start: Moment = None,
@@ -80,7 +82,7 @@ def filter(
     require_count("particles", particles if method in _FILTERS else None)
     model = configured(model, params, priors)
     refuse_a_column(model, "filter")
-    inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
+    inputs = Inputs(needed(obs), forcing, start, end, reading or Reading(), sites)
     record = Record("filter", model, inputs, polygons or Polygons(), compute or Compute(), seed)
     checkpoint = Checkpoint(output, overwrite=overwrite)
 
@@ -91,32 +93,40 @@ def filter(
         require_storable_names(system, checkpoint.output, with_draws=method == "ukf")
         announce(system.provenance, Progress(progress))
         findings = system.input_findings()
-        findings += _solver_findings(system, paths, seed)
-        settings = {"paths": paths}
+        settings: dict[str, object] = {"paths": paths}
         if method == "ukf":
-            findings += unscented_findings(UnscentedFilter(system), paths, seed)
+            ukf = UnscentedFilter(system)
+            findings += _solver_findings(system, paths, seed)
+            findings += unscented_findings(ukf, paths, seed)
             findings += prior_findings(system, paths, seed, workers)
         else:
-            if method == "gaussian":
-                findings += gaussian_findings(GaussianLikelihood(system), paths, seed)
-            elif isinstance(system, NetworkSystem) and system.polygons > MOST_POLYGONS:
-                options = FilterOptions(particles or usual, resampling, ess_threshold)
-                fixed = NetworkSystem(_at_typical_values(system.model, system), system.data, system.compute)
-                findings += network_findings(NetworkFilter(fixed, options), paths, seed)
+            options = FilterOptions()
+            if method in _FILTERS:
+                options = FilterOptions(
+                    particles or (usual if system.noise_size else 1), resampling, ess_threshold
+                )
                 settings |= asdict(options)
-            else:
-                if particles is None:
-                    particles = usual if system.noise_size else 1
-                options = FilterOptions(particles, resampling, ess_threshold)
-                likelihood = _FILTERS[method][0](system, options)
-                findings += particle_findings(system, likelihood, paths, seed)
-                if paths:  # as with the solver, a loop is spared the check
-                    typical = system.space.typical_parameters()
-                    findings += lost_path_findings(likelihood, typical, random_source(seed, "lost paths"))
-                settings |= asdict(options)
+            findings += _filtered(system, method, options, paths, seed)
             # The run is of the model at these values, and so is a forecast from it.
             record = replace(record, model=_at_typical_values(model, system))
     return record.run(method, settings, system.provenance, findings, checkpoint.output)
+
+
+def _filtered(system: AnySystem, method: str, options: FilterOptions, paths: int, seed: int) -> Findings:
+    if isinstance(system, SitesSystem):
+        return system.findings(lambda site: _filtered(site.box, method, options, paths, site.seed(seed)))
+    findings = _solver_findings(system, paths, seed)
+    if method == "gaussian":
+        return findings + gaussian_findings(GaussianLikelihood(system), paths, seed)
+    if isinstance(system, NetworkSystem) and system.polygons > MOST_POLYGONS:
+        fixed = NetworkSystem(_at_typical_values(system.model, system), system.data, system.compute)
+        return findings + network_findings(NetworkFilter(fixed, options), paths, seed)
+    likelihood = _FILTERS[method][0](system, options)
+    findings += particle_findings(system, likelihood, paths, seed)
+    if paths:  # as with the solver, a loop is spared the check
+        typical = system.space.typical_parameters()
+        findings += lost_path_findings(likelihood, typical, random_source(seed, "lost paths"))
+    return findings
 
 
 def _at_typical_values(model: Configured, system: AnySystem) -> Configured:

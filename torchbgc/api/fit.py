@@ -21,7 +21,7 @@ from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
 from torchbgc.systems.base import Demand
-from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.inputs import Inputs, Sites
 from torchbgc.systems.network.connectivity import Polygons
 
 #: As many as `sample` keeps unasked.
@@ -38,6 +38,7 @@ def fit(
     restarts: int | None = None,
     steps: int | None = None,
     forcing: Source = None,
+    sites: Sites = None,
     params: Source = None,
     priors: Priors = None,
     start: Moment = None,
@@ -53,7 +54,7 @@ def fit(
 ) -> Run:
     """By gradients: least squares for a water column, and SVI for blooms or a deterministic model."""
     effort = Effort(restarts=restarts, steps=steps)
-    inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
+    inputs = Inputs(needed(obs), forcing, start, end, reading or Reading(), sites)
     model = configured(model, params, priors)
     checkpoint = Checkpoint(output, resume, overwrite)
     model = resumed_model(model, checkpoint)

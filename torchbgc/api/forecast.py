@@ -32,6 +32,8 @@ from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.systems.network.forecasting import forecast_network
 from torchbgc.systems.network.system import NetworkSystem
+from torchbgc.systems.sites.ensembles import forecast_sites
+from torchbgc.systems.sites.system import SitesSystem
 
 #: A forecast keeps these groups of the run that it came from, so that one file tells the whole story.
 _KEPT = (
@@ -97,7 +99,7 @@ def forecast(
     restored = model_of(run, model)
     model = restored.model
     _check_model(model, threshold)
-    inputs = Inputs(obs, forcing, None, until, reading or Reading())
+    inputs = Inputs(obs, forcing, None, until, reading or Reading(), run.settings.get("sites"))
     record = Record(
         "forecast", model, inputs, polygons or Polygons(), _solved_alike(run, compute, restored), seed
     )
@@ -113,6 +115,8 @@ def forecast(
         elif isinstance(system, ColumnSystem):
             as_run = with_choices(system.model, restored.choices_of_the_run)
             findings = forecast_column(system, as_run, run, members, seed)
+        elif isinstance(system, SitesSystem):
+            findings = forecast_sites(system, run, members, seed, workers, restored.changed_parameters)
         else:
             box = as_box(system, "`forecast`")
             findings = forecast_box(box, run, members, seed, workers, restored.changed_parameters)

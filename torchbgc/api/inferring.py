@@ -26,6 +26,7 @@ from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.column.ensemble import ensemble_findings, room_for
 from torchbgc.systems.prior import prior_findings
+from torchbgc.systems.sites.system import SitesSystem
 
 #: The solver is checked at this many draws, which span the posterior and fill a few blocks of lanes.
 _DRAWS_CHECKED = 64
@@ -86,15 +87,25 @@ def gather(
     findings += where_it_ran(likelihood.system.target)  # a network written as a box has a back end of its own
     findings += fit_findings(system, likelihood, outcome, driver.seed)
     findings += prior_findings(system, paths, driver.seed, driver.workers)
-    if isinstance(system, BoxSystem):
+    if isinstance(system, BoxSystem | SitesSystem):
         checked = _thinned(system.space, outcome, _DRAWS_CHECKED, driver.seed)
-        findings += solver_findings(system, checked.parameters, checked.keys, with_data=True)
+        findings += _solver_findings(system, checked)
         source = random_source(driver.seed, "lost paths")
         findings += lost_path_findings(outcome.likelihood or likelihood, checked.parameters, source)
     if paths:
         driver.progress.say("Drawing state paths ...")
         findings += _states(system, outcome.likelihood or likelihood, outcome, paths, driver)
     return findings
+
+
+def _solver_findings(system: BoxSystem | SitesSystem, at: _Shown) -> Findings:
+    if isinstance(system, BoxSystem):
+        return solver_findings(system, at.parameters, at.keys, with_data=True)
+    return system.findings(
+        lambda site: solver_findings(
+            site.box, site.parameters(at.parameters), site.keys(at.keys), with_data=True
+        )
+    )
 
 
 def _states(

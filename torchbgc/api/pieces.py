@@ -16,17 +16,19 @@ from torchbgc.data.survey import survey
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.deterministic import DeterministicLikelihood
 from torchbgc.likelihoods.profiles import ProfileCost, ProfileLikelihood
+from torchbgc.likelihoods.sites import at_every_site
 from torchbgc.likelihoods.standardise import standardisers
 from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.methods.posterior import LogPosterior
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.equations import Equations
+from torchbgc.modelling.scalars import without_sites
 from torchbgc.systems.box.system import not_state_space
 from torchbgc.systems.column.bottles import bottle_table, read_bottles
 from torchbgc.systems.column.inputs import read_column
 from torchbgc.systems.column.system import ColumnSystem
-from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.inputs import Inputs, Sites
 from torchbgc.systems.network.connectivity import Polygons
 
 
@@ -43,18 +45,19 @@ def log_posterior(
     start: Moment = None,
     end: Moment = None,
     reading: Reading | None = None,
+    sites: Sites = None,
     compute: Compute | None = None,
 ) -> LogPosterior:
     """The differentiable log posterior of a deterministic model. Its `pyro_model` suits SVI and NUTS."""
     loaded = load_model(model)
     if not isinstance(loaded, Model):
         raise not_state_space("`log_posterior`", loaded.name)
-    inputs = Inputs(obs, forcing, start, end, reading or Reading())
+    inputs = Inputs(obs, forcing, start, end, reading or Reading(), sites)
     compute = compute or Compute()
-    equations = Equations(loaded)
+    equations = Equations(loaded._with(parameters=without_sites(loaded.parameters)))
     if compute.backend == "auto" and equations.has_own_weights and equations.has_vectors:
         compute = replace(compute, backend="torch")  # a kernel would take a module's weights for constants
-    likelihood = DeterministicLikelihood(bind(loaded, inputs, Polygons(), compute))
+    likelihood = at_every_site(DeterministicLikelihood, bind(loaded, inputs, Polygons(), compute))
     warn_of_conditions(likelihood)
     return LogPosterior(likelihood)
 

@@ -91,6 +91,7 @@ class Record:
             "end": inputs.end,
             "obs": None if inputs.obs is None else describe_source(inputs.obs),
             "forcing": None if inputs.forcing is None else describe_source(inputs.forcing),
+            **({} if inputs.sites is None else {"sites": inputs.sites}),
             **of_the_command,
             "read": provenance.read,
             "origin": None if provenance.origin is None else str(provenance.origin),

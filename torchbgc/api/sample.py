@@ -29,7 +29,7 @@ from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
 from torchbgc.systems.base import Demand
 from torchbgc.systems.column.system import ColumnSystem
-from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.inputs import Inputs, Sites
 from torchbgc.systems.network.connectivity import Polygons
 
 #: A short run takes about so many likelihoods.
@@ -51,6 +51,7 @@ def sample(
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
     forcing: Source = None,
+    sites: Sites = None,
     params: Source = None,
     priors: Priors = None,
     start: Moment = None,
@@ -81,7 +82,7 @@ def sample(
             "--particles, --resampling and --ess-threshold are for the likelihood `particle` or `guided`, "
             "and --particles also for `network`."
         )
-    inputs = Inputs(needed(obs), forcing, start, end, reading or Reading())
+    inputs = Inputs(needed(obs), forcing, start, end, reading or Reading(), sites)
     model = configured(model, params, priors)
     checkpoint = Checkpoint(output, resume, overwrite)
     model = resumed_model(model, checkpoint)

@@ -19,10 +19,12 @@ from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.simulating import simulate_box
 from torchbgc.systems.column.simulating import simulate_column
 from torchbgc.systems.column.system import ColumnSystem
-from torchbgc.systems.inputs import Inputs
+from torchbgc.systems.inputs import Inputs, Sites
 from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.systems.network.simulating import simulate_network
 from torchbgc.systems.network.system import NetworkSystem
+from torchbgc.systems.sites.ensembles import simulate_sites
+from torchbgc.systems.sites.system import SitesSystem
 
 
 @remembering_warnings()
@@ -32,6 +34,7 @@ def simulate(
     members: int = 1,
     design: Design | None = None,
     forcing: Source = None,
+    sites: Sites = None,
     params: Source = None,
     priors: Priors = None,
     start: Moment = None,
@@ -52,7 +55,7 @@ def simulate(
         model = design.applied_to(model)
     elif design.times or design.errors:
         raise InputError(f"{model.name} takes its sampling design from a file alone. Give one with --obs.")
-    inputs = Inputs(design.like, forcing, start, end, reading or Reading())
+    inputs = Inputs(design.like, forcing, start, end, reading or Reading(), sites)
     record = Record("simulate", model, inputs, polygons or Polygons(), compute or Compute(), seed)
     checkpoint = Checkpoint(output, overwrite=overwrite)
 
@@ -66,6 +69,8 @@ def simulate(
             findings = simulate_column(system, members, seed)
         elif isinstance(system, NetworkSystem):
             findings = simulate_network(system, members, seed, inputs.reading)
+        elif isinstance(system, SitesSystem):
+            findings = simulate_sites(system, members, seed, workers)
         else:
             findings = simulate_box(system, members, seed, workers)
     return record.run(method, {"members": members}, system.provenance, findings, checkpoint.output)

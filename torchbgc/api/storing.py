@@ -11,8 +11,11 @@ from torchbgc.api.binding import AnySystem
 from torchbgc.errors import ModelError, warn
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.network import storable
+from torchbgc.modelling.shapes import SITE
 from torchbgc.systems.box.system import BoxSystem
+from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.network.system import NetworkSystem
+from torchbgc.systems.sites.system import SitesSystem
 
 #: The longest name that NetCDF reads back, in bytes.
 _LONGEST_NAME = 255
@@ -28,6 +31,18 @@ def require_storable_names(system: AnySystem, output: Path | None, with_draws: b
 
     `with_draws` says whether the result will hold the free parameters.
     """
+    if isinstance(system, SitesSystem):
+        for site in system:
+            require_storable_names(site.box, output, with_draws)
+            for name in {SITE} & {
+                *site.box.equations.declared,
+                *site.box.equations.forcing,
+                *site.box.space.free,
+            }:
+                raise ModelError(
+                    f"'{name}' needs another name, since a result uses it for the axis of the sites."
+                )
+        return
     tables = _stored_tables(system)
     if with_draws:
         tables["parameter"] = system.space.free
@@ -50,7 +65,7 @@ def require_storable_names(system: AnySystem, output: Path | None, with_draws: b
         warn(f"The covariate '{name}' and the network's own {name} share one place in the result. Rename it.")
 
 
-def _stored_tables(system: AnySystem) -> dict[str, Mapping[str, object]]:
+def _stored_tables(system: BoxSystem | ColumnSystem | NetworkSystem) -> dict[str, Mapping[str, object]]:
     """What the system's groups hold, by kind. A fixed parameter is kept only in the settings."""
     if isinstance(system, NetworkSystem):
         return {"covariate": dict.fromkeys(map(storable, system.model.covariates))}
@@ -65,7 +80,7 @@ def _stored_tables(system: AnySystem) -> dict[str, Mapping[str, object]]:
     return {"observed variable": system.model.observed, "tracer": system.model.tracers}
 
 
-def _taken_names(system: AnySystem) -> dict[str, Mapping[str, str]]:
+def _taken_names(system: BoxSystem | ColumnSystem | NetworkSystem) -> dict[str, Mapping[str, str]]:
     """For each kind, the names that its groups have for something else, and for what."""
     taken: dict[str, Mapping[str, str]] = {"parameter": dict.fromkeys(("chain", "draw"), "an axis")}
     if isinstance(system, BoxSystem):

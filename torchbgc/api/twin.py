@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import xarray as xr
 
+from torchbgc.api.binding import read_for
 from torchbgc.api.choices import LikelihoodMaker, MethodMaker
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.sample import sample
@@ -15,28 +16,38 @@ from torchbgc.data.options import Reading
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
 from torchbgc.modelling.base import Model
+from torchbgc.modelling.scalars import scalar_parameters
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.groups import quantiles, score_group
 from torchbgc.results.run import Run
+from torchbgc.results.sites import stored_sites
 from torchbgc.systems.box.design import Design
+from torchbgc.systems.inputs import Inputs, Sites
+from torchbgc.systems.sites.inputs import site_names
 
 
 def with_truth(run: Run, synthetic: Run) -> Run:
     """The run, with the true parameters and states of the simulation that it was fitted to."""
     tree = run.tree.copy()
     true_states = synthetic["states"].isel(chain=0, draw=0, drop=True)
-    tree["truth"] = xr.Dataset(
-        {name: float(value) for name, value in synthetic.settings["model"]["fixed"].items()}
-    )
+    tree["truth"] = xr.Dataset(_true_values(synthetic))
     tree["true_states"] = true_states
     if "states" in run:
         rows = {}
         for name, draws in run["states"].data_vars.items():
             low, high = quantiles(draws, [0.025, 0.975])
             inside = (low <= true_states[name]) & (true_states[name] <= high)
-            rows[str(name)] = {"truth_inside_95": float(inside.mean())}
+            rows[str(name)] = {"truth_inside_95": float(inside.where(true_states[name].notnull()).mean())}
         tree["scores"] = score_group(rows)
     return Run(tree, run.model)
+
+
+def _true_values(synthetic: Run) -> dict[str, float]:
+    model = synthetic.model
+    if not isinstance(model, Model):
+        return {name: float(value) for name, value in synthetic.settings["model"]["fixed"].items()}
+    scalars = scalar_parameters(model.parameters, model.coords, stored_sites(synthetic.tree))
+    return {name: parameter.typical for name, parameter in scalars.items() if parameter.prior is None}
 
 
 def twin(
@@ -52,6 +63,7 @@ def twin(
     draws: int | None = None,
     paths: int = 400,
     forcing: Source = None,
+    sites: Sites = None,
     params: Source = None,
     priors: Priors = None,
     start: Moment = None,
@@ -73,13 +85,15 @@ def twin(
             f"`twin` is for state-space models. For {model.name}, give the result of `simulate` to `sample`."
         )
     model = design.applied_to(model)
-    space = ParameterSpace(model.parameters)
+    inputs = read_for(model, Inputs(design.like, forcing, start, end, reading or Reading(), sites))[1]
+    space = ParameterSpace(scalar_parameters(model.parameters, model.coords, site_names(inputs)))
     from_the_prior = space.draw(random_source(seed, "truth"), 1)[0].tolist()
     true_model = model.with_values(dict(zip(space.names, from_the_prior, strict=True))).with_values(truth or {})
     synthetic = simulate(
         true_model,
         design=design,
         forcing=forcing,
+        sites=sites,
         start=start,
         end=end,
         seed=seed,

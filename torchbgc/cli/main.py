@@ -252,6 +252,21 @@ def summary(
 
 
 @app.command()
+def outputs(
+    run: Stored,
+    output: Output,
+    model: Annotated[Text, option("Your own model again, with its outputs, as file.py:Name.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Add a model's outputs to a run that is already made.
+
+    Example: torchbgc outputs posterior.nc -o with-outputs.nc
+    """
+    show_run(torchbgc.add_outputs(run, model=model, output=output, overwrite=overwrite), as_json)
+
+
+@app.command()
 def report(
     run: Stored,
     output: Annotated[str, option("The page to write.", "-o", "--output", metavar="FILE.html")],

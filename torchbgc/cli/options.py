@@ -96,10 +96,20 @@ def model(
         Texts, option("Infer a parameter, as in 'k=Uniform(0, 20)'.", panel="Model", metavar="NAME=PRIOR")
     ] = None,
     drift: Annotated[
-        Texts, option("Let a parameter walk, with this daily SD.", panel="Model", metavar="NAME=SD")
+        Texts, option("Let a parameter walk, with this SD in a unit of time.", panel="Model", metavar="NAME=SD")
     ] = None,
-    step: Annotated[Number, option("The days in one step.", panel="Model")] = None,
+    step: Annotated[
+        Number, option("The length of one step, in the model's unit of time.", panel="Model")
+    ] = None,
     options: Shape = None,
+    sites: Annotated[
+        Text,
+        option(
+            "The column of sites; or to simulate with no file, their names as A,B.",
+            panel="Data",
+            metavar="COLUMN",
+        ),
+    ] = None,
     start: Annotated[Text, option("The first day, or a date.", panel="Data", metavar="TIME")] = None,
     end: Annotated[Text, option("The last day, or a date.", panel="Data", metavar="TIME")] = None,
 ) -> Arguments:
@@ -114,6 +124,7 @@ def model(
         "model": configured(made, params, None),
         "params": fixed,
         "priors": priors,
+        "sites": sites,
         "start": start,
         "end": end,
     }

@@ -189,6 +189,8 @@ class Table:
     counts_from_1904: bool = False
     #: Whether torchbgc wrote the table, so that nothing about it is in doubt.
     is_stored: bool = False
+    #: Whether that was for a run of a box at several sites, which its column `site` gives.
+    stands_for_sites: bool = False
     #: Whether the table holds the inputs of a stored run, whose first time is then the start.
     is_run_input: bool = False
     #: Whether those inputs were a model's climatology, which a forecast can then go on with.

@@ -33,11 +33,12 @@ class Processor:
     triple: str
     name: str
     features: str
+    #: Those that a block of members fills. With two, each hides the other's latency.
+    registers: int = 2
 
     def lanes(self, real: str) -> int:
-        """Two registers of members, so that each hides the other's latency."""
         bits = 512 if "+avx512f" in self.features else 256 if "+avx2" in self.features else 128
-        return 2 * bits // (32 if real == "f32" else 64)
+        return self.registers * bits // (32 if real == "f32" else 64)
 
     def program(self, real: str, lanes_of: str, in_tiles: bool = False) -> Program:
         """An empty one, whose lanes suit the type that most of its arithmetic has."""
@@ -47,7 +48,7 @@ class Processor:
         natives = ("scale", "fraction") if has_scale else ("swapped",) if ends_at_avx2 else ()
         if not in_tiles:
             return Program(real, lanes, natives=natives)
-        if ends_at_avx2:
+        if ends_at_avx2 and self.registers > 1:
             lanes //= 2  # there are only 16 registers, and in a stage the next block hides the latency
         return Program(real, lanes, _TILE_BYTES // (4 if lanes_of == "f32" else 8), natives)
 
@@ -97,7 +98,13 @@ def compile_source(source: str, processor: Processor) -> tuple[_Entry, llvm.Exec
     with _COMPILING:
         host()
         machine = processor.machine()
-        key = [source, VERSION, llvmlite.__version__, str(llvm.llvm_version_info), *astuple(processor)]
+        key = [
+            source,
+            VERSION,
+            llvmlite.__version__,
+            str(llvm.llvm_version_info),
+            *map(str, astuple(processor)),
+        ]
         code = cached(key, lambda: machine.emit_object(optimised(source, machine)))
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))

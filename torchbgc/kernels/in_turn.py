@@ -27,7 +27,7 @@ def in_turn(count: int, arguments_after: Next, function: Callable[[Row], Row], a
 def _looped(
     k: Program, count: int, first: Row, arguments_after: Next, function: Callable[[Row], Row]
 ) -> list[Row]:
-    arguments = [k.variable(value) for value in first]
+    arguments = [k.variable(value, in_memory=True) for value in first]
     outside = k.scope
 
     def read(kept: Sequence[Sequence[Variable | Node]]) -> list[Row]:
@@ -37,7 +37,12 @@ def _looped(
         results = [k.constant(result) for result in function([argument.get() for argument in arguments])]
         with k.back_in(outside):  # a result that is the same in every turn is there already
             kept = [
-                [k.variable(0, one.dtype) if one.scope.depth > outside.depth else one for one in results]
+                [
+                    k.variable(0, one.dtype, in_memory=one.dtype != "bool")
+                    if one.scope.depth > outside.depth
+                    else one
+                    for one in results
+                ]
                 for _ in range(count)
             ]
         for done, row in enumerate(kept, 1):

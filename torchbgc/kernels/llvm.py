@@ -171,7 +171,8 @@ class LLVMEmitter(Instructions):
         args = effect.args
         if effect.op == "set":
             assert isinstance(target, Variable)
-            self.lines.append(f"store {self.typed(args[0], target.wide)}, ptr %{target.name}")
+            volatile = "volatile " * target.in_memory
+            self.lines.append(f"store {volatile}{self.typed(args[0], target.wide)}, ptr %{target.name}")
         elif effect.op == "store":
             assert isinstance(target, Buffer)
             self.lines.append(f"store {self.typed(args[1])}, ptr {self.address(target, args[0])}")

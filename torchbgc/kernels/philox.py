@@ -36,6 +36,7 @@ class Stream(IntEnum):
     RESAMPLE = 3
     CHOOSE_PATH = 4
     GUIDED = 5
+    SITE = 6
 
 
 def _high_low(word: Word, multiplier: int, swapping: bool) -> tuple[Word, Word]:

@@ -36,8 +36,10 @@ Statement = Node | Effect | Scope
 class Variable:
     """A value that loops and conditions may change."""
 
-    def __init__(self, program: Program, first: Node, wide: bool) -> None:
+    def __init__(self, program: Program, first: Node, wide: bool, in_memory: bool = False) -> None:
         self.program = program
+        #: On a CPU it then keeps one place. Among hundreds, LLVM would copy each at every turn of a loop.
+        self.in_memory = in_memory
         self.dtype = first.dtype
         self.wide = wide
         #: That of the scope in which it was made.
@@ -145,8 +147,10 @@ class Program(Graph):
             self.root.body.append(self.integers[name])
         return self.integers[name]
 
-    def variable(self, first: Operand, dtype: str | None = None, wide: bool = True) -> Variable:
-        return Variable(self, self.constant(first, dtype), wide)
+    def variable(
+        self, first: Operand, dtype: str | None = None, wide: bool = True, in_memory: bool = False
+    ) -> Variable:
+        return Variable(self, self.constant(first, dtype), wide, in_memory)
 
     def across(self, op: str, value: Operand) -> Node:
         """The `any`, `sum` or `max` over all lanes."""

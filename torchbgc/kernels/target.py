@@ -57,6 +57,12 @@ class Target:
         host = replace(self, device=HOST, uses_triton=False, load=None)
         return replace(host, backend="torch") if self.backend == "fused" and fused_obstacle(host) else host
 
+    def for_a_large_model(self) -> "Target":
+        """Its many states already overflow a CPU's registers, and hide each other's latency."""
+        if self.uses_triton or self.backend != "fused":
+            return self
+        return replace(self, processor=replace(self.processor or cpu.host(), registers=1))
+
     def compile(
         self, write: Callable[[Program], None], lanes_of: str | None = None, in_tiles: bool = False
     ) -> Kernel:

@@ -16,6 +16,7 @@ from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossib
 from torchbgc.modelling.observation import NormalError, works_by_sd
 from torchbgc.systems.base import System
 from torchbgc.systems.box.system import BoxSystem, as_box
+from torchbgc.systems.sites.system import SitesSystem
 
 #: Sigma points at this many SDs match a Gaussian's fourth moment.
 _SPREAD = math.sqrt(3)
@@ -50,6 +51,8 @@ class UnscentedFilter(Likelihood):
     def __init__(self, system: System) -> None:
         if not system.continuous:
             raise InputError(f"The unscented Kalman filter cannot follow the discrete states of {system.name}.")
+        if isinstance(system, SitesSystem):
+            raise InputError("The joint unscented Kalman filter takes one site at a time. Use another method.")
         self.system = as_box(system, "The unscented Kalman filter")
         for name, series in self.system.timeline.observations.items():
             if series.censored.any():
@@ -60,7 +63,7 @@ class UnscentedFilter(Likelihood):
             if len(series.times) and not works_by_sd(observation):
                 raise InputError(
                     f"The unscented Kalman filter needs Gaussian errors, and {name} has another kind. Use the "
-                    "particle filter."
+                    "particle filter, or the Gaussian one."
                 )
         self.space = system.space
         #: How many of a vector's entries are states.

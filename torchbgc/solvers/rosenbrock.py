@@ -16,6 +16,10 @@ from torchbgc.solvers.interval import Interval
 from torchbgc.solvers.runge_kutta import Stages, Trial
 
 ORDER = 4
+#: Its steps grow by up to this factor, since they must cross many powers of ten after a fast process has settled.
+MOST_GROWTH = 10.0
+#: A first step may change each state by about this share of itself, but is at least the other share of the longest.
+_FIRST_CHANGE, _SHORTEST_FIRST = 0.3, 1e-7
 
 _GAMMA = 0.25
 _FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
@@ -43,6 +47,19 @@ _DRIFTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 
 def _weighted(weights: Sequence[float], stages: Sequence[Row], state: int) -> Tensor | float:
     return sum((weight * stage[state] for weight, stage in zip(weights, stages, strict=True)), 0.0)
+
+
+def first_step(interval: Interval, y: Row, longest: Tensor) -> Tensor:
+    """Noise or a new forcing throws a fast process off its balance, and a long step from there would be wasted."""
+    equations = interval.equations
+    rates = interval.rates(y, torch.zeros_like(longest))
+    h = longest
+    for n in equations.controlled:
+        if equations.value_of[n] == n:
+            allowed = _FIRST_CHANGE * abs(y[n] / rates[n])
+            h = torch.where((allowed < h) & (y[n] != 0), allowed, h)
+    h = torch.maximum(h, _SHORTEST_FIRST * longest)
+    return h.detach() if isinstance(h, Tensor) else h  # a gradient takes the steps as given
 
 
 def rosenbrock(
@@ -77,5 +94,6 @@ def rosenbrock(
 
     found = stages(len(_TIMES), arguments_after, solved)
     last = found[-1]
+    error = [abs(one) for one in last[:size]]
     change = [_weighted((*_IN_THE_POINT[-1], 1.0), found, n) for n in range(size)]
-    return Trial(change, [abs(one) for one in last[:size]], list(found[0][size:]), list(last[size:]))  # type: ignore[arg-type]
+    return Trial(change, error, list(found[0][size:]), list(last[size:]))  # type: ignore[arg-type]

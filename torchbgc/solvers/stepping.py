@@ -145,7 +145,9 @@ class Stepper:
     def start(self, y: Row, alive: Tensor) -> Position:
         """A member that has failed has no way to go."""
         elapsed = torch.where(alive, 0.0, self.dt)
-        return Position(list(y), elapsed, _least(self.dt, self.longest), torch.full_like(self.dt, math.inf))
+        h = _least(self.dt, self.longest)
+        h = h if self.tableau else rosenbrock.first_step(self.interval, y, h)
+        return Position(list(y), elapsed, h, torch.full_like(self.dt, math.inf))
 
     def attempt(self, at: Position, count: Node | int) -> Attempt:
         """Try one step for each member that has not finished. `count` differs between consecutive steps."""
@@ -241,7 +243,9 @@ class Stepper:
             y = self._with_jumps(tried, y, elapsed)
         worst = reduce(_greatest, _ratios(tried.errors))
         root = torch.sqrt(torch.sqrt(worst)) if self.order == 4 else worst ** (1 / self.order)
-        factor = torch.clamp(_SAFETY / root, _MOST_SHRINKING, _MOST_GROWTH)
+        factor = torch.clamp(
+            _SAFETY / root, _MOST_SHRINKING, _MOST_GROWTH if self.tableau else rosenbrock.MOST_GROWTH
+        )
         explained = tried.accepted | (worst > 1)  # and otherwise a state was negative or NaN
         h = tried.start.h * torch.where(explained, factor, _MOST_SHRINKING)
 

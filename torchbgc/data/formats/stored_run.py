@@ -10,6 +10,7 @@ from torchbgc.data.formats.netcdf import tables_from_dataset
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Table, Use
 from torchbgc.errors import remember
+from torchbgc.modelling.shapes import SITE
 
 #: What a variable `X_censored` holds for a value that is a limit.
 BELOW, ABOVE = 1, 2
@@ -34,8 +35,15 @@ def tables_from_run(tree: xr.DataTree, source: str, reading: Reading) -> list[Ta
 
 
 def _observations(tree: xr.DataTree, source: str, reading: Reading) -> list[Table]:
-    tables = tables_from_dataset(tree["observed_data"].to_dataset(), source, reading)
+    observed = tree["observed_data"].to_dataset()
+    tables = tables_from_dataset(observed, source, reading)
+    has_sites = "constant_data" in tree.children and SITE in tree["constant_data"].dims
     for table in tables:
+        table.stands_for_sites = has_sites
+        for column in table.columns:
+            if has_sites and column.name in observed.coords and column.name.startswith(f"{SITE}_"):
+                column.name = SITE
+                column.labels = ()
         by_name = {column.name: column for column in table.columns}
         for name, column in by_name.items():
             if marks := by_name.get(f"{name}_censored"):

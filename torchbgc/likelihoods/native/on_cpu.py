@@ -15,6 +15,7 @@ from torchbgc.kernels.program import Program
 from torchbgc.kernels.target import Kernel
 from torchbgc.likelihoods.native.rows import Ledger, Mover, summarise
 from torchbgc.likelihoods.native.work import Job, Work
+from torchbgc.solvers.settings import ROSENBROCK
 from torchbgc.solvers.stepping import has_long_stages
 from torchbgc.systems.box.fused import WORTH_THREADS, FusedPropagator
 
@@ -32,9 +33,9 @@ _SHORTEST_SHARE = 500
 
 def filter_kernel(propagator: FusedPropagator, particles: int) -> Kernel:
     """Stages pay only where the CPU can overlap one block with another, which it cannot across a loop."""
-    in_tiles = particles > propagator.target.lanes and not has_long_stages(
-        propagator.equations, propagator.solver
-    )
+    solver = propagator.solver
+    always_loops = solver.method == ROSENBROCK or has_long_stages(propagator.equations, solver)
+    in_tiles = particles > propagator.target.lanes and not always_loops
     return propagator.kernel(f"filter {in_tiles}", lambda k: write_pass(k, propagator, in_tiles), in_tiles)
 
 

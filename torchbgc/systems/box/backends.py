@@ -6,6 +6,7 @@ from torchbgc.kernels.target import Target
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import CountedNoise
 from torchbgc.solvers.settings import TORCHDIFFEQ, Solver
+from torchbgc.solvers.stepping import has_long_stages
 from torchbgc.systems.box.eager import EagerPropagator
 from torchbgc.systems.box.fused import FusedPropagator
 from torchbgc.systems.box.propagator import Propagator
@@ -23,6 +24,8 @@ def make_propagator(
     if solver.method in TORCHDIFFEQ:
         target = target.without_kernels()
     target = target.able_to(lambda k: _trace(equations, timeline, k))
+    if has_long_stages(equations, solver):
+        target = target.for_a_large_model()
     kind = FusedPropagator if target.backend == "fused" else EagerPropagator
     return kind(equations, timeline, solver, target)
 

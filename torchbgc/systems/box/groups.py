@@ -1,6 +1,6 @@
 """A box's inputs and paths, as the groups of a result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -87,24 +87,36 @@ def state_group(equations: Equations, timeline: Timeline, paths: Paths) -> xr.Da
     states = paths.states[timeline.grid_segments] if len(timeline.times) > len(timeline.grid) else paths.states
     named = dict(zip(equations.states, states.unbind(1), strict=True))
     named = {name: path for name, path in named.items() if name in equations.declared}
-    return _on_the_grid(
-        equations, timeline, named | _outputs(equations, timeline, states, paths.parameters), paths.axes
-    )
+    held = [timeline.held[name][timeline.grid_segments] for name in equations.model.forcing]
+    named |= _outputs(equations, states, paths.parameters, held, timeline.grid)
+    return _on_the_grid(equations, timeline, named, paths.axes)
 
 
-def _outputs(equations: Equations, timeline: Timeline, states: Tensor, parameters: Tensor) -> dict[str, Tensor]:
-    """From [times, states, members] on the grid."""
+def output_group(
+    equations: Equations,
+    states: Tensor,
+    parameters: Tensor,
+    held: Sequence[np.ndarray],
+    times: np.ndarray,
+    axes: DrawAxes,
+) -> xr.Dataset:
+    """From states [times, states, members], and each forcing at those times. It has no coordinate of time."""
+    return _of_paths(equations, _outputs(equations, states, parameters, held, times), axes)
+
+
+@torch.no_grad()
+def _outputs(
+    equations: Equations, states: Tensor, parameters: Tensor, held: Sequence[np.ndarray], times: np.ndarray
+) -> dict[str, Tensor]:
     outputs = {name: torch.empty_like(states[:, 0]) for name in equations.model.output_info}
     if not outputs:
         return {}
     p = list(parameters.to(states).T)
-    held = [timeline.held[name][timeline.grid_segments] for name in equations.model.forcing]
-    f = [*map(states.new_tensor, held), *[torch.tensor(timeline.grid, dtype=torch.float64)] * len(CLOCK)]
+    f = [*map(states.new_tensor, held), *[torch.tensor(times, dtype=torch.float64)] * len(CLOCK)]
     at_once = max(1, _NUMBERS_AT_ONCE // states.shape[2])
     for first in range(0, len(states), at_once):
         some = slice(first, first + at_once)
-        with torch.no_grad():
-            found = equations.outputs(states[some].unbind(1), p, [values[some, None] for values in f])
+        found = equations.outputs(states[some].unbind(1), p, [values[some, None] for values in f])
         for name, values in found.items():
             outputs[name][some] = values
     return outputs
@@ -154,10 +166,14 @@ def _observe(
 def _on_the_grid(
     equations: Equations, timeline: Timeline, paths: Mapping[str, Tensor], axes: DrawAxes
 ) -> xr.Dataset:
+    return _of_paths(equations, paths, axes).assign_coords(time=timeline.axis("time", timeline.grid))
+
+
+def _of_paths(equations: Equations, paths: Mapping[str, Tensor], axes: DrawAxes) -> xr.Dataset:
     """From [times, members] for each name."""
     variables = {
         name: (("chain", "draw", "time"), axes.split(as_array(path).T), labels(equations.declared[name]))
         for name, path in paths.items()
     }
-    group = xr.Dataset(variables, {**axes.coordinates, "time": timeline.axis("time", timeline.grid)})
-    return gathered(group, {name: equations.declared[name].part for name in paths})
+    parts = {name: equations.declared[name].part for name in paths}
+    return gathered(xr.Dataset(variables, axes.coordinates), parts)

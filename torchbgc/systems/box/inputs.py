@@ -33,6 +33,10 @@ _DEFAULT_LENGTHS = {"hour": 240, "day": 365, "week": 52, "month": 120, "year": 1
 _SHORTEST_MONTH, _SHORTEST_YEAR = 28, 365
 
 
+class NoObservationsError(InputError):
+    pass
+
+
 class _Input(NamedTuple):
     """A source's name and tables, and the model's variables that were found in them."""
 
@@ -298,7 +302,9 @@ def _series_within(
             warn(f"Left out {cut.sum():,} values of {name}, whose windows open before the start of the run.")
         series[name] = series_of(equations, name, variable, times, inside & ~cut)
     if observed.variables and not any(len(kept.times) for kept in series.values()):
-        raise InputError(f"{observed.source} has no observation from {clock.span(span.first, span.last)}.")
+        raise NoObservationsError(
+            f"{observed.source} has no observation from {clock.span(span.first, span.last)}."
+        )
     return series
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import DrawAxes, as_array, parameter_group
-from torchbgc.systems.base import Paths
+from torchbgc.systems.base import Paths, System, state_size
 from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.groups import at_observations, input_groups, observation_group, state_group
 from torchbgc.systems.box.propagator import COPIES_OF_PATHS
@@ -20,41 +21,50 @@ from torchbgc.workers import Workers
 
 
 def simulate_box(system: BoxSystem, members: int, seed: int, workers: Workers) -> Findings:
-    """The observations of a single member are stored as data, so that its run can serve as `obs`."""
-    equations = system.equations
-    timeline = system.timeline
-    space = system.space
-    size = members * len(timeline.times) * len(equations.states) * system.target.dtype.itemsize
+    source = random_source(seed, "simulate")
+    require_room(system, members)
+    values = ensemble_values(system.space, members, source)
+    parameters = system.space.complete(values)
+    keys = draw_keys(source, members)
+    return prior_of_an_ensemble(system.space, values) + ensemble_findings(
+        system, parameters, keys, source, workers
+    )
+
+
+def require_room(system: System, members: int) -> None:
+    size = members * (system.steps + 1) * state_size(system) * system.target.dtype.itemsize
     system.target.require_memory_for_results(
         COPIES_OF_PATHS * size, f"An ensemble of {members:,} members", "Use fewer --members, or a shorter run."
     )
 
-    source = random_source(seed, "simulate")
-    values = ensemble_values(space, members, source)
-    parameters = space.complete(values)
-    keys = draw_keys(source, members)
-    states = workers.spread(BoxSystem.simulate, system, parameters, keys)
-    axes = DrawAxes.of(1, members)
-    paths = Paths(states, parameters, axes)
-    drawn = at_observations(equations, timeline, paths, source)
 
+def prior_of_an_ensemble(space: ParameterSpace, values: Tensor) -> Findings:
+    notes = []
+    if len(values) > 1 and space.improper:
+        notes.append(
+            f"{', '.join(space.improper)} have flat priors, so they were spread about their starting values."
+        )
+    return Findings({"prior": parameter_group(space.free, values[None])}, {"members": len(values)}, notes=notes)
+
+
+def ensemble_findings(
+    system: BoxSystem, parameters: Tensor, keys: Tensor, source: np.random.Generator, workers: Workers
+) -> Findings:
+    """The observations of a single member are stored as data, so that its run can serve as `obs`."""
+    equations = system.equations
+    timeline = system.timeline
+    states = workers.spread(BoxSystem.simulate, system, parameters, keys)
+    paths = Paths(states, parameters, DrawAxes.of(1, len(keys)))
+    drawn = at_observations(equations, timeline, paths, source)
     groups = {
-        "prior": parameter_group(space.free, values[None]),
         "states": state_group(equations, timeline, paths),
-        "prior_predictive": observation_group(equations, timeline, drawn, axes),
+        "prior_predictive": observation_group(equations, timeline, drawn, paths.axes),
         **input_groups(equations, _as_observed(timeline, drawn)),
     }
-    notes = []
-    if members > 1:
+    if len(keys) > 1:
         del groups["observed_data"]
-        if space.improper:
-            notes.append(
-                f"{', '.join(space.improper)} have flat priors, "
-                "so they were spread about their starting values."
-            )
-    ensemble = Findings(groups, {"members": members}, notes=notes)
     accuracy = solver_findings(system, parameters, keys, with_data=False)
-    return ensemble + _failures(timeline, states) + accuracy + system.how_it_ran()
+    return Findings(groups) + _failures(timeline, states) + accuracy + system.how_it_ran()
 
 
 def _as_observed(timeline: Timeline, drawn: Mapping[str, Tensor]) -> Timeline:
