@@ -8,6 +8,7 @@ import textwrap
 import threading
 from collections.abc import Sequence
 from functools import cache
+from itertools import product
 from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
 
 import numpy as np
@@ -20,8 +21,11 @@ from torchbgc.results.storage import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
+#: An axis of elements is labelled at so many.
+_MOST_NAMES, _MOST_NUMBERS = 12, 5
 RunLike = Run | PathLike
 # Okabe and Ito's colours, which stay distinct with any common colour blindness
 PRIOR, POSTERIOR, FORECAST, TRUTH, DATA = "#999999", "#0072B2", "#E69F00", "#D55E00", "#000000"
@@ -96,14 +100,30 @@ def chosen(group: xr.Dataset, names: Sequence[str] | None) -> list[str]:
     return names
 
 
-def time_axis(axis: Axes, times: xr.DataArray) -> None:
+def time_axis(axis: Axes, times: xr.DataArray, narrow: bool = False) -> None:
     from matplotlib import dates
 
     if times.dtype.kind == "M":
-        axis.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=9))
+        axis.xaxis.set_major_locator(
+            locator := dates.AutoDateLocator(minticks=2 if narrow else 4, maxticks=5 if narrow else 9)
+        )
         axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
         axis.set_xlabel(unit_named(times.attrs.get("units", "d")) or "day")
+
+
+def element_axis(axis: Axis, variable: xr.DataArray, dims: Sequence[str]) -> None:
+    """Its places are the elements in turn, and some are labelled with their coordinates."""
+    named = [dim for dim in dims if not re.search(r"_dim_\d+$", dim)]
+    axis.set_label_text(literal(", ".join(dims) if len(named) == len(dims) else "element"), fontsize=8)
+    each = [
+        [f"{one:.3g}" if isinstance(one, float) else str(one) for one in variable[dim].values.tolist()]
+        for dim in dims
+    ]
+    labels = [literal(", ".join(one)) for one in product(*each)]
+    most = _MOST_NAMES if variable[dims[0]].dtype.kind in "UO" else _MOST_NUMBERS
+    stride = -(-len(labels) // most)
+    axis.set_ticks(range(0, len(labels), stride), labels[::stride])
 
 
 def spans_decades(values: np.ndarray, ratio: float) -> bool:
@@ -135,6 +155,8 @@ def legend(figure: Figure) -> None:
         for axis in figure.axes
         for handle, text in zip(*axis.get_legend_handles_labels(), strict=True)
     }
+    if not entries:
+        return
     figure.legend(
         entries.values(),
         entries,

@@ -7,6 +7,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from torchbgc.plots.canvas import (
     CYCLE,
@@ -15,6 +16,7 @@ from torchbgc.plots.canvas import (
     TRUTH,
     RunLike,
     chosen,
+    element_axis,
     label,
     legend,
     literal,
@@ -22,11 +24,16 @@ from torchbgc.plots.canvas import (
     plain_log,
     spans_decades,
 )
-from torchbgc.results.run import open_run
+from torchbgc.results.groups import quantiles
+from torchbgc.results.run import Run, open_run
+from torchbgc.results.vectors import own_axes, scalars
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+#: Unless they are named. More would not fit a page.
+_MOST_TRACES = 60
 
 
 def _density(
@@ -40,14 +47,55 @@ def _density(
     axis.fill_between((grid[1:] + grid[:-1]) / 2, heights, color=colour, alpha=0.5, lw=0, label=name)
 
 
+def _with_elements(run: Run, group: str) -> xr.Dataset:
+    return run[group].assign(scalars(run[group])) if group in run else xr.Dataset()
+
+
+def _intervals(axis: Axes, run: Run, name: str) -> None:
+    """The median and the 95% range of each element of a vector, or at each site."""
+    draws = run["posterior"][name]
+    for group, colour, width in (("prior", PRIOR, 4), ("posterior", POSTERIOR, 1.5)):
+        if group in run and name in run[group]:
+            low, median, high = quantiles(run[group][name], [0.025, 0.5, 0.975]).values.reshape(3, -1)
+            axis.hlines(
+                np.arange(len(low)),
+                low,
+                high,
+                color=colour,
+                lw=width,
+                alpha=0.5 if group == "prior" else 1,
+                label=group,
+            )
+    axis.plot(median, np.arange(len(median)), "o", color=POSTERIOR, ms=2.5)
+    elements = scalars(draws.to_dataset()).data_vars
+    if "truth" in run:
+        true = [float(run["truth"].get(element, np.nan)) for element in elements]
+        axis.plot(true, np.arange(len(true)), "|", color=TRUTH, ms=7, label="truth")
+    axis.set_ylim(-0.7, len(elements) - 0.3)
+    axis.locator_params("x", nbins=4)
+    element_axis(axis.yaxis, draws, own_axes(draws))
+    axis.set_xlabel(label(draws), fontsize=8)
+
+
+def _elements(run: RunLike, names: Sequence[str] | None) -> xr.Dataset:
+    """The posterior of these, in scalars."""
+    run = open_run(run)
+    posterior = _with_elements(run, "posterior")
+    return scalars(posterior[chosen(posterior, names or list(map(str, run["posterior"].data_vars)))])
+
+
 def plot_parameters(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     """The prior and posterior density of each parameter, and its true value in a twin."""
     run = open_run(run)
-    names = chosen(run["posterior"], names)
+    posterior, prior = (_with_elements(run, group) for group in ("posterior", "prior"))
+    names = chosen(posterior, names or list(map(str, run["posterior"].data_vars)))
     figure, axes = panels(len(names), 4, 1.6)
     for axis, name in zip(axes, names, strict=True):
-        after = run["posterior"][name].values.ravel()
-        before = run["prior"][name].values.ravel() if "prior" in run and name in run["prior"] else after
+        if own_axes(posterior[name]):
+            _intervals(axis, run, name)
+            continue
+        after = posterior[name].values.ravel()
+        before = prior[name].values.ravel() if name in prior else after
         logarithmic = after.min() > 0 and spans_decades(np.r_[before, after], 8)
         scaled = [np.log(part.clip(1e-300)) if logarithmic else part for part in (before, after)]
         (prior_low, prior_high), (low, high) = (np.quantile(part, [0.002, 0.998]) for part in scaled)
@@ -66,7 +114,7 @@ def plot_parameters(run: RunLike, names: Sequence[str] | None = None) -> Figure:
             plain_log(axis, "x")
         else:
             axis.locator_params("x", nbins=4)
-        axis.set_xlabel(label(run["posterior"][name]), fontsize=8)
+        axis.set_xlabel(label(posterior[name]), fontsize=8)
         axis.spines["left"].set_visible(False)
     legend(figure)
     return figure
@@ -74,8 +122,8 @@ def plot_parameters(run: RunLike, names: Sequence[str] | None = None) -> Figure:
 
 def plot_traces(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     """The draws of the first few chains. They should overlap, and show no trend."""
-    posterior = open_run(run)["posterior"]
-    names = chosen(posterior, names)
+    posterior = _elements(run, names)
+    names = chosen(posterior, None)[: None if names else _MOST_TRACES]
     figure, axes = panels(len(names), 3, 1.3)
     for axis, name in zip(axes, names, strict=True):
         for chain, colour in zip(posterior[name].values, CYCLE[:4], strict=False):
@@ -87,8 +135,8 @@ def plot_traces(run: RunLike, names: Sequence[str] | None = None) -> Figure:
 
 def plot_pairs(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     """Draws of each pair of parameters. With no names, up to six that are most strongly correlated."""
-    posterior = open_run(run)["posterior"]
-    draws = posterior[chosen(posterior, names)].to_dataframe()
+    posterior = _elements(run, names)
+    draws = posterior.to_dataframe()
     if names is None:
         strength = (draws.corr("spearman").abs().fillna(0) - np.eye(draws.shape[1])).max()
         draws = draws[[name for name in draws if name in strength.nlargest(6)]]

@@ -56,7 +56,7 @@ def _figures(run: Run) -> Iterator[_Section]:
         yield _Section("Pairs", parameters.plot_pairs)
     if "sample_stats" in run and "lp" in run["sample_stats"]:
         yield _Section("Traces", parameters.plot_traces)
-    if "filter" in run:
+    if "filter" in run and "ess" in run["filter"]:
         yield _Section("Filter", states.plot_ess)
     if "elbo" in run:
         yield _Section("Convergence", parameters.plot_elbo)
@@ -66,14 +66,15 @@ def _state_figures(run: Run) -> Iterator[_Section]:
     """The figures of a network, a column or a box, whichever the states belong to."""
     dims = run["states"].dims
     names = [str(name) for name in run["states"]]
-    if "polygon" in dims:
+    is_a_box = "step" in run.settings["model"]  # whose vectors may have axes of any name
+    if "polygon" in dims and not is_a_box:
         if "risk" in run:
             yield _Section("Risk", blooms.plot_risk)
         yield _Section("Blooms", blooms.plot_blooms)
         if run["network"].outlines:
             yield _Section("Map", blooms.plot_map)
         yield _Section("Residency and retention", blooms.plot_residency)
-    elif "depth" in dims:
+    elif "depth" in dims and not is_a_box:
         if "predictions" in run or run["states"].sizes["draw"] > 1:
             observed = [name for name in names if "observed_data" in run and name in run["observed_data"]]
             yield _Section("Layers", columns.plot_layers, (observed or names)[:_MOST_PANELS])

@@ -6,6 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from torchbgc.results.groups import quantiles
+from torchbgc.results.sites import sites_of
 from torchbgc.results.storage import check_output, make_folder, replacing
 from torchbgc.results.summary import Summary
 from torchbgc.results.vectors import scalars
@@ -28,6 +29,9 @@ def _long(group: xr.Dataset) -> pd.DataFrame:
         else:
             frame = variable.to_dataframe("value").reset_index()
         frame = frame.rename(columns=lambda column: "time" if str(column).startswith("time_") else column)
+        frame = frame.rename(
+            columns={sites_of(str(dim)): "site" for dim in variable.dims if "time_" in str(dim)}
+        )
         frame.insert(0, "variable", name)
         parts.append(frame.assign(units=variable.attrs.get("units", "")))
     return pd.concat(parts)

@@ -50,6 +50,8 @@ def _said(by_site: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def _side_by_side(by_site: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    if not any(group.data_vars for group in by_site.values()):
+        return xr.Dataset()
     group = xr.concat(
         by_site.values(), SITE, data_vars="all", coords="minimal", compat="override", join="outer"
     )

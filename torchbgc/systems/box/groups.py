@@ -31,6 +31,9 @@ def input_groups(equations: Equations, timeline: Timeline) -> Groups:
     for name, series in timeline.observations.items():
         if len(series.times):
             observed.update(_beside_the_values(equations, name, series))
+            if (effort := getattr(equations.observations[name], "effort", None)) is not None:
+                is_a_column = isinstance(effort, FromData)
+                observed[name].attrs["effort"] = stored_beside(name, effort.column) if is_a_column else effort
 
     constant = xr.Dataset(coords={"time": timeline.axis("time", timeline.grid)})
     for name, forcing in timeline.forcing.items():
@@ -51,7 +54,11 @@ def _beside_the_values(equations: Equations, name: str, series: Series) -> dict[
             found[stored_beside(name, column.column)] = xr.Variable(dim, numbers)
     if series.windows is not None:
         over = equations.observations[name].over
-        attributes = {"units": equations.model.time_unit, "window_of": name, "total": int(series.is_total)}
+        attributes = {
+            "unit_of_time": equations.model.time_unit,
+            "window_of": name,
+            "total": int(series.is_total),
+        }
         stored = stored_beside(name, over.column if isinstance(over, FromData) else "window")
         found[stored] = xr.Variable(dim, series.windows, attributes)
     return found
@@ -70,7 +77,9 @@ def path_groups(equations: Equations, timeline: Timeline, paths: Paths, seed: in
     replicas = at_observations(equations, timeline, paths, source)
     return {
         "states": state_group(equations, timeline, paths),
-        "observable_states": _on_the_grid(equations, timeline, observable, paths.axes),
+        "observable_states": _on_the_grid(equations, timeline, observable, paths.axes)
+        if observable
+        else xr.Dataset(),
         "posterior_predictive": observation_group(equations, timeline, replicas, paths.axes),
     }
 
