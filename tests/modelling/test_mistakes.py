@@ -81,3 +81,32 @@ def test_a_model_in_a_file_is_never_run_unasked():
     Path("mine.py").write_text("x = 1\ny = z\n")
     with pytest.raises(torchbgc.ModelError, match="line 2: NameError"):
         torchbgc.load_model("mine.py:Mine")
+
+
+class Arctangent(torchbgc.Observation):
+    def log_prob(self, y, state, v):
+        return -torch.atan((y - state) ** 2)
+
+    def sample(self, state, v, noise):
+        return state + noise.normal()
+
+
+class ByDistributions(Arctangent):
+    def log_prob(self, y, state, v):
+        return torch.distributions.Laplace(state, 1.0, validate_args=False).log_prob(y)
+
+
+@pytest.mark.parametrize("observation", [Arctangent, ByDistributions])
+def test_an_observation_that_falls_back_shows_its_line(observation):
+    with pytest.warns(torchbgc.TorchbgcWarning) as warned:
+        torchbgc.filter(type("Odd", (Linear,), {"observed": {"x": observation(over=2)}}), OBS, particles=50)
+    (warning,) = warned
+    assert inspect.getsource(observation.log_prob).split("\n")[1].strip() in str(warning.message)
+
+
+def test_an_error_of_torch_in_the_middle_of_a_run_shows_its_line():
+    def rates(self, v):
+        return {"x": torch.distributions.Normal(0.0, 5 - v.now).scale.to(v.x) - v.x}
+
+    with pytest.warns(torchbgc.TorchbgcWarning), pytest.raises(torchbgc.ModelError, match=r"(?s)line.*5 - v.now"):
+        torchbgc.filter(type("Late", (Linear,), {"rates": rates}), OBS, particles=5)
