@@ -53,7 +53,7 @@ def our_filter(system: Any, particles: int) -> Callable[[], float]:
 def jax_filter(
     names: dict[str, Any], y: np.ndarray, particles: int, classes_first: bool
 ) -> Callable[[], float]:
-    """The same filter, with one fixed RK4 step a day and so with no error control. Either layout may be faster."""
+    """The same filter, with one fixed RK4 step a day, so with no error control. Either layout may be faster."""
     import jax
     import jax.numpy as jnp
 

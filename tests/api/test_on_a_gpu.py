@@ -9,6 +9,7 @@ import xarray as xr
 from torch.distributions import Categorical, MixtureSameFamily, Normal, Weibull
 
 import torchbgc
+from tests.recipes.combined import AT_TWO_SITES, Combined
 from tests.released.jobs import JOBS, RELEASES, lay_out_inputs, run_twin
 from tests.simulated_gpu import simulated_gpu
 from tests.support import OBS, Linear, assert_normal_draws, double, exact_states, printed_by
@@ -71,6 +72,21 @@ def test_each_job(name, backend):
         groups = [group for group in ("states", "filter", "posterior", "predictions") if group in reference]
         assert groups
         assert_same_numbers(run, reference, groups)
+
+
+@pytest.mark.parametrize("method", ["particle", "guided"])
+def test_counts_vectors_windows_stiff_rates_and_sites(method):
+    def forecast(device):
+        compute = torchbgc.Compute(device=device, dtype="float64")
+        run = torchbgc.filter(
+            Combined, AT_TWO_SITES, sites="site", method=method, particles=40, paths=4, compute=compute
+        )
+        return torchbgc.forecast(run, 2004, members=4, compute=compute)
+
+    with simulated_gpu(multiprocessors=1):
+        run = forecast("cuda")
+    assert run.facts["device"] == "cuda"
+    assert_same_numbers(run, forecast("cpu"), ["states", "predictions"])
 
 
 def test_a_bloom_fit_says_that_it_stays_on_the_cpu():

@@ -242,9 +242,9 @@ def test_a_state_called_z_is_no_depth():
 @pytest.mark.parametrize(
     "name, cells", [("N_q", [1, 4, 2]), ("quality", [1, 4, 2]), ("N_detected", [1, 0, 1]), ("cen", [1, 0, 1])]
 )
-@pytest.mark.parametrize("role", ["observed", "mapped", "forcing"])
+@pytest.mark.parametrize("role", ["observed", "in another case", "mapped", "forcing"])
 def test_a_variable_of_the_model_is_no_flag(name, cells, role):
-    own = "other" if role == "mapped" else name
+    own = {"mapped": "other", "in another case": name.swapcase()}.get(role, name)
 
     class Quota(Model):
         states = {"N": State()} | ({} if role == "forcing" else {own: State()})

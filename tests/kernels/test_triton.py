@@ -12,6 +12,7 @@ import torch
 
 import torchbgc
 from tests.internals import box, keys, typical
+from tests.recipes.combined import AT_TWO_SITES, Combined
 from tests.support import OBS, ROOT, Linear
 from torchbgc.kernels import target, triton
 from torchbgc.likelihoods.guide.maker import Care
@@ -73,6 +74,17 @@ def test_the_filter_agrees_path_by_path(device, model, dtype):
     assert ours.facts["log_likelihood"] == pytest.approx(reference.facts["log_likelihood"], abs=10 * tolerance)
     for name, paths in ours["states"].items():
         np.testing.assert_allclose(paths, reference["states"][name], rtol=tolerance)
+
+
+def test_counts_vectors_windows_stiff_rates_and_sites(device):
+    ours, reference = (
+        torchbgc.filter(Combined, AT_TWO_SITES, sites="site", particles=9, paths=2, compute=c)
+        for c in both(device)
+    )
+    assert ours.facts["backend"] == "fused"
+    np.testing.assert_allclose(ours["sites"]["log_likelihood"], reference["sites"]["log_likelihood"], atol=1e-6)
+    for name, paths in ours["states"].items():
+        np.testing.assert_allclose(paths, reference["states"][name], rtol=1e-7)
 
 
 def test_the_sampler_agrees(device, monkeypatch):

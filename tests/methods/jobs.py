@@ -9,6 +9,7 @@ import torchbgc
 from tests.outside.importance import Importance
 from tests.outside.logistic_error import LogisticError
 from tests.outside.plain_filter import PlainFilter
+from tests.recipes.combined import AT_TWO_SITES, Combined
 from tests.released.user_models import Linear, Relaxing
 from tests.support import OBS
 
@@ -38,6 +39,9 @@ JOBS = {
     "pmmh": partial(torchbgc.sample, Linear, OBS, **_CHAINS),
     "pmmh-ukf": partial(torchbgc.sample, Linear, OBS, method="pmmh-ukf", **_CHAINS),
     "pmmh, guided": partial(torchbgc.sample, Linear, OBS, likelihood="guided", **_CHAINS),
+    "pmmh at two sites": partial(
+        torchbgc.sample, Combined, AT_TWO_SITES, sites="site", likelihood="particle", **_CHAINS
+    ),
     "mh": partial(torchbgc.sample, Relaxing, OBS, **_CHAINS),
     "dram": partial(torchbgc.sample, Relaxing, OBS, method="dram", **_CHAINS),
     "smc2": partial(torchbgc.sample, Linear, OBS, method="smc2", draws=100, particles=16, paths=8),

@@ -14,7 +14,7 @@ from torchbgc.modelling.values import Values
 
 
 def error_of_the_steps(quantile, law, on):
-    """The largest error in the distribution function, found by bisecting for the draw at which a count steps."""
+    """The largest error in the distribution function, by bisecting for the draw at which a count steps."""
     counts = np.unique(law.ppf(np.r_[special.ndtr(np.linspace(-5, 5, 41)), 0.5]))
     low, high = np.full(len(counts), -7.0), np.full(len(counts), 7.0)
     for _ in range(30):

@@ -108,5 +108,8 @@ def test_an_error_of_torch_in_the_middle_of_a_run_shows_its_line():
     def rates(self, v):
         return {"x": torch.distributions.Normal(0.0, 5 - v.now).scale.to(v.x) - v.x}
 
-    with pytest.warns(torchbgc.TorchbgcWarning), pytest.raises(torchbgc.ModelError, match=r"(?s)line.*5 - v.now"):
+    with (
+        pytest.warns(torchbgc.TorchbgcWarning),
+        pytest.raises(torchbgc.ModelError, match=r"(?s)line.*5 - v.now"),
+    ):
         torchbgc.filter(type("Late", (Linear,), {"rates": rates}), OBS, particles=5)

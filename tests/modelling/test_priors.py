@@ -6,7 +6,7 @@ import torch
 from scipy import special, stats
 
 import torchbgc
-from torchbgc.modelling.priors import parse_prior
+from torchbgc.modelling.families import parse_prior
 from torchbgc.modelling.space import ParameterSpace
 
 PRIORS = {

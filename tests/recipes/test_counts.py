@@ -60,7 +60,9 @@ def test_clumped_counts_with_an_effort_and_a_limit():
         return law.logcdf(94) if y < 95 else law.logpmf(y)
 
     data = counts().assign(volume=1.5, cells=[str(y) if y >= 95 else "<95" for y in counts()["cells"]])
-    assert log_likelihood(Clumped, data, particles=20_000) == pytest.approx(numpy_filter(log_density, 40_000), abs=0.15)
+    assert log_likelihood(Clumped, data, particles=20_000) == pytest.approx(
+        numpy_filter(log_density, 40_000), abs=0.15
+    )
 
 
 @pytest.mark.parametrize("cell, words", [(2.5, "line 3.*2.5 is not a count"), (-1, "-1 is not a count")])

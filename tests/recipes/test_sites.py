@@ -50,19 +50,30 @@ def test_three_sites_against_three_filters():
     data = DATA.assign(time=DATA["time"] + 2 * (DATA["station"] == "7"))
     spans = zip(SITES, (0, 0, 2), (1.0, -2.0, 0.5), strict=True)
     forcing = pd.concat(
-        [pd.DataFrame({"time": range(first, 12), "push": size * np.sin(range(first, 12)), "station": name}) for name, first, size in spans]
+        [
+            pd.DataFrame({"time": range(first, 12), "push": size * np.sin(range(first, 12)), "station": name})
+            for name, first, size in spans
+        ]
     )
     data.to_csv("obs.csv", index=False)
     forcing.to_csv("forcing.csv", index=False)
     apart = [
-        log_likelihood(Pushed, data[data["station"] == name], forcing=forcing[forcing["station"] == name], method="gaussian", params={"level": level})
+        log_likelihood(
+            Pushed,
+            data[data["station"] == name],
+            forcing=forcing[forcing["station"] == name],
+            method="gaussian",
+            params={"level": level},
+        )
         for name, level in LEVELS.items()
     ]
     both = {"obs": "obs.csv", "forcing": "forcing.csv", "sites": "station", "params": SET}
     run = bgc.filter(Pushed, **both, method="guided", output="run.nc")
     np.testing.assert_allclose(run["sites"]["log_likelihood"], apart, atol=1e-3)
     assert log_likelihood(Pushed, **both) == pytest.approx(sum(apart), abs=0.15)  # whose SD is 0.035
-    assert log_likelihood(Pushed, "run.nc", params=SET, method="gaussian") == pytest.approx(sum(apart), abs=1e-3)
+    assert log_likelihood(Pushed, "run.nc", params=SET, method="gaussian") == pytest.approx(
+        sum(apart), abs=1e-3
+    )
     assert run["states"]["x"].notnull().all(("chain", "draw")).sum("time").values.tolist() == [5, 9, 7]
 
     ahead = bgc.forecast("run.nc", 11, model=Pushed, forcing="forcing.csv", obs=DATA[:1].assign(time=9))
@@ -119,7 +130,10 @@ def test_the_command_line():
         file.write("from tests.recipes.test_sites import Several\n")
     flags = " ".join(f"--set '{name}={level}'" for name, level in SET.items())
     found = printed_by(f"filter mine.py:Several --obs obs.csv --sites station --method gaussian {flags}")
-    exact = [exact_density(s["x"], loadings(s["time"]), [0.6] * len(s["x"]), LEVELS[name]) for name, s in SITES.items()]
+    exact = [
+        exact_density(s["x"], loadings(s["time"]), [0.6] * len(s["x"]), LEVELS[name])
+        for name, s in SITES.items()
+    ]
     assert found["log_likelihood"] == pytest.approx(sum(exact), abs=1e-3) and found["sites"] == 3
 
 
@@ -131,7 +145,10 @@ def test_the_command_line():
         ({"params": {"level[north]": 1}}, "no --sites"),
         ({"sites": "station", "method": "ukf"}, "one site at a time"),
         ({"sites": "station", "obs": DATA.assign(station=[None, *DATA["station"][1:]])}, "has no site"),
-        ({"sites": "station", "priors": {"centre": "Normal(level, 1)"}}, "is shared, so it cannot read 'level'"),
+        (
+            {"sites": "station", "priors": {"centre": "Normal(level, 1)"}},
+            "is shared, so it cannot read 'level'",
+        ),
     ],
 )
 def test_mistakes(options, words):
@@ -141,7 +158,9 @@ def test_mistakes(options, words):
 
 def test_a_site_that_the_forcing_lacks():
     with pytest.raises(bgc.InputError, match="no forcing for 'mid, 2'"):
-        bgc.filter(Pushed, DATA, sites="station", forcing={"time": [0, 9], "push": [1, 1], "station": ["north"] * 2})
+        bgc.filter(
+            Pushed, DATA, sites="station", forcing={"time": [0, 9], "push": [1, 1], "station": ["north"] * 2}
+        )
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def test_its_gradient():
     posterior = bgc.log_posterior(model, {"time": [8], "P": [1.0]}, start=0)
     mu = double([0.6]).requires_grad_()
     posterior(mu).backward()
-    low, high = (-np.log(iron_by_scipy(8, mu)[-1, 2]) ** 2 / 2 / 0.15**2 for mu in (0.5999, 0.6001))
+    low, high = (-(np.log(iron_by_scipy(8, mu)[-1, 2]) ** 2) / 2 / 0.15**2 for mu in (0.5999, 0.6001))
     assert mu.grad.item() == pytest.approx((high - low) / 2e-4, rel=2e-3)
 
 
@@ -74,7 +74,10 @@ def test_stiffness_is_found_and_the_solver_changed():
         run = bgc.simulate(Robertson, end=40)
     exact = solve_ivp(robertson, (0, 40), [1.0, 0, 0], "Radau", np.arange(41), rtol=1e-9, atol=1e-14).y.T
     np.testing.assert_allclose(path_of(run), exact, rtol=3e-4)
-    assert len(warned) == 1 and run.facts["solver"] == bgc.forecast(run, 42, members=1).facts["solver"] == "rosenbrock"
+    assert (
+        len(warned) == 1
+        and run.facts["solver"] == bgc.forecast(run, 42, members=1).facts["solver"] == "rosenbrock"
+    )
 
 
 def test_a_solver_that_was_asked_for_stays():

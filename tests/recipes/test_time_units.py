@@ -76,9 +76,14 @@ def test_forcing_with_dates_beside_a_column_of_years():
         def after_step(self, v, noise):
             return {"flow": v.flow - v.taken + v.change * noise.normal()}
 
-    forcing = {"date": pd.date_range("1871-01-01", periods=100, freq="YS"), "taken": 250.0 * (NILE["year"] == 1899)}
+    forcing = {
+        "date": pd.date_range("1871-01-01", periods=100, freq="YS"),
+        "taken": 250.0 * (NILE["year"] == 1899),
+    }
     exact = kalman(NILE["flow"] + 250 * (NILE["year"] >= 1899))[0]
-    assert log_likelihood(Dammed, NILE, forcing=pd.DataFrame(forcing), method="gaussian") == pytest.approx(exact, abs=2e-3)
+    assert log_likelihood(Dammed, NILE, forcing=pd.DataFrame(forcing), method="gaussian") == pytest.approx(
+        exact, abs=2e-3
+    )
 
 
 class Undeclared(bgc.Model):

@@ -37,7 +37,9 @@ def test_size_classes_against_scipy():
 
 W = torch.tensor([[1.0, 0.0, -2.0], [0.5, 3.0, 0.0], [0.0, -1.0, 0.25]], dtype=torch.float64)
 torch.manual_seed(0)
-NET = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.ReLU(inplace=True), torch.nn.Linear(4, 3), torch.nn.ELU()).double()
+NET = torch.nn.Sequential(
+    torch.nn.Linear(3, 4), torch.nn.ReLU(inplace=True), torch.nn.Linear(4, 3), torch.nn.ELU()
+).double()
 
 
 def assigned(x, s):
@@ -52,14 +54,26 @@ def assigned(x, s):
 TRACED = {
     "matmul": lambda x, s: W @ x + x @ W + (W * s) @ x + (x @ x) + (x[:, None] * x) @ W @ x,
     "constants": lambda x, s: s * W[0] + 2 / x - (1 - x) ** 2 + 2**x + W[1] / s + x * np.array([1.0, 2.0, 3.0]),
-    "indexing": lambda x, s: x[[2, 0, 0]] + x[-1] + x[torch.tensor([1, 1, 0])] + x[W[0] != 0].sum() + x[..., None][:, 0],
-    "moving": lambda x, s: torch.roll(x, 1) + x.flip(0) + functional.pad(x[1:], (0, 1), value=2.0) + torch.diag(x).T[1],
+    "indexing": lambda x, s: (
+        x[[2, 0, 0]] + x[-1] + x[torch.tensor([1, 1, 0])] + x[W[0] != 0].sum() + x[..., None][:, 0]
+    ),
+    "moving": lambda x, s: (
+        torch.roll(x, 1) + x.flip(0) + functional.pad(x[1:], (0, 1), value=2.0) + torch.diag(x).T[1]
+    ),
     "joining": lambda x, s: torch.cat([s[None], x[:1], torch.ones(1)]) + torch.stack([s, s * s, x[1]]) + sum(x),
-    "reducing": lambda x, s: x.sum() + x.mean() * x.prod() + x.max() - torch.amin(x, 0) + torch.outer(x, W[0]).sum(dim=1),
-    "running": lambda x, s: x.cumsum(0) + torch.cumprod(x, -1) + torch.diff(x).sum() + x.logsumexp(0) + x.softmax(-1),
+    "reducing": lambda x, s: (
+        x.sum() + x.mean() * x.prod() + x.max() - torch.amin(x, 0) + torch.outer(x, W[0]).sum(dim=1)
+    ),
+    "running": lambda x, s: (
+        x.cumsum(0) + torch.cumprod(x, -1) + torch.diff(x).sum() + x.logsumexp(0) + x.softmax(-1)
+    ),
     "einsum": lambda x, s: torch.einsum("ij,j,i->i", W, x, x) + torch.einsum("ii->", W * s),
-    "choosing": lambda x, s: torch.where(x > s, x, W[0]) + torch.where(W[1] > 0, s, 0.5) + torch.maximum(x, W[2]) + x.clamp(max=s),
-    "masks": lambda x, s: (x > 0.5).float() + ((x < 2) & ~(x > 0.5)).to(x) + (x > 1).any() * x + (x > 0.5).sum(),
+    "choosing": lambda x, s: (
+        torch.where(x > s, x, W[0]) + torch.where(W[1] > 0, s, 0.5) + torch.maximum(x, W[2]) + x.clamp(max=s)
+    ),
+    "masks": lambda x, s: (
+        (x > 0.5).float() + ((x < 2) & ~(x > 0.5)).to(x) + (x > 1).any() * x + (x > 0.5).sum()
+    ),
     "assigning": assigned,
     "network": lambda x, s: NET(x),
 }
@@ -85,7 +99,9 @@ def table_of(functions):
 
 def assert_as_torch(functions, backend):
     forcing = {"time": [0, 1], **dict(zip("abc", X.T, strict=True)), "s": S}
-    run = bgc.simulate(table_of(functions), forcing=forcing, members=2, compute=bgc.Compute(backend, dtype="float64"))
+    run = bgc.simulate(
+        table_of(functions), forcing=forcing, members=2, compute=bgc.Compute(backend, dtype="float64")
+    )
     for name, function in functions.items():
         wanted = torch.stack([function(x, s) for x, s in zip(X, S, strict=True)]).detach()
         np.testing.assert_allclose(run["states"][name][0, 1], wanted, rtol=1e-12, err_msg=name)
@@ -158,8 +174,12 @@ def test_the_weights_of_a_module_are_inferred():
     run = bgc.sample(Regression, data, draws=200, paths=8, output="run.nc")
     assert run.facts["backend"] == "fused" and run["posterior"]["layer_weight"].shape[2:] == (1, 2)
     table = run.summary().table
-    draws = np.c_[run["posterior"]["layer_weight"].values.reshape(-1, 2), run["posterior"]["layer_bias"].values.ravel()]
-    assert_normal_draws(draws, covariance @ design.T @ y / 0.25, np.diag(covariance) ** 0.5, table["ess_bulk"].min())
+    draws = np.c_[
+        run["posterior"]["layer_weight"].values.reshape(-1, 2), run["posterior"]["layer_bias"].values.ravel()
+    ]
+    assert_normal_draws(
+        draws, covariance @ design.T @ y / 0.25, np.diag(covariance) ** 0.5, table["ess_bulk"].min()
+    )
     assert list(table.index) == ["layer_weight[0, 0]", "layer_weight[0, 1]", "layer_bias[0]"]
     at_the_medians = stats.norm.logpdf(y, design @ np.median(draws, 0), 0.5).sum()
     assert log_likelihood(Regression, data, params="run.nc") == pytest.approx(at_the_medians, rel=1e-5)

@@ -32,7 +32,10 @@ WINDOWS = {
     "none": ({}, loadings(DATA["time"])),
     "fixed": ({"over": 3}, loadings(DATA["time"], 3.0)),
     "by row": ({"over": bgc.FromData("days")}, loadings(DATA["time"], DATA["days"])),
-    "total": ({"over": bgc.FromData("days"), "total": True}, loadings(DATA["time"], DATA["days"]) * DATA[["days"]].values),
+    "total": (
+        {"over": bgc.FromData("days"), "total": True},
+        loadings(DATA["time"], DATA["days"]) * DATA[["days"]].values,
+    ),
 }
 AT = {"start": 0, "params": {"level": 1.5}}
 
@@ -52,7 +55,9 @@ def test_the_likelihood(window, method, backend):
     """The bootstrap filter's SD is 0.02. The others are exact, but for the solver."""
     how, rows = WINDOWS[window]
     particles = {"particles": 40_000} if method == "particle" else {}
-    found = log_likelihood(observing(**how), DATA, method=method, compute=bgc.Compute(backend), **AT, **particles)
+    found = log_likelihood(
+        observing(**how), DATA, method=method, compute=bgc.Compute(backend), **AT, **particles
+    )
     assert found == pytest.approx(exact_density(DATA["x"], rows, SDS, 1.5), abs=0.08 if particles else 3e-3)
 
 
@@ -64,7 +69,9 @@ def test_the_posterior_its_evidence_and_its_file():
     weighed = np.linalg.solve(rows[:, :-1] @ rows[:, :-1].T + np.diag(SDS**2), level)
     precision = 1 / 4 + weighed @ level
     effective = run.summary().table["ess_bulk"].iloc[0]
-    assert_normal_draws(run["posterior"]["level"].values.ravel(), weighed @ DATA["x"] / precision, precision**-0.5, effective)
+    assert_normal_draws(
+        run["posterior"]["level"].values.ravel(), weighed @ DATA["x"] / precision, precision**-0.5, effective
+    )
     assert run.facts["log_evidence"] == pytest.approx(exact_density(DATA["x"], rows, SDS, 0, 2.0), abs=0.03)
     assert list(run["states"]) == ["x"] and run.summary().trusted
 
@@ -82,7 +89,9 @@ def test_a_deterministic_model_and_its_gradient():
     found = posterior(level)
     found.backward()
     misses = DATA["x"] - 1.5 * rows[:, -1]
-    assert found.item() == pytest.approx(stats.norm.logpdf(misses, 0, SDS).sum() + stats.norm.logpdf(1.5, 0, 2), rel=1e-4)
+    assert found.item() == pytest.approx(
+        stats.norm.logpdf(misses, 0, SDS).sum() + stats.norm.logpdf(1.5, 0, 2), rel=1e-4
+    )
     assert level.grad.item() == pytest.approx((misses * rows[:, -1] / SDS**2).sum() - 1.5 / 4, rel=1e-4)
 
 
@@ -101,12 +110,42 @@ class Steady(bgc.Model):
 @pytest.mark.parametrize(
     "error, header, sds, density",
     [
-        (bgc.NormalError(bgc.FromData("err")), "err", [300, 500], lambda y: stats.norm.logpdf(y, 2, [0.3, 0.5])),
-        (bgc.NormalError(bgc.FromData("err")), "err (ug/L)", [0.3, 0.5], lambda y: stats.norm.logpdf(y, 2, [0.3, 0.5])),
-        (bgc.NormalError(bgc.FromData("err")), "err (%)", [10, 20], lambda y: stats.norm.logpdf(y, 2, [0.15, 0.6])),
-        (bgc.NormalError(variance=bgc.FromData("err")), "err", [9e4, 25e4], lambda y: stats.norm.logpdf(y, 2, [0.3, 0.5])),
-        (bgc.StudentTError(bgc.FromData("err"), 3), "err", [300, 500], lambda y: stats.t.logpdf(y, 3, 2, [0.3, 0.5])),
-        (bgc.LogNormalError(bgc.FromData("err")), "err", [0.3, 0.5], lambda y: stats.lognorm.logpdf(y, [0.3, 0.5], 0, 2)),
+        (
+            bgc.NormalError(bgc.FromData("err")),
+            "err",
+            [300, 500],
+            lambda y: stats.norm.logpdf(y, 2, [0.3, 0.5]),
+        ),
+        (
+            bgc.NormalError(bgc.FromData("err")),
+            "err (ug/L)",
+            [0.3, 0.5],
+            lambda y: stats.norm.logpdf(y, 2, [0.3, 0.5]),
+        ),
+        (
+            bgc.NormalError(bgc.FromData("err")),
+            "err (%)",
+            [10, 20],
+            lambda y: stats.norm.logpdf(y, 2, [0.15, 0.6]),
+        ),
+        (
+            bgc.NormalError(variance=bgc.FromData("err")),
+            "err",
+            [9e4, 25e4],
+            lambda y: stats.norm.logpdf(y, 2, [0.3, 0.5]),
+        ),
+        (
+            bgc.StudentTError(bgc.FromData("err"), 3),
+            "err",
+            [300, 500],
+            lambda y: stats.t.logpdf(y, 3, 2, [0.3, 0.5]),
+        ),
+        (
+            bgc.LogNormalError(bgc.FromData("err")),
+            "err",
+            [0.3, 0.5],
+            lambda y: stats.lognorm.logpdf(y, [0.3, 0.5], 0, 2),
+        ),
         (
             bgc.LogNormalError(bgc.FromData("err", absolute=True)),
             "err",

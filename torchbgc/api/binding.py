@@ -16,7 +16,8 @@ from torchbgc.results.sites import stored_sites
 from torchbgc.systems.base import Demand, Provenance
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.forecasting import onward_timeline
-from torchbgc.systems.box.inputs import NoObservationsError, build_timeline, observables_named, read_sources
+from torchbgc.systems.box.inputs import NoObservationsError, build_timeline
+from torchbgc.systems.box.sources import observables_named, read_sources
 from torchbgc.systems.box.system import BoxSystem, not_state_space
 from torchbgc.systems.column.forecasting import onward_data
 from torchbgc.systems.column.inputs import read_column
@@ -85,7 +86,7 @@ def _bind_boxes(
             equations, inputs.obs, inputs.forcing, inputs.start, inputs.end, inputs.reading
         )
         return BoxSystem(
-            equations, design.schedule(timeline, equations) if design else timeline, compute, demand
+            equations, design.schedule(timeline, equations.model) if design else timeline, compute, demand
         )
 
     names = stored_sites(earlier.tree) if earlier else site_names(inputs)

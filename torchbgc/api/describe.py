@@ -7,7 +7,8 @@ from typing import Any
 from torchbgc.api.loading import ModelLike, load_model, options_of
 from torchbgc.modelling.base import Configurable, Model, State
 from torchbgc.modelling.column import ColumnModel
-from torchbgc.modelling.priors import Parameter, describe_prior, require_usable
+from torchbgc.modelling.families import describe_prior
+from torchbgc.modelling.priors import Parameter, require_usable
 from torchbgc.modelling.scalars import scalar_parameters, without_sites
 from torchbgc.systems.column.forcing import FIELDS
 

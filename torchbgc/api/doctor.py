@@ -90,7 +90,7 @@ def _examined(compute: Compute, reference: Tensor) -> dict[str, object]:
 
 def _system(compute: Compute) -> BoxSystem:
     equations = Equations(NPZD())
-    timeline = Design({"N": _DAYS / 2}).schedule(build_timeline(equations, end=_DAYS))
+    timeline = Design({"N": _DAYS / 2}).schedule(build_timeline(equations, end=_DAYS), equations.model)
     timeline.values[:] = NPZD.parameters["N_0"].typical
     with remembering_warnings(), quietly():
         system = BoxSystem(equations, timeline, compute)

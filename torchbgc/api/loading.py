@@ -22,9 +22,9 @@ from torchbgc.modelling.choices import (
     plain_attributes,
     set_on_the_instance,
 )
+from torchbgc.modelling.families import describe_prior
 from torchbgc.modelling.fingerprint import fingerprint
 from torchbgc.modelling.network import NetworkModel
-from torchbgc.modelling.priors import describe_prior
 from torchbgc.modelling.siblings import run_file
 
 #: A built-in name, 'file.py:Name', a model class, or a model.

@@ -47,7 +47,7 @@ def add_outputs(
     output: PathLike | None = None,
     overwrite: bool = False,
 ) -> Run:
-    """A copy of the run with more outputs among its states: those of a function of `v`, or else the model's own.
+    """A copy of the run with more outputs among its states: those of a function of `v`, or the model's own.
 
     `model` names the run's model again, as for `forecast`. `info` gives the outputs' units and meanings.
     """

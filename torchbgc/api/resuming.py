@@ -17,8 +17,9 @@ from torchbgc.errors import warn
 from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.choices import choices_of, set_on_the_instance, with_choices
 from torchbgc.modelling.distributions import Within
+from torchbgc.modelling.families import describe_prior, family_of
 from torchbgc.modelling.hierarchy import DependentParameter
-from torchbgc.modelling.priors import Parameter, describe_prior, family_of
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.scalars import scalar_parameters, without_sites
 from torchbgc.results.checkpoint import Checkpoint, digest
 

@@ -31,7 +31,7 @@ def _lgamma_of_positive(x: Node) -> Node:
     is_small = x < _STIRLING_FROM
     rising = reduce(mul, [where(is_small, x, 1.0) + n for n in range(_STIRLING_FROM)])
     large = where(is_small, x + _STIRLING_FROM, x)
-    inverse = 1 / large
+    inverse = x.graph.constant(1.0, x.dtype) / large
     stirling = (large - 0.5) * (log(large) - 1) + inverse * horner(inverse * inverse, _STIRLING)
     return stirling + (math.log(2 * math.pi) - 1) / 2 - where(is_small, log(rising), 0.0)
 
@@ -48,7 +48,7 @@ def _slope_of_erf(x: Node) -> Node:
 
 @smooth(lambda x, _: -_slope_of_erf(x))
 def erfc(x: Node) -> Node:
-    return 2 * exp(log_ndtr(x * -math.sqrt(2)))
+    return exp(log_ndtr(x * -math.sqrt(2))) * 2
 
 
 @smooth(lambda x, _: _slope_of_erf(x))

@@ -43,12 +43,11 @@ def jacobian(
     graph = at[0].graph
     inputs = [graph.copy(value) for value in at]
     outputs = function(inputs)
-    entries = {}
+    entries: dict[tuple[int, int], Tensor] = {}
     for column, one in enumerate(inputs):
-        slopes = push_forward([one], outputs, [graph.constant(1.0, one.dtype)])
-        entries |= {
-            (row, column): slope.cast(one.dtype) for row, slope in enumerate(slopes) if not slope.equals(0)
-        }
+        for row, slope in enumerate(push_forward([one], outputs, [graph.constant(1.0, one.dtype)])):
+            if not slope.equals(0):
+                entries[row, column] = slope.cast(one.dtype)
     return entries
 
 

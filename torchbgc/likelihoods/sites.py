@@ -171,7 +171,7 @@ class _OfBootstrapFilters(_OfFilters):
 
 
 class _WithRivals(_OfFilters):
-    #: The latest focus, and each site's part of it. A guide keeps its sketch for as long as it gets the same one.
+    #: The latest focus, and each site's part of it. A guide keeps its sketch while it gets the same one.
     _focused: tuple[Focus | None, Sequence[Focus | None]] | None = None
 
     def rivals(self, focus: Focus | None) -> list[Any]:

@@ -11,9 +11,10 @@ from torch.distributions import Distribution
 
 from torchbgc.errors import InputError, unknown
 from torchbgc.modelling.drift import Drift, RandomWalk
+from torchbgc.modelling.families import Flat, PriorFunction, parse_prior
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import Observation
-from torchbgc.modelling.priors import Flat, Parameter, PriorFunction, parse_prior
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.scalars import address_of
 from torchbgc.modelling.shapes import Part, checked_shape
 from torchbgc.modelling.values import Changes, Values
@@ -263,8 +264,8 @@ class Model(Configurable):
     def with_drift(self, drifts: Mapping[str, Drift | float]) -> Self:
         """A copy in which these parameters drift.
 
-        A number is the SD of a random walk over a unit of time, on the scale that suits the parameter's limits. It
-        becomes the parameter `drift_<name>`, which can be given a prior. An SD of 0 is no drift.
+        A number is the SD of a random walk over a unit of time, on the scale that suits the parameter's limits.
+        It becomes the parameter `drift_<name>`, which can be given a prior. An SD of 0 is no drift.
         """
         parameters = dict(self.parameters)
         drifting = dict(self.drifting)

@@ -139,8 +139,8 @@ def _require_plain(model: Configurable, tables: Iterable[Mapping[str, Any]]) -> 
     for name, entry in (item for table in tables for item in table.items()):
         if getattr(entry, "shape", ()) or not getattr(entry, "is_plain", True):
             raise ModelError(
-                f"{place_of(type(model))}\n'{name}' must be one number with a prior of its own. Vectors, sites and "
-                "priors that depend on other parameters are for a `Model`."
+                f"{place_of(type(model))}\n'{name}' must be one number with a prior of its own. Vectors, "
+                "sites and priors that depend on other parameters are for a `Model`."
             )
 
 

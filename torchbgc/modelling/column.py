@@ -12,7 +12,8 @@ from torch.distributions import Beta, Distribution, Uniform
 from torchbgc.errors import InputError, unknown
 from torchbgc.modelling.base import Configurable, State
 from torchbgc.modelling.drift import Drift
-from torchbgc.modelling.priors import Parameter, log_normal
+from torchbgc.modelling.families import PriorFunction, log_normal
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.values import Changes, Values
 
 #: The log-SD of the prior of an error's SD. It allows a factor of 50 either way, since that SD takes in the
@@ -136,7 +137,7 @@ class ColumnModel(_Declarations):
     def with_values(self, values: Mapping[str, float]) -> Self:
         return Configurable.with_values(with_error_parameters(self, values), values)  # type: ignore[return-value]
 
-    def with_priors(self, priors: Mapping[str, Distribution | str]) -> Self:
+    def with_priors(self, priors: Mapping[str, Distribution | PriorFunction | str]) -> Self:
         return Configurable.with_priors(with_error_parameters(self, priors), priors)  # type: ignore[return-value]
 
 

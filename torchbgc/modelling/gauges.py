@@ -40,8 +40,8 @@ class Gauged(Model):
             if name not in vars(Gauged):
                 vars(self).setdefault(name, value)
 
-        states = {}
-        forcing = {}
+        states: dict[str, State] = {}
+        forcing: dict[str, Forcing] = {}
         for name, declared in gauged.items():
             states |= dict.fromkeys([gauge_of(name), *self._sums[name]], State(positive=declared.positive))
             forcing |= {switch(one): Forcing() for one in self._sums[name] for switch in (shown_of, kept_of)}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +13,9 @@ from torch.distributions import Distribution
 
 from torchbgc.errors import ModelError
 from torchbgc.modelling.distributions import ends
+from torchbgc.modelling.families import Dependent, by_formula
 from torchbgc.modelling.locating import located
-from torchbgc.modelling.priors import Dependent, Parameter, by_formula
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.values import Values
 
 #: So many draws stand for a marginal prior, where only its quantiles are needed.
@@ -39,7 +41,7 @@ class DependentParameter(Parameter):
     log_mass = 0.0
 
     @classmethod
-    def of(cls, plain: Parameter, **own: object) -> "DependentParameter":
+    def of(cls, plain: Parameter, **own: Any) -> "DependentParameter":
         return cls(**{one.name: getattr(plain, one.name) for one in fields(Parameter)} | own)
 
     @cached_property
@@ -115,4 +117,4 @@ class DependentParameter(Parameter):
         return values.view(-1, *[1] * len(self.whole_shape))
 
     def _own(self, values: Tensor, count: int) -> Tensor:
-        return values.expand(count, *self.whole_shape)[:, *self.place]
+        return values.expand(count, *self.whole_shape).movedim(0, -1)[self.place]

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.modelling.base import Configurable
-from torchbgc.modelling.priors import Parameter, log_normal
+from torchbgc.modelling.families import log_normal
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.values import Values
 
 #: 1 in a favourable week and 0 otherwise: for each member, or one number for all.

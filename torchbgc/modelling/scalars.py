@@ -14,9 +14,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchbgc.errors import InputError, ModelError, unknown
+from torchbgc.modelling.families import Dependent
 from torchbgc.modelling.hierarchy import MARGINAL_DRAWS, DependentParameter
 from torchbgc.modelling.locating import located, place_of
-from torchbgc.modelling.priors import Dependent, Parameter, require_usable
+from torchbgc.modelling.priors import Parameter, require_usable
 from torchbgc.modelling.shapes import SITE, Axis, Part, axes_of, element_name, every_part
 from torchbgc.modelling.values import WatchedValues
 
@@ -153,7 +154,7 @@ class _Hierarchy:
         except NotImplementedError:
             raise ModelError(
                 f"{place_of(scalar.prior.function)}\nThe prior of '{whole}' depends on other parameters, so it "
-                "must be of a family that has a `cdf` and an `icdf`, or be a Gamma, InverseGamma, Beta or StudentT."
+                "must have a `cdf` and an `icdf`, or be a Gamma, InverseGamma, Beta or StudentT."
             ) from None
 
     def _read_by(self, scalar: Parameter, whole: str) -> list[str]:

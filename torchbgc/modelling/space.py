@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchbgc.errors import InputError
+from torchbgc.modelling.families import build_prior, family_of
 from torchbgc.modelling.hierarchy import DependentParameter
 from torchbgc.modelling.hosting import on_the_host
-from torchbgc.modelling.priors import Parameter, build_prior, family_of, require_usable
+from torchbgc.modelling.priors import Parameter, require_usable
 from torchbgc.modelling.unconstrained import LARGEST, log_slope_of_sigmoid
 
 #: A draw this many times its start is lost: under a flat prior, nothing will bring it back.

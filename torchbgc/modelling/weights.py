@@ -4,7 +4,8 @@ from torch import nn
 from torch.distributions import Distribution, Normal
 
 from torchbgc.errors import ModelError
-from torchbgc.modelling.priors import Parameter, PriorFunction
+from torchbgc.modelling.families import PriorFunction
+from torchbgc.modelling.priors import Parameter
 
 
 def weights(
@@ -20,7 +21,7 @@ def weights(
         f"{name}_{own.replace('.', '_')}": Parameter(
             Normal(0.0, 1.0) if prior is None else prior,  # type: ignore[arg-type]
             description=f"{own} of {name}",
-            value=tensor.tolist(),
+            value=tensor.tolist(),  # type: ignore[arg-type]
             shape=tuple(tensor.shape),
             weights=tensor,
         )

@@ -3,9 +3,10 @@
 from torch.distributions import InverseGamma, Normal, Uniform
 
 from torchbgc.modelling.base import Forcing, Model, State
+from torchbgc.modelling.families import Flat
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import NormalError
-from torchbgc.modelling.priors import Flat, Parameter
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.values import Changes, Values
 
 

@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.distributions import Beta, Normal
 
 from torchbgc.errors import InputError, unknown
+from torchbgc.modelling.families import log_normal
 from torchbgc.modelling.network import Epoch, NetworkModel, storable
-from torchbgc.modelling.priors import Parameter, log_normal
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.values import Values
 
 _GROWTH = {"after": (2,), "before": (1,), "both": (1, 2), "none": ()}

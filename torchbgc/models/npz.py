@@ -6,9 +6,10 @@ import torch
 from torch.distributions import Beta, Normal
 
 from torchbgc.modelling.base import Model, State
+from torchbgc.modelling.families import log_normal
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import LogNormalError
-from torchbgc.modelling.priors import Parameter, log_normal
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.values import Changes, Values
 
 NITROGEN = "mmol N m-3"

@@ -15,9 +15,10 @@ from torchbgc.data.climatology import STATION_PAPA, Climatology
 from torchbgc.errors import InputError
 from torchbgc.modelling.base import Forcing, Model, State
 from torchbgc.modelling.drift import Autoregressive
+from torchbgc.modelling.families import log_normal
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import LogNormalError
-from torchbgc.modelling.priors import Parameter, log_normal
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.values import Changes, Values
 
 NITROGEN = "mg N m-3"

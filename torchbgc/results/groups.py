@@ -9,7 +9,8 @@ import xarray as xr
 from torch import Tensor
 
 from torchbgc.data.calendar import dates_at
-from torchbgc.modelling.priors import Parameter, describe_prior
+from torchbgc.modelling.families import describe_prior
+from torchbgc.modelling.priors import Parameter
 from torchbgc.quiet import quietly
 from torchbgc.results.vectors import gathered
 

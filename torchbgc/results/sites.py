@@ -1,7 +1,7 @@
 """Join the findings of several sites into one result, and take one site's groups out again.
 
-What lies on a run's steps gains the axis `site`. Observations keep one axis for each variable, with a coordinate
-that gives the site of each.
+What lies on a run's steps gains the axis `site`. Observations keep one axis for each variable, with a
+coordinate that gives the site of each.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -92,7 +92,7 @@ def _end_to_end(by_site: Mapping[str, xr.Dataset]) -> xr.Dataset:
 def stored_sites(tree: xr.DataTree) -> list[str]:
     """Those of a run of a box. A bloom network has polygons."""
     inputs = tree.children.get("constant_data")
-    return [] if inputs is None or SITE not in inputs.dims else [str(name) for name in inputs[SITE].values]
+    return [] if inputs is None or SITE not in inputs.dims else [str(name) for name in inputs.indexes[SITE]]
 
 
 def at_site(tree: xr.DataTree, site: str) -> xr.DataTree:

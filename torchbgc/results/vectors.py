@@ -1,4 +1,4 @@
-"""Between scalars such as 'P[3]', which the methods work with, and the variables with axes that results hold."""
+"""Between scalars such as 'P[3]', which the methods work with, and the variables with axes in results."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -15,8 +15,8 @@ def gathered(group: xr.Dataset, parts: Mapping[str, Part | None]) -> xr.Dataset:
     for name in map(str, group.data_vars):
         part = parts[name]
         elements[part.whole if part else name].append(name)
-    variables = {}
-    coordinates = {}
+    variables: dict[str, xr.Variable] = {}
+    coordinates: dict[str, list[object]] = {}
     for whole, names in elements.items():
         part = parts[names[0]]
         shape = [len(axis.labels) for axis in part.axes] if part else []

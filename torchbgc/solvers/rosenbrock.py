@@ -16,10 +16,12 @@ from torchbgc.solvers.interval import Interval
 from torchbgc.solvers.runge_kutta import Stages, Trial
 
 ORDER = 4
-#: Its steps grow by up to this factor, since they must cross many powers of ten after a fast process has settled.
+#: Its steps grow by up to this factor, to cross many powers of ten once a fast process has settled.
 MOST_GROWTH = 10.0
-#: A first step may change each state by about this share of itself, but is at least the other share of the longest.
-_FIRST_CHANGE, _SHORTEST_FIRST = 0.3, 1e-7
+#: A first step may change each state by about this share of itself.
+_FIRST_CHANGE = 0.3
+#: But it is at least this share of the longest, so that a state near 0 cannot stall it.
+_SHORTEST_FIRST = 1e-7
 
 _GAMMA = 0.25
 _FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
@@ -50,7 +52,7 @@ def _weighted(weights: Sequence[float], stages: Sequence[Row], state: int) -> Te
 
 
 def first_step(interval: Interval, y: Row, longest: Tensor) -> Tensor:
-    """Noise or a new forcing throws a fast process off its balance, and a long step from there would be wasted."""
+    """Noise or a new forcing throws a fast process off its balance, so a long first step would be wasted."""
     equations = interval.equations
     rates = interval.rates(y, torch.zeros_like(longest))
     h = longest

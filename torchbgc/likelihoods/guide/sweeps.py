@@ -82,7 +82,7 @@ class Host(Protocol):
         """The first row that is weighed after this segment, or after a later one."""
 
     def observed(self, row: Count, column: int) -> tuple[Count, Tensor, Row]:
-        """The kind of an entry of the table of observations; and its value and details, in the run's precision."""
+        """The kind of an entry among the observations; and its value and details, in the run's precision."""
 
     def narrowed(self, value: Tensor) -> Tensor:
         """In the run's precision."""

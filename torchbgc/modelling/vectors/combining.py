@@ -56,12 +56,12 @@ def _extreme(function: Callable[[Tensor, Tensor], Tensor], a: Element, b: Elemen
 
 
 def _mean(x: Vector, dim: Axes = None, keepdim: bool = False) -> Tensor:
-    return x.sum(dim, keepdim) / _lines(x, dim)[0].shape[-1]
+    return COMBINING["sum"](x, dim, keepdim) / _lines(x, dim)[0].shape[-1]
 
 
 def _logsumexp(x: Vector, dim: Axes, keepdim: bool = False) -> Tensor:
     top = COMBINING["amax"](x, dim, True)
-    total = torch.log(torch.exp(x - top).sum(dim, keepdim))
+    total = torch.log(COMBINING["sum"](torch.exp(x - top), dim, keepdim))
     return total + top.reshape(total.shape)
 
 
@@ -111,7 +111,7 @@ def _einsum(equation: str, *operands: Any) -> Tensor:
     if not arrow or "." in inputs:
         raise TypeError("Only an equation that names all of its axes is taken apart.")
     letters = list(dict.fromkeys(output + inputs.replace(",", "")))
-    factors = []
+    factors: list[Tensor] = []
     for own, vector in zip(inputs.split(","), vectors, strict=True):
         places = np.einsum(f"{own}->{''.join(one for one in letters if one in own)}", vector.places())
         lacking = [axis for axis, one in enumerate(letters) if one not in own]

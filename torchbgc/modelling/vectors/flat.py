@@ -15,6 +15,7 @@ from torchbgc.modelling.checks import checked_call, probe_value
 from torchbgc.modelling.drift import Drift
 from torchbgc.modelling.locating import place_of
 from torchbgc.modelling.observation import Declared, Observation, columns_of
+from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.scalars import declared_only, scalar_parameters
 from torchbgc.modelling.shapes import axes_of, element_name, every_part
 from torchbgc.modelling.time_units import time_unit_of
@@ -55,7 +56,7 @@ class _ModelMethod(_OnScalars):
     def taken_apart(self, result: Any, arguments: tuple[Any, ...]) -> Any:
         if not isinstance(result, Mapping):
             return result  # which the checks refuse
-        scalars = {}
+        scalars: dict[str, Any] = {}
         for name, value in result.items():
             shape = self.memberwise.shapes.get(name, ())
             if self.has_free_shapes and not shape and len(as_vector(value).elements) > 1:
@@ -84,7 +85,8 @@ class FlatModel(Model):
         self.states = self._scalars(written.states)
 
         parameters = declared_only(written.parameters)
-        self._shapes = {name: one.shape for name, one in {**parameters, **written.states}.items() if one.shape}
+        declared: dict[str, Parameter | State] = {**parameters, **written.states}
+        self._shapes = {name: one.shape for name, one in declared.items() if one.shape}
         self._shapes |= {f"{name}_t": self._shapes[name] for name in written.drifting if name in self._shapes}
         weights = {name: one.weights for name, one in parameters.items() if one.weights is not None}
         self._memberwise = Memberwise(self._shapes, weights)
@@ -173,8 +175,8 @@ class FlatModel(Model):
             if isinstance(named, str) and (shape := self._shape(named)):
                 if shape != self._all_shapes.get(name):
                     raise ModelError(
-                        f"{place_of(type(self.written))}\nThe `{field}` of '{name}' is '{named}', which must be "
-                        f"one number or have the shape of '{name}'."
+                        f"{place_of(type(self.written))}\nThe `{field}` of '{name}' is '{named}', which must "
+                        f"be one number or have the shape of '{name}'."
                     )
                 changes[field] = element_name(named, place)
         if changes:

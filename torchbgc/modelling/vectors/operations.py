@@ -47,7 +47,8 @@ def perform(call: Call) -> object:
             "at once. Use torch.where, torch.minimum, torch.maximum, torch.stack and so on."
         )
     if name == "setitem":
-        return _assign(*call.args)
+        _assign(*call.args)
+        return None
     if name in _AUGMENTED or written.endswith("_") and not written.endswith("__"):
         return _in_place(call, name[1:] if name in _AUGMENTED else name)
     return _result(call, name)

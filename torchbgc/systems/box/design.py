@@ -1,6 +1,6 @@
 """A sampling design, for synthetic observations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from torchbgc.data.files import Source
 from torchbgc.errors import InputError, unknown
 from torchbgc.modelling.base import Model
-from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.observation import NormalError, Observation
 from torchbgc.modelling.student import StudentTError
 from torchbgc.systems.box.series import named_columns
@@ -53,33 +52,36 @@ class Design:
                 model = model._with(observed={**model.observed, name: changed})
         return model
 
-    def schedule(self, timeline: Timeline, equations: Equations) -> Timeline:
-        """The timeline with this design's times. With none, and no file, every variable is sampled regularly."""
+    def schedule(self, timeline: Timeline, model: Model | None = None) -> Timeline:
+        """The timeline with this design's times. With none, and no file, all variables are sampled regularly.
+
+        `model` is in scalars. Without it, every observation is of an instant.
+        """
         series = dict(timeline.observations)
-        wanted = {one: when for name, when in self.times.items() for one in _observed_as(name, equations)}
+        observed = model.observed if model else dict.fromkeys(series, NormalError(1.0))
+        wanted = {one: when for name, when in self.times.items() for one in _elements(name, observed)}
         if not wanted and not any(len(one.times) for one in series.values()):
-            usual = _WEEK if timeline.unit == "day" else max(1, equations.model.step)
+            usual = _WEEK if timeline.unit == "day" else max(1, model.step if model else 1)
             usual = min(usual, timeline.grid[-1] - timeline.grid[0]) or 1
-            wanted = {name: usual for name, one in equations.observations.items() if not named_columns(one)}
+            wanted = {name: usual for name, one in observed.items() if not named_columns(one)}
         for name, when in wanted.items():
-            series[name] = _blank_series(name, equations.observations[name], when, timeline)
+            series[name] = _blank_series(name, observed[name], when, timeline)
         return replace(timeline, observations=series)
 
 
-def _observed_as(name: str, equations: Equations) -> list[str]:
+def _elements(name: str, observed: Collection[str]) -> list[str]:
     """The name of a vector stands for all of its elements."""
-    parts = {one: equations.declared[one].part for one in equations.observations}
-    names = [one for one, part in parts.items() if name in (one, part and part.whole)]
+    names = [one for one in observed if one == name or one.startswith(f"{name}[")]
     if not names:
-        raise InputError(unknown("observed variable", name, [*parts, *equations.written.observable]))
+        raise InputError(unknown("observed variable", name, observed))
     return names
 
 
 def _blank_series(name: str, observation: Observation, when: When, timeline: Timeline) -> Series:
     for column in named_columns(observation):
         raise InputError(
-            f"An observation of {name} reads the column '{column.column}', so its design must come from a file: "
-            "give one with --obs, or as Design(like=...)."
+            f"An observation of {name} reads the column '{column.column}', so its design must come from a "
+            "file: give one with --obs, or as Design(like=...)."
         )
     window = float(observation.over or 0)  # type: ignore[arg-type]
     times = _sample_times(name, when, timeline, window)

@@ -8,29 +8,28 @@ import pandas as pd
 
 from torchbgc.data import climatology
 from torchbgc.data.clock import Clock, Moment, common_clock
-from torchbgc.data.files import AlreadyRead, Source, describe_source, read_tables
+from torchbgc.data.files import Source, describe_source, read_tables
 from torchbgc.data.forcing import TIME_TOLERANCE, end_of_whole_steps, step_ends
-from torchbgc.data.matching import check_names, claim, spellings
+from torchbgc.data.matching import check_names, claim
 from torchbgc.data.observed import read_observed
 from torchbgc.data.options import Reading
 from torchbgc.data.selecting import check_selection
 from torchbgc.data.table import Table
-from torchbgc.data.times.finding import find_times, require_times
+from torchbgc.data.times.finding import require_times
 from torchbgc.data.variables import Variable, in_unit
 from torchbgc.errors import InputError, remember, warn
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.equations import Equations
-from torchbgc.modelling.time_units import DAYS_IN, declared_time_unit, unit_named
+from torchbgc.modelling.time_units import declared_time_unit
 from torchbgc.systems.box.forcing import gridded_forcing, read_forcing, wanted_forcing
 from torchbgc.systems.box.series import series_of, wanted_observation, window_lengths
+from torchbgc.systems.box.sources import read_sources, warn_of_another_unit
 from torchbgc.systems.box.timeline import Series, Timeline
 
 #: A longer run is more likely to come from misread times than to be meant, and its grid could fill the memory.
 MAX_STEPS = 5_000_000
 #: With no data and no --end, a run lasts for a cycle of the seasons, or for some tens or hundreds of steps.
 _DEFAULT_LENGTHS = {"hour": 240, "day": 365, "week": 52, "month": 120, "year": 100}
-#: In days.
-_SHORTEST_MONTH, _SHORTEST_YEAR = 28, 365
 
 
 class NoObservationsError(InputError):
@@ -80,7 +79,7 @@ def build_timeline(
     reading = reading or Reading()
     observed, forced = _read_inputs(equations, obs, forcing, reading)
     if declared_time_unit(model) is None:
-        _warn_of_another_unit(model, observed)
+        warn_of_another_unit(model, observed.variables.values())
     climatology_note = _climatology_note(model, forced, surprising=obs is not None and keep_start)
 
     clock = common_clock([*observed.variables.values(), *forced.variables.values()], reading, start, unit)
@@ -108,69 +107,6 @@ def build_timeline(
         notes=notes,
         unit=unit,
     )
-
-
-def read_sources(equations: Equations, obs: Source, forcing: Source, reading: Reading) -> tuple[Source, Source]:
-    """Both as tables, which `build_timeline` can take in their place."""
-    wanted = [wanted_observation(equations, name) for name in equations.observations]
-    names = spellings([*wanted, *wanted_forcing(equations.written)])
-
-    def read(source: Source, role: str) -> Source:
-        if source is None or isinstance(source, AlreadyRead):
-            return source
-        tables = read_tables(source, reading, role, names)
-        return AlreadyRead(
-            describe_source(source), [_counting(table, equations.written, reading) for table in tables]
-        )
-
-    if forcing is not None and not equations.written.forcing:
-        raise InputError(f"{equations.written.name} takes no forcing, so leave out --forcing.")
-    return read(obs, "obs"), read(forcing, "forcing")
-
-
-def observables_named(equations: Equations, obs: Source, reading: Reading) -> list[str]:
-    """Those that --map names, or that a column is spelt as.
-
-    An output's name is a common word, so in a user's file it takes --map.
-    """
-    model = equations.written
-    tables = [] if obs is None else [table for table in read_tables(obs, reading) if not table.is_run_input]
-    named = []
-    for name in model.observable.keys() - model.observed.keys():
-        having = [table for table in tables if any(column.name == name for column in table.columns)]
-        if name in reading.map or having and (name in equations.states or having[0].is_stored):
-            named.append(name)
-        elif having and name in equations.declared:
-            remember(f"{having[0].source}: '{name}' was not used. To observe it, give --map {name}={name}.")
-    return [name for name in model.observable if name in named]
-
-
-def _counting(table: Table, model: Model, reading: Reading) -> Table:
-    """A column such as `month` counts the time for a model in that unit, if nothing else does."""
-    unit = declared_time_unit(model)
-    named = [column for column in table.undecided() if column.numeric and unit_named(column.name) == unit]
-    if unit in ("hour", "week", "month", "year") and named and find_times(table, reading) is None:
-        named[0].stands_for = "time"
-    return table
-
-
-def _warn_of_another_unit(model: Model, observed: _Input) -> None:
-    for variable in observed.variables.values():
-        gaps = np.diff(np.unique(variable.frame["time"]))
-        unit = variable.counted_in
-        if variable.dated and len(gaps) > 1:
-            is_monthly = unit is not None and gaps.min() >= _SHORTEST_MONTH
-            unit = "year" if gaps.min() >= _SHORTEST_YEAR else "month" if is_monthly else None
-        if unit is None or unit == "day":
-            continue
-        step_suits_the_file = (
-            model.step < 1 if unit == "hour" else model.step >= min(DAYS_IN[unit], _SHORTEST_MONTH)
-        )
-        if not step_suits_the_file:
-            warn(
-                f"{variable.source} goes by the {unit}, and {model.name} declares no time_unit, so its rates and its "
-                f'step are taken to be in days. Set time_unit = "{unit}" in the model, or "day" if that is right.'
-            )
 
 
 def _opening(equations: Equations, name: str, variable: Variable, clock: Clock) -> np.ndarray:
@@ -275,7 +211,8 @@ def _check_length(span: _Span, step: float, unit: str) -> None:
         return
     cause = "ends before it starts" if span.last < span.first else f"passes the limit of {MAX_STEPS:,} steps"
     raise InputError(
-        f"The run, from {unit} {span.first:g} to {unit} {span.last:g}, {cause}. Check the times, --start and --end."
+        f"The run, from {unit} {span.first:g} to {unit} {span.last:g}, {cause}. "
+        "Check the times, --start and --end."
     )
 
 

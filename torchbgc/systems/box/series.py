@@ -115,8 +115,8 @@ def _detail(
     if not power:
         if is_logarithmic and is_in_units:
             raise InputError(
-                f"The column '{column.column}' is in {stated}, but a log-normal error is on the log scale. To have "
-                f"it made relative to each value, write FromData({column.column!r}, absolute=True)."
+                f"The column '{column.column}' is in {stated}, but a log-normal error is on the log scale. "
+                f"To have it made relative to each value, write FromData({column.column!r}, absolute=True)."
             )
         return numbers / 100 if is_logarithmic and stated == "%" else numbers
 

@@ -26,7 +26,7 @@ _TIMES = 16
 _SETTLING = (1e-4, 1e-3, 1e-2, 0.1, 0.3)
 #: Each state is nudged by this share of itself, or of the smallest other if it is 0.
 _NUDGE = 1e-7
-#: Unasked, the Rosenbrock method is not taken if its factors have more multiply-adds, which are slow to compile.
+#: Unasked, the Rosenbrock method is not taken if its factors have more multiply-adds: they compile slowly.
 _MOST_MULTIPLY_ADDS = 4000
 
 
@@ -42,7 +42,8 @@ class Stiffness(NamedTuple):
 
     def described(self, equations: Equations) -> str:
         model = equations.model
-        return f"{model.name} is stiff: {self.state} settles at a rate of about {self.rate:.2g} per {model.time_unit}."
+        rate = f"{self.rate:.2g} per {model.time_unit}"
+        return f"{model.name} is stiff: {self.state} settles at a rate of about {rate}."
 
 
 class _Points:
@@ -79,7 +80,7 @@ class _Points:
         mode = np.abs(modes[point, :, rates[point].real.argmin()])
         relative = mode / (x[self.equations.integrated, point].abs().numpy() + _NUDGE * mode.max())
         state = self.equations.states[self.equations.integrated[int(np.nanargmax(np.nan_to_num(relative)))]]
-        places = frozenset(map(tuple, np.argwhere(jacobians.any(0)).tolist()))
+        places = frozenset((row, column) for row, column in np.argwhere(jacobians.any(0)).tolist())
         return Stiffness(float(decays.clip(0, max(0, decays[point])).mean()), state, places)
 
 
@@ -136,8 +137,8 @@ def suited_solver(solver: Solver, equations: Equations, stiffness: Stiffness, wa
         warn(f"{stiffness.described(equations)} {advice(solver)}{slow_to_compile}.")
         return solver
     warn(
-        f"{stiffness.described(equations)} So the solver is rosenbrock. To choose for yourself, set `solver` in the "
-        "model, or give --solver."
+        f"{stiffness.described(equations)} So the solver is rosenbrock. To choose for yourself, set `solver` "
+        "in the model, or give --solver."
     )
     return replace(solver, method=ROSENBROCK)
 

@@ -58,7 +58,8 @@ class Timeline:
     """Times are in `unit`, from `origin` if that is known.
 
     Segment 0 draws the initial state. Each later one is a step, or the part of a step up to or after an
-    observation or the start of its window. A row holds at most one value of each variable, so replicates take rows of their own.
+    observation or the start of its window. A row holds at most one value of each variable, so replicates
+    take rows of their own.
     """
 
     grid: np.ndarray

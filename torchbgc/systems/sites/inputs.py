@@ -83,7 +83,7 @@ def _shared_out(source: Source, inputs: Inputs, names: Sequence[str], is_forcing
                 place = table.place(int(is_shared.argmax()), column)
                 raise InputError(f"{place}: this row has no site. Fill it in, or leave it out with --where.")
         for name in names:
-            keep = (labels == name) | is_shared
+            keep = np.isin(labels, [name, ""])
             if is_forcing and not keep.any():
                 raise InputError(
                     f"{source.name} has no forcing for '{name}'. {unknown('site', name, dict.fromkeys(labels))}"
@@ -98,4 +98,4 @@ def _within_its_span(table: Table) -> Table:
     if not table.is_run_input:
         return table
     numbers = [column.values for column in table.columns if column.numeric and column.values is not None]
-    return table.select(np.isfinite(numbers).all(0))
+    return table.select(np.asarray(np.isfinite(numbers).all(0)))
