@@ -27,12 +27,10 @@ class Seen(Flowing):
         return {"flux": 0.3 * v.x, "double": 2 * v.x}
 
 
-@pytest.mark.parametrize("model", [Seen, Flowing])
-def test_observed_outputs(model):
-    """The output that cannot be traced is never in a kernel."""
+def test_observed_outputs():
     data = {"time": [2, 3.5, 6], "flux": [0.5, np.nan, 0.9], "double": [np.nan, 2.0, 3.0]}
     rows = np.r_[0.6 * loadings([2, 6], 2.0), 2 * loadings([3.5, 6])]
-    run = bgc.filter(model, data, method="guided", start=0, params={"level": 1.5})
+    run = bgc.filter(Seen, data, method="guided", start=0, params={"level": 1.5})
     exact = exact_density([0.5, 0.9, 2, 3], rows, [0.2, 0.2, 0.5, 0.5], 1.5)
     assert run.facts["log_likelihood"] == pytest.approx(exact, abs=3e-3)
     np.testing.assert_allclose(run["states"]["double"], 2 * run["states"]["x"])

@@ -53,7 +53,7 @@ def assigned(x, s):
 
 TRACED = {
     "matmul": lambda x, s: W @ x + x @ W + (W * s) @ x + (x @ x) + (x[:, None] * x) @ W @ x,
-    "constants": lambda x, s: s * W[0] + 2 / x - (1 - x) ** 2 + 2**x + W[1] / s + x * np.array([1.0, 2.0, 3.0]),
+    "constants": lambda x, s: s * W[0] + 2 / x - (1 - x) ** 2 + 2**x + W[1] / s,
     "indexing": lambda x, s: (
         x[[2, 0, 0]] + x[-1] + x[torch.tensor([1, 1, 0])] + x[W[0] != 0].sum() + x[..., None][:, 0]
     ),
@@ -74,12 +74,15 @@ TRACED = {
     "masks": lambda x, s: (
         (x > 0.5).float() + ((x < 2) & ~(x > 0.5)).to(x) + (x > 1).any() * x + (x > 0.5).sum()
     ),
+    "counting": lambda x, s: (
+        x * (x > 0.2).cumsum(0) + W @ (x > 0.2).to(x) + (x > 0.2).double().mean() + s / (x > 0).sum()
+    ),
     "assigning": assigned,
     "network": lambda x, s: NET(x),
 }
 UNTRACED = {
     "sort": lambda x, s: x.sort().values,
-    "solve": lambda x, s: torch.linalg.solve(W + s * torch.eye(3), x),
+    "solve": lambda x, s: torch.linalg.solve(W + s * torch.eye(3).double(), x),
     "atan": lambda x, s: torch.atan(x) + x.std(),
 }
 X = double([[0.3, 1.7, 0.9], [2.2, 0.4, 0.6]])
@@ -111,6 +114,21 @@ def assert_as_torch(functions, backend):
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_operations(backend):
     assert assert_as_torch(TRACED, backend) == backend
+
+
+def test_arrays_of_numpy_are_constants_too():
+    def with_constants(A):
+        def function(x, s):
+            y = A @ x + x @ A + A[0] * s + (A[1] - x) / A[2, 1:2] + x ** A[1] + (x > A[0]) + (A[0] > x) * s
+            y += A[0]
+            return y
+
+        return function
+
+    forcing = {"time": [0, 1], **dict(zip("abc", X.T, strict=True)), "s": S}
+    model = table_of({"arrays": with_constants(W.numpy()), "tensors": with_constants(W)})
+    states = bgc.simulate(model, forcing=forcing, compute=bgc.Compute("fused"))["states"]
+    np.testing.assert_array_equal(states["arrays"], states["tensors"])
 
 
 @pytest.mark.parametrize("name", UNTRACED)

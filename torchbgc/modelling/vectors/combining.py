@@ -51,6 +51,12 @@ def _running(combine: Callable[..., Element], x: Vector, dim: int) -> Vector:
     return Vector.of(totals, x.sizes)
 
 
+def _counting_plus(a: Element, b: Element) -> Element:
+    """A sum of truths counts them, where torch's `+` would say if either holds."""
+    is_truth = isinstance(a, Tensor) and a.dtype == torch.bool
+    return plus(a.long() if is_truth else a, b)
+
+
 def _extreme(function: Callable[[Tensor, Tensor], Tensor], a: Element, b: Element) -> Element:
     return as_vector(function(Vector.of([a], ()), Vector.of([b], ()))).elements[0]
 
@@ -89,7 +95,7 @@ def matmul(left: object, right: object) -> Vector:
         for term in range(inner):
             for n in range(first, min(first + _SUMS_AT_ONCE, len(pairs))):
                 i, j = pairs[n][term]
-                sums[n] = plus(sums[n], times(of_a[i], of_b[j]))
+                sums[n] = _counting_plus(sums[n], times(of_a[i], of_b[j]))
     return Vector.of(sums, [*batch, *[down][: len(a.sizes) - 1], *[across][: len(b.sizes) - 1]])
 
 
@@ -121,7 +127,7 @@ def _einsum(equation: str, *operands: Any) -> Tensor:
 
 #: A TypeError from one of these says that it lacks some option.
 COMBINING: dict[str, Callable[..., Any]] = {
-    "sum": partial(_reduced, plus),
+    "sum": partial(_reduced, _counting_plus),
     "prod": partial(_reduced, times),
     "any": partial(_reduced, operator.or_),
     "all": partial(_reduced, operator.and_),
@@ -129,7 +135,7 @@ COMBINING: dict[str, Callable[..., Any]] = {
     "amin": partial(_reduced, partial(_extreme, torch.minimum)),
     "max": lambda x: x.amax(),
     "min": lambda x: x.amin(),
-    "cumsum": partial(_running, plus),
+    "cumsum": partial(_running, _counting_plus),
     "cumprod": partial(_running, times),
     "mean": _mean,
     "logsumexp": _logsumexp,

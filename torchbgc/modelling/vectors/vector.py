@@ -66,6 +66,18 @@ class Vector(Tensor):
         return self if self.sizes == tuple(sizes) else self.picked(np.broadcast_to(self.places(), sizes))
 
 
+def _taking_arrays(name: str) -> Callable[[Vector, object], object]:
+    """Torch's operators would leave an array to NumPy, which needs the numbers."""
+    operator = getattr(Tensor, name)
+    return lambda self, other: operator(self, as_vector(other) if isinstance(other, np.ndarray) else other)
+
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "matmul")
+_REFLECTED_AND_IN_PLACE = [*(f"r{one}" for one in _ARITHMETIC), "iadd", "isub", "imul", "itruediv"]
+for _name in (*_ARITHMETIC, *_REFLECTED_AND_IN_PLACE, "lt", "le", "gt", "ge"):
+    setattr(Vector, f"__{_name}__", _taking_arrays(f"__{_name}__"))
+
+
 def as_vector(value: object) -> Vector:
     """A model's own tensors, arrays and numbers become constants."""
     if isinstance(value, Vector):

@@ -97,5 +97,5 @@ def _within_its_span(table: Table) -> Table:
     """A stored run's inputs are NaN outside it."""
     if not table.is_run_input:
         return table
-    numbers = [column.values for column in table.columns if column.numeric and column.values is not None]
+    numbers = [column.values for column in table.columns if column.name != SITE and column.values is not None]
     return table.select(np.asarray(np.isfinite(numbers).all(0)))
