@@ -3,19 +3,16 @@
 import itertools
 import math
 import os
-import re
 import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from common import interleaved, run_parts
+from common import interleaved, recipe, run_parts
 
 import torchbgc
 from torchbgc.api.binding import bind
@@ -25,17 +22,7 @@ from torchbgc.likelihoods.particle import FilterOptions
 from torchbgc.systems.base import Demand
 from torchbgc.systems.inputs import Inputs
 
-MANUAL = Path(__file__).resolve().parents[1] / "docs" / "own-model.md"
 DAYS = 364
-
-
-def recipe(name: str) -> dict[str, Any]:
-    """What the manual's block with this class defines, and the block's text."""
-    blocks = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)
-    (text,) = [block for block in blocks if f"class {name}(" in block]
-    names = {"torch": torch, "bgc": torchbgc, "text": text}
-    exec(text, names)
-    return names
 
 
 def bound(model: Any, obs: Any, **compute: Any) -> Any:

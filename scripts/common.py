@@ -1,6 +1,7 @@
 """What the checks and benchmarks share."""
 
 import os
+import re
 import resource
 import sys
 import time
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 import torchbgc
 from torchbgc.kernels import cpu
@@ -17,6 +19,7 @@ from torchbgc.systems.box.inputs import build_timeline
 from torchbgc.systems.box.system import BoxSystem
 
 DATA = Path(os.environ.get("TORCHBGC_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
+MANUAL = Path(__file__).resolve().parents[1] / "docs" / "own-model.md"
 SERIES = {"Red Sea": "red-sea/chlNRS.csv", "K2": "modis/K2_Chl_modis.csv"}
 #: For the checks that repeat a long run. `SEEDS=1` takes only seed 0.
 SEEDS = range(int(os.environ.get("SEEDS", 3)))
@@ -26,6 +29,15 @@ def data(name: str) -> Path:
     if not (DATA / name).is_file():
         sys.exit(f"This needs {name} in the folder that TORCHBGC_DATA names.")
     return DATA / name
+
+
+def recipe(name: str) -> dict[str, Any]:
+    """What the manual's block with this class defines, and the block's text."""
+    blocks = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)
+    (text,) = [block for block in blocks if f"class {name}(" in block]
+    names = {"torch": torch, "bgc": torchbgc, "text": text}
+    exec(text, names)
+    return names
 
 
 def station_papa() -> dict[str, Any]:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from common import recipe
 from triton.backends.nvidia import compiler
 
 import torchbgc
@@ -49,7 +50,8 @@ def propagator_of(name: str, dtype: str = "float32", tangents: int = 0) -> Any:
         unrolled = Unrolled(model, read_network(model, Inputs(), Polygons()).network)
         equations, timeline = Equations(unrolled), unrolled.timeline()
     else:
-        equations = Equations(torchbgc.load_model(name))
+        is_a_recipe = name[0].isupper()
+        equations = Equations(torchbgc.load_model(recipe(name)[name] if is_a_recipe else name))
         timeline = build_timeline(equations, forcing=FORCING if name == "algae" else None, end=1)
     timeline.kinds = np.outer([MEASURED, BELOW], np.ones(len(equations.observations), dtype=int))
     plain = make_propagator(equations, timeline, for_triton(dtype))
@@ -93,6 +95,7 @@ KERNELS: dict[str, Callable[[], Any]] = {
     "npz-guided": partial(filter_of, "npz", guided=True),
     "npz-gaussian": partial(gaussian_of, "npz"),
     "hab-filter": partial(filter_of, "hab"),
+    **{f"{name.lower()}-filter": partial(filter_of, name) for name in ("Ricker", "Iron", "Sizes")},
     "algae-ensemble": partial(ensemble_of, "algae"),
     "algae-gradient": partial(ensemble_of, "algae", tangents=1),
     "algae-hessian": partial(ensemble_of, "algae", tangents=2),

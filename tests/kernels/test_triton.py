@@ -164,7 +164,7 @@ def compiling(*arguments, **variables):
     return done
 
 
-WITH_AND_WITHOUT_COALESCING = """
+WITH_AND_WITHOUT_LAYOUT_PASSES = """
 import contextlib, report_cubins
 from triton._C.libtriton import passes
 from torchbgc.kernels import triton
@@ -174,14 +174,35 @@ passes.ttgpuir.add_coalesce = lambda manager: added.append(add_pass(manager))
 kernel = report_cubins.ensemble_of("algae")
 ours = kernel.compile_for(80).asm["ptx"]
 print(len(added))
-triton._without_coalescing = contextlib.nullcontext
+triton._without_layout_passes = contextlib.nullcontext
 print(ours == kernel.compile_for(80).asm["ptx"], len(added))
 """
 
 
 def test_the_slow_pass_is_left_out_and_put_back_and_the_code_is_the_same():
-    done = compiling("-c", WITH_AND_WITHOUT_COALESCING, TRITON_ALWAYS_COMPILE="1")
+    done = compiling("-c", WITH_AND_WITHOUT_LAYOUT_PASSES, TRITON_ALWAYS_COMPILE="1")
     assert done.stdout.split() == ["0", "True", "1"]
+
+
+A_LOOP_THAT_CARRIES_A_LOAD = """
+from torchbgc.kernels import triton
+
+k = triton.program("f32")
+values, count = k.buffer("values"), k.integer("count")
+with k.tasks():
+    goes_on, turn = k.variable(count > 0, wide=False), k.variable(0, "i64", wide=False)
+    last = k.variable(0.0)
+    with k.repeat(goes_on):
+        values.write(0, 32, last.get())
+        last.set(values.read(32 * turn.get(), 32))
+        turn.set(turn.get() + 1)
+        goes_on.set(turn.get() < count)
+print(".entry" in triton.TritonKernel(k).compile_for(80).asm["ptx"])
+"""
+
+
+def test_a_loop_that_crashes_one_of_tritons_passes_compiles():
+    assert compiling("-c", A_LOOP_THAT_CARRIES_A_LOAD, TRITON_ALWAYS_COMPILE="1").stdout.split() == ["True"]
 
 
 def test_the_filters_cubins_have_no_spills_and_no_stray_float64():

@@ -45,10 +45,10 @@ def by_numpy():
 
 @pytest.mark.parametrize("method, backend", [("particle", "fused"), ("particle", "torch"), ("guided", "fused")])
 def test_the_likelihood(method, backend):
-    """Over ten seeds, either filter's SD is 0.03 with these particles, and NumPy's is 0.015."""
+    """The bootstrap filter's SD is 0.024 with these particles, and NumPy's is 0.018."""
     run = bgc.filter(Ricker, counts(), method=method, particles=20_000, paths=0, compute=bgc.Compute(backend))
     assert run.facts["backend"] == backend and run.summary().trusted
-    assert run.facts["log_likelihood"] == pytest.approx(by_numpy(), abs=4 * 0.034)
+    assert run.facts["log_likelihood"] == pytest.approx(by_numpy(), abs=4 * 0.03)
 
 
 def test_clumped_counts_with_an_effort_and_a_limit():

@@ -70,7 +70,7 @@ def test_three_sites_against_three_filters():
     both = {"obs": "obs.csv", "forcing": "forcing.csv", "sites": "station", "params": SET}
     run = bgc.filter(Pushed, **both, method="guided", output="run.nc")
     np.testing.assert_allclose(run["sites"]["log_likelihood"], apart, atol=1e-3)
-    assert log_likelihood(Pushed, **both) == pytest.approx(sum(apart), abs=0.15)  # whose SD is 0.035
+    assert log_likelihood(Pushed, **both) == pytest.approx(sum(apart), abs=0.1)  # whose SD is 0.025
     assert log_likelihood(Pushed, "run.nc", params=SET, method="gaussian") == pytest.approx(
         sum(apart), abs=1e-3
     )

@@ -52,13 +52,13 @@ AT = {"start": 0, "params": {"level": 1.5}}
     ],
 )
 def test_the_likelihood(window, method, backend):
-    """The bootstrap filter's SD is 0.02. The others are exact, but for the solver."""
+    """The bootstrap filter's SD is 0.012. The others are exact, but for the solver."""
     how, rows = WINDOWS[window]
     particles = {"particles": 40_000} if method == "particle" else {}
     found = log_likelihood(
         observing(**how), DATA, method=method, compute=bgc.Compute(backend), **AT, **particles
     )
-    assert found == pytest.approx(exact_density(DATA["x"], rows, SDS, 1.5), abs=0.08 if particles else 3e-3)
+    assert found == pytest.approx(exact_density(DATA["x"], rows, SDS, 1.5), abs=0.05 if particles else 3e-3)
 
 
 def test_the_posterior_its_evidence_and_its_file():

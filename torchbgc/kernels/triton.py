@@ -32,6 +32,9 @@ _OPTIONS = {"num_warps": 1, "maxnreg": 255, "enable_fp_fusion": False}
 _COMPILING = "Compiling a kernel for the GPU. That can take half a minute, and Triton then keeps it on disk."
 #: Triton's passes are shared by the process, so only one thread may change them.
 _ONE_AT_A_TIME = threading.Lock()
+#: The first walks the whole kernel for each load and store, which takes minutes for a guide's hundreds. The
+#: second crashes on a loop that carries a loaded value which nothing needs after it (Triton 3.7).
+_LAYOUT_PASSES = ("add_coalesce", "add_remove_layout_conversions")
 
 _POINTERS = {"f32": "*fp32", "f64": "*fp64", "u32": "*i32", "i64": "*i64"}
 
@@ -61,24 +64,22 @@ def _jit(source: str, arguments: tuple[str, ...], interpreted: bool) -> KernelIn
 
 
 @contextmanager
-def _without_coalescing() -> Iterator[None]:
-    """Leave out the pass by which Triton spreads each load and store over the threads.
+def _without_layout_passes() -> Iterator[None]:
+    """Leave out the passes by which Triton spreads values over the threads. It has no option for this.
 
-    With one member to a thread it has nothing to choose, so the code comes out the same. But it walks the whole
-    kernel for each of them, which takes minutes for a guide's hundreds. Triton has no option for this.
+    With one member to a thread they have nothing to choose, so the code comes out the same.
     """
     compiler = sys.modules.get("triton._C.libtriton")
     passes: Any = getattr(getattr(compiler, "passes", None), "ttgpuir", None)
     with _ONE_AT_A_TIME:
-        add_pass = getattr(passes, "add_coalesce", None)
-        if add_pass is None:  # a Triton that is laid out otherwise still compiles, if slowly
-            yield
-            return
-        passes.add_coalesce = lambda manager: None
+        adders = {name: getattr(passes, name) for name in _LAYOUT_PASSES if hasattr(passes, name)}
+        for name in adders:
+            setattr(passes, name, lambda manager: None)
         try:
             yield
         finally:
-            passes.add_coalesce = add_pass
+            for name, add_pass in adders.items():
+                setattr(passes, name, add_pass)
 
 
 class TritonKernel:
@@ -103,7 +104,7 @@ class TritonKernel:
         on_its_device = torch.cuda.device(device if device.type == "cuda" else -1)
         is_first = not self._has_run and not interpreting()
         compiling = explaining_a_wait(_COMPILING) if is_first else nullcontext()
-        with np.errstate(all="ignore"), on_its_device, compiling, _without_coalescing():
+        with np.errstate(all="ignore"), on_its_device, compiling, _without_layout_passes():
             kernel[(tasks,)](*values, **_OPTIONS)
         self._has_run = True
 
@@ -114,5 +115,5 @@ class TritonKernel:
         from triton.compiler import ASTSource
 
         source = ASTSource(_jit(self.source, tuple(self._signature), False), self._signature)
-        with _without_coalescing():
+        with _without_layout_passes():
             return triton.compile(source, target=GPUTarget("cuda", capability, 32), options=_OPTIONS)
