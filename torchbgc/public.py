@@ -20,11 +20,11 @@ from torchbgc.modelling.column import ColumnModel, Profile
 from torchbgc.modelling.counts import NegativeBinomialCount, PoissonCount
 from torchbgc.modelling.drift import Autoregressive, RandomWalk
 from torchbgc.modelling.families import Flat, log_normal
+from torchbgc.modelling.from_data import FromData
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import LogNormalError, NormalError, Observation
 from torchbgc.modelling.priors import Parameter
-from torchbgc.modelling.settings import FromData
 from torchbgc.modelling.student import StudentTError
 from torchbgc.modelling.weights import weights
 from torchbgc.plots.report import report

@@ -267,7 +267,7 @@ def test_a_models_own_tensors_are_brought_to_the_device():
     effort = {"particles": 50, "paths": 4, "progress": False}
     with simulated_gpu():
         run = torchbgc.filter(
-            WithOwnTensors, OBS[:3], compute=torchbgc.Compute(device="cuda", dtype="float64"), **effort
+            WithOwnTensors, OBS[:3], compute=torchbgc.Compute("torch", "cuda", dtype="float64"), **effort
         )
     assert (run.facts["backend"], run.facts["device"]) == ("torch", "cuda")
     plain = torchbgc.filter(Linear, OBS[:3], compute=torchbgc.Compute(dtype="float64"), **effort)

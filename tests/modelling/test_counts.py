@@ -8,7 +8,7 @@ from scipy import special, stats
 import torchbgc as bgc
 from tests.kernels.test_functions import fused
 from tests.support import double
-from torchbgc.modelling.counting import binomial_quantile, poisson_quantile
+from torchbgc.modelling.count_noise import binomial_quantile, poisson_quantile
 from torchbgc.modelling.noise import SourceNoise
 from torchbgc.modelling.values import Values
 

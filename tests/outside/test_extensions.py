@@ -118,7 +118,7 @@ class Counts(torchbgc.Observation):
     """It has no `log_cdf`."""
 
     def log_prob(self, y, state, v):
-        return y * state - state.exp() - (y + 1).lgamma()
+        return y * state - state.exp() - (y + 1).lgamma() + 0 * state.atan()
 
     def sample(self, state, v, noise):
         return state.exp().round()
@@ -130,7 +130,7 @@ class Counted(Relaxing):
 
 def test_an_observation_that_the_kernels_lack_falls_back_and_stays_right():
     counts = {"time": [1, 3], "x": [2, 5]}
-    with pytest.warns(torchbgc.TorchbgcWarning, match="lgamma"):
+    with pytest.warns(torchbgc.TorchbgcWarning, match="atan"):
         run = torchbgc.filter(Counted, counts, params={"level": 2}, start=0)
     means = np.exp(2 * (1 - np.exp(-0.3 * np.array([1, 3]))))
     assert run.facts["log_likelihood"] == pytest.approx(stats.poisson(means).logpmf([2, 5]).sum(), abs=1e-4)

@@ -76,3 +76,11 @@ def test_counts_are_not_converted():
     model = type("PerLitre", (Ricker,), {"states": {"cells": bgc.State("cells/L")}})
     with pytest.raises(bgc.InputError, match="cannot be converted"):
         bgc.filter(model, counts().rename(columns={"cells": "cells (cells/mL)"}))
+
+
+def test_the_gaussian_filter_is_not_trusted_on_small_counts():
+    def problems(obs, K):
+        return " ".join(bgc.filter(Ricker, obs, method="gaussian", params={"K": K}, paths=0).summary().problems)
+
+    assert "too small for a Gaussian" in problems({"time": range(5), "cells": [20, 1, 0, 3, 2]}, 5)
+    assert "too small" not in problems(counts(), 100)

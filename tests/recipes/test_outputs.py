@@ -93,3 +93,18 @@ def test_an_output_of_npzd_is_observed_once_it_is_asked_for():
     run = bgc.filter("npzd", data, particles=64, paths=8, output="run.nc", **asked)
     assert list(run["observed_data"]) == ["N", "export"]
     assert not [note for note in bgc.forecast("run.nc", 8, members=8).summary().notes if "sigma" in note]
+
+
+def test_a_name_that_is_taken_or_misspelt_is_pointed_out():
+    run = bgc.simulate(Linear, end=3)
+    with pytest.warns(bgc.TorchbgcWarning, match="The output 'level' is left out"):
+        assert "twice" in bgc.add_outputs(run, lambda v: {"level": v.x, "twice": 2 * v.x})["states"]
+    with pytest.warns(bgc.TorchbgcWarning, match="Did you mean 'twice'"):
+        bgc.add_outputs(run, lambda v: {"twice": 2 * v.x}, info={"twise": bgc.State()})
+    with pytest.raises(bgc.InputError, match="one function of v"):
+        bgc.add_outputs(run, {"twice": lambda v: 2 * v.x})
+
+
+def test_an_output_of_npzd_is_observed_where_the_file_has_nothing_else():
+    run = bgc.filter("npzd", {"time": [3, 6], "export": [0.1, 0.2]}, particles=16, paths=0)
+    assert run["observed_data"]["export"].size == 2

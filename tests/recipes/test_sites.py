@@ -178,3 +178,40 @@ def test_a_dependent_prior_is_drawn_from_and_is_normalised(child, law):
     assert stats.kstest(law(a).cdf(b), "uniform").pvalue > 1e-4
     exact = law(a).logpdf(b) + stats.lognorm(0.5).logpdf(a) + np.log(a * b)
     np.testing.assert_allclose(space.log_prior(space.unconstrain(drawn)), exact, rtol=1e-6, atol=1e-6)
+
+
+class Clocked(bgc.Model):
+    states = {"x": bgc.State(positive=False)}
+    observed = {"x": bgc.NormalError(1.0)}
+
+    def diagnose(self, v):
+        return {"x": v.time}
+
+
+@pytest.mark.parametrize(
+    "unit, dates, times",
+    [
+        ("day", ["2020-01-01", "2020-01-03", "2020-01-11", "2020-01-12"], [0, 2, 10, 11]),
+        ("month", ["2020-01-15", "2020-02-15", "2020-03-01", "2020-05-01"], [0, 1, 2, 4]),
+    ],
+)
+def test_a_date_is_the_same_time_at_every_site(unit, dates, times):
+    model = type("Dated", (Clocked,), {"time_unit": unit})
+    data = {"date": dates, "x": times, "site": ["01", "01", "02", "02"]}
+    run = bgc.filter(model, data, sites="01,02", output="run.nc")
+    exact = 4 * stats.norm.logpdf(0)
+    assert [run.facts["log_likelihood"], log_likelihood(model, "run.nc")] == pytest.approx([exact] * 2)
+    later = {"date": ["2020-06-01"] * 2, "x": [0, 0], "site": ["02", "03"]}
+    with pytest.warns(bgc.TorchbgcWarning, match="observations at 03"):
+        ahead = bgc.forecast(run, "2020-06-01", obs=later)
+    assert ahead["predictions"]["x"].sel(site="02", time="2020-06-01").max() == {"day": 152, "month": 5}[unit]
+
+
+def test_sites_that_were_forgotten():
+    with pytest.warns(bgc.TorchbgcWarning) as warned:
+        log_likelihood(Several, DATA)
+    assert ["--sites" in str(one.message) for one in warned] == [True, True]
+    with pytest.raises(bgc.InputError, match="--sites needs a column"):
+        bgc.simulate(Several, sites=3)
+    with pytest.raises(bgc.InputError, match=r"level\[SITE\]"):
+        bgc.simulate(Several, sites=["a", "b"], params={"level": [1, 2]})

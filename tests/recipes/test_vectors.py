@@ -147,6 +147,8 @@ def test_any_other_falls_back_and_shows_its_line(name):
         (lambda x, s: x if x.sum() > 0 else -x, "torch.where"),
         (lambda x, s: torch.tensor([s, s, s]), "torch.stack"),
         (lambda x, s: x[5], "out of bounds"),
+        (lambda x, s: x[x > 0.5].sum(), "different count of elements"),
+        (lambda x, s: torch.nn.Dropout()(x), r"\.eval\(\)"),
     ],
 )
 def test_mistakes(function, words):
@@ -240,3 +242,19 @@ def test_a_released_network_on_stacked_scalars_keeps_the_gradients_of_its_weight
     bgc.log_posterior(Own, data, compute=bgc.Compute(dtype="float64"))(double([1.0])).backward()
     miss = 1 - Own.layer(double([1.0, 2.0])).item()
     np.testing.assert_allclose(Own.layer.weight.grad[0], miss / 0.25 * np.array([1, 2]), rtol=1e-9)
+
+
+def test_two_modules_need_two_names():
+    class Two(bgc.Model):
+        gain, loss = torch.nn.Linear(1, 1), torch.nn.Linear(1, 1)
+        parameters = {**bgc.weights(gain), **bgc.weights(loss)}
+        states = {"x": bgc.State(positive=False)}
+
+        def diagnose(self, v):
+            return {"x": (self.gain(v.time[None]) - self.loss(v.time[None]))[0]}
+
+    with pytest.raises(bgc.ModelError, match="Two modules have weights called net_weight"):
+        bgc.simulate(Two, end=1)
+    Two.parameters = {**bgc.weights(Two.gain, name="gain"), **bgc.weights(Two.loss, name="loss")}
+    values = {"gain_weight": [[3]], "gain_bias": [0], "loss_weight": [[1]], "loss_bias": [0.5]}
+    assert bgc.simulate(Two, params=values, end=1)["states"]["x"].values.ravel().tolist() == [-0.5, 1.5]

@@ -27,7 +27,13 @@ from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.systems.network.inputs import read_network
 from torchbgc.systems.network.system import NetworkSystem
 from torchbgc.systems.sites.ensembles import run_at
-from torchbgc.systems.sites.inputs import at_each_site, site_names
+from torchbgc.systems.sites.inputs import (
+    at_each_site,
+    naming_the_site,
+    on_one_clock,
+    site_names,
+    warn_of_other_sites,
+)
 from torchbgc.systems.sites.system import SitesSystem
 
 AnySystem = BoxSystem | SitesSystem | ColumnSystem | NetworkSystem
@@ -92,17 +98,32 @@ def _bind_boxes(
     names = stored_sites(earlier.tree) if earlier else site_names(inputs)
     if not names:
         scalar_parameters(model.parameters, model.coords)  # which refuses what was set for a site
+        _warn_of_a_lack_of_sites(model, inputs)
         return box(equations, inputs, earlier)
+
+    by_site = at_each_site(inputs, names)
+    if earlier:
+        warn_of_other_sites(inputs, names)
+    else:
+        by_site = on_one_clock(by_site, equations)
     boxes = {}
-    for name, own in at_each_site(inputs, names).items():
+    for name, own in by_site.items():
         there = Equations(model._with(parameters=at_site(model.parameters, name)))
-        try:
-            boxes[name] = box(there, own, earlier and run_at(earlier, name))
-        except InputError as error:
-            if not (earlier and isinstance(error, NoObservationsError)):
-                raise InputError(f"At {name}: {error}") from None
-            boxes[name] = box(there, replace(own, obs=None), run_at(earlier, name))
+        with naming_the_site(name):
+            try:
+                boxes[name] = box(there, own, earlier and run_at(earlier, name))
+            except NoObservationsError:
+                if not earlier:
+                    raise
+                boxes[name] = box(there, replace(own, obs=None), run_at(earlier, name))
     return SitesSystem(model, boxes)
+
+
+def _warn_of_a_lack_of_sites(model: Model, inputs: Inputs) -> None:
+    """--where may have chosen one."""
+    per_site = [name for name, parameter in model.parameters.items() if parameter.per_site]
+    if per_site and inputs.obs is not None and not inputs.reading.where:
+        warn(f"{per_site[0]} is for each site, but all rows count as one. Name their column with --sites.")
 
 
 def read_for(model: Model, inputs: Inputs) -> tuple[Equations, Inputs]:

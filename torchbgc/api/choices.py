@@ -19,7 +19,7 @@ from torchbgc.likelihoods.gaussian import GaussianLikelihood
 from torchbgc.likelihoods.guided import GuidedLikelihood, either_filter
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.likelihoods.profiles import ProfileLikelihood
-from torchbgc.likelihoods.sites import at_every_site
+from torchbgc.likelihoods.sites import product_of
 from torchbgc.likelihoods.unscented import UnscentedFilter
 from torchbgc.methods.base import Context, Effort, Method
 from torchbgc.methods.blooms.fitting import BloomFit
@@ -36,6 +36,7 @@ from torchbgc.systems.base import System
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.network.system import NetworkSystem
 from torchbgc.systems.network.unrolled import MOST_POLYGONS
+from torchbgc.systems.sites.system import SitesSystem
 from torchbgc.workers import Workers
 
 #: A method, whatever the type of its state.
@@ -141,6 +142,13 @@ def usual_sampler(likelihood: Likelihood, checkpoint: Checkpoint) -> str:
 def _resumed_method(checkpoint: Checkpoint) -> str | None:
     header = checkpoint.header()
     return header["identity"].get("method") if header else None
+
+
+def at_every_site(make: Callable[[System], Likelihood], system: System) -> Likelihood:
+    """The product of each site's own likelihood, if the system has sites."""
+    if not isinstance(system, SitesSystem):
+        return make(system)
+    return product_of(system, [make(site.box) for site in system])
 
 
 def make_likelihood(choice: str | LikelihoodMaker, system: System, options: FilterOptions) -> Likelihood:

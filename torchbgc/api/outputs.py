@@ -56,6 +56,10 @@ def add_outputs(
         check_output(output, overwrite)
     if isinstance(outputs, str | type | Configurable):
         model, outputs = outputs, None
+    if outputs is not None and not callable(outputs):
+        raise InputError(
+            "`outputs` is one function of v that returns a dict, as in lambda v: {'total': v.P + v.Z}."
+        )
     as_run = _as_it_ran(run, model)
     if outputs is not None:
         as_run = as_run._with(outputs=outputs)
@@ -96,8 +100,8 @@ def _outputs(run: Run, group: str, model: Model, site: str | None) -> xr.Dataset
     paths = scalars(run[group])
     is_one_path = "draw" not in paths.dims
     paths = paths.expand_dims(chain=[0], draw=[0]) if is_one_path else paths
-    for name in set(equations.states) - paths.keys():
-        raise InputError(f"The run holds no state {name}, so it was made with another model.")
+    if absent := [name for name in equations.states if name not in paths]:
+        raise InputError(f"The run holds no state {absent[0]}, so it was made with another model.")
     stacked = np.stack([paths[name].transpose("time", "chain", "draw").values for name in equations.states], 1)
     states = torch.from_numpy(stacked).flatten(2)
 

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from torchbgc.api.binding import bind
+from torchbgc.api.choices import at_every_site
 from torchbgc.api.loading import ModelLike, load_model
 from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment, common_clock
@@ -16,7 +17,6 @@ from torchbgc.data.survey import survey
 from torchbgc.errors import InputError
 from torchbgc.likelihoods.deterministic import DeterministicLikelihood
 from torchbgc.likelihoods.profiles import ProfileCost, ProfileLikelihood
-from torchbgc.likelihoods.sites import at_every_site
 from torchbgc.likelihoods.standardise import standardisers
 from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.methods.posterior import LogPosterior

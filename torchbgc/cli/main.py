@@ -263,7 +263,8 @@ def outputs(
 
     Example: torchbgc outputs posterior.nc -o with-outputs.nc
     """
-    show_run(torchbgc.add_outputs(run, model=model, output=output, overwrite=overwrite), as_json)
+    more = torchbgc.add_outputs(run, model=model, output=output, overwrite=overwrite)
+    show_findings({"file": str(output), "states": ", ".join(map(str, more["states"].data_vars))}, as_json)
 
 
 @app.command()

@@ -28,7 +28,7 @@ class Wanted:
     aliases: Sequence[str] = ()
     plausible: tuple[float, float] | None = None
     places: Sequence[str] = ()
-    #: A mean over an interval of at most so many days is put at its end.
+    #: A mean over an interval of at most so many days is put at its end. It is infinite for a window.
     step: float | None = None
     #: Columns whose numbers are wanted beside each value.
     companions: Sequence[str] = ()
@@ -124,7 +124,12 @@ def _from_one_sheet(found: list[Match], name: str) -> list[Match]:
 
 
 def companion(table: Table, name: str, wanted: Wanted, reading: Reading) -> Column | None:
-    return table.find([stored_beside(wanted.name, name) if table.is_stored else reading.map.get(name, name)])
+    """For an element such as 'P[3]', a column 'sd[3]' comes before 'sd'."""
+    if table.is_stored:
+        return table.find([stored_beside(wanted.name, name)])
+    name = reading.map.get(name, name)
+    _, bracket, place = wanted.name.partition("[")
+    return table.find([name + bracket + place, name])
 
 
 def claim(tables: Sequence[Table], wanted: Sequence[Wanted], reading: Reading) -> None:

@@ -83,7 +83,9 @@ def read_parameters(source: Source, model: Configurable) -> dict[str, np.ndarray
         except InputError as error:
             raise InputError(str(error) if isinstance(source, dict) else f"{where}: {error}") from None
         except (ValueError, TypeError):
-            raise InputError(f"{where}: '{given}' must be one number.") from None
+            is_per_site = getattr(model.parameters.get(given), "per_site", False)
+            hint = f" For one site, name it as '{given}[SITE]'." * is_per_site
+            raise InputError(f"{where}: '{given}' must be one number.{hint}") from None
     if not values:
         raise InputError(f"{where} holds no parameter of {model.name}.")
     return values

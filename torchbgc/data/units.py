@@ -122,6 +122,14 @@ def converts(given: str, wanted: str) -> bool:
     return True
 
 
+def denominators(units: str) -> list[str]:
+    """What they are per, such as 'm3' for 'ind m-3' and 'L' for 'cells/L'."""
+    units = unicodedata.normalize("NFKC", units[:_LONGEST]).replace("−", "-")
+    after_a_slash = re.findall(r"(?:/|\bper )\s*([^/\s]+)", units)
+    powers = re.findall(r"([^\W\d]+)\^?-(\d)", units)
+    return [*after_a_slash, *(unit + power.strip("1") for unit, power in powers)]
+
+
 def units_in_name(name: str, wanted: str) -> tuple[str, str] | None:
     """The rest and the units of a name such as 'depth_m', 'chl_mg_m3', or R's 'nitrate..umol.L.'."""
     pieces = [piece for piece in re.split(r"[._ ]+", name[:_LONGEST]) if piece]

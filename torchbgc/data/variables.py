@@ -1,5 +1,6 @@
 """Take a variable's values from its columns, with their times and places, in the model's units."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchbgc.data.dates import to_days
+from torchbgc.data.dates import from_days, to_days
 from torchbgc.data.doubts.checks import act_on, find_doubts
 from torchbgc.data.doubts.scrutiny import Scrutiny, option
 from torchbgc.data.matching import Wanted, claim, companion, matches, refuse_lookalikes
@@ -34,6 +35,11 @@ def beside(column: str) -> str:
 
 def units_beside(column: str) -> str:
     return f"units of {column}"
+
+
+def name_beside(column: str) -> str:
+    """The column of a frame that holds the file's name for a companion, which may end in its units."""
+    return f"name of {column}"
 
 
 @dataclass
@@ -161,9 +167,10 @@ def _companions(table: Table, column: Column, wanted: Wanted, reading: Reading) 
         if other is None:
             cause = unknown("column", reading.map.get(name, name), [one.name for one in table.columns])
             raise InputError(
-                f"{table.source}: {wanted.name} needs one beside it. {cause} Use --map {name}=COLUMN."
+                f"{table.source}: {wanted.name} needs a column beside it. {cause} Use --map {name}=COLUMN."
             )
         found[beside(name)] = table.numbers(other)
+        found[name_beside(name)] = "" if table.is_stored else other.name
         found[units_beside(name)] = (
             reading.units.get(name) or reading.units.get(other.name) or other.units or ""
         )
@@ -182,6 +189,17 @@ def in_unit(times: Times, unit: str | None) -> Times:
     factor = DAYS_IN[times.unit or unit] / DAYS_IN[unit]
     cautions = times.cautions if unit == "day" else ()
     return times._replace(days=times.counts * factor, dated=False, how="", cautions=cautions)
+
+
+def _closing_its_month(times: Times, wanted: Wanted) -> Times:
+    """A window that is dated by its month alone ends with that month.
+
+    In a monthly model it keeps its date, to stay in step with the other monthly series.
+    """
+    if wanted.step != math.inf or times.lacks != "day" or wanted.time_unit in ("month", "year"):
+        return times
+    next_months = from_days(times.days).astype("datetime64[M]") + 1
+    return times._replace(days=to_days(next_months), how="the end of each month")
 
 
 def _stamps(times: Times, wanted: Wanted) -> np.ndarray:
@@ -205,7 +223,7 @@ def _read_column(table: Table, column: Column, wanted: Wanted, reading: Reading)
     values, units = in_model_units(values, table, column, wanted, reading)
     act_on(find_doubts(Scrutiny(table, times, keep, reading, column, values, wanted)), table.source)
     counted_in = times.unit or ("month" if times.lacks == "day" else None)
-    times = in_unit(times, wanted.time_unit)
+    times = _closing_its_month(in_unit(times, wanted.time_unit), wanted)
     for caution in times.cautions:
         warn(caution, of_data=True)
     fields = {"time": _stamps(times, wanted), "value": values, "censored": below | above, "above": above}

@@ -26,6 +26,8 @@ from torchbgc.systems.box.system import BoxSystem
 DEGENERATE = 2
 #: The draws of the parameters that the check of fit gets from the UKF, however few paths were asked for.
 _DRAWS_FOR_FIT = 128
+#: Below it, a Poisson count has a skewness of over 0.3.
+_SMALL_COUNT = 10
 
 
 def particle_findings(system: RecordedSystem, likelihood: FilterLikelihood, paths: int, seed: int) -> Findings:
@@ -111,7 +113,7 @@ def gaussian_findings(likelihood: GaussianLikelihood, paths: int, seed: int) -> 
             f"The Gaussian filter broke down at {when}. Use --method particle, or other parameters."
         )
     groups = {"filter": filter_group(box.timeline, increments)}
-    problems = []
+    problems = _small_counts(box)
     if paths:
         states, broken = likelihood.smoothed(parameters, keys, paths)
         groups |= box.path_groups(Paths(states, parameters, DrawAxes.of(1, paths)), seed)
@@ -120,6 +122,16 @@ def gaussian_findings(likelihood: GaussianLikelihood, paths: int, seed: int) -> 
     note = "The Gaussian filter is exact only for a linear model. --method guided corrects it for any other."
     findings = Findings(groups, {"log_likelihood": float(increments.sum())}, problems, [note], ["divergence"])
     return findings + fit_check.of_a_box_at(box, parameters, 1, seed)
+
+
+def _small_counts(box: BoxSystem) -> list[str]:
+    return [
+        f"The counts of {name} are too small for a Gaussian to stand for them. Use --method guided."
+        for name, series in box.timeline.observations.items()
+        if box.equations.observations[name].is_count
+        and len(series.values)
+        and np.median(series.values) < _SMALL_COUNT
+    ]
 
 
 def unscented_findings(ukf: UnscentedFilter, paths: int, seed: int) -> Findings:

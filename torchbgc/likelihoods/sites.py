@@ -1,6 +1,6 @@
 """The likelihood of several sites: the product of each one's own, with all that those can do."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import torch
@@ -19,18 +19,10 @@ from torchbgc.likelihoods.abilities import (
 from torchbgc.likelihoods.base import NO_FAILURE, Evaluation, Failures, Likelihood
 from torchbgc.modelling.conditions import Conditional
 from torchbgc.results.findings import Facts, Findings
-from torchbgc.systems.base import System
 from torchbgc.systems.sites.system import Site, SitesSystem, names_among_all
 
 
-def at_every_site(make: Callable[[System], Likelihood], system: System) -> Likelihood:
-    """A system with no sites is one."""
-    if not isinstance(system, SitesSystem):
-        return make(system)
-    return _product(system, [make(site.box) for site in system])
-
-
-def _product(system: SitesSystem, factors: Sequence[Any]) -> Any:
+def product_of(system: SitesSystem, factors: Sequence[Any]) -> Any:
     kinds: dict[type, type[Product]] = {
         CanLosePaths: _OfGuidedFilters,
         HasRivals: _OfEitherFilter,
@@ -117,7 +109,7 @@ class _OfFilters(_Explaining):
         return self.factors[0].facts
 
     def with_particles(self, particles: int) -> Self:
-        return _product(self.system, [factor.with_particles(particles) for factor in self.factors])
+        return product_of(self.system, [factor.with_particles(particles) for factor in self.factors])
 
     def findings(self, parameters: Tensor, keys: Tensor) -> Findings:
         return self.system.findings(
@@ -178,10 +170,10 @@ class _WithRivals(_OfFilters):
         if self._focused is None or self._focused[0] is not focus:
             self._focused = focus, [focus and self._focus_at(site, focus) for site in self.system]
         each = [factor.rivals(own) for factor, own in zip(self.factors, self._focused[1], strict=True)]
-        return [_product(self.system, factors) for factors in zip(*each, strict=True)]
+        return [product_of(self.system, factors) for factors in zip(*each, strict=True)]
 
     def likeness(self) -> Likelihood:
-        return _product(self.system, [factor.likeness() for factor in self.factors])
+        return product_of(self.system, [factor.likeness() for factor in self.factors])
 
     def _focus_at(self, site: Site, focus: Focus) -> Focus | None:
         names = names_among_all(self.system.model, site.box, site.name)
@@ -197,4 +189,4 @@ class _OfEitherFilter(_WithRivals, _OfBootstrapFilters):
 
 class _OfGuidedFilters(_WithRivals):
     def blind(self, particles: int) -> Any:
-        return _product(self.system, [factor.blind(particles) for factor in self.factors])
+        return product_of(self.system, [factor.blind(particles) for factor in self.factors])

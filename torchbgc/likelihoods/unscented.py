@@ -16,7 +16,6 @@ from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossib
 from torchbgc.modelling.observation import NormalError, works_by_sd
 from torchbgc.systems.base import System
 from torchbgc.systems.box.system import BoxSystem, as_box
-from torchbgc.systems.sites.system import SitesSystem
 
 #: Sigma points at this many SDs match a Gaussian's fourth moment.
 _SPREAD = math.sqrt(3)
@@ -51,8 +50,6 @@ class UnscentedFilter(Likelihood):
     def __init__(self, system: System) -> None:
         if not system.continuous:
             raise InputError(f"The unscented Kalman filter cannot follow the discrete states of {system.name}.")
-        if isinstance(system, SitesSystem):
-            raise InputError("The joint unscented Kalman filter takes one site at a time. Use another method.")
         self.system = as_box(system, "The unscented Kalman filter")
         for name, series in self.system.timeline.observations.items():
             if series.censored.any():

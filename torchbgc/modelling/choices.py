@@ -17,8 +17,8 @@ from torchbgc.modelling.base import SETTINGS, TABLES, Configurable, Model
 from torchbgc.modelling.counts import NegativeBinomialCount, PoissonCount
 from torchbgc.modelling.drift import Autoregressive, RandomWalk
 from torchbgc.modelling.families import Flat, describe_prior, parse_prior
+from torchbgc.modelling.from_data import FromData
 from torchbgc.modelling.observation import Declared, LogNormalError, NormalError
-from torchbgc.modelling.settings import FromData
 from torchbgc.modelling.student import StudentTError
 
 Choices = dict[str, Any]

@@ -5,9 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
+from torchbgc.modelling.from_data import Setting, value_of
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.observation import Declared
-from torchbgc.modelling.settings import Setting, value_of
 from torchbgc.modelling.special import LARGEST_SHAPE, Tails, beta_tails, widened
 from torchbgc.modelling.values import Values
 

@@ -165,9 +165,14 @@ def unfit_as_a_prior(prior: object) -> str | None:
     if not isinstance(prior, Distribution):
         return "must be a distribution. For a constant, use value=."
     batch, event = (torch.Size(getattr(prior, shape, ())) for shape in ("batch_shape", "event_shape"))
-    if event or batch.numel() != 1:
+    if event:
         return (
-            f"is over vectors, of shape {list(batch + event)}, but the parameter is one number. For a "
+            f"is over vectors, of shape {list(batch + event)}, whose elements are not independent. Give the "
+            "parameter that `shape` and independent elements, and combine those in the equations."
+        )
+    if batch.numel() != 1:
+        return (
+            f"is over vectors, of shape {list(batch)}, but the parameter is one number. For a "
             "vector, give it that `shape`, and a prior whose elements are independent."
         )
     if getattr(declared_support(prior), "is_discrete", False):

@@ -19,12 +19,12 @@ from torchbgc.modelling.checks import (
     probe_value,
 )
 from torchbgc.modelling.dependence import Following, Sources
+from torchbgc.modelling.from_data import FromData
 from torchbgc.modelling.gauges import Gauged, gauge_of
 from torchbgc.modelling.locating import place_of
 from torchbgc.modelling.noise import CountedNoise, Noise
 from torchbgc.modelling.observation import Declared, Observation, Prediction, columns_of
 from torchbgc.modelling.priors import Parameter
-from torchbgc.modelling.settings import FromData
 from torchbgc.modelling.switches import Switch, recording
 from torchbgc.modelling.time_units import times_time
 from torchbgc.modelling.values import Changes, Row, Values, WatchedValues
@@ -267,9 +267,9 @@ class Equations:
 
         for name in model.states.keys() - {*self.paths, *diagnosed}:
             if name not in {*set_before, *with_rates, *set_after}:
-                raise ModelError(
-                    f"{place_of(model.rates)}\nThe state '{name}' has no rate, and nothing sets it."
-                )
+                has_rates = type(self.written).rates is not Model.rates
+                place = place_of(model.rates) if has_rates else self._place
+                raise ModelError(f"{place}\nThe state '{name}' has no rate, and nothing sets it.")
             if name not in started:
                 raise ModelError(f"{place_of(model.initial)}\nThe state '{name}' has no initial value.")
         return set(with_rates)

@@ -33,14 +33,18 @@ def _cause(error: Exception) -> str:
 
 
 @contextmanager
-def located(method: Callable[..., object]) -> Iterator[None]:
-    """Any error within becomes a ModelError that shows the line of the method's file where it arose."""
+def located(method: Callable[..., object], otherwise: str = "") -> Iterator[None]:
+    """Any error within becomes a ModelError that shows the line of the method's file where it arose.
+
+    `otherwise` says what it is, if it has no file.
+    """
     try:
         yield
     except Exception as error:
         file = getattr(getattr(inspect.unwrap(method), "__code__", None), "co_filename", None)
         own = [pair for pair in traceback.walk_tb(error.__traceback__) if pair[0].f_code.co_filename == file]
-        raise ModelError(f"{_shown(*own[-1]) if own else place_of(method)}\n{_cause(error)}") from error
+        place = _shown(*own[-1]) if own else otherwise if otherwise and not file else place_of(method)
+        raise ModelError(f"{place}\n{_cause(error)}") from error
 
 
 def users_line(error: BaseException, of: tuple[type, ...]) -> str | None:

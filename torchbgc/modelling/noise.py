@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.modelling.counting import binomial_quantile, poisson_quantile
+from torchbgc.modelling.count_noise import binomial_quantile, poisson_quantile
 
 #: Lanes cannot loop apart, so every member makes this many tries for a Gamma draw. All four fail less than
 #: once in 170,000 draws (once in 200 million at shape 4), and the draw is then near the mode.

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchbgc.errors import ModelError
+from torchbgc.modelling.from_data import FromData, Setting, require_positive_setting, value_of
 from torchbgc.modelling.noise import Noise
-from torchbgc.modelling.settings import FromData, Setting, require_positive_setting, value_of
 from torchbgc.modelling.values import Values
 
 #: What an observed number is: a measurement, or a limit that the value lay below or above.

@@ -166,7 +166,7 @@ class _Hierarchy:
             for name, one in self._declared.items()
         }
         read: set[str] = set()
-        with located(function):
+        with located(function, f"The prior of '{whole}', {scalar.prior!r}"):
             prior = function(WatchedValues(probes, read))
             if not isinstance(prior, Distribution) or prior.event_shape:
                 raise ModelError(f"The prior of '{whole}' must return a distribution of single numbers.")

@@ -153,8 +153,8 @@ class NPZD(Model):
     def __init__(self, tau_P: float = _TAU_P, tau_Z: float = _TAU_Z) -> None:
         """The days over which the rates of phytoplankton drift, and those of zooplankton and detritus."""
         for option, tau, rates in (("tau_P", tau_P, _PHYTOPLANKTON), ("tau_Z", tau_Z, _ZOOPLANKTON)):
-            if not (isinstance(tau, int | float) and 0 < tau < math.inf):
-                raise InputError(f"{option} must be a positive number of days, not {tau!r}.")
+            if not (isinstance(tau, int | float) and self.step <= tau < math.inf):
+                raise InputError(f"{option} must be a number of days, no less than the step, not {tau!r}.")
             if tau != getattr(NPZD, option):
                 setattr(self, option, tau)
                 self.drifting = {

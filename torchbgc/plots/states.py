@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 
 #: Unless they are named, a figure shows so many sites, and so many side by side.
 _MOST_SITES, _SITES_ACROSS = 12, 3
+#: Unless they are named, so many observed elements of vectors get panels of their own.
+_MOST_ELEMENTS = 6
 #: The colours of a vector reach down to this share of its peak.
 _FAINTEST = 1e-4
 
@@ -155,17 +157,36 @@ def _site_panels(sites: Sequence[str], rows: int, height: float) -> tuple[Figure
 
 def plot_states(run: RunLike, names: Sequence[str] | None = None, sites: Sequence[str] | None = None) -> Figure:
     """Medians and 95% bands of the hidden states. Dotted lines bound what an observation would be."""
-    by_site = _by_site(open_run(run), sites)
+    run = open_run(run)
+    by_site = _by_site(run, sites)
     states = next(iter(by_site.values()))["states"]
-    names = chosen(states.assign(scalars(states)), names or list(map(str, states.data_vars)))
+    usual = [*map(str, states.data_vars), *_observed_elements(run)]
+    names = chosen(states.assign(scalars(states)), names or usual)
     figure, stacks = _site_panels(list(by_site), len(names), height=1.9)
     for site, stack in stacks.items():
         for axis, name in zip(stack, names, strict=True):
             is_a_vector = name in states and own_axes(states[name])
             (_image if is_a_vector else _bands)(axis, by_site[site], name)
         time_axis(stack[-1], states["time"], narrow=len(stacks) > 1)
+    for row in zip(*stacks.values(), strict=True):
+        _on_one_scale(row)
     legend(figure)
     return figure
+
+
+def _observed_elements(run: Run) -> list[str]:
+    """A vector's image has no room for their data."""
+    observed = run["observed_data"] if "observed_data" in run else xr.Dataset()
+    elements = [name for name in scalars(run["states"]).data_vars if name not in run["states"]]
+    return [str(name) for name in elements if name in observed and observed[name].size][:_MOST_ELEMENTS]
+
+
+def _on_one_scale(row: Sequence[Axes]) -> None:
+    """A state is on a log scale at every site, or at none."""
+    if any(axis.get_yscale() == "linear" for axis in row):
+        for axis in row:
+            if axis.get_yscale() == "log":
+                axis.set_yscale("linear")
 
 
 def _variable(run: Run, group: str, name: str) -> xr.DataArray | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchbgc.data.doubts.replicates import Replicates
-from torchbgc.data.doubts.scrutiny import Doubt, Scrutiny
+from torchbgc.data.doubts.scrutiny import Doubt, Scrutiny, option
 from torchbgc.data.table import Column
 
 #: Positions further apart than this, in degrees, are not one station. It is about 100 km.
@@ -26,7 +26,10 @@ def pooled_places(scrutiny: Scrutiny) -> Iterator[Doubt]:
             yield Doubt(column, "place", message, "remember")
         else:
             has_told_of_sites = place == "site"  # their positions would only say it again
-            yield Doubt(column, "place", f"{message} Select rows with --where '{column.name}=...'.", "warn")
+            message += f" Select rows with --where '{column.name}=...'."
+            if has_told_of_sites and not scrutiny.used_places:
+                message += f" To run the model at each, give {option('sites', column.title)}."
+            yield Doubt(column, "place", message, "warn")
 
 
 def _is_pooled(scrutiny: Scrutiny, place: str, column: Column) -> bool:

@@ -2,14 +2,15 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchbgc.errors import ModelError
+from torchbgc.errors import ModelError, warn
 from torchbgc.modelling.base import SETTINGS, Model, State
 from torchbgc.modelling.checks import checked_call, probe_value
 from torchbgc.modelling.drift import Drift
@@ -55,7 +56,8 @@ class _ModelMethod(_OnScalars):
 
     def taken_apart(self, result: Any, arguments: tuple[Any, ...]) -> Any:
         if not isinstance(result, Mapping):
-            return result  # which the checks refuse
+            kind = "a tensor" if isinstance(result, torch.Tensor) else type(result).__name__
+            raise ModelError(f"It must return a dict of states, not {kind}.")
         scalars: dict[str, Any] = {}
         for name, value in result.items():
             shape = self.memberwise.shapes.get(name, ())
@@ -157,7 +159,17 @@ class FlatModel(Model):
                 state = self.written.output_info.get(name, State(positive=is_positive))
                 declared[name] = state if state.shape == shape else replace(state, shape=shape, dims=())
                 self._all_shapes[name] = shape
+            elif not _is_our_own(self.written.outputs):
+                warn(f"The output '{name}' is left out, since {self.source} has that name already. Rename it.")
+        self._warn_of_misspelt_info(shapes)
         return self._scalars(declared)
+
+    def _warn_of_misspelt_info(self, outputs: Collection[str]) -> None:
+        """Entries for no output are otherwise harmless, as when they are inherited."""
+        described = self.written.output_info
+        for name in described.keys() - set(outputs):
+            for meant in get_close_matches(name, set(outputs) - described.keys(), n=1):
+                warn(f"`output_info` has '{name}', which is no output. Did you mean '{meant}'?")
 
     def _each_element(self, table: Mapping[str, Any], at: Callable[[Any, str, tuple[int, ...]], Any]) -> Any:
         """An entry for a vector becomes one for each of its elements."""
@@ -202,7 +214,7 @@ class FlatModel(Model):
         names = [*self._names, *map(str, columns_of(written).values())]
         for name in ("log_prob", "log_cdf", "log_survival", "sample"):
             method = getattr(written, name)
-            if getattr(method, "__module__", "").startswith("torchbgc."):
+            if _is_our_own(method):
                 continue
 
             def trial(called: Callable[..., Any], name: str = name) -> Trial:
@@ -213,6 +225,10 @@ class FlatModel(Model):
                 observation = copy.copy(observation)
                 vars(observation)[name] = chosen
         return observation
+
+
+def _is_our_own(method: object) -> bool:
+    return str(getattr(method, "__module__", None)).startswith("torchbgc.")
 
 
 def _outputs_of(model: Model) -> Callable[[Values], Changes]:

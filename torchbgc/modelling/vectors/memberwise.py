@@ -15,6 +15,7 @@ from torchbgc.modelling.shapes import element_names
 from torchbgc.modelling.values import Values
 from torchbgc.modelling.vectors import operations  # noqa: F401  (gives `Vector` its functions)
 from torchbgc.modelling.vectors.vector import Element, Vector, as_vector, common_shape
+from torchbgc.modelling.weights import ENTRY
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -81,7 +82,12 @@ class _Standing(TorchFunctionMode):
         self, func: Callable[..., Any], types: object, args: Sequence[Any] = (), kwargs: Any = None
     ) -> object:
         def inferred(tensor: Tensor) -> Tensor:
-            return self._v[self._names[id(tensor)]] if id(tensor) in self._names else tensor
+            if id(tensor) in self._names:
+                return self._v[self._names[id(tensor)]]
+            entry = vars(tensor).get(ENTRY)
+            if entry in self._names.values():
+                raise ModelError(f"Two modules have weights called {entry}. Give `weights` a `name` for each.")
+            return tensor
 
         args, kwargs = tree_map_only(Tensor, inferred, (tuple(args), kwargs or {}))
         return func(*args, **kwargs)

@@ -65,8 +65,14 @@ def _result(call: Call, name: str) -> object:
         return f"a tensor of shape {list(as_vector(first).sizes)} for each member"
     if name in ("to", "type_as", "cpu") and not _asks_for_whole_numbers(call):
         return first.double() if isinstance(first, Vector) else as_vector(first)  # the run sets the precision
-    if name == "dropout" and not call.kwargs.get("training", True):
+    if name == "dropout":
+        if call.kwargs.get("training", True):
+            raise ModelError("Dropout draws random numbers of its own. Call the module's .eval() first.")
         return first
+    if name == "getitem" and any(map(_is_a_mask, _vectors_in(call.args[1:]))):
+        raise ModelError(
+            "A condition would pick a different count of elements in each member. Use torch.where."
+        )
     if name in _MAKING:
         with unwatched():
             return as_vector(_called(call, lambda vector: torch.zeros(vector.sizes, dtype=torch.float64)))
@@ -82,6 +88,10 @@ def _result(call: Call, name: str) -> object:
     if is_pointwise(name) and not is_of_one_axis:
         return each_element(call, name)
     return _for_each_member(call, name)
+
+
+def _is_a_mask(index: Vector) -> bool:
+    return any(isinstance(one, Tensor) and one.dtype == torch.bool for one in index.elements)
 
 
 def _asks_for_whole_numbers(call: Call) -> bool:

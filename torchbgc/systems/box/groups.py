@@ -11,8 +11,8 @@ from torchbgc.data.formats.stored_run import limit_marks
 from torchbgc.data.names import stored_beside
 from torchbgc.kernels.philox import random_source
 from torchbgc.modelling.equations import CLOCK, Equations
+from torchbgc.modelling.from_data import FromData
 from torchbgc.modelling.noise import SourceNoise
-from torchbgc.modelling.settings import FromData
 from torchbgc.modelling.values import Row
 from torchbgc.results.findings import Groups
 from torchbgc.results.groups import Array, DrawAxes, as_array, labels

@@ -25,6 +25,7 @@ from torchbgc.systems.box.forcing import gridded_forcing, read_forcing, wanted_f
 from torchbgc.systems.box.series import series_of, wanted_observation, window_lengths
 from torchbgc.systems.box.sources import read_sources, warn_of_another_unit
 from torchbgc.systems.box.timeline import Series, Timeline
+from torchbgc.systems.inputs import Inputs
 
 #: A longer run is more likely to come from misread times than to be meant, and its grid could fill the memory.
 MAX_STEPS = 5_000_000
@@ -109,9 +110,16 @@ def build_timeline(
     )
 
 
+def own_origin(equations: Equations, inputs: Inputs) -> np.datetime64 | None:
+    """That of the timeline which these would make."""
+    given = _read_inputs(equations, inputs.obs, inputs.forcing, inputs.reading)
+    variables = [variable for one in given for variable in one.variables.values()]
+    return common_clock(variables, inputs.reading, inputs.start, equations.model.time_unit).origin
+
+
 def _opening(equations: Equations, name: str, variable: Variable, clock: Clock) -> np.ndarray:
     """When each value's window opens. Without one, that is its own time."""
-    lengths = window_lengths(equations.observations[name], variable.frame, clock.unit)
+    lengths = window_lengths(equations.observations[name], variable, clock)
     return clock.days(variable) - (0 if lengths is None else lengths)
 
 
@@ -236,8 +244,11 @@ def _series_within(
         inside = span.holds(times, keep_start)
         cut = inside & (opening[name] < span.first - TIME_TOLERANCE)
         if cut.any():
-            warn(f"Left out {cut.sum():,} values of {name}, whose windows open before the start of the run.")
-        series[name] = series_of(equations, name, variable, times, inside & ~cut)
+            warn(
+                f"Left out {cut.sum():,} values of {name}, whose windows open before the start of the run. "
+                "A window ends at its value's time."
+            )
+        series[name] = series_of(equations, name, variable, clock, inside & ~cut)
     if observed.variables and not any(len(kept.times) for kept in series.values()):
         raise NoObservationsError(
             f"{observed.source} has no observation from {clock.span(span.first, span.last)}."

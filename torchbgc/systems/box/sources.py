@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from torchbgc.data.files import AlreadyRead, Source, describe_source, read_tables
-from torchbgc.data.matching import spellings
+from torchbgc.data.matching import matches, spellings
 from torchbgc.data.options import Reading
 from torchbgc.data.table import Table
 from torchbgc.data.times.finding import find_times
@@ -14,6 +14,7 @@ from torchbgc.errors import InputError, remember, warn
 from torchbgc.modelling.base import Model
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.time_units import DAYS_IN, declared_time_unit, unit_named
+from torchbgc.systems.box.elements import name_the_elements
 from torchbgc.systems.box.forcing import wanted_forcing
 from torchbgc.systems.box.series import wanted_observation
 
@@ -30,9 +31,10 @@ def read_sources(equations: Equations, obs: Source, forcing: Source, reading: Re
         if source is None or isinstance(source, AlreadyRead):
             return source
         tables = read_tables(source, reading, role, names)
-        return AlreadyRead(
-            describe_source(source), [_counting(table, equations.written, reading) for table in tables]
-        )
+        for table in tables:
+            _mark_the_count_of_time(table, equations.written, reading)
+            name_the_elements(table, equations)
+        return AlreadyRead(describe_source(source), tables)
 
     if forcing is not None and not equations.written.forcing:
         raise InputError(f"{equations.written.name} takes no forcing, so leave out --forcing.")
@@ -42,27 +44,36 @@ def read_sources(equations: Equations, obs: Source, forcing: Source, reading: Re
 def observables_named(equations: Equations, obs: Source, reading: Reading) -> list[str]:
     """Those that --map names, or that a column is spelt as.
 
-    An output's name is a common word, so in a user's file it takes --map.
+    An output's name is a common word, so it takes --map if a user's file has anything else to observe.
     """
     model = equations.written
     tables = [] if obs is None else [table for table in read_tables(obs, reading) if not table.is_run_input]
+
+    def has_others() -> bool:
+        return any(
+            matches(tables, wanted_observation(equations, one), reading) for one in equations.observations
+        )
+
     named = []
     for name in model.observable.keys() - model.observed.keys():
         having = [table for table in tables if any(column.name == name for column in table.columns)]
-        if name in reading.map or having and (name in equations.states or having[0].is_stored):
+        if (
+            name in reading.map
+            or having
+            and (name in equations.states or having[0].is_stored or not has_others())
+        ):
             named.append(name)
         elif having and name in equations.declared:
             remember(f"{having[0].source}: '{name}' was not used. To observe it, give --map {name}={name}.")
     return [name for name in model.observable if name in named]
 
 
-def _counting(table: Table, model: Model, reading: Reading) -> Table:
+def _mark_the_count_of_time(table: Table, model: Model, reading: Reading) -> None:
     """A column such as `month` counts the time for a model in that unit, if nothing else does."""
     unit = declared_time_unit(model)
     named = [column for column in table.undecided() if column.numeric and unit_named(column.name) == unit]
     if unit in ("hour", "week", "month", "year") and named and find_times(table, reading) is None:
         named[0].stands_for = "time"
-    return table
 
 
 def warn_of_another_unit(model: Model, observed: Iterable[Variable]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.errors import warn
+from torchbgc.errors import warn, warnings_so_far
 from torchbgc.kernels.philox import draw_keys, random_source
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import CountedNoise
@@ -134,13 +134,17 @@ def suited_solver(solver: Solver, equations: Equations, stiffness: Stiffness, wa
     is_large = multiply_adds(stiffness.places, len(equations.integrated)) > _MOST_MULTIPLY_ADDS
     if was_asked_for or declares(equations.written, "solver") or is_large:
         slow_to_compile = ", though a system this large is slow to compile" * is_large
-        warn(f"{stiffness.described(equations)} {advice(solver)}{slow_to_compile}.")
+        _warn_once(stiffness, equations, f"{advice(solver)}{slow_to_compile}.")
         return solver
-    warn(
-        f"{stiffness.described(equations)} So the solver is rosenbrock. To choose for yourself, set `solver` "
-        "in the model, or give --solver."
-    )
+    remedy = "So the solver is rosenbrock. To choose for yourself, set `solver` in the model, or give --solver."
+    _warn_once(stiffness, equations, remedy)
     return replace(solver, method=ROSENBROCK)
+
+
+def _warn_once(stiffness: Stiffness, equations: Equations, remedy: str) -> None:
+    """Each site, and each half of a twin, finds a rate of its own."""
+    if not any(message.endswith(remedy) for message in warnings_so_far()):
+        warn(f"{stiffness.described(equations)} {remedy}")
 
 
 def advice(solver: Solver) -> str:

@@ -194,7 +194,14 @@ class FitsABox(Protocol):
     def as_box(self) -> BoxSystem: ...
 
 
+@runtime_checkable
+class _HasSites(Protocol):
+    sites: list[object]
+
+
 def as_box(system: System, user: str) -> BoxSystem:
+    if isinstance(system, _HasSites):
+        raise InputError(f"{user} takes one site at a time. Use another method.")
     if not isinstance(system, FitsABox):
         raise not_state_space(user, system.name)
     return system.as_box()

@@ -11,7 +11,7 @@ _MOST_SUMS = 64
 
 
 class RunningSum(NamedTuple):
-    """For each segment."""
+    """How the timeline works one running sum, with a number for each segment."""
 
     #: The factor by which the gauge shows it, which is 0 unless one of its windows ends there.
     shown: np.ndarray

@@ -1,17 +1,21 @@
 """Share the rows of a run's files out among its sites."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
+from torchbgc.data import calendar
 from torchbgc.data.cells import MISSING_MARKS
 from torchbgc.data.files import AlreadyRead, Source
 from torchbgc.data.options import Reading
 from torchbgc.data.selecting import column_names, restricted, selecting_column
 from torchbgc.data.table import Column, Table, Use
-from torchbgc.errors import InputError, unknown
+from torchbgc.errors import InputError, unknown, warn
+from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.shapes import SITE
+from torchbgc.systems.box.inputs import own_origin
 from torchbgc.systems.inputs import Inputs
 
 
@@ -20,13 +24,16 @@ def _tables(source: Source) -> list[Table]:
 
 
 def _site_column(table: Table, inputs: Inputs) -> Column | None:
-    """A stored run has its own name for it. A list of sites goes by the usual names."""
-    name = inputs.sites if isinstance(inputs.sites, str) and not table.is_stored else SITE
-    return selecting_column(table, name, Reading(map=inputs.reading.map))
+    """The one that --sites names. In a stored run, or for a list of sites, it has one of the usual names."""
+    reading = Reading(map=inputs.reading.map)
+    if not isinstance(inputs.sites, str) or table.is_stored:
+        return selecting_column(table, SITE, reading)
+    named = selecting_column(table, inputs.sites, reading)
+    return named or (selecting_column(table, SITE, reading) if "," in inputs.sites else None)
 
 
 def _labels(column: Column) -> np.ndarray:
-    """For each row. A missing one is ''."""
+    """Each row's site. A missing one is ''."""
     labels, codes = column.levels
     return np.array(["" if one.casefold() in MISSING_MARKS else one.strip() for one in labels], dtype=object)[
         codes
@@ -39,7 +46,7 @@ def site_names(inputs: Inputs) -> list[str]:
     if inputs.sites is None:
         tables = [table for table in _tables(inputs.obs) if table.is_stored and not table.is_run_input]
         return _found_in([table for table in tables if table.stands_for_sites], inputs)
-    if isinstance(inputs.sites, str) and tables:
+    if isinstance(inputs.sites, str) and tables and not _is_a_list(inputs.sites, tables):
         names = _found_in(restricted(tables, inputs.reading), inputs)
         if not names:
             raise InputError(
@@ -47,12 +54,16 @@ def site_names(inputs: Inputs) -> list[str]:
             )
         return names
     given = inputs.sites.split(",") if isinstance(inputs.sites, str) else inputs.sites
-    names = [str(name).strip() for name in given]
+    names = [str(name).strip() for name in given] if isinstance(given, Iterable) else []
     if not names or "" in names or len(set(names)) < len(names):
         raise InputError(
             f"--sites needs a column, or a different name for each site, and not {inputs.sites!r}."
         )
     return names
+
+
+def _is_a_list(sites: str, tables: Sequence[Table]) -> bool:
+    return "," in sites and not any(table.find([sites]) for table in tables)
 
 
 def _found_in(tables: Sequence[Table], inputs: Inputs) -> list[str]:
@@ -65,6 +76,36 @@ def at_each_site(inputs: Inputs, names: Sequence[str]) -> dict[str, Inputs]:
     obs = _shared_out(inputs.obs, inputs, names, is_forcing=False)
     forcing = _shared_out(inputs.forcing, inputs, names, is_forcing=True)
     return {name: replace(inputs, obs=obs[name], forcing=forcing[name], sites=None) for name in names}
+
+
+def warn_of_other_sites(inputs: Inputs, names: Sequence[str]) -> None:
+    """For a forecast, which has only the sites of its run."""
+    found = _found_in(restricted(_tables(inputs.obs), inputs.reading), inputs)
+    if others := [name for name in found if name not in names]:
+        warn(f"Left out the observations at {', '.join(others)}, since the run has no such site.", of_data=True)
+
+
+def on_one_clock(by_site: Mapping[str, Inputs], equations: Equations) -> dict[str, Inputs]:
+    """With origins by which `v.time` means the same date at every site."""
+    origins = {}
+    for name, inputs in by_site.items():
+        with naming_the_site(name):
+            origins[name] = own_origin(equations, inputs)
+    dated = {name: origin for name, origin in origins.items() if origin is not None}
+    aligned = dict(by_site)
+    for name, origin in dated.items():
+        moved = calendar.moved_back(origin, min(dated.values()), equations.model.time_unit)
+        if moved != origin:
+            aligned[name] = replace(by_site[name], reading=replace(by_site[name].reading, origin=str(moved)))
+    return aligned
+
+
+@contextmanager
+def naming_the_site(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"At {name}: {error}") from None
 
 
 def _shared_out(source: Source, inputs: Inputs, names: Sequence[str], is_forcing: bool) -> dict[str, Source]:
@@ -94,8 +135,8 @@ def _shared_out(source: Source, inputs: Inputs, names: Sequence[str], is_forcing
 
 
 def _within_its_span(table: Table) -> Table:
-    """A stored run's inputs are NaN outside it."""
+    """A site's rows of a stored run's inputs, without the NaN that pads them to the span of all sites."""
     if not table.is_run_input:
         return table
-    numbers = [column.values for column in table.columns if column.name != SITE and column.values is not None]
+    numbers = [table.numbers(column) for column in table.columns if column.numeric and column.name != SITE]
     return table.select(np.asarray(np.isfinite(numbers).all(0)))
