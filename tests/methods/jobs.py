@@ -40,7 +40,7 @@ JOBS = {
     "pmmh-ukf": partial(torchbgc.sample, Linear, OBS, method="pmmh-ukf", **_CHAINS),
     "pmmh, guided": partial(torchbgc.sample, Linear, OBS, likelihood="guided", **_CHAINS),
     "pmmh at two sites": partial(
-        torchbgc.sample, Combined, AT_TWO_SITES, sites="site", likelihood="particle", **_CHAINS
+        torchbgc.sample, Combined, AT_TWO_SITES, sites="site", likelihood="particle", **_CHAINS | {"draws": 60}
     ),
     "mh": partial(torchbgc.sample, Relaxing, OBS, **_CHAINS),
     "dram": partial(torchbgc.sample, Relaxing, OBS, method="dram", **_CHAINS),
