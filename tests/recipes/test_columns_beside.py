@@ -8,6 +8,7 @@ from scipy import stats
 
 import torchbgc as bgc
 from tests.recipes.manual import log_likelihood
+from torchbgc import plots
 
 
 def steady(observation, units="1", shape=(), **attributes):
@@ -93,7 +94,7 @@ def test_a_log_normal_error_in_per_cent(header):
 
 @pytest.mark.parametrize(
     "header, scale",
-    [("x[0],x[1]", 1), ("x[diatom],x[dino]", 1), ("x[0] (ng/mL),x[1] [g/m3]", 1e-3), ("x_0,x_1", 1)],
+    [("x[0],x[1]", 1), ("x[diatom],X[Dino]", 1), ("x[0] (ng/mL),x[1] [g/m3]", 1e-3), ("x_0,x_1", 1)],
 )
 def test_the_elements_of_a_vector_and_their_own_errors(header, scale):
     model = steady(bgc.NormalError(bgc.FromData("sd")), "mg m-3", shape=2)
@@ -101,6 +102,15 @@ def test_the_elements_of_a_vector_and_their_own_errors(header, scale):
     assert found == pytest.approx(stats.norm.logpdf([9, 12], 10, [1, 3]).sum(), abs=1e-4)
 
 
-def test_elements_that_count_from_1_are_refused():
+def test_an_element_that_is_observed_has_a_panel_at_each_site():
+    data = {"time": [1, 2], "x[1]": [9, 12], "site": ["a", "b"]}
+    figure = plots.plot_states(bgc.filter(steady(bgc.NormalError(1), shape=2), data, sites="site", start=0))
+    marked = [line for axis in figure.axes for line in axis.lines if line.get_label() == "observed"]
+    assert [line.get_ydata().tolist() for line in marked] == [[9], [12]]
+
+
+def test_a_header_that_names_no_element():
+    with pytest.warns(bgc.TorchbgcWarning, match=r"'x\[cocco\]' names no element of x"):
+        bgc.filter(steady(bgc.NormalError(1), shape=2), file("time,x[dino],x[cocco]\n0,9,12\n"))
     with pytest.raises(bgc.InputError, match=r"has 'x\[2\]', but elements count from 0"):
         bgc.filter(steady(bgc.NormalError(1), shape=2), file("time,x[1],x[2]\n0,9,12\n"))

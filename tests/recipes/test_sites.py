@@ -45,6 +45,7 @@ class Pushed(Several):
         return {"x": super().rates(v)["x"] + v.push}
 
 
+@pytest.mark.filterwarnings("ignore:level is for each site")
 def test_three_sites_against_three_filters():
     """Each has its own forcing, and its own span."""
     data = DATA.assign(time=DATA["time"] + 2 * (DATA["station"] == "7"))
@@ -205,6 +206,13 @@ def test_a_date_is_the_same_time_at_every_site(unit, dates, times):
     with pytest.warns(bgc.TorchbgcWarning, match="observations at 03"):
         ahead = bgc.forecast(run, "2020-06-01", obs=later)
     assert ahead["predictions"]["x"].sel(site="02", time="2020-06-01").max() == {"day": 152, "month": 5}[unit]
+
+
+def test_sites_that_are_spelt_almost_alike():
+    data = {"time": [0] * 4, "x": [0] * 4, "site": ["Pier 1", "pier 1.", "1.5", "15"]}
+    with pytest.warns(bgc.TorchbgcWarning, match="'Pier 1' and 'pier 1.' count as two sites") as warned:
+        log_likelihood(Clocked, data, sites="site")
+    assert len(warned) == 1
 
 
 def test_sites_that_were_forgotten():

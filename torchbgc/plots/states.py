@@ -160,7 +160,7 @@ def plot_states(run: RunLike, names: Sequence[str] | None = None, sites: Sequenc
     run = open_run(run)
     by_site = _by_site(run, sites)
     states = next(iter(by_site.values()))["states"]
-    usual = [*map(str, states.data_vars), *_observed_elements(run)]
+    usual = [*map(str, states.data_vars), *_observed_elements(run, states)]
     names = chosen(states.assign(scalars(states)), names or usual)
     figure, stacks = _site_panels(list(by_site), len(names), height=1.9)
     for site, stack in stacks.items():
@@ -174,10 +174,10 @@ def plot_states(run: RunLike, names: Sequence[str] | None = None, sites: Sequenc
     return figure
 
 
-def _observed_elements(run: Run) -> list[str]:
+def _observed_elements(run: Run, states: xr.Dataset) -> list[str]:
     """A vector's image has no room for their data."""
     observed = run["observed_data"] if "observed_data" in run else xr.Dataset()
-    elements = [name for name in scalars(run["states"]).data_vars if name not in run["states"]]
+    elements = [name for name in scalars(states).data_vars if name not in states]
     return [str(name) for name in elements if name in observed and observed[name].size][:_MOST_ELEMENTS]
 
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchbgc.data import calendar
-from torchbgc.data.cells import MISSING_MARKS
+from torchbgc.data.cells import MISSING_MARKS, NUMBER
 from torchbgc.data.files import AlreadyRead, Source
 from torchbgc.data.options import Reading
 from torchbgc.data.selecting import column_names, restricted, selecting_column
-from torchbgc.data.table import Column, Table, Use
+from torchbgc.data.table import Column, Table, Use, plain
 from torchbgc.errors import InputError, unknown, warn
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.shapes import SITE
@@ -49,9 +49,11 @@ def site_names(inputs: Inputs) -> list[str]:
     if isinstance(inputs.sites, str) and tables and not _is_a_list(inputs.sites, tables):
         names = _found_in(restricted(tables, inputs.reading), inputs)
         if not names:
-            raise InputError(
-                f"--sites: {tables[0].source}: {unknown('column', inputs.sites, column_names(tables))}"
-            )
+            is_empty = any(_site_column(table, inputs) for table in tables)
+            absent = unknown("column", inputs.sites, column_names(tables))
+            cause = f"The column '{inputs.sites}' is empty." if is_empty else absent
+            raise InputError(f"--sites: {tables[0].source}: {cause}")
+        _warn_of_lookalikes(names, tables[0].source)
         return names
     given = inputs.sites.split(",") if isinstance(inputs.sites, str) else inputs.sites
     names = [str(name).strip() for name in given] if isinstance(given, Iterable) else []
@@ -60,6 +62,15 @@ def site_names(inputs: Inputs) -> list[str]:
             f"--sites needs a column, or a different name for each site, and not {inputs.sites!r}."
         )
     return names
+
+
+def _warn_of_lookalikes(names: Sequence[str], source: str) -> None:
+    first: dict[str, str] = {}
+    for name in names:
+        other = first.setdefault(name if NUMBER.fullmatch(name) else plain(name), name)
+        if other != name:
+            message = f"{source}: '{other}' and '{name}' count as two sites. If they are one, spell them alike."
+            warn(message, of_data=True)
 
 
 def _is_a_list(sites: str, tables: Sequence[Table]) -> bool:
