@@ -10,6 +10,9 @@ from scipy.integrate import solve_ivp
 import torchbgc as bgc
 from tests.recipes.manual import recipe
 from tests.support import double
+from torchbgc.api.binding import bind
+from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
+from torchbgc.systems.inputs import Inputs
 
 Iron = recipe("Iron")["Iron"]
 IMPLICIT = {"solver": "rosenbrock"}
@@ -135,3 +138,12 @@ def test_the_built_in_models_are_not_stiff_and_agree_under_it(name):
         explicit = bgc.simulate(name, end=90)
     implicit = bgc.simulate(name, end=90, compute=bgc.Compute(**IMPLICIT))
     np.testing.assert_allclose(implicit["states"]["P"], explicit["states"]["P"], rtol=5e-3)
+
+
+def test_its_cost_is_counted_higher_so_that_checks_and_batches_stay_short():
+    def operations(solver):
+        system = bind(Iron(), Inputs(end=30), bgc.Polygons(), bgc.Compute(solver=solver))
+        return ParticleLikelihood(system, FilterOptions(1)).operations
+
+    with pytest.warns(bgc.TorchbgcWarning, match="stiff"):
+        assert operations("rosenbrock") > 10 * operations("rk43")

@@ -9,11 +9,15 @@ from functools import lru_cache
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.intercepting import Call, Intercepting
 from torchbgc.modelling.noise import CountedNoise
+from torchbgc.solvers.settings import ROSENBROCK
+from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.steering import GuideLayout
-from torchbgc.systems.box.timeline import Timeline
 
 #: A step of the solver takes the rates about this often, and spends this much on each state beside them.
 _STAGES, _FOR_A_STATE = 5, 30
+#: A Rosenbrock step, in float64 and with its Jacobian, costs about so many of those. After each kick of noise,
+#: a fast process takes about so many steps to settle.
+_FOR_ROSENBROCK, _STEPS_TO_SETTLE = 4, 5
 #: A random draw; a logarithm or an exponential; an observation's density; and a particle's part in resampling.
 _DRAW, _LOGARITHM, _DENSITY, _WEIGHING = 20, 20, 50, 200
 #: The matrices of a pass, forwards and back, take states * (states + draws) * (a * states + b) for these a and
@@ -32,24 +36,29 @@ class _Counting(Intercepting):
 
 
 @lru_cache(maxsize=4)
-def _step_of(equations: Equations) -> float:
+def _step_of(equations: Equations, is_stiff: bool) -> float:
     x, p, f = equations.probes()
     with _Counting() as others:
         equations.before_step(x, p, f, CountedNoise(x[0]))
         equations.after_step(x, p, f, CountedNoise(x[0]))
         equations.diagnose(x, p, f)
-    return _STAGES * equations.operations_in_rates + _FOR_A_STATE * len(equations.integrated) + others.calls + 1
+    solving = _STAGES * equations.operations_in_rates + _FOR_A_STATE * len(equations.integrated)
+    if is_stiff:
+        solving *= _FOR_ROSENBROCK * (1 if equations.deterministic else _STEPS_TO_SETTLE)
+    return solving + others.calls + 1
 
 
 class Costs:
     """For one set of parameters, over the whole timeline."""
 
-    def __init__(self, equations: Equations, timeline: Timeline) -> None:
+    def __init__(self, propagator: Propagator) -> None:
+        equations = propagator.equations
+        timeline = propagator.timeline
         self._equations = equations
         self._timeline = timeline
         self._segments = len(timeline.times)
         self._rows = len(timeline.stops)
-        self._step = _step_of(equations)
+        self._step = _step_of(equations, is_stiff=propagator.solver.method == ROSENBROCK)
 
     def solve(self) -> float:
         return self._segments * self._step + _DENSITY * int((self._timeline.kinds != 0).sum())

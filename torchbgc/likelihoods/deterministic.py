@@ -69,7 +69,7 @@ class DeterministicLikelihood(Likelihood):
 
     @cached_property
     def operations(self) -> float:
-        return Costs(self.system.equations, self.system.timeline).solve()
+        return Costs(self.system.propagator).solve()
 
     def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
         """One term for each observed value, variable by variable."""

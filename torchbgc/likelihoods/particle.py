@@ -124,7 +124,7 @@ class ParticleLikelihood(FilterLikelihood):
 
     @cached_property
     def operations(self) -> float:
-        return self.particles * Costs(self.system.equations, self.system.timeline).particle()
+        return self.particles * Costs(self.system.propagator).particle()
 
     def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
         """One term for each row of observations."""

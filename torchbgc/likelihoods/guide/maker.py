@@ -62,7 +62,7 @@ class Approximation:
         target = propagator.target
         self.layout = GuideLayout(propagator.equations, timeline)
         self._sketched: tuple[Focus | None, Sketch | None] = None, None
-        costs = Costs(propagator.equations, timeline)
+        costs = Costs(propagator)
         self.operations_for_a_pass = costs.gaussian_pass(self.layout)
         self.operations_for_pushes = costs.pushes(self.layout)
         self.operations_for_a_particle = costs.guided_particle(self.layout)
