@@ -20,6 +20,7 @@ from torch.utils._pytree import tree_map
 
 from torchbgc.kernels import cpu, target, triton
 from torchbgc.kernels.program import Program
+from torchbgc.modelling import randomness
 
 CUDA, HOST = torch.device("cuda", 0), torch.device("cpu")
 #: Where autograd's engine makes a tensor from nothing, it cannot be told which side it is for.
@@ -294,6 +295,7 @@ def simulated_gpu(multiprocessors=108, memory=40e9):
         (torch, "Generator", _Generator),
         (torch.autograd, "_engine_run_backward", watched_backward),
         (torch.overrides, "has_torch_function", lambda _: False),  # or `torch.func` would set the modes aside
+        (randomness, "_UNWATCHED", (*randomness._UNWATCHED, "tests")),  # or it would search these modes' frames
         (triton, "program", lambda real: Program(real, triton.LANES, natives=natives)),
         (triton, "TritonKernel", _kernel_class(counts)),
     ]

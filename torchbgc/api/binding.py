@@ -1,6 +1,8 @@
 """Read the inputs that a model's class needs, and bind them to it as a system."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 from torchbgc.compute import Compute
 from torchbgc.data.files import Source
@@ -9,7 +11,7 @@ from torchbgc.modelling.base import Configurable, Model
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.network import NetworkModel
-from torchbgc.modelling.scalars import at_site, scalar_parameters, without_sites
+from torchbgc.modelling.scalars import at_site, scalar_parameters, sites_named, without_sites
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
 from torchbgc.results.sites import stored_sites
@@ -107,8 +109,7 @@ def _bind_boxes(
     else:
         by_site = on_one_clock(by_site, equations)
     boxes = {}
-    for name, own in by_site.items():
-        there = Equations(model._with(parameters=at_site(model.parameters, name)))
+    for (name, own), there in zip(by_site.items(), _equations_at(model, names), strict=True):
         with naming_the_site(name):
             try:
                 boxes[name] = box(there, own, earlier and run_at(earlier, name))
@@ -117,6 +118,14 @@ def _bind_boxes(
                     raise
                 boxes[name] = box(there, replace(own, obs=None), run_at(earlier, name))
     return SitesSystem(model, boxes)
+
+
+def _equations_at(model: Model, sites: Sequence[str]) -> list[Equations]:
+    """They are slow to check, so the sites for which nothing is set share theirs."""
+    special = sites_named(model.parameters)
+    usual = next((site for site in sites if site not in special), sites[0])
+    made = cache(lambda site: Equations(model._with(parameters=at_site(model.parameters, site))))
+    return [made(site if site in special else usual) for site in sites]
 
 
 def _warn_of_a_lack_of_sites(model: Model, inputs: Inputs) -> None:

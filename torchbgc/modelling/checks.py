@@ -96,6 +96,8 @@ def check_observation(observation: Observation, v: Values) -> None:
     y = 2 * probe_value()  # 1, which a count and a share can both be
     state = probe_value()
     _check_one_each(observation.log_prob, y, state, v)
+    if type(observation).__module__.startswith("torchbgc."):
+        return  # a built-in one's other methods read the same names, and a count's are slow to try
     _check_one_each(observation.sample, state, v, CountedNoise(probe_value()))
     if observation.has_cdf:
         _check_one_each(observation.log_cdf, y, state, v)

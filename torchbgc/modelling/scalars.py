@@ -59,6 +59,11 @@ def without_sites(parameters: Table) -> dict[str, Parameter]:
     return {n: one for n, one in parameters.items() if not ((at := address_of(n, parameters)) and at.site)}
 
 
+def sites_named(parameters: Table) -> set[str]:
+    """Those for which something is set."""
+    return {at.site for name in parameters if (at := address_of(name, parameters)) and at.site}
+
+
 def at_site(parameters: Table, site: str) -> dict[str, Parameter]:
     """As they would be for that site alone."""
     own = {}
