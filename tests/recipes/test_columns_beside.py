@@ -81,7 +81,7 @@ def test_a_window_is_brought_to_the_models_unit(unit, header, lengths, in_the_un
 
 @pytest.mark.parametrize("text", ["year,month,x\n2020,1,9\n2020,2,8\n", "date,x\n2020-01,9\n2020-02,8\n"])
 def test_a_window_that_has_only_a_month_ends_with_it(text):
-    run = bgc.filter(steady(bgc.NormalError(1, over=28)), file(text))
+    run = bgc.filter(steady(bgc.NormalError(1, over=28), time_unit="day"), file(text))
     np.testing.assert_array_equal(run["observed_data"]["time_x"], np.array(["2020-02", "2020-03"], "M8[ns]"))
 
 

@@ -162,7 +162,8 @@ def test_the_many_tiny_steps_of_a_stiff_model_add_up_in_float32():
         }
 
     first = np.array([150.0, 0.0, 60.0])
-    run = solved(ode(rates, dict(zip(names, first.tolist(), strict=True))), 20)
+    with pytest.warns(torchbgc.TorchbgcWarning, match="makes rk43 slow"):
+        run = solved(ode(rates, dict(zip(names, first.tolist(), strict=True))), 20, solver="rk43")
     exact = expm(20 * matrix) @ first
     for n in (0, 2):
         assert last(run, names[n]) - first[n] == pytest.approx(exact[n] - first[n], rel=1e-3)
