@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 
 from torchbgc.compute import Compute
 from torchbgc.data.files import Source
@@ -123,9 +122,12 @@ def _bind_boxes(
 def _equations_at(model: Model, sites: Sequence[str]) -> list[Equations]:
     """They are slow to check, so the sites for which nothing is set share theirs."""
     special = sites_named(model.parameters)
-    usual = next((site for site in sites if site not in special), sites[0])
-    made = cache(lambda site: Equations(model._with(parameters=at_site(model.parameters, site))))
-    return [made(site if site in special else usual) for site in sites]
+    keys = [site if site in special else None for site in sites]
+    made: dict[str | None, Equations] = {}
+    for key, site in zip(keys, sites, strict=True):
+        if key not in made:
+            made[key] = Equations(model._with(parameters=at_site(model.parameters, site)))
+    return [made[key] for key in keys]
 
 
 def _warn_of_a_lack_of_sites(model: Model, inputs: Inputs) -> None:

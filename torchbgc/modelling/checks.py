@@ -10,7 +10,7 @@ import torch
 from torchbgc.errors import ModelError, unknown
 from torchbgc.modelling.base import Configurable, Model
 from torchbgc.modelling.intercepting import Call, Intercepting
-from torchbgc.modelling.locating import located, place_of
+from torchbgc.modelling.locating import is_built_in, located, place_of
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import CountedNoise
 from torchbgc.modelling.observation import Observation
@@ -96,7 +96,7 @@ def check_observation(observation: Observation, v: Values) -> None:
     y = 2 * probe_value()  # 1, which a count and a share can both be
     state = probe_value()
     _check_one_each(observation.log_prob, y, state, v)
-    if type(observation).__module__.startswith("torchbgc."):
+    if is_built_in(type(observation)):
         return  # a built-in one's other methods read the same names, and a count's are slow to try
     _check_one_each(observation.sample, state, v, CountedNoise(probe_value()))
     if observation.has_cdf:

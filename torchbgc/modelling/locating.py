@@ -23,6 +23,11 @@ def place_of(thing: Callable[..., object]) -> str:
         return f"class {getattr(thing, '__name__', type(thing).__name__)}"
 
 
+def is_built_in(thing: object) -> bool:
+    """Whether a class or a method is torchbgc's own, and not a user's."""
+    return str(getattr(thing, "__module__", None)).startswith("torchbgc.")
+
+
 def _shown(frame: FrameType, line: int) -> str:
     (summary,) = traceback.StackSummary.extract(iter([(frame, line)]))
     return f"{summary.filename}, line {line}, in {summary.name}\n    {summary.line}"
@@ -43,7 +48,12 @@ def located(method: Callable[..., object], otherwise: str = "") -> Iterator[None
     except Exception as error:
         file = getattr(getattr(inspect.unwrap(method), "__code__", None), "co_filename", None)
         own = [pair for pair in traceback.walk_tb(error.__traceback__) if pair[0].f_code.co_filename == file]
-        place = _shown(*own[-1]) if own else otherwise if otherwise and not file else place_of(method)
+        if own:
+            place = _shown(*own[-1])
+        elif otherwise and not file:
+            place = otherwise
+        else:
+            place = place_of(method)
         raise ModelError(f"{place}\n{_cause(error)}") from error
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbgc.errors import ModelError
 from torchbgc.modelling.from_data import FromData, Setting, require_positive_setting, value_of
+from torchbgc.modelling.locating import is_built_in
 from torchbgc.modelling.noise import Noise
 from torchbgc.modelling.values import Values
 
@@ -104,7 +105,7 @@ class Declared(Observation):
     @property
     def settings(self) -> dict[str, Setting]:
         """Those that were given, of the fields that the built-in class has."""
-        built_in = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("torchbgc."))
+        built_in = next(kind for kind in type(self).__mro__ if is_built_in(kind))
         names = [field.name for field in fields(built_in) if field.name not in ("over", "total", "aliases")]
         return {name: getattr(self, name) for name in names if getattr(self, name, None) is not None}
 

@@ -14,7 +14,7 @@ from torchbgc.errors import ModelError, warn
 from torchbgc.modelling.base import SETTINGS, Model, State
 from torchbgc.modelling.checks import checked_call, probe_value
 from torchbgc.modelling.drift import Drift
-from torchbgc.modelling.locating import place_of
+from torchbgc.modelling.locating import is_built_in, place_of
 from torchbgc.modelling.observation import Declared, Observation, columns_of
 from torchbgc.modelling.priors import Parameter
 from torchbgc.modelling.scalars import declared_only, scalar_parameters
@@ -142,8 +142,8 @@ class FlatModel(Model):
         if self._shapes or self._memberwise.weights:
             tried(trial(on_scalars), names)
             return on_scalars
-        is_built_in = type(getattr(method, "__self__", None)).__module__.startswith("torchbgc.models.")
-        verdict = Verdict(False) if is_built_in else judged(trial(method), trial(on_scalars), names)
+        is_shipped = type(getattr(method, "__self__", None)).__module__.startswith("torchbgc.models.")
+        verdict = Verdict(False) if is_shipped else judged(trial(method), trial(on_scalars), names)
         on_scalars.plain_in = verdict.plain_in
         return on_scalars if verdict.has_vectors else method
 
@@ -159,7 +159,7 @@ class FlatModel(Model):
                 state = self.written.output_info.get(name, State(positive=is_positive))
                 declared[name] = state if state.shape == shape else replace(state, shape=shape, dims=())
                 self._all_shapes[name] = shape
-            elif not _is_our_own(self.written.outputs):
+            elif not is_built_in(self.written.outputs):
                 warn(f"The output '{name}' is left out, since {self.source} has that name already. Rename it.")
         self._warn_of_misspelt_info(shapes)
         return self._scalars(declared)
@@ -214,7 +214,7 @@ class FlatModel(Model):
         names = [*self._names, *map(str, columns_of(written).values())]
         for name in ("log_prob", "log_cdf", "log_survival", "sample"):
             method = getattr(written, name)
-            if _is_our_own(method):
+            if is_built_in(method):
                 continue
 
             def trial(called: Callable[..., Any], name: str = name) -> Trial:
@@ -225,10 +225,6 @@ class FlatModel(Model):
                 observation = copy.copy(observation)
                 vars(observation)[name] = chosen
         return observation
-
-
-def _is_our_own(method: object) -> bool:
-    return str(getattr(method, "__module__", None)).startswith("torchbgc.")
 
 
 def _outputs_of(model: Model) -> Callable[[Values], Changes]:

@@ -119,7 +119,7 @@ def own_origin(equations: Equations, inputs: Inputs) -> np.datetime64 | None:
 
 def _opening(equations: Equations, name: str, variable: Variable, clock: Clock) -> np.ndarray:
     """When each value's window opens. Without one, that is its own time."""
-    lengths = window_lengths(equations.observations[name], variable, clock)
+    lengths = window_lengths(equations.observations[name], variable, clock.unit)
     return clock.days(variable) - (0 if lengths is None else lengths)
 
 
@@ -248,7 +248,7 @@ def _series_within(
                 f"Left out {cut.sum():,} values of {name}, whose windows open before the start of the run. "
                 "A window ends at its value's time."
             )
-        series[name] = series_of(equations, name, variable, clock, inside & ~cut)
+        series[name] = series_of(equations, name, variable, times, inside & ~cut)
     if observed.variables and not any(len(kept.times) for kept in series.values()):
         raise NoObservationsError(
             f"{observed.source} has no observation from {clock.span(span.first, span.last)}."

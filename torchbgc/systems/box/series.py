@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from torchbgc.data import calendar
-from torchbgc.data.clock import Clock
 from torchbgc.data.matching import Wanted
 from torchbgc.data.table import words
 from torchbgc.data.units import UnitError, convert, converts, denominators, units_in_name
@@ -44,18 +43,18 @@ def wanted_observation(equations: Equations, name: str) -> Wanted:
     )
 
 
-def window_lengths(observation: Observation, variable: Variable, clock: Clock) -> np.ndarray | None:
-    """In the clock's unit."""
+def window_lengths(observation: Observation, variable: Variable, time_unit: str) -> np.ndarray | None:
+    """In the model's `time_unit`."""
     over = observation.over
     frame = variable.frame
     if not isinstance(over, FromData):
         return None if over is None else np.full(len(frame), float(over))
     lengths = _numbers(frame, over, lowest="positive")
-    unit = _unit_of_windows(frame, over) or clock.unit
-    if variable.dated and DAYS_IN[unit] < DAYS_IN["month"] <= DAYS_IN[clock.unit]:
+    unit = _unit_of_windows(frame, over) or time_unit
+    if variable.dated and DAYS_IN[unit] < DAYS_IN["month"] <= DAYS_IN[time_unit]:
         ends = frame["time"].to_numpy()
-        return calendar.between(ends - lengths * DAYS_IN[unit], ends, clock.unit)
-    return lengths * (DAYS_IN[unit] / DAYS_IN[clock.unit])
+        return calendar.between(ends - lengths * DAYS_IN[unit], ends, time_unit)
+    return lengths * (DAYS_IN[unit] / DAYS_IN[time_unit])
 
 
 def _unit_of_windows(frame: pd.DataFrame, column: FromData) -> str | None:
@@ -70,7 +69,9 @@ def _unit_of_windows(frame: pd.DataFrame, column: FromData) -> str | None:
     return unit_named(stated)
 
 
-def series_of(equations: Equations, name: str, variable: Variable, clock: Clock, keep: np.ndarray) -> Series:
+def series_of(
+    equations: Equations, name: str, variable: Variable, times: np.ndarray, keep: np.ndarray
+) -> Series:
     observation = equations.observations[name]
     frame = variable.frame[keep]
     values = frame["value"].to_numpy()
@@ -80,8 +81,8 @@ def series_of(equations: Equations, name: str, variable: Variable, clock: Clock,
         _require_counts(frame, name, equations.declared[name].units)
         values = np.where(frame["censored"], values, np.round(values))
     details = [_detail(equations, name, field, frame, variable.is_stored) for field in columns_of(observation)]
-    windows = window_lengths(observation, variable, clock)
-    series = Series(clock.days(variable)[keep], values, frame["censored"].to_numpy(), frame["above"].to_numpy())
+    windows = window_lengths(observation, variable, equations.model.time_unit)
+    series = Series(times[keep], values, frame["censored"].to_numpy(), frame["above"].to_numpy())
     return replace(
         series,
         details=np.column_stack(details) if details else None,

@@ -54,18 +54,16 @@ def observables_named(equations: Equations, obs: Source, reading: Reading) -> li
             matches(tables, wanted_observation(equations, one), reading) for one in equations.observations
         )
 
-    named = []
-    for name in model.observable.keys() - model.observed.keys():
+    named = set(reading.map)
+    for name in model.observable.keys() - model.observed.keys() - named:
         having = [table for table in tables if any(column.name == name for column in table.columns)]
-        if (
-            name in reading.map
-            or having
-            and (name in equations.states or having[0].is_stored or not has_others())
-        ):
-            named.append(name)
-        elif having and name in equations.declared:
+        if not having:
+            continue
+        if name in equations.states or having[0].is_stored or not has_others():
+            named.add(name)
+        elif name in equations.declared:
             remember(f"{having[0].source}: '{name}' was not used. To observe it, give --map {name}={name}.")
-    return [name for name in model.observable if name in named]
+    return [name for name in model.observable if name in named and name not in model.observed]
 
 
 def _mark_the_count_of_time(table: Table, model: Model, reading: Reading) -> None:
