@@ -6,6 +6,7 @@ from torchbgc.api.doctor import doctor
 from torchbgc.api.filter import filter
 from torchbgc.api.fit import fit
 from torchbgc.api.forecast import forecast
+from torchbgc.api.likelihood import likelihood
 from torchbgc.api.loading import load_model
 from torchbgc.api.outputs import add_outputs
 from torchbgc.api.pieces import inspect, log_posterior, profile_cost, standardise
@@ -36,7 +37,8 @@ from torchbgc.systems.network.connectivity import Polygons
 # fmt: off
 __all__ = [
     "demo", "describe", "doctor", "filter", "fit", "forecast", "inspect", "report", "sample", "simulate",
-    "twin", "add_outputs", "load_model", "log_posterior", "open_run", "profile_cost", "standardise",
+    "twin", "compare", "likelihood", "rank_designs", "sensitivity",
+    "add_outputs", "load_model", "log_posterior", "open_run", "profile_cost", "standardise",
     "Compute", "Design", "Polygons", "Reading", "Run", "Summary",
     "Model", "ColumnModel", "NetworkModel", "Forcing", "Noise", "Parameter", "Profile", "State",
     "Autoregressive", "RandomWalk", "Flat", "log_normal", "weights", "FromData",

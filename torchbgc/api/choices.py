@@ -25,8 +25,10 @@ from torchbgc.methods.base import Context, Effort, Method
 from torchbgc.methods.blooms.fitting import BloomFit
 from torchbgc.methods.blooms.gibbs import Gibbs
 from torchbgc.methods.dram import DRAMChains
+from torchbgc.methods.filtered_variational import FilteredVariational
 from torchbgc.methods.fitting_first import FittingFirst
 from torchbgc.methods.least_squares import LeastSquares
+from torchbgc.methods.maximum.method import MaximumLikelihood
 from torchbgc.methods.searching_first import SearchingFirst, pmmh_from_ukf
 from torchbgc.methods.smc2 import SMC2
 from torchbgc.methods.variational import Variational
@@ -180,8 +182,8 @@ def make_sampler(choice: str | MethodMaker, likelihood: Likelihood, effort: Effo
     return made
 
 
-def make_fit(system: AnySystem, effort: Effort) -> tuple[Likelihood, AnyMethod]:
-    """What `fit` runs on each kind of system."""
+def make_fit(system: AnySystem, effort: Effort, options: FilterOptions) -> tuple[Likelihood, AnyMethod]:
+    """What `fit` runs unasked on each kind of system."""
     if isinstance(system, ColumnSystem):
         if free := [name for name in error_parameters(system.model) if name in system.space.free]:
             raise InputError(f"Least squares cannot infer {', '.join(free)}. Use `sample`.")
@@ -190,8 +192,26 @@ def make_fit(system: AnySystem, effort: Effort) -> tuple[Likelihood, AnyMethod]:
     if isinstance(system, NetworkSystem):
         enumeration = Enumeration(system)
         return enumeration, BloomFit(enumeration, effort)
+    if system.noise_size:
+        unbiased = make_likelihood("auto", system, options)
+        return unbiased, FilteredVariational(unbiased, effort)
     exact = at_every_site(DeterministicLikelihood, system)
     return exact, Variational(exact, effort)
+
+
+def make_maximum(system: AnySystem, effort: Effort, options: FilterOptions) -> tuple[Likelihood, AnyMethod]:
+    """Maximum likelihood, on a smooth likelihood."""
+    if isinstance(system, NetworkSystem):
+        raise InputError(
+            "A bloom model has no smooth likelihood to climb. Leave out --method, or use `sample`."
+        )
+    if isinstance(system, ColumnSystem) or not system.noise_size:
+        exact = make_likelihood(
+            "bottles" if isinstance(system, ColumnSystem) else "deterministic", system, options
+        )
+        return exact, MaximumLikelihood(exact, effort)
+    smooth = make_likelihood("gaussian", system, options)
+    return smooth, MaximumLikelihood(smooth, effort, exact=make_likelihood("auto", system, options))
 
 
 def _require_members(made: object, interface: type, names: tuple[str, ...]) -> None:

@@ -106,15 +106,19 @@ def filter(
                     particles or (usual if system.noise_size else 1), resampling, ess_threshold
                 )
                 settings |= asdict(options)
-            findings += _filtered(system, method, options, paths, seed)
+            findings += findings_of_a_filter(system, method, options, paths, seed)
             # The run is of the model at these values, and so is a forecast from it.
             record = replace(record, model=_at_typical_values(model, system))
     return record.run(method, settings, system.provenance, findings, checkpoint.output)
 
 
-def _filtered(system: AnySystem, method: str, options: FilterOptions, paths: int, seed: int) -> Findings:
+def findings_of_a_filter(
+    system: AnySystem, method: str, options: FilterOptions, paths: int, seed: int
+) -> Findings:
     if isinstance(system, SitesSystem):
-        return system.findings(lambda site: _filtered(site.box, method, options, paths, site.seed(seed)))
+        return system.findings(
+            lambda site: findings_of_a_filter(site.box, method, options, paths, site.seed(seed))
+        )
     findings = _solver_findings(system, paths, seed)
     if method == "gaussian":
         return findings + gaussian_findings(GaussianLikelihood(system), paths, seed)

@@ -1,10 +1,13 @@
 """The command `fit`."""
 
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
-from torchbgc.api.binding import announce, bind, needed
-from torchbgc.api.choices import make_fit
-from torchbgc.api.inferring import gather, run_method
+from torchbgc.api.binding import AnySystem, announce, bind, needed
+from torchbgc.api.choices import make_fit, make_maximum
+from torchbgc.api.filter import findings_of_a_filter
+from torchbgc.api.inferring import gather, own_findings, run_method
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
 from torchbgc.api.resuming import prior_identity, resumed_model, resumed_system
@@ -13,21 +16,35 @@ from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
-from torchbgc.errors import InputError, remembering_warnings
-from torchbgc.methods.base import Effort
+from torchbgc.errors import InputError, remembering_warnings, unknown
+from torchbgc.likelihoods import fit_check
+from torchbgc.likelihoods.bottles import BottleLikelihood, with_inferred_errors
+from torchbgc.likelihoods.particle import FilterOptions
+from torchbgc.methods.base import Effort, Outcome
 from torchbgc.methods.driver import Driver
+from torchbgc.modelling.column import ColumnModel
 from torchbgc.results.checkpoint import Checkpoint
+from torchbgc.results.findings import Findings
+from torchbgc.results.groups import DrawAxes
 from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run
 from torchbgc.results.storage import PathLike
 from torchbgc.systems.base import Demand
+from torchbgc.systems.column.ensemble import ensemble_findings, room_for
+from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.inputs import Inputs, Sites
 from torchbgc.systems.network.connectivity import Polygons
+from torchbgc.systems.network.system import NetworkSystem
 
 #: As many as `sample` keeps unasked.
 _PATHS = 400
 #: A step takes a set for each column of a Jacobian, and a fit takes hundreds of steps or more.
 _DEMAND = Demand(sets=8, batches=500)
+_METHODS = ("auto", "svi", "least-squares", "mle")
+#: Enough ancestors to smooth with, at an estimate.
+_PARTICLES_FOR_STATES = 4096
+#: That filter's own facts, which are not the fit's.
+_OF_A_FILTER = {"log_likelihood", "particles", "least_ess", "filter", "guide_passes", "seconds"}
 
 
 @remembering_warnings()
@@ -35,8 +52,10 @@ def fit(
     model: ModelLike,
     obs: Source,
     *,
+    method: str = "auto",
     restarts: int | None = None,
     steps: int | None = None,
+    particles: int | None = None,
     forcing: Source = None,
     sites: Sites = None,
     params: Source = None,
@@ -52,23 +71,75 @@ def fit(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """By gradients: least squares for a water column, and SVI for blooms or a deterministic model."""
+    """A quick answer: a variational posterior, which is checked and corrected, or for a column least squares.
+
+    The method "mle" gives the maximum likelihood, with profile intervals.
+    """
+    if method not in _METHODS:
+        raise InputError(unknown("method of `fit`", str(method), _METHODS))
     effort = Effort(restarts=restarts, steps=steps)
+    options = FilterOptions(particles)
     inputs = Inputs(needed(obs), forcing, start, end, reading or Reading(), sites)
     model = configured(model, params, priors)
     checkpoint = Checkpoint(output, resume, overwrite)
     model = resumed_model(model, checkpoint)
-    record = Record("fit", model, inputs, polygons or Polygons(), compute or Compute(), seed)
+    compute = compute or Compute()
+    if method == "mle":  # a line search needs the digits
+        compute = replace(compute, dtype="float64")
+    record = Record("fit", model, inputs, polygons or Polygons(), compute, seed)
 
-    with record.compute.running(progress) as workers:
+    with compute.running(progress) as workers:
         driver = Driver(seed, checkpoint, workers, Progress(progress))
-        binding = partial(bind, model, inputs, record.polygons, record.compute, demand=_DEMAND)
+        binding = partial(bind, model, inputs, record.polygons, compute, demand=_DEMAND)
         system = resumed_system(binding, checkpoint)
+        if method == "mle" and isinstance(system, ColumnSystem):
+            system = with_inferred_errors(system)
+            record = replace(record, model=system.model)
+        _check(system, method, particles)
         require_storable_names(system, checkpoint.output)
         announce(system.provenance, driver.progress)
-        if not len(system.space):
-            raise InputError("Every parameter is fixed, so there is nothing to fit. Free one with --prior.")
-        likelihood, method = make_fit(system, effort)
-        outcome = run_method(method, likelihood, driver, record.identity() | prior_identity(model))
-        findings = gather(system, likelihood, outcome, _PATHS, driver)
-    return record.run(method.name, outcome.settings, system.provenance, findings, checkpoint.output)
+
+        likelihood, fitter = (make_maximum if method == "mle" else make_fit)(system, effort, options)
+        asked: dict[str, object] = {"method": "mle"} if method == "mle" else {}
+        asked |= {"particles": particles} if particles else {}
+        outcome = run_method(fitter, likelihood, driver, record.identity() | prior_identity(model) | asked)
+        if method == "mle":
+            record, findings = _at_the_estimate(record, system, outcome)
+        else:
+            findings = gather(system, likelihood, outcome, _PATHS, driver)
+    return record.run(
+        fitter.name, {**asked, **outcome.settings}, system.provenance, findings, checkpoint.output
+    )
+
+
+def _check(system: AnySystem, method: str, particles: int | None) -> None:
+    if not len(system.space):
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Free one with --prior.")
+    usual = "least-squares" if isinstance(system, ColumnSystem) else "svi"
+    if method not in ("auto", "mle", usual):
+        raise InputError(f"{system.name} is fitted by '{usual}', and not by '{method}'.")
+    if particles and (isinstance(system, NetworkSystem) or not system.noise_size):
+        raise InputError(f"The fit of {system.name} runs no particle filter, so it takes no --particles.")
+
+
+def _at_the_estimate(record: Record, system: AnySystem, outcome: Outcome) -> tuple[Record, Findings]:
+    """The run is of the model at these values, as a filter's is. So is a forecast from it."""
+    assert outcome.estimate is not None
+    model = record.model.with_values(dict(zip(system.space.names, outcome.estimate.tolist(), strict=True)))
+    if isinstance(system, ColumnSystem):
+        fixed = system.with_model(cast(ColumnModel, model))
+        states = ensemble_findings(
+            fixed, fixed.space.typical_parameters(), DrawAxes.of(1, 1), room_for(fixed, 1)
+        )
+        states += fit_check.of_bottles(BottleLikelihood(system), outcome.estimate, record.seed)
+    else:
+        box = bind(model, record.inputs, record.polygons, record.compute)
+        options = FilterOptions(_PARTICLES_FOR_STATES if box.noise_size else 1)
+        states = findings_of_a_filter(box, "particle", options, _PATHS, record.seed)
+        if states.problems and box.noise_size:  # the data may only be too precise for blind particles
+            guided = findings_of_a_filter(box, "guided", options, _PATHS, record.seed)
+            states = min(states, guided, key=lambda findings: len(findings.problems))
+    states = replace(
+        states, facts={name: one for name, one in states.facts.items() if name not in _OF_A_FILTER}
+    )
+    return replace(record, model=model), own_findings(outcome) + system.input_findings() + states

@@ -71,17 +71,24 @@ def _with_possible_draws(name: str, outcome: Outcome, space: ParameterSpace) -> 
     return replace(outcome, checks=[*outcome.checks, Check("limits", not outside, problem)])
 
 
-def gather(
-    system: RecordedSystem, likelihood: Likelihood, outcome: Outcome, paths: int, driver: Driver
-) -> Findings:
-    """The method's findings, the inputs, the prior, and the states at about `paths` of the draws."""
-    findings = Findings(
-        {"posterior": parameter_group(system.space.free, outcome.draws), **outcome.groups},
+def own_findings(outcome: Outcome) -> Findings:
+    """All that a method found but its draws."""
+    return Findings(
+        outcome.groups,
         outcome.facts,
         problems=[check.problem for check in outcome.checks if not check.passed],
         notes=outcome.notes,
         checks=[check.name for check in outcome.checks],
         markov_chains=outcome.markov_chains,
+    )
+
+
+def gather(
+    system: RecordedSystem, likelihood: Likelihood, outcome: Outcome, paths: int, driver: Driver
+) -> Findings:
+    """The method's findings, the inputs, the prior, and the states at about `paths` of the draws."""
+    findings = Findings({"posterior": parameter_group(system.space.free, outcome.draws)}) + own_findings(
+        outcome
     )
     findings += system.input_findings()
     findings += where_it_ran(likelihood.system.target)  # a network written as a box has a back end of its own

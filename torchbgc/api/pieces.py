@@ -20,7 +20,7 @@ from torchbgc.likelihoods.profiles import ProfileCost, ProfileLikelihood
 from torchbgc.likelihoods.standardise import standardisers
 from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.methods.posterior import LogPosterior
-from torchbgc.modelling.base import Model
+from torchbgc.modelling.base import Configurable, Model
 from torchbgc.modelling.column import ColumnModel
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.scalars import without_sites
@@ -53,13 +53,18 @@ def log_posterior(
     if not isinstance(loaded, Model):
         raise not_state_space("`log_posterior`", loaded.name)
     inputs = Inputs(obs, forcing, start, end, reading or Reading(), sites)
-    compute = compute or Compute()
-    equations = Equations(loaded._with(parameters=without_sites(loaded.parameters)))
-    if compute.backend == "auto" and equations.has_own_weights and equations.has_vectors:
-        compute = replace(compute, backend="torch")  # a kernel would take a module's weights for constants
+    compute = reaching_weights(loaded, compute or Compute())
     likelihood = at_every_site(DeterministicLikelihood, bind(loaded, inputs, Polygons(), compute))
     warn_of_conditions(likelihood)
     return LogPosterior(likelihood)
+
+
+def reaching_weights(model: Configurable, compute: Compute) -> Compute:
+    """A kernel would take a module's weights for constants, so that autograd could not reach them."""
+    if compute.backend != "auto" or not isinstance(model, Model):
+        return compute
+    equations = Equations(model._with(parameters=without_sites(model.parameters)))
+    return replace(compute, backend="torch") if equations.has_own_weights and equations.has_vectors else compute
 
 
 def _column(model: ModelLike) -> ColumnModel:

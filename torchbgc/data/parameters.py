@@ -24,7 +24,14 @@ from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.shapes import SITE, element_name
 
 
+def _has_values(tree: object) -> TypeGuard[xr.DataTree]:
+    return isinstance(tree, xr.DataTree) and ("posterior" in tree.children or "profile" in tree.children)
+
+
 def _medians(tree: xr.DataTree) -> dict[str, float]:
+    """Or a run's maximum likelihood estimates."""
+    if "posterior" not in tree.children:
+        return {str(name): value for name, value in tree["estimate"].dataset["estimate"].to_series().items()}
     medians = {}
     for name, draws in tree["posterior"].data_vars.items():
         middle = draws.median(["chain", "draw"], skipna=False)
@@ -45,7 +52,7 @@ def _entries(source: Source, model: Configurable) -> Mapping[str, object]:
     if _is_plain_mapping(source):
         return source
     tree = getattr(source, "tree", None)
-    if isinstance(tree, xr.DataTree) and "posterior" in tree.children:
+    if _has_values(tree):
         return _medians(tree)
     known = {n for name, parameter in model.parameters.items() for n in (name, *parameter.aliases)}
     if isinstance(source, str | os.PathLike):
@@ -60,7 +67,7 @@ def _entries(source: Source, model: Configurable) -> Mapping[str, object]:
                 )
         if is_netcdf(path):
             tree = load_netcdf(path)
-            if "posterior" in tree.children:
+            if _has_values(tree):
                 return _medians(tree)
             return {str(name): value.values for name, value in tree.data_vars.items() if name in known}
     entries: dict[str, np.ndarray] = {}

@@ -14,6 +14,7 @@ from torchbgc.methods.base import Check
 #: So many lines, each with so many points. They integrate a smooth posterior's slope far within the
 #: bounds below.
 _LINES, _POINTS_ON_A_LINE = 16, 16
+DRAWS_FOR_LINES = 2 * _LINES
 #: A line's rise may differ from its slopes' sum by this much, and by this share of all that they rise and fall.
 _MOST_GAP, _SHARE_OF_SLOPES = 1.0, 0.05
 #: A jump that fewer lines than this meet lies far out in a tail.
@@ -37,7 +38,7 @@ def slopes_add_up(log_posterior: Callable[[Tensor], Tensor], draws: Tensor) -> C
 
     They do not if the posterior has steps that no gradient shows.
     """
-    first, last = draws[:_LINES], draws[_LINES : 2 * _LINES]
+    first, last = draws[:_LINES], draws[_LINES:DRAWS_FOR_LINES]
     nodes, weights = map(draws.new_tensor, np.polynomial.legendre.leggauss(_POINTS_ON_A_LINE))
     points = (first + (nodes[:, None, None] + 1) / 2 * (last - first)).requires_grad_()
     with torch.enable_grad():

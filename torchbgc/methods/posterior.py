@@ -7,7 +7,7 @@ from torchbgc.errors import warn
 from torchbgc.kernels.philox import no_keys, random_source
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods.mixture import Gaussian
-from torchbgc.methods.search import MOST_POINTS, search
+from torchbgc.methods.search import MOST_POINTS, Found, search
 from torchbgc.modelling.hosting import on_the_host
 from torchbgc.results.groups import as_array
 
@@ -34,18 +34,7 @@ class LogPosterior:
 
     def locate(self, seed: int = 0) -> Gaussian:
         """A rough mean and covariance of the points, found from the prior. Start SVI or NUTS there."""
-
-        def log_likelihood(u: Tensor) -> Tensor:
-            return self(u) - self._space.log_prior(u)
-
-        with torch.no_grad():
-            found = search(self._space, log_likelihood, random_source(seed, "start"), MOST_POINTS)
-        if self._space.escaped(as_array(self._space.constrain(found.u[found.log_weights.argmax()][None]))):
-            warn(
-                "The search ran off under a flat prior, so the posterior may be improper. "
-                f"Give proper priors to {', '.join(self._space.improper)}."
-            )
-        return found.fit
+        return searched_for(self, seed).fit
 
     def pyro_model(self) -> None:
         """A Pyro model with one latent site, `u`."""
@@ -55,3 +44,19 @@ class LogPosterior:
         zeros = torch.zeros(len(self.names), dtype=torch.float64)
         u = pyro.sample("u", dist.Normal(zeros, 1).to_event(1).mask(False))
         pyro.factor("log_posterior", self(u))
+
+
+def searched_for(posterior: LogPosterior, seed: int) -> Found:
+    space = posterior._space
+
+    def log_likelihood(u: Tensor) -> Tensor:
+        return posterior(u) - space.log_prior(u)
+
+    with torch.no_grad():
+        found = search(space, log_likelihood, random_source(seed, "start"), MOST_POINTS)
+    if space.escaped(as_array(space.constrain(found.u[found.log_weights.argmax()][None]))):
+        warn(
+            "The search ran off under a flat prior, so the posterior may be improper. "
+            f"Give proper priors to {', '.join(space.improper)}."
+        )
+    return found

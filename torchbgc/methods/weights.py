@@ -19,6 +19,11 @@ def log_mean(log_weights: Tensor) -> Tensor:
     return log_weights.logsumexp(0) - math.log(len(log_weights))
 
 
+def weighted_median(values: Tensor, log_weights: Tensor) -> Tensor:
+    ordered, order = values.sort()
+    return ordered[(log_weights[order].softmax(0).cumsum(0) < 0.5).sum()]
+
+
 def largest_share(is_allowed: Callable[[float], bool]) -> float:
     """The largest number up to 1 that is allowed, if all below it are. It is above 0 in any case."""
     if is_allowed(1.0):

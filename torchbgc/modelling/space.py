@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -87,6 +88,17 @@ class ParameterSpace:
         """For a kernel's own `constrain`: the edges, the spans, and 1 where there are two limits, or one."""
         return self._edge, self._span, self._interval.double(), self._half.double()
 
+    @property
+    def free_columns(self) -> list[int]:
+        """Where the free parameters lie among all."""
+        return self._columns.tolist()
+
+    @cached_property
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The free parameters' physical limits, whatever their priors allow."""
+        lower, upper = self._tensor([(p.lower, p.upper) for p in self.free.values()]).reshape(-1, 2).T
+        return lower, upper
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -107,8 +119,7 @@ class ParameterSpace:
     def log_prior(self, u: Tensor, values: Tensor | None = None) -> Tensor:
         """The density of `u`, Jacobian included. Pass `constrain(u)` if it is at hand."""
         values = self.constrain(u) if values is None else values
-        squash = log_slope_of_sigmoid(u)
-        log_jacobians = torch.where(self._interval, squash, u * self._half)
+        log_jacobians = self._log_slopes(u)
         total = (log_jacobians * self._in_a_group if self._apart else log_jacobians).sum(-1) + self._constant
         for column, prior in self._apart.items():
             total = total + prior.log_density(u[..., column])
@@ -121,6 +132,15 @@ class ParameterSpace:
                 parents = {name: by_name[name] for name in parameter.drawn}
                 total = total + parameter.log_density_given(parents, rows[:, column]).view(total.shape)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def log_prior_of_values(self, values: Tensor) -> Tensor:
+        """Their density in their own units."""
+        u = self.unconstrain(values)
+        return self.log_prior(u, values) - (self._log_slopes(u) + self._span.abs().log()).sum(-1)
+
+    def _log_slopes(self, u: Tensor) -> Tensor:
+        """Those of the shapes."""
+        return torch.where(self._interval, log_slope_of_sigmoid(u), u * self._half)
 
     def _by_name(self, values: Tensor) -> dict[str, Tensor]:
         return dict(zip(self.parameters, self.complete(values).unbind(-1), strict=True))
@@ -164,7 +184,7 @@ class ParameterSpace:
 
     def draw(self, source: np.random.Generator, count: int) -> Tensor:
         """Values from the prior, as [count, free]."""
-        return self._quantiles(torch.from_numpy(source.random((count, len(self)))))
+        return self.quantiles(torch.from_numpy(source.random((count, len(self)))))
 
     def starting_points(self, source: np.random.Generator, count: int) -> Tensor:
         """Points from the prior, but from a vague one only at ordinary sizes.
@@ -172,7 +192,7 @@ class ParameterSpace:
         Hardly any of its other draws would give the data a likelihood.
         """
         probabilities = torch.from_numpy(source.random((count, len(self))))
-        u = self.unconstrain(self._quantiles(probabilities))
+        u = self.unconstrain(self.quantiles(probabilities))
         for column, parameter in self._vague.items():
             low, high = _ordinary_levels(parameter)
             levels = low + (high - low) * probabilities[:, column].numpy()
@@ -185,7 +205,7 @@ class ParameterSpace:
         The weights are equal unless a prior is vague. Half of its points are then spent on ordinary sizes.
         """
         probabilities = torch.from_numpy(source.random((count, len(self))))
-        u = self.unconstrain(self._quantiles(probabilities))
+        u = self.unconstrain(self.quantiles(probabilities))
         weights = np.ones(count)
         for column, parameter in self._vague.items():
             low, high = _ordinary_levels(parameter)
@@ -195,7 +215,8 @@ class ParameterSpace:
             u[:, column] = torch.from_numpy(parameter.unconstrained.table.quantile(levels))
         return self._following_parents(u, probabilities), u.new_tensor(weights / weights.sum())
 
-    def _quantiles(self, probabilities: Tensor) -> Tensor:
+    def quantiles(self, probabilities: Tensor) -> Tensor:
+        """The values [count, free] at these levels of their priors. A dependent one's is given its parents."""
         values = torch.empty_like(probabilities)
         for column, parameter in enumerate(self.free.values()):
             values[:, column] = parameter.quantile(probabilities[:, column])

@@ -38,6 +38,10 @@ _WORDS = {
     "importance sample": "whether a separate importance sample agrees",
     "running evidence": "whether the evidence agrees with an importance sample's",
     "ELBO": "whether the ELBO stopped rising",
+    "guide": "whether the Gaussian approximation covers the posterior",
+    "ascent": "whether the climb converged on the highest point found",
+    "other peaks": "whether another peak is nearly as high",
+    "exact filter": "whether the exact filter agrees along the profiles",
     "descent": "whether the descent converged",
     "bounds": "whether an estimate lies at a bound",
     "identification": "whether the data identify each parameter",
@@ -46,6 +50,11 @@ _WORDS = {
     "agreement": "whether short chains over the blooms agree (R-hat)",
     "size": "whether the filter can follow so many polygons",
     "sampling": "whether the network is sampled densely enough",
+    "compared runs": "whether the runs that are compared can be trusted",
+    "evidence": "whether the best run's lead is larger than its error",
+    "precision": "whether the indices' intervals are narrow",
+    "twins": "whether each twin's posterior was found",
+    "against sample": "whether `sample` agrees on some twins",
     "carried problems": "whatever the run that it starts from was checked for",
 }
 #: The driver reports a method that has no checks as a check that failed.

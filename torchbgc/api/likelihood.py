@@ -1,0 +1,94 @@
+"""The function `likelihood`."""
+
+from dataclasses import replace
+
+from torchbgc.api import choices
+from torchbgc.api.binding import AnySystem, bind, needed
+from torchbgc.api.loading import ModelLike, Priors, configured
+from torchbgc.api.pieces import reaching_weights
+from torchbgc.compute import Compute
+from torchbgc.data.clock import Moment
+from torchbgc.data.files import Source
+from torchbgc.data.options import Reading
+from torchbgc.errors import InputError, remembering_warnings, unknown
+from torchbgc.likelihoods.bottles import with_inferred_errors
+from torchbgc.likelihoods.differences import Differenced
+from torchbgc.likelihoods.function import LikelihoodFunction
+from torchbgc.likelihoods.one_pass import OnePass
+from torchbgc.likelihoods.particle import FilterOptions
+from torchbgc.methods.gradients import warn_of_conditions
+from torchbgc.systems.base import Demand
+from torchbgc.systems.column.system import ColumnSystem
+from torchbgc.systems.inputs import Inputs, Sites
+from torchbgc.systems.network.connectivity import Polygons
+from torchbgc.systems.network.system import NetworkSystem
+
+#: The particles that each filter takes unasked. On four years of Station Papa, the noise's SD is then near 0.1.
+_PARTICLES = {"particle": 1024, "guided": 128}
+#: A program calls it over and over, on batches of perhaps this width.
+_SETS_AT_ONCE, _BATCHES = 256, 100
+
+
+@remembering_warnings()
+def likelihood(
+    model: ModelLike,
+    obs: Source,
+    *,
+    method: str = "auto",
+    particles: int | None = None,
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    forcing: Source = None,
+    sites: Sites = None,
+    params: Source = None,
+    priors: Priors = None,
+    start: Moment = None,
+    end: Moment = None,
+    reading: Reading | None = None,
+    polygons: Polygons | None = None,
+    compute: Compute | None = None,
+) -> LikelihoodFunction:
+    """The log-likelihood as a function, `f(values, seed=0)`, from [batch, free] to [batch].
+
+    The files are read and the model is compiled once. `f.names` orders the free parameters. `method` names a
+    likelihood as in `sample`. Those of deterministic models have gradients, and so has "gaussian".
+    """
+    if method not in choices.LIKELIHOODS:
+        raise InputError(unknown("method of `likelihood`", str(method), choices.LIKELIHOODS))
+    options = FilterOptions(particles, resampling, ess_threshold)
+    model = configured(model, params, priors)
+    inputs = Inputs(needed(obs), forcing, start, end, reading or Reading(), sites)
+    demand = Demand(_SETS_AT_ONCE, _BATCHES, particles or _PARTICLES.get(method, _PARTICLES["particle"]))
+
+    def bound(how: Compute) -> AnySystem:
+        with how.local().running():
+            return bind(model, inputs, polygons or Polygons(), how, demand=demand)
+
+    how = compute or Compute()
+    system = bound(replace(how, dtype="float64") if method == "gaussian" else how)
+    if method == "auto":
+        method = _usual_method(system)
+    if method == "deterministic":  # a line search needs the digits of float64
+        wanted = reaching_weights(model, compute or Compute(dtype="float64"))
+        system = system if wanted == how else bound(wanted)
+    if method == "bottles" and isinstance(system, ColumnSystem):
+        system = with_inferred_errors(system)
+    if method in _PARTICLES:
+        options = replace(options, particles=particles or (_PARTICLES[method] if system.noise_size else 1))
+    elif method != "network" and options != FilterOptions():
+        raise InputError(f"The likelihood '{method}' has no particles, so it takes none of a filter's options.")
+
+    if method == "deterministic":
+        chosen = choices.at_every_site(OnePass, system)
+    else:
+        chosen = choices.make_likelihood(method, system, options)
+    warn_of_conditions(chosen)
+    return LikelihoodFunction(Differenced(chosen) if method == "gaussian" else chosen, method, how)
+
+
+def _usual_method(system: AnySystem) -> str:
+    if isinstance(system, ColumnSystem):
+        return "bottles"
+    if isinstance(system, NetworkSystem):
+        return "network"
+    return "particle" if system.noise_size else "deterministic"

@@ -1,0 +1,1 @@
+"""Maximum likelihood, with intervals from the profile of each parameter."""

@@ -1,0 +1,138 @@
+"""From peaks and profiles to estimates, intervals and checks."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from torchbgc.likelihoods.abilities import Focus
+from torchbgc.likelihoods.base import Likelihood
+from torchbgc.methods.base import Check, Context, Outcome
+from torchbgc.methods.maximum.bending import Bent, bends_of, estimates_at, quiet_filter
+from torchbgc.methods.maximum.profiles import Bend, Profile
+from torchbgc.methods.maximum.surface import Peak, Terrain
+from torchbgc.modelling.space import ParameterSpace
+from torchbgc.results.groups import as_array
+from torchbgc.results.misfit import Z_95
+
+#: A profile that has dropped by this much has left the 95% interval.
+_DROP = Z_95**2 / 2
+
+
+def concluded(
+    smooth: Likelihood,
+    exact: Likelihood | None,
+    terrain: Terrain,
+    peaks: Sequence[Peak],
+    profiles: Sequence[Profile],
+    is_highest: bool,
+    context: Context,
+) -> Outcome:
+    space = smooth.system.space
+    top = max(peaks, key=lambda peak: peak.height)
+    bent = [Bent(Bend(), is_sound=True)] * len(space)
+    if exact is not None:
+        exact = quiet_filter(exact, Focus(top.u, terrain.rough.root), context)
+        bent = bends_of(profiles, exact, context)
+    bends = [one.bend for one in bent]
+
+    pairs = list(zip(profiles, bends, strict=True))
+    best = top.u.new_tensor([profile.place_at(bend.centre) for profile, bend in pairs])
+    best = torch.where(best.isfinite(), best, top.u)
+    ends = top.u.new_tensor([profile.interval(bend) for profile, bend in pairs]).T
+    near = top.u.new_tensor([profile.interval(bend, standard_errors=1) for profile, bend in pairs]).T
+    estimate = space.constrain(best)
+
+    facts = {"log_likelihood": top.height}
+    if exact is not None:
+        mean, variance = map(float, estimates_at(exact, best[None], context))
+        facts = {"log_likelihood": mean, "log_likelihood_se": math.sqrt(variance)}
+    facts["aic"] = 2 * (len(space) - facts["log_likelihood"])
+    checks = [
+        _check_of_the_climbs(top, is_highest),
+        _check_of_other_peaks(space, peaks, ends),
+        _check_of_identification(space, ends),
+        *([_check_of_the_bends(space, bent)] if exact else []),
+    ]
+    groups = {"estimate": _estimate_group(space, estimate, near, ends), "profile": _profile_group(space, pairs)}
+    notes = _notes(space, ends, bends)
+    return Outcome(estimate[None, None], checks, facts=facts, notes=notes, groups=groups, estimate=estimate)
+
+
+def _values(space: ParameterSpace, ends: Tensor) -> Tensor:
+    """An end that is open lies at the end of the parameter's range."""
+    bounds = ends.new_tensor([parameter.bounds for parameter in space.free.values()]).T
+    _, spans, _, _ = space.mapping
+    in_order = torch.where(spans < 0, ends.flip(0), ends)  # below an upper limit, a value falls as u rises
+    return torch.where(in_order.isinf(), bounds, space.constrain(in_order.nan_to_num(0, 0, 0)))
+
+
+def _estimate_group(space: ParameterSpace, estimate: Tensor, near: Tensor, ends: Tensor) -> xr.Dataset:
+    """A standard error is half the width of the interval that is one of them to each side."""
+    low, high = _values(space, ends)
+    errors = torch.where(near.isfinite().all(0), _values(space, near).diff(dim=0)[0] / 2, math.nan)
+    columns = {"estimate": estimate, "standard_error": errors, "low": low, "high": high}
+    variables = {name: ("parameter", as_array(values)) for name, values in columns.items()}
+    units = [parameter.units for parameter in space.free.values()]
+    return xr.Dataset(variables, {"parameter": space.names, "units": ("parameter", list(map(str, units)))})
+
+
+def _profile_group(space: ParameterSpace, pairs: Sequence[tuple[Profile, Bend]]) -> xr.Dataset:
+    values, drops = np.full((2, len(pairs), max(len(profile.points) for profile, _ in pairs)), np.nan)
+    for column, (profile, bend) in enumerate(pairs):
+        count = len(profile.points)
+        values[column, :count] = as_array(space.constrain(profile.places)[:, column])
+        drops[column, :count] = bend.drops(profile.roots)
+    dims = ("parameter", "point")
+    return xr.Dataset({"value": (dims, values), "drop": (dims, drops)}, {"parameter": space.names})
+
+
+def _named(space: ParameterSpace, chosen: Sequence[bool] | Tensor) -> str:
+    return ", ".join(name for name, is_chosen in zip(space.names, chosen, strict=True) if is_chosen)
+
+
+def _check_of_the_climbs(top: Peak, is_highest: bool) -> Check:
+    problem = "The climb did not converge. Use more --steps, or fix the parameters that the data leave open."
+    if top.converged:
+        problem = "The profiles kept finding higher points. Use more --restarts, or fix some parameters."
+    return Check("ascent", top.converged and is_highest and math.isfinite(top.height), problem)
+
+
+def _check_of_other_peaks(space: ParameterSpace, peaks: Sequence[Peak], ends: Tensor) -> Check:
+    highest = max(peak.height for peak in peaks)
+    rivals = torch.stack([peak.u for peak in peaks if peak.height >= highest - _DROP])
+    outside = _named(space, ((rivals < ends[0]) | (rivals > ends[1])).any(0))
+    problem = f"Another peak is nearly as high, and lies outside the intervals of {outside}. Use `sample`."
+    return Check("other peaks", not outside, problem)
+
+
+def _check_of_identification(space: ParameterSpace, ends: Tensor) -> Check:
+    loose = _named(space, ends.isinf().all(0))
+    problem = (
+        f"Not identified: {loose}. The data rule out none of their range. Fix them with --set, or use `sample`."
+    )
+    return Check("identification", not loose, problem)
+
+
+def _check_of_the_bends(space: ParameterSpace, bent: Sequence[Bent]) -> Check:
+    unsound = _named(space, [not one.is_sound for one in bent])
+    problem = (
+        f"The climb follows the Gaussian filter, and along the profiles of {unsound} the exact filter differs "
+        "from it by too much to correct. Use `sample`."
+    )
+    return Check("exact filter", not unsound, problem)
+
+
+def _notes(space: ParameterSpace, ends: Tensor, bends: Sequence[Bend]) -> list[str]:
+    notes = []
+    if half_open := _named(space, ends.isinf().sum(0) == 1):
+        notes.append(f"The data bound {half_open} on one side only. The other end is that of the range.")
+    if moved := _named(space, [bend != Bend() for bend in bends]):
+        most = max(abs(bend.centre) for bend in bends)
+        notes.append(
+            f"The exact filter corrected the profiles of {moved}, by up to {most:.2f} standard errors."
+        )
+    return notes

@@ -1,0 +1,145 @@
+"""Search, climb from a few starts, and trace every profile. The priors only guide the search, and give the range."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.differences import Differenced
+from torchbgc.methods.base import Context, Effort, Method, Outcome, Status
+from torchbgc.methods.gradients import warn_of_conditions
+from torchbgc.methods.locating import Locating, Locator
+from torchbgc.methods.maximum.concluding import concluded
+from torchbgc.methods.maximum.profiles import Branch, Profile
+from torchbgc.methods.maximum.surface import Climb, Peak, Terrain, climb
+
+#: Unasked: the starts, and the most evaluations of one climb.
+_RESTARTS, _EVALUATIONS = 3, 300
+#: What an iteration must gain, on the way to the peak and on a profile. The second moves no end visibly.
+_FOR_THE_PEAK, _FOR_A_PROFILE = 1e-6, 1e-3
+#: A profile goes on to this root: just past a 95% interval, or far enough for the exact filter to shift one.
+_LAST_ROOT, _LAST_ROOT_TO_BEND = 2.3, 3.3
+#: A profile that passes this far above the peak has found a better one. All then begins again, so many times.
+_HIGHER, _MOST_NEW_STARTS = 0.1, 2
+
+
+class Tracing(NamedTuple):
+    terrain: Terrain
+    #: Those that have yet to be climbed from, as [starts, free].
+    starts: torch.Tensor
+    peaks: tuple[Peak, ...] = ()
+    branches: tuple[Branch, ...] = ()
+    new_starts: int = 0
+
+    @property
+    def top(self) -> Peak:
+        return max(self.peaks, key=lambda peak: peak.height)
+
+    @property
+    def higher_point(self) -> Peak | None:
+        best = max((point for branch in self.branches for point in branch.points), key=lambda one: one.height)
+        return best if best.height > self.top.height + _HIGHER else None
+
+
+class MaximumState(NamedTuple):
+    """It has the one or the other."""
+
+    locating: Locating | None
+    tracing: Tracing | None
+
+
+class MaximumLikelihood(Method[MaximumState]):
+    """`smooth` has no noise. If it is an approximation, `exact` is the filter that corrects it."""
+
+    name = "mle"
+    state_type = MaximumState
+
+    def __init__(self, smooth: Likelihood, effort: Effort, exact: Likelihood | None = None) -> None:
+        self.likelihood = smooth if smooth.differentiable else Differenced(smooth)
+        self.exact = exact
+        self.gradients = warn_of_conditions(smooth)
+        self.locator = Locator(smooth)
+        self.restarts = effort.restarts or _RESTARTS
+        self.evaluations = effort.steps or _EVALUATIONS
+        self.identity = {"restarts": self.restarts, "steps": self.evaluations}
+        self._last_root = _LAST_ROOT_TO_BEND if exact else _LAST_ROOT
+
+    def init(self, context: Context) -> MaximumState:
+        return MaximumState(self.locator.begin(context), None)
+
+    def step(self, state: MaximumState, context: Context) -> MaximumState:
+        locating, tracing = state
+        if tracing is None:
+            assert locating is not None
+            if not locating.finished:
+                return MaximumState(self.locator.advanced(locating, context), None)
+            tracing = self._begun(locating, context)
+        if len(tracing.starts):
+            return MaximumState(None, self._climbed(tracing, context))
+        if tasks := self._next_climbs(tracing):
+            return MaximumState(None, self._traced(tracing, tasks, context))
+        higher = tracing.higher_point
+        assert higher is not None
+        return MaximumState(None, tracing._replace(starts=higher.u[None], new_starts=tracing.new_starts + 1))
+
+    def status(self, state: MaximumState) -> Status:
+        locating, tracing = state
+        if tracing is None:
+            assert locating is not None
+            return Status("Searching for the peak", locating.searches.rounds, 0, finished=False)
+        if len(tracing.starts):
+            return Status("Climbing", len(tracing.peaks), len(tracing.peaks) + len(tracing.starts), False)
+        left = len(self._next_climbs(tracing))
+        begins_again = tracing.higher_point is not None and tracing.new_starts < _MOST_NEW_STARTS
+        total = len(tracing.branches)
+        return Status("Tracing the profiles", total - left, total, finished=not left and not begins_again)
+
+    def finish(self, state: MaximumState, context: Context) -> Outcome:
+        locating, tracing = state
+        if tracing is None:
+            assert locating is not None
+            tracing = self._climbed(self._begun(locating, context), context)
+        pairs = zip(tracing.branches[::2], tracing.branches[1::2], strict=True)
+        profiles = [Profile(*pair) for pair in pairs]
+        is_highest = tracing.higher_point is None
+        outcome = concluded(
+            self.likelihood, self.exact, tracing.terrain, tracing.peaks, profiles, is_highest, context
+        )
+        return replace(
+            outcome,
+            checks=[*outcome.checks, *self.gradients],
+            settings={"restarts": self.restarts, "steps": self.evaluations},
+        )
+
+    def _begun(self, locating: Locating, context: Context) -> Tracing:
+        found = locating.found(context)
+        return Tracing(Terrain.about(found.fit, self.likelihood), found.starts(context.source, self.restarts))
+
+    def _climbed(self, tracing: Tracing, context: Context) -> Tracing:
+        """From as many starts as there are workers."""
+        count = context.workers.count
+        tasks = [(tracing.terrain, Climb(u, _FOR_THE_PEAK, self.evaluations)) for u in tracing.starts[:count]]
+        peaks = (*tracing.peaks, *context.workers.map(climb, self.likelihood, tasks))
+        tracing = tracing._replace(starts=tracing.starts[count:], peaks=peaks)
+        top = tracing.top
+        branches = tuple(Branch(column, side, (top,)) for column in range(len(top.u)) for side in (-1, 1))
+        return tracing._replace(branches=branches)
+
+    def _next_climbs(self, tracing: Tracing) -> dict[int, Climb]:
+        """By the number of each branch that has not ended."""
+        climbs = {}
+        for number, branch in enumerate(tracing.branches):
+            start = branch.next_start(tracing.terrain, self._last_root)
+            if start is not None:
+                climbs[number] = Climb(start, _FOR_A_PROFILE, self.evaluations, held=branch.column)
+        return climbs
+
+    def _traced(self, tracing: Tracing, climbs: dict[int, Climb], context: Context) -> Tracing:
+        """One more point, on as many branches as there are workers."""
+        numbers = list(climbs)[: context.workers.count]
+        tasks = [(tracing.terrain, climbs[number]) for number in numbers]
+        branches = list(tracing.branches)
+        for number, point in zip(numbers, context.workers.map(climb, self.likelihood, tasks), strict=True):
+            branches[number] = branches[number].with_point(point)
+        return tracing._replace(branches=tuple(branches))

@@ -1,0 +1,124 @@
+"""Trace the profile of one parameter outwards from the peak, and read an interval from it.
+
+Along a profile, the *root* is that of twice the drop from the peak, with the sign of the side. It is near to
+linear in the parameter, and is 1.96 at the end of a 95% interval.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbgc.methods.maximum.surface import Peak, Terrain
+from torchbgc.results.misfit import Z_95
+
+#: Each step aims to add this much to the root, and is at most so many times as long or as short as the last.
+_AIM, _MOST_CHANGE = 0.7, 3.0
+#: A step that adds more is halved, since an interval's end could not be read from it.
+_WIDEST_GAP = 1.2
+#: A branch that has not ended by then meets a cliff, which this many points have placed well.
+_MOST_POINTS = 16
+#: The root of a point of zero likelihood.
+_HIGHEST_ROOT = 1e3
+
+
+class Branch(NamedTuple):
+    """One side of one parameter's profile."""
+
+    column: int
+    side: int
+    #: Outwards, from the peak itself.
+    points: tuple[Peak, ...]
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.array([float(point.u[self.column]) for point in self.points])
+
+    @property
+    def roots(self) -> np.ndarray:
+        """Without their sign."""
+        drops = self.points[0].height - np.array([point.height for point in self.points])
+        return np.sqrt(2 * drops.clip(0)).clip(max=_HIGHEST_ROOT)
+
+    def next_start(self, terrain: Terrain, last_root: float) -> Tensor | None:
+        """Where to climb from next, with this parameter held. It is None once the branch has ended."""
+        roots = self.roots
+        if len(roots) > _MOST_POINTS:
+            return None
+        for n in np.flatnonzero((np.diff(roots) > _WIDEST_GAP) & (roots[:-1] < last_root)):
+            return (self.points[n].u + self.points[n + 1].u) / 2
+        last = self.points[-1].u
+        room = float(((terrain.high if self.side > 0 else terrain.low) - last)[self.column]) * self.side
+        if roots.max() >= last_root or room <= 0:
+            return None
+        if len(roots) == 1:
+            along = terrain.rough.covariance[self.column]
+            step = self.side * _AIM * along / along[self.column].sqrt()
+        else:
+            gain = max(roots[-1] - roots[-2], _AIM / _MOST_CHANGE)
+            step = (last - self.points[-2].u) * max(_AIM / gain, 1 / _MOST_CHANGE)
+        step = step * min(1, (1 + 1e-9) * room / abs(float(step[self.column])))  # so that it meets the edge
+        return (last + step).clamp(terrain.low, terrain.high)
+
+    def with_point(self, point: Peak) -> "Branch":
+        outwards = sorted([*self.points[1:], point], key=lambda one: self.side * float(one.u[self.column]))
+        return self._replace(points=(self.points[0], *outwards))
+
+
+class Bend(NamedTuple):
+    """What the exact filter adds to a profile: slope * root + curvature * root^2."""
+
+    slope: float = 0.0
+    curvature: float = 0.0
+
+    @property
+    def sharpness(self) -> float:
+        return 1 - 2 * self.curvature
+
+    @property
+    def centre(self) -> float:
+        """The root at which the bent profile is highest."""
+        return self.slope / self.sharpness
+
+    def root_at(self, standard_errors: float) -> float:
+        return self.centre + standard_errors / math.sqrt(self.sharpness)
+
+    def drops(self, roots: np.ndarray) -> np.ndarray:
+        return self.sharpness * (roots - self.centre) ** 2 / 2
+
+
+class Profile(NamedTuple):
+    below: Branch
+    above: Branch
+
+    @property
+    def points(self) -> list[Peak]:
+        """In the order of the parameter."""
+        return [*self.below.points[:0:-1], *self.above.points]
+
+    @property
+    def roots(self) -> np.ndarray:
+        return np.concatenate([-self.below.roots[:0:-1], self.above.roots])
+
+    @property
+    def places(self) -> Tensor:
+        return torch.stack([point.u for point in self.points])
+
+    def place_at(self, root: float) -> float:
+        """The unconstrained value where the profile first has this root. It is infinite if it has none."""
+        from scipy.interpolate import PchipInterpolator
+
+        branch = self.above if root > 0 else self.below
+        roots = np.maximum.accumulate(branch.roots)
+        if root == 0:
+            return float(branch.places[0])
+        if roots[-1] < abs(root):
+            return branch.side * math.inf
+        # Of the points that share a root, the outermost counts.
+        distinct = np.append(np.diff(roots) > 0, True)
+        return float(PchipInterpolator(roots[distinct], branch.places[distinct])(abs(root)))
+
+    def interval(self, bend: Bend, standard_errors: float = Z_95) -> list[float]:
+        return [self.place_at(bend.root_at(side * standard_errors)) for side in (-1, 1)]
