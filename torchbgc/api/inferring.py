@@ -7,14 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbgc.api import scoring
 from torchbgc.api.choices import AnyMethod
 from torchbgc.api.judging import fit_findings
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import draw_keys, no_keys, random_source
-from torchbgc.likelihoods.abilities import ExplainsZero, GivesPaths, Reports
+from torchbgc.likelihoods.abilities import ExplainsZero, GivesPaths, KnowsItsCost, Reports
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.bottles import BottleLikelihood
 from torchbgc.likelihoods.lost_paths import lost_path_findings
+from torchbgc.methods import budget
 from torchbgc.methods.base import Check, Outcome
 from torchbgc.methods.driver import Driver, joined
 from torchbgc.methods.search import NoStartError
@@ -25,11 +27,14 @@ from torchbgc.systems.base import Paths, RecordedSystem, state_size, where_it_ra
 from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.column.ensemble import ensemble_findings, room_for
+from torchbgc.systems.network.system import NetworkSystem
 from torchbgc.systems.prior import prior_findings
 from torchbgc.systems.sites.system import SitesSystem
 
 #: The solver is checked at this many draws, which span the posterior and fill a few blocks of lanes.
 _DRAWS_CHECKED = 64
+#: The pointwise terms take up to so many times the stored paths, if those cost under a tenth of a second.
+_MORE_PATHS, _FOR_THE_TERMS = 10, 4e9
 
 
 class _Shown(NamedTuple):
@@ -90,6 +95,7 @@ def gather(
     findings = Findings({"posterior": parameter_group(system.space.free, outcome.draws)}) + own_findings(
         outcome
     )
+    findings += Findings({"log_prior": scoring.log_prior_group(system.space, outcome.draws)})
     findings += system.input_findings()
     findings += where_it_ran(likelihood.system.target)  # a network written as a box has a back end of its own
     findings += fit_findings(system, likelihood, outcome, driver.seed)
@@ -121,13 +127,19 @@ def _states(
     if isinstance(likelihood, BottleLikelihood):
         room = room_for(likelihood.system, count)
         shown = _thinned(system.space, outcome, room.members, driver.seed)
-        return ensemble_findings(likelihood.system, shown.parameters, shown.axes, room)
+        findings = ensemble_findings(likelihood.system, shown.parameters, shown.axes, room)
+        scored = _thinned(system.space, outcome, count, driver.seed)
+        return findings + Findings(scoring.of_a_column(likelihood, scored.parameters, scored.axes, driver.seed))
     shown = _thinned(system.space, outcome, count, driver.seed)
     paths = outcome.paths and outcome.paths.thinned(count)
     if paths is None and isinstance(likelihood, GivesPaths):
         states = driver.workers.spread(_paths, likelihood, shown.parameters, shown.keys)
         paths = Paths(states, shown.parameters, shown.axes)
     findings = Findings(system.path_groups(paths, driver.seed) if paths else {})
+    if paths and isinstance(system, NetworkSystem) and len(system.network.counts):
+        findings += Findings(scoring.of_a_network(system, paths, driver.seed))
+    if paths and isinstance(system, BoxSystem | SitesSystem):
+        findings += _scores_of_boxes(system, likelihood, outcome, paths, driver)
     if isinstance(likelihood, Reports):
         findings += likelihood.findings(shown.parameters, shown.keys)
     if "states" not in findings.groups:
@@ -135,6 +147,24 @@ def _states(
             notes=["This likelihood gives no paths, so the run holds no states to show or forecast."]
         )
     return findings
+
+
+def _scores_of_boxes(
+    system: BoxSystem | SitesSystem, likelihood: Likelihood, outcome: Outcome, stored: Paths, driver: Driver
+) -> Findings:
+    """At the stored paths, or at more if they are cheap."""
+    count = 0
+    if isinstance(likelihood, KnowsItsCost) and system.target.backend == "fused" and outcome.paths is None:
+        count = min(int(_FOR_THE_TERMS / budget.operations(likelihood)), _MORE_PATHS * len(stored.parameters))
+    if count < 2 * len(stored.parameters):
+        return Findings(scoring.of_boxes(system, [stored], stored.axes, driver.seed))
+    shown = _thinned(system.space, outcome, count, driver.seed)
+    size = len(stored.parameters)
+    lots = (
+        Paths(driver.workers.spread(_paths, likelihood, parameters, keys), parameters, shown.axes)
+        for parameters, keys in zip(shown.parameters.split(size), shown.keys.split(size), strict=True)
+    )
+    return Findings(scoring.of_boxes(system, lots, shown.axes, driver.seed))
 
 
 def _paths(likelihood: GivesPaths, parameters: Tensor, keys: Tensor) -> Tensor:

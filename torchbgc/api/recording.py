@@ -13,6 +13,7 @@ from torchbgc.errors import require_count, warnings_so_far
 from torchbgc.modelling.base import Configurable
 from torchbgc.results.coverage import INHERITED
 from torchbgc.results.findings import Findings
+from torchbgc.results.pointwise import marked_replicates
 from torchbgc.results.run import Run, make_run
 from torchbgc.systems.base import Provenance
 from torchbgc.systems.inputs import Inputs
@@ -73,6 +74,8 @@ class Record:
             facts[name] = facts.pop(name)
         warned = Findings(warned=warnings_so_far(), warned_of_data=warnings_so_far(only_of_data=True))
         findings = warned + replace(findings, facts=facts)
+        if self.command != "forecast":  # whose replicates are of other times than its `observed_data`
+            findings += Findings(marked_replicates(findings.groups))
         run = make_run(self.command, method, self.model, self._settings(settings, provenance), findings)
         if output:
             run.save(output, overwrite=True)

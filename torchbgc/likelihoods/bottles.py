@@ -64,10 +64,14 @@ class BottleLikelihood(Likelihood):
         return self.errors.scaled(self.predict(parameters))
 
     def given_means(self, means: Tensor, parameters: Tensor) -> Tensor:
+        return self.of_events(means, parameters).sum(1)
+
+    def of_events(self, means: Tensor, parameters: Tensor) -> Tensor:
+        """The log density of each event's bottles, as [sets, events]."""
         errors = self.errors
         on_their_scale = event_effects.log_density(errors, errors.spreads(parameters), errors.observed - means)
-        log_jacobian = errors.observed[errors.logarithmic & ~errors.censored].sum()
-        return on_their_scale - log_jacobian
+        log_jacobians = torch.where(errors.logarithmic & ~errors.censored, errors.observed, 0.0)
+        return on_their_scale.index_add(1, errors.event, -log_jacobians.expand(len(means), -1))
 
     def sum_of_squares(self) -> ProfileLikelihood:
         model = self.system.model

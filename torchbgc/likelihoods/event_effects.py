@@ -46,6 +46,11 @@ class _Group:
         self._shape = (errors.event_count, len(errors.variables))
         self._cells = (errors.event * len(errors.variables) + errors.variable)[chosen]
 
+    def by_event(self, terms: Tensor) -> Tensor:
+        """Their sums, from [sets, bottles]."""
+        events, variables = self._shape
+        return terms.new_zeros(len(terms), events).index_add(1, self._cells // variables, terms)
+
     def sums(self, factors: _Factors) -> _Sums:
         a, b = self._loadings
         terms = [factors.shift * a, factors.shift * b, *(factors.precision * x for x in (a * a, a * b, b * b))]
@@ -87,18 +92,18 @@ class _Effects:
         return (half.mT @ self._score)[..., 0], half.mT @ half
 
     def log_integral(self) -> Tensor:
-        """Of the factors without their constants, for each set."""
+        """Of the factors without their constants, as [sets, events]."""
         terms = self._score[..., 0].square() / 2 - self._cholesky.diagonal(0, -2, -1).log()
-        return torch.where(self._failed.any(1), math.nan, terms.sum((1, 2)))
+        return torch.where(self._failed != 0, math.nan, terms.sum(2))
 
 
 def log_density(errors: BottleErrors, spreads: Spreads, residuals: Tensor) -> Tensor:
-    """For each set. `residuals` are the values or limits less the predictions, as [sets, bottles]."""
+    """As [sets, events]. `residuals` are the values or limits less the predictions, as [sets, bottles]."""
     root = torch.kron(torch.eye(2, dtype=residuals.dtype), spreads.root)[:, None]
     measured = _Group(errors, spreads, residuals, ~errors.censored)
     known = measured.sums(_Factors(measured.residuals / measured.variance, 1 / measured.variance))
     squares = measured.residuals.square() / measured.variance
-    of_the_measured = -(squares + torch.log(2 * math.pi * measured.variance)).sum(1) / 2
+    of_the_measured = measured.by_event(-(squares + torch.log(2 * math.pi * measured.variance)) / 2)
     if not errors.censored.any():
         return of_the_measured + _Effects(root, known).log_integral()
 
@@ -111,7 +116,7 @@ def log_density(errors: BottleErrors, spreads: Spreads, residuals: Tensor) -> Te
             factors = _Factors(*(old.lerp(new, _PACE) for old, new in zip(factors, wanted, strict=True)))
     effects = _Effects(root, known, censored.sums(factors))
     constants = _constants(censored, factors, *_cavity(censored, factors, effects))
-    return of_the_measured + constants.sum(1) + effects.log_integral()
+    return of_the_measured + censored.by_event(constants) + effects.log_integral()
 
 
 def _cavity(group: _Group, factors: _Factors, effects: _Effects) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood, impossible_if_nan
 from torchbgc.likelihoods.guide.maker import USUAL_CARE, Approximation, smooth_box
+from torchbgc.modelling.conditions import Conditional, conditional_in_a_box
 from torchbgc.systems.base import System
 from torchbgc.systems.box.system import BoxSystem
 
@@ -39,6 +40,17 @@ class GaussianLikelihood(Likelihood):
         """One term for each row of observations."""
         self.system.propagator.check_batch(parameters, keys)
         return self.approximation.increments(parameters)
+
+    def conditional(self) -> Conditional:
+        observed = [name for name, series in self.system.timeline.observations.items() if len(series.times)]
+        return conditional_in_a_box(self.system.equations, observed)
+
+    def explain_zero(self, parameters: Tensor, keys: Tensor) -> str:
+        timeline = self.system.timeline
+        broken = (~self.pointwise(parameters, keys)[0].isfinite()).nonzero()
+        if not len(broken):
+            return ""
+        return f"The Gaussian filter broke down at {timeline.describe(timeline.row_times[int(broken[0])])}."
 
     def paths(self, parameters: Tensor, keys: Tensor) -> Tensor:
         size = self.approximation.guides_at_once

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import torch
 from scipy import special
-from torch import Tensor
 
 from torchbgc.likelihoods.base import Failures, Likelihood
 from torchbgc.methods import budget
@@ -21,16 +20,17 @@ from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.offers import Offers, Position
 from torchbgc.methods.pool import Pool, Round
 from torchbgc.methods.proposals import normals, uniforms
+from torchbgc.methods.refitting import NOISY
 from torchbgc.methods.search import Found, agreement_of_searches
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.weights import effective_size, weighted_median
+from torchbgc.methods.weights import effective_size, truncated, weighted_median
 from torchbgc.results.checks import TRUSTED_ESS
 from torchbgc.results.groups import as_array, parameter_group, statistics_group
 
-#: This many stored draws put the ends of a 95% interval within 0.05 SD.
-_STORED_DRAWS = 4000
-#: It weighs until so many points count, which is what `sample` asks of its chains.
-_WANTED_SIZE = 400
+#: This many stored draws give even the SD of a long-tailed parameter, such as a log-normal one, within 5%.
+_STORED_DRAWS = 10_000
+#: It weighs until so many points count, which is about what `sample` ends with.
+_WANTED_SIZE = 800
 #: It gives up after this share of a sampler's budget, about two minutes, or after so many points.
 _SHARE_OF_THE_BUDGET, _MOST_POINTS = 0.03, 50_000
 #: The search's share of the points.
@@ -148,7 +148,9 @@ class Correction:
         position = _joined(weighed.positions)
         order = torch.from_numpy(context.source.permutation(len(pool.u)))
         levels = (torch.arange(_STORED_DRAWS) + uniforms(context.source, pool.u, 1)) / _STORED_DRAWS
-        cumulative = pool.log_weights[order].softmax(0).cumsum(0)
+        # A filter's heaviest weights are luck, and one that falls in a tail would swell an SD.
+        log_weights = truncated(pool.log_weights) if self.variance > NOISY else pool.log_weights
+        cumulative = log_weights[order].softmax(0).cumsum(0)
         picked = order[torch.searchsorted(cumulative, levels * cumulative[-1])]
         statistics = statistics_group(
             {"log_likelihood_estimate": as_array(position.log_likelihood[picked][None])}
@@ -173,7 +175,10 @@ class Correction:
             fault = f"{outside:.0%} of the posterior lies outside it, in another mode or a long tail"
         else:
             fault = "most of it lies where the posterior is low, as between two modes"
-        problem = f"The Gaussian approximation is poor: {fault}. Use `sample`."
+        problem = (
+            f"The Gaussian approximation is poor: {fault}. Any correction rests on a rough search, which may "
+            "have missed a part of the posterior. Use `sample`."
+        )
         return Check("guide", outside <= _MOST_OUTSIDE and gap <= _WIDEST_GAP, problem)
 
 

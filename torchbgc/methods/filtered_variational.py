@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchbgc.likelihoods.abilities import ExplainsFailures, Focus, UsesParticles
@@ -21,7 +20,7 @@ from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Statu
 from torchbgc.methods.correcting import Correction, Searched, Weighed
 from torchbgc.methods.full_rank import climbed, first_ascent, guide_of, refuse_restarts
 from torchbgc.methods.locating import Locating, Locator
-from torchbgc.methods.mixture import Gaussian, Mixture
+from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.pool import Pool
 from torchbgc.methods.regression import Evaluated
 from torchbgc.methods.search import MOST_POINTS, Found, fewest_points
@@ -36,8 +35,6 @@ _MOST_STEPS = 1000
 _FOR_A_WINDOW = 3e9
 #: The regression weighs the points towards the present guide, but only until this share of them counts.
 _EFFECTIVE_SHARE = 0.5
-#: The guide starts from a fit to so many draws of the search's main component.
-_DRAWS_FOR_A_START = 4000
 
 
 class Climbing(NamedTuple):
@@ -98,7 +95,7 @@ class FilteredVariational(Method[FilteredState]):
         locating, climbing = state
         if climbing is None:
             assert locating is not None
-            u = locating.found(context).proposal.likely_draws(context.source, _DRAWS_FOR_A_START)
+            u = locating.found(context).proposal.likely_draws(context.source, MOST_POINTS)
             check = Check("ELBO", False, "The search did not finish. Its fit stands in for the guide.")
             return Outcome(self.space.constrain(u)[None], [check])
 
@@ -122,7 +119,7 @@ class FilteredVariational(Method[FilteredState]):
         setting, variance = Tuner(self.likelihood, focus).tune(
             found.starts(context.source, NOISE_POINTS), context
         )
-        rough = Gaussian.fit(_main_component(found.proposal).likely_draws(context.source, _DRAWS_FOR_A_START))
+        rough = found.proposal.components(context.source)[0]  # astride two modes, it might stay between them
         return Climbing(Searched.of(found), rough, setting, focus, variance, first_ascent(rough), Weighed())
 
     def _after_a_window(self, climbing: Climbing, context: Context) -> Climbing:
@@ -144,13 +141,6 @@ class FilteredVariational(Method[FilteredState]):
         if self._latest is None or self._latest[0] is not climbing.focus:
             self._latest = climbing.focus, Tuner(self.likelihood, climbing.focus).at(climbing.setting)
         return self._latest[1]
-
-
-def _main_component(proposal: Proposal) -> Proposal:
-    """A guide that began astride two modes might stay between them."""
-    main = proposal.mixture.shares.argmax()[None]
-    shares, means, roots = (field[main] for field in proposal.mixture)
-    return Proposal(proposal.warp, Mixture(torch.ones_like(shares), means, roots))
 
 
 def _regression(guide: Gaussian, pool: Pool) -> tuple[Gaussian, Tensor]:

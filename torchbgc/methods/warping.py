@@ -151,6 +151,15 @@ class Proposal(NamedTuple):
         fit = Gaussian.fit(self.likely_draws(source, _MOST_POINTS))
         return Focus(fit.mean, fit.root)
 
+    def components(self, source: np.random.Generator) -> list[Gaussian]:
+        """A Gaussian on the plain scale for each, from the largest share down."""
+        fits = []
+        for n in self.mixture.shares.argsort(descending=True):
+            shares, means, roots = (field[n][None] for field in self.mixture)
+            alone = Proposal(self.warp, Mixture(torch.ones_like(shares), means, roots))
+            fits.append(Gaussian.fit(alone.likely_draws(source, _MOST_POINTS)))
+        return fits
+
     def likely_log_density(self, points: Tensor) -> Tensor:
         """The density of `likely_draws`, the best guess at the posterior. Weights need `log_density`."""
         warped, log_jacobian = self.warp.forward(points)

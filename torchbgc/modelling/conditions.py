@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbgc.modelling.dependence import Following, Sources, spread_sources
 from torchbgc.modelling.equations import Equations
-from torchbgc.modelling.noise import CountedNoise
+from torchbgc.modelling.noise import CountedNoise, UnroundedNoise
 
 
 class Conditional(NamedTuple):
@@ -48,7 +48,8 @@ def conditional_in_a_box(equations: Equations, observed: Collection[str]) -> Con
 def _sources_of_likelihood(equations: Equations, observed: Collection[str], through_switches: bool) -> Sources:
     p = [Sources.itself(name).probe() for name in equations.parameters]
     f = [Sources.itself(name).probe() for name in equations.forcing]
-    noise = CountedNoise(Sources().probe())
+    draws = CountedNoise(Sources().probe())
+    noise = UnroundedNoise(draws, draws)  # as in the Gaussian filter, the only one with gradients
     moving = equations.moving
 
     def step(x: list[Tensor]) -> list[list[Tensor]]:

@@ -1,6 +1,6 @@
 """Poisson and binomial counts, each as the quantile of one standard normal draw.
 
-A count then rises with its draw. So a guide can shift it, and a Gaussian filter sees its mean and variance.
+A count then rises with its draw. So a guide can shift it.
 Small means add up their probabilities. Large ones take Giles's (2016) guess, and test it against the tail.
 """
 
@@ -44,6 +44,17 @@ def binomial_quantile(z: Tensor, trials: Tensor | float, p: Tensor | float) -> T
     count = torch.minimum(count, trials)
     count = torch.where(counts_failures, trials - count, count)
     return narrowed(torch.where((trials >= 0) & (rarer >= 0), count, math.nan), z)
+
+
+def unrounded_count(z: Tensor, trials: Tensor | float, p: Tensor | float | None = None) -> Tensor:
+    """A binomial count's smooth likeness, by Cornish and Fisher. With no p, a Poisson count of that mean."""
+    trials = trials + 0 * z
+    mean = trials if p is None else trials * p
+    q = 1.0 if p is None else 1 - p
+    variance = mean * q
+    skewing = (2 * q - 1) * (z * z - 1) / 6 * variance / (1 + variance)  # it fades where it would rule
+    count = (mean + torch.sqrt(variance) * z + skewing).clamp(min=0)
+    return torch.where(variance >= 0, count if p is None else torch.minimum(count, trials), math.nan)
 
 
 def _by_summing(z: Tensor, of_none: Tensor, rise: Tensor, fall: Tensor | float) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbgc.modelling.count_noise import binomial_quantile, poisson_quantile
+from torchbgc.modelling.count_noise import binomial_quantile, poisson_quantile, unrounded_count
 
 #: Lanes cannot loop apart, so every member makes this many tries for a Gamma draw. All four fail less than
 #: once in 170,000 draws (once in 200 million at shape 4), and the draw is then near the mode.
@@ -89,6 +89,16 @@ class SplitNoise(Noise):
 
     def gamma(self, shape: Tensor | float) -> Tensor:
         return self._others.gamma(shape)
+
+
+class UnroundedNoise(SplitNoise):
+    """For sigma points. Whole counts would make the Gaussian filter's likelihood a staircase."""
+
+    def poisson(self, mean: Tensor | float) -> Tensor:
+        return unrounded_count(self.normal(), mean)
+
+    def binomial(self, count: Tensor | float, p: Tensor | float) -> Tensor:
+        return unrounded_count(self.normal(), count, p)
 
 
 class SourceNoise(Noise):

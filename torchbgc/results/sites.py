@@ -69,8 +69,8 @@ def _scores(by_site: Mapping[str, xr.Dataset]) -> xr.Dataset:
 
 
 def sites_of(dim: str) -> str:
-    """The coordinate that gives the sites along `time` or `time_X`."""
-    return SITE + dim.removeprefix("time")
+    """The coordinate that gives the sites along `time`, `time_X` or `observation`."""
+    return SITE if dim == "observation" else SITE + dim.removeprefix("time")
 
 
 def _end_to_end(by_site: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -114,6 +114,6 @@ def _group_at(group: xr.Dataset, site: str) -> xr.Dataset:
         ]
         return group.isel(time=np.any(known, axis=0)) if known else group
     for dim in map(str, list(group.dims)):
-        if dim.startswith("time") and sites_of(dim) in group.coords:
+        if dim.startswith(("time", "observation")) and sites_of(dim) in group.coords:
             group = group.isel({dim: group[sites_of(dim)].values == site}).drop_vars(sites_of(dim))
     return group

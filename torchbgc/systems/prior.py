@@ -19,6 +19,11 @@ def ensemble_values(space: ParameterSpace, members: int, source: np.random.Gener
     return space.typical()[None] if members == 1 else space.draw(source, members)
 
 
+def prior_values(space: ParameterSpace, count: int, seed: int) -> Tensor:
+    """The first draws of a run's group `prior`."""
+    return space.draw(random_source(seed, "prior"), count)
+
+
 def prior_findings(system: RecordedSystem, paths: int, seed: int, workers: Workers) -> Findings:
     """Draws of the parameters, and paths from the first of them. An improper prior has no paths."""
     space = system.space

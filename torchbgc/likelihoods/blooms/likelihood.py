@@ -46,10 +46,12 @@ class NetworkFilter(Likelihood):
         return OPERATIONS_FOR_A_CELL * self.particles * self.system.network.residency.size
 
     def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
+        return Evaluation(impossible_if_nan(self.increments(parameters, keys).sum(1)))
+
+    def increments(self, parameters: Tensor, keys: Tensor) -> Tensor:
+        """[sets, weeks]: each week's log density, given the weeks before it."""
         batches = zip(parameters.split(_SETS_AT_ONCE), keys.split(_SETS_AT_ONCE), strict=True)
-        return Evaluation(
-            impossible_if_nan(torch.cat([self.run(*batch).increments.sum(1) for batch in batches]))
-        )
+        return torch.cat([self.run(*batch).increments for batch in batches])
 
     def run(self, parameters: Tensor, keys: Tensor) -> Filtered:
         fields = Fields(self.system, parameters)

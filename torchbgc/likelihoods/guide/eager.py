@@ -17,15 +17,17 @@ from torchbgc.systems.box.steering import Draws, GuideLayout
 
 
 class EagerSweeps:
-    def __init__(self, propagator: Propagator, layout: GuideLayout) -> None:
+    def __init__(self, propagator: Propagator, layout: GuideLayout, kind: type[Sweeps] = Sweeps) -> None:
+        self.kind = kind
         solver = solver_for_sigma_points(propagator.solver)
         self.propagator = EagerPropagator(propagator.equations, propagator.timeline, solver, propagator.target)
         self.layout = layout
 
     @torch.no_grad()
     def __call__(self, parameters: Tensor, order: Order, stances: Stances | None = None) -> Swept:
-        host = _TensorHost(self.propagator, self.layout, parameters, order.wanted, stances)
-        sweeps = Sweeps(host, self.propagator.equations, self.propagator.timeline, self.layout)
+        reports = self.kind.reports(*self.propagator.timeline.kinds.shape)
+        host = _TensorHost(self.propagator, self.layout, parameters, order.wanted, stances, reports)
+        sweeps = self.kind(host, self.propagator.equations, self.propagator.timeline, self.layout)
         sweeps.run(*order)
         return Swept(host.increments, sweeps.blur[0, 0], host.exported)
 
@@ -38,6 +40,7 @@ class _TensorHost:
         parameters: Tensor,
         wanted: int,
         stances: Stances | None,
+        reports: int,
     ) -> None:
         self._propagator = propagator
         self._layout = layout
@@ -50,7 +53,7 @@ class _TensorHost:
         cells = Store(layout, len(timeline.observations)).cells(self.segments, self.rows)
         self.bench = TensorBench(sets, cells, propagator.target.device)
         self.p: Sequence[Tensor] = list(self._parameters.T)
-        self.increments = self._parameters.new_empty(self.rows, sets, dtype=torch.float64)
+        self.increments = self._parameters.new_empty(reports, sets, dtype=torch.float64)
         self.exported = self._parameters.new_empty(sets, exported_size(layout, wanted))
 
     def images(self, segment: Count, draws: Draws, points: Matrix) -> Matrix:

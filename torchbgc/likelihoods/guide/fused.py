@@ -25,7 +25,8 @@ from torchbgc.systems.box.steering import Draws, GuideLayout
 
 
 class FusedSweeps:
-    def __init__(self, propagator: FusedPropagator, layout: GuideLayout) -> None:
+    def __init__(self, propagator: FusedPropagator, layout: GuideLayout, kind: type[Sweeps] = Sweeps) -> None:
+        self.kind = kind
         self.propagator = propagator
         self.layout = layout
         self.kernel = propagator.target.compile(self._write, lanes_of="f64")
@@ -39,7 +40,7 @@ class FusedSweeps:
     def _write(self, k: Program) -> None:
         with k.tasks() as task:
             host = _KernelHost(k, self.propagator, self.layout, task)
-            sweeps = Sweeps(host, self.propagator.equations, self.propagator.timeline, self.layout)
+            sweeps = self.kind(host, self.propagator.equations, self.propagator.timeline, self.layout)
             sweeps.run(*(k.integer(name) for name in Order._fields))
             k.buffer("blur", "f64").write(host.first, host.present, sweeps.blur[0, 0])
         self._temporary_cells = host.bench.temporary_cells
@@ -57,7 +58,8 @@ class FusedSweeps:
             return torch.empty(shape, dtype=dtype, device=target.device)
 
         exported = empty(sets, exported_size(self.layout, order.wanted), dtype=target.dtype)
-        found = Swept(empty(rows, sets), empty(sets), exported)
+        reports = self.kind.reports(*self.propagator.timeline.kinds.shape)
+        found = Swept(empty(reports, sets), empty(sets), exported)
         vectors, matrices = stances or (exported, exported)  # which are then not read
         arguments: dict[str, Tensor | int] = {
             **self.propagator.tables,

@@ -11,9 +11,10 @@ from torchbgc.likelihoods.abilities import Focus
 from torchbgc.likelihoods.cost import Costs
 from torchbgc.likelihoods.guide.eager import EagerSweeps
 from torchbgc.likelihoods.guide.fused import FusedSweeps
+from torchbgc.likelihoods.guide.leaving_out import LeavingOut
 from torchbgc.likelihoods.guide.sketch import Sketch, Stances, points_about, stance_sizes
 from torchbgc.likelihoods.guide.store import Store
-from torchbgc.likelihoods.guide.sweeps import GUIDE, NOTHING, STANCES, Order
+from torchbgc.likelihoods.guide.sweeps import GUIDE, NOTHING, STANCES, Order, Sweeps
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.systems.base import System
 from torchbgc.systems.box.fused import FusedPropagator
@@ -87,19 +88,27 @@ class Approximation:
 
     @cached_property
     def _sweeps(self) -> FusedSweeps | EagerSweeps:
+        return self._of_the_kind(Sweeps)
+
+    def _of_the_kind(self, kind: type[Sweeps]) -> FusedSweeps | EagerSweeps:
         if isinstance(self.propagator, FusedPropagator):
-            return FusedSweeps(self.propagator, self.layout)
-        return EagerSweeps(self.propagator, self.layout)
+            return FusedSweeps(self.propagator, self.layout, kind)
+        return EagerSweeps(self.propagator, self.layout, kind)
 
     def increments(self, parameters: Tensor) -> Tensor:
         """[sets, rows]: each row's log density, given the rows before it."""
+        return self._reports(self._sweeps, parameters, passes=1)
+
+    def given_the_others(self, parameters: Tensor) -> Tensor:
+        """[sets, rows, variables]: each value's log density, given all the rest. Empty entries hold anything."""
+        rows, columns = self.propagator.timeline.kinds.shape
+        reports = self._reports(self._of_the_kind(LeavingOut), parameters, passes=2)
+        return reports[:, rows:].unflatten(1, (rows, columns))
+
+    def _reports(self, sweeps: FusedSweeps | EagerSweeps, parameters: Tensor, passes: int) -> Tensor:
+        order = Order(passes, pushing=False, wanted=NOTHING)
         batches = parameters.split(self.propagator.target.sets_at_once(self._bytes_for_sweeps))
-        return torch.cat(
-            [
-                self._sweeps(batch, Order(passes=1, pushing=False, wanted=NOTHING)).increments.T.cpu()
-                for batch in batches
-            ]
-        )
+        return torch.cat([sweeps(batch, order).increments.T.cpu() for batch in batches])
 
     def guides(self, parameters: Tensor, care: Care, stances: Stances | None = None) -> tuple[Tensor, Tensor]:
         """The guide of each set, and on the device, and whether it broke down. Then it is a blind one."""

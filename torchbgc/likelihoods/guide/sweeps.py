@@ -100,7 +100,7 @@ class Host(Protocol):
         """That of a row, given the earlier ones."""
 
 
-class _Pass(NamedTuple):
+class Pass(NamedTuple):
     """What a forward sweep does."""
 
     is_first: Tensor | bool
@@ -124,6 +124,11 @@ class Sweeps:
         self.later = Lookahead(self.bench.matrix(size, 1), self.bench.matrix(size, size))
         self.blur = self.bench.full(1, 1, 0.0)
 
+    @staticmethod
+    def reports(rows: int, columns: int) -> int:
+        """How many numbers it reports, for a table of observations of this size."""
+        return rows
+
     def run(self, passes: Count, pushing: Count, wanted: Count, is_warm: Count) -> None:
         """As in `Order`."""
         bench = self.bench
@@ -131,24 +136,26 @@ class Sweeps:
             is_last = done == passes - 1
             is_first = done == 0
             self._forward(
-                _Pass(
-                    is_first, done > 0, is_first & (is_warm != 0), pushing != 0, is_last & (wanted == STANCES)
-                )
+                Pass(is_first, done > 0, is_first & (is_warm != 0), pushing != 0, is_last & (wanted == STANCES))
             )
             for _ in bench.only_if((done < passes - 1) | (wanted == GUIDE)):
                 self._backward(exporting=is_last)
 
-    def _forward(self, this: _Pass) -> None:
+    def _forward(self, this: Pass) -> None:
         bench = self.bench
         for segment in bench.range(0, self.host.segments):
             for _ in bench.only_if(segment == 0):
                 self._predict(None, this)
             for _ in bench.only_if(segment > 0):
                 self._predict(segment, this)
+            self._before_its_rows(segment, this)
             for row in bench.range(self.host.first_row(segment), self.host.first_row(segment + 1)):
                 self._correct(row)
 
-    def _predict(self, segment: Count | None, this: _Pass) -> None:
+    def _before_its_rows(self, segment: Count, this: Pass) -> None:
+        """For a subclass."""
+
+    def _predict(self, segment: Count | None, this: Pass) -> None:
         bench = self.bench
         draws = self.layout.first_draws if segment is None else self.layout.later_draws
         live = slice(0 if segment is None else self.coordinates.live)
@@ -226,7 +233,7 @@ class Sweeps:
                 for wanted in np.intersect1d(KINDS, self._kinds[:, column]).tolist():
                     for _ in self.bench.only_if(kind == wanted):
                         with self.bench.routine():
-                            site, log_density = self._fitted(name, coordinate, y, details, wanted)
+                            site, log_density = self._fitted(self.law, name, coordinate, y, details, wanted)
                             algebra.correct(self.law, coordinate, site)
                             total[0, 0] = total[0, 0] + log_density
                             for place, value in enumerate(site):
@@ -240,13 +247,13 @@ class Sweeps:
                 state = self.equations.states.index(self.equations.observed_state[name])
                 yield column, name, self.coordinates.places.index(state)
 
-    def _fitted(self, name: str, coordinate: int, y: Tensor, details: Row, kind: int) -> Fitted:
+    def _fitted(self, law: Law, name: str, coordinate: int, y: Tensor, details: Row, kind: int) -> Fitted:
         """Any other state that the observation reads is held at its mean."""
         host = self.host
-        u = [host.narrowed(entry) for entry in self.law.mean.entries()]
+        u = [host.narrowed(entry) for entry in law.mean.entries()]
         x = self.coordinates.states(u, torch.zeros_like(u[0]))
-        mean = self.law.mean[coordinate, 0]
-        variance = self.law.covariance[coordinate, coordinate]
+        mean = law.mean[coordinate, 0]
+        variance = law.covariance[coordinate, coordinate]
 
         error = gaussian_in(self.equations.observations[name], name, self.coordinates.logarithmic[coordinate])
         if error is not None and kind == MEASURED:

@@ -14,12 +14,16 @@ from torchbgc.methods.base import Check, Context, Outcome
 from torchbgc.methods.maximum.bending import Bent, bends_of, estimates_at, quiet_filter
 from torchbgc.methods.maximum.profiles import Bend, Profile
 from torchbgc.methods.maximum.surface import Peak, Terrain
+from torchbgc.methods.proposals import normals
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.groups import as_array
 from torchbgc.results.misfit import Z_95
 
 #: A profile that has dropped by this much has left the 95% interval.
 _DROP = Z_95**2 / 2
+#: So many points are tried at each of these distances from the peak, in the search's SDs. None may be this
+#: much higher.
+_POINTS_NEARBY, _NEARBY, _ROUGHNESS = 32, (0.03, 0.1, 0.3, 1.0), 0.1
 
 
 def concluded(
@@ -53,6 +57,7 @@ def concluded(
     facts["aic"] = 2 * (len(space) - facts["log_likelihood"])
     checks = [
         _check_of_the_climbs(top, is_highest),
+        _check_of_slopes(smooth, terrain, top, context),
         _check_of_other_peaks(space, peaks, ends),
         _check_of_identification(space, ends),
         *([_check_of_the_bends(space, bent)] if exact else []),
@@ -99,6 +104,19 @@ def _check_of_the_climbs(top: Peak, is_highest: bool) -> Check:
     if top.converged:
         problem = "The profiles kept finding higher points. Use more --restarts, or fix some parameters."
     return Check("ascent", top.converged and is_highest and math.isfinite(top.height), problem)
+
+
+def _check_of_slopes(smooth: Likelihood, terrain: Terrain, top: Peak, context: Context) -> Check:
+    """A climb stalls on a staircase, whose slopes are 0. So no point near the peak may be higher."""
+    sizes = top.u.new_tensor(_NEARBY).repeat(_POINTS_NEARBY)[:, None]
+    near = top.u + sizes * normals(context.source, top.u, len(sizes), len(top.u)) @ terrain.rough.root.T
+    parameters = smooth.system.space.parameters_at(near.clamp(terrain.low, terrain.high))
+    highest = float(context.evaluate(smooth, parameters).log_likelihood.max())
+    problem = (
+        "Points near the estimate have a higher likelihood, which its gradients do not show. The model may "
+        "round a state, or have a threshold. Smooth that, or use `sample`."
+    )
+    return Check("gradients", highest < top.height + _ROUGHNESS, problem)
 
 
 def _check_of_other_peaks(space: ParameterSpace, peaks: Sequence[Peak], ends: Tensor) -> Check:

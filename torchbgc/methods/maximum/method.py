@@ -14,8 +14,9 @@ from torchbgc.methods.maximum.concluding import concluded
 from torchbgc.methods.maximum.profiles import Branch, Profile
 from torchbgc.methods.maximum.surface import Climb, Peak, Terrain, climb
 
-#: Unasked: the starts, and the most evaluations of one climb.
-_RESTARTS, _EVALUATIONS = 3, 300
+#: Unasked, a climb starts from each component of the search's mixture, and there are at least so many. One takes
+#: at most so many evaluations.
+_FEWEST_STARTS, _EVALUATIONS = 3, 300
 #: What an iteration must gain, on the way to the peak and on a profile. The second moves no end visibly.
 _FOR_THE_PEAK, _FOR_A_PROFILE = 1e-6, 1e-3
 #: A profile goes on to this root: just past a 95% interval, or far enough for the exact filter to shift one.
@@ -60,7 +61,7 @@ class MaximumLikelihood(Method[MaximumState]):
         self.exact = exact
         self.gradients = warn_of_conditions(smooth)
         self.locator = Locator(smooth)
-        self.restarts = effort.restarts or _RESTARTS
+        self.restarts = effort.restarts
         self.evaluations = effort.steps or _EVALUATIONS
         self.identity = {"restarts": self.restarts, "steps": self.evaluations}
         self._last_root = _LAST_ROOT_TO_BEND if exact else _LAST_ROOT
@@ -114,7 +115,10 @@ class MaximumLikelihood(Method[MaximumState]):
 
     def _begun(self, locating: Locating, context: Context) -> Tracing:
         found = locating.found(context)
-        return Tracing(Terrain.about(found.fit, self.likelihood), found.starts(context.source, self.restarts))
+        components = found.proposal.components(context.source)
+        count = self.restarts or max(_FEWEST_STARTS, len(components))
+        starts = torch.stack([*(one.mean for one in components), *found.starts(context.source, count)])
+        return Tracing(Terrain.about(components[0], found.fit.mean, self.likelihood), starts[:count])
 
     def _climbed(self, tracing: Tracing, context: Context) -> Tracing:
         """From as many starts as there are workers."""

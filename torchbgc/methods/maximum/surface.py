@@ -32,11 +32,11 @@ class Terrain(NamedTuple):
     high: Tensor
 
     @classmethod
-    def about(cls, rough: Gaussian, likelihood: Likelihood) -> "Terrain":
+    def about(cls, rough: Gaussian, centre: Tensor, likelihood: Likelihood) -> "Terrain":
         _, _, has_two_limits, has_one = likelihood.system.space.mapping
         sd = rough.covariance.diagonal().sqrt()
         reach = torch.where(has_two_limits + has_one > 0, _REACH_OF_A_LOGARITHM, _REACH_IN_SDS * sd)
-        return cls(rough, rough.mean - reach, rough.mean + reach)
+        return cls(rough, centre - reach, centre + reach)
 
     def axes(self, held: int | None) -> Tensor:
         """Columns along which the rough fit is a standard normal, given the coordinate that is held."""

@@ -30,7 +30,9 @@ def input_groups(equations: Equations, timeline: Timeline) -> Groups:
     observed = observation_group(equations, timeline, values)
     for name, series in timeline.observations.items():
         if len(series.times):
-            observed.update(_beside_the_values(equations, name, series))
+            if series.censored.any():
+                observed[f"{name}_censored"] = (f"time_{name}", limit_marks(series.censored, series.above))
+            observed.coords.update(_beside_the_values(equations, name, series))
             if (effort := getattr(equations.observations[name], "effort", None)) is not None:
                 is_a_column = isinstance(effort, FromData)
                 observed[name].attrs["effort"] = stored_beside(name, effort.column) if is_a_column else effort
@@ -45,10 +47,9 @@ def input_groups(equations: Equations, timeline: Timeline) -> Groups:
 
 
 def _beside_the_values(equations: Equations, name: str, series: Series) -> dict[str, xr.Variable]:
+    """They are coordinates, since ArviZ takes every variable of the data for something to predict."""
     dim = f"time_{name}"
     found = {}
-    if series.censored.any():
-        found[f"{name}_censored"] = xr.Variable(dim, limit_marks(series.censored, series.above))
     if series.details is not None:
         for column, numbers in zip(equations.columns[name], series.details.T, strict=True):
             found[stored_beside(name, column.column)] = xr.Variable(dim, numbers)

@@ -16,7 +16,7 @@ from torchbgc.kernels.matrices import Count
 from torchbgc.kernels.philox import Stream
 from torchbgc.modelling.base import NEGLIGIBLE
 from torchbgc.modelling.equations import Equations
-from torchbgc.modelling.noise import CountedNoise, GivenNoise, Noise, SplitNoise
+from torchbgc.modelling.noise import CountedNoise, GivenNoise, Noise, SplitNoise, UnroundedNoise
 from torchbgc.modelling.values import Row
 from torchbgc.systems.box.timeline import Timeline
 
@@ -97,8 +97,11 @@ class Draws(NamedTuple):
         return lambda stage: SplitNoise(_of_stage(guided, self.guided_by_stage[stage]), blind(stage))
 
     def given(self, normals: Row) -> Dice:
-        """The guided draws come first. A blind one is made from its normal."""
-        return self.dice(normals, lambda stage: _of_stage(normals[self.guided :], self.blind_by_stage[stage]))
+        """Those of a sigma point. The guided draws come first. A blind one is made from its normal."""
+        return lambda stage: UnroundedNoise(
+            _of_stage(normals, self.guided_by_stage[stage]),
+            _of_stage(normals[self.guided :], self.blind_by_stage[stage]),
+        )
 
 
 def _of_stage(normals: Row, places: range) -> Noise:

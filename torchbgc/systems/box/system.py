@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbgc.compute import Compute
 from torchbgc.errors import InputError
 from torchbgc.kernels.devices import HOST, Load, is_wide
-from torchbgc.kernels.philox import no_keys
+from torchbgc.kernels.philox import no_keys, random_source
 from torchbgc.modelling.equations import Equations
 from torchbgc.modelling.noise import CountedNoise, GivenNoise, Noise
 from torchbgc.modelling.observation import ABOVE, MEASURED, NormalError
@@ -179,7 +179,12 @@ class BoxSystem:
     def prior_path_groups(self, parameters: Tensor, keys: Tensor, workers: Workers) -> Groups:
         states = workers.spread(BoxSystem.simulate, self, parameters, keys)
         paths = Paths(states, parameters, DrawAxes.of(1, len(keys)))
-        return {"prior_states": groups.state_group(self.equations, self.timeline, paths)}
+        source = random_source(int(keys[0, 0]), "observe")
+        replicas = groups.at_observations(self.equations, self.timeline, paths, source)
+        return {
+            "prior_states": groups.state_group(self.equations, self.timeline, paths),
+            "prior_predictive": groups.observation_group(self.equations, self.timeline, replicas, paths.axes),
+        }
 
     @cached_property
     def _with_given_noise(self) -> Propagator:
