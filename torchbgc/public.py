@@ -1,7 +1,9 @@
 """The public API, which the package hands out as `torchbgc.<name>`. Figures are in `torchbgc.plots`."""
 
+from torchbgc.api.compare import compare
 from torchbgc.api.demo import demo
 from torchbgc.api.describe import describe
+from torchbgc.api.designs.command import rank_designs
 from torchbgc.api.doctor import doctor
 from torchbgc.api.filter import filter
 from torchbgc.api.fit import fit
@@ -11,6 +13,7 @@ from torchbgc.api.loading import load_model
 from torchbgc.api.outputs import add_outputs
 from torchbgc.api.pieces import inspect, log_posterior, profile_cost, standardise
 from torchbgc.api.sample import sample
+from torchbgc.api.sensitivity import sensitivity
 from torchbgc.api.simulate import simulate
 from torchbgc.api.twin import twin
 from torchbgc.compute import Compute

@@ -21,9 +21,10 @@ from torch import Tensor
 
 from torchbgc.errors import InputError
 from torchbgc.modelling import siblings
+from torchbgc.results.progress import Progress
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 Result = TypeVar("Result")
 #: A scheduler that is up answers well within this many seconds.
@@ -48,9 +49,37 @@ class Workers:
         """`job(shared, *task)` for each task. A worker keeps `shared`, so it compiles a model once."""
         if self.client is None:
             return [job(shared, *task) for task in tasks]
+        return self.client.gather(self._submitted(self.client, job, shared, tasks))
+
+    def map_shown(
+        self,
+        job: Callable[..., Result],
+        shared: object,
+        tasks: Sequence[Sequence[object]],
+        progress: Progress,
+        stage: str,
+    ) -> list[Result]:
+        """The same, with a bar that counts the tasks."""
+        with progress.bar() as show:
+            if self.client is None:
+                results = []
+                for done, task in enumerate(tasks):
+                    show(stage, done, len(tasks))
+                    results.append(job(shared, *task))
+                return results
+            from distributed import as_completed
+
+            futures = self._submitted(self.client, job, shared, tasks)
+            for done, _ in enumerate(as_completed(futures, loop=self.client.loop), 1):
+                show(stage, done, len(tasks))
+            return self.client.gather(futures)
+
+    @staticmethod
+    def _submitted(
+        client: "Client", job: Callable[..., object], shared: object, tasks: Sequence[Sequence[object]]
+    ) -> "list[Future]":
         packed = _packed(shared)
-        futures = [self.client.submit(_on_worker, job, packed, task, pure=False) for task in tasks]
-        return self.client.gather(futures)
+        return [client.submit(_on_worker, job, packed, task, pure=False) for task in tasks]
 
     def spread(self, job: Callable[..., Tensor], shared: object, *batches: Tensor) -> Tensor:
         """`job(shared, *batches)`, with the batches' rows shared out. The result's last axis runs over them."""

@@ -1,8 +1,12 @@
 """The function `likelihood`."""
 
 from dataclasses import replace
+from typing import Any
 
-from torchbgc.api import choices
+import pandas as pd
+import torch
+
+from torchbgc.api import choices, given_sets
 from torchbgc.api.binding import AnySystem, bind, needed
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.pieces import reaching_weights
@@ -10,6 +14,7 @@ from torchbgc.compute import Compute
 from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
+from torchbgc.data.parameter_sets import ParameterSets, read_parameter_sets
 from torchbgc.errors import InputError, remembering_warnings, unknown
 from torchbgc.likelihoods.bottles import with_inferred_errors
 from torchbgc.likelihoods.differences import Differenced
@@ -17,6 +22,7 @@ from torchbgc.likelihoods.function import LikelihoodFunction
 from torchbgc.likelihoods.one_pass import OnePass
 from torchbgc.likelihoods.particle import FilterOptions
 from torchbgc.methods.gradients import warn_of_conditions
+from torchbgc.results.progress import Progress
 from torchbgc.systems.base import Demand
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.inputs import Inputs, Sites
@@ -92,3 +98,29 @@ def _usual_method(system: AnySystem) -> str:
     if isinstance(system, NetworkSystem):
         return "network"
     return "particle" if system.noise_size else "deterministic"
+
+
+def of_each_set(
+    model: ModelLike,
+    *,
+    parameter_sets: Source,
+    params: Source,
+    priors: Priors,
+    seed: int,
+    progress: bool,
+    **arguments: Any,
+) -> pd.DataFrame:
+    """For the command: the sets, and a column with their log-likelihoods."""
+    model = configured(model, params, priors)
+    sets = ParameterSets(pd.DataFrame(index=[0]))
+    if parameter_sets is not None:
+        model, sets = given_sets.with_room_for(model, read_parameter_sets(parameter_sets, model), params)
+    function = likelihood(model, **arguments)
+    values = given_sets.values_for(function._space, sets, members=1)
+    found = []
+    with Progress(progress).bar() as show:
+        for number, lot in enumerate(lots := values.split(_SETS_AT_ONCE)):
+            show("Evaluating", number, len(lots))
+            found.append(function(lot, seed=seed * len(lots) + number))
+    table = pd.DataFrame(values.numpy(), columns=function.names)
+    return table[[name for name in table if name in sets.table]].assign(log_likelihood=torch.cat(found).numpy())

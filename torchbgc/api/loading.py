@@ -1,6 +1,7 @@
 """Find a model by name, and record it so that it can be built again."""
 
 import inspect
+import os
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
@@ -68,6 +69,12 @@ def find_model(model: ModelLike) -> object:
     if ":" not in model and model not in models.BUILT_IN:
         raise InputError(unknown("model", model, models.BUILT_IN) + " For your own, write file.py:Name.")
     return _class_in_file(model) if ":" in model else models.BUILT_IN[model]
+
+
+def is_a_result(model: object) -> bool:
+    """Whether it is the path of a result file, where a model might have been named."""
+    is_a_path = isinstance(model, str) and model not in models.BUILT_IN and not model.endswith(".py")
+    return is_a_path and (str(model).endswith(".nc") or os.path.isfile(str(model)))
 
 
 def load_model(model: ModelLike, **options: object) -> Any:  # a name can stand for any class of model

@@ -34,6 +34,21 @@ def inherited(run: Run) -> Findings:
     )
 
 
+def derived_run(
+    command: str,
+    method: str,
+    about: str,
+    settings: Mapping[str, object],
+    findings: Findings,
+    output: Path | None,
+) -> Run:
+    """One that is made from stored runs alone. It is also written if an output was named."""
+    run = make_run(command, method, about, {"seed": 0, **settings}, findings)
+    if output:
+        run.save(output, overwrite=True)
+    return run
+
+
 @dataclass(frozen=True)
 class Record:
     """It stays with the command. No system, likelihood or method is given it."""

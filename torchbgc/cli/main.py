@@ -9,8 +9,20 @@ from typing import Annotated
 import typer
 
 import torchbgc
-from torchbgc.cli import options
-from torchbgc.cli.options import Arguments, Count, Number, Text, Texts, option, pairs, sharing
+from torchbgc.cli import options, research
+from torchbgc.cli.options import (
+    Arguments,
+    Count,
+    Json,
+    Number,
+    Obs,
+    Overwrite,
+    Text,
+    Texts,
+    option,
+    pairs,
+    sharing,
+)
 from torchbgc.cli.printing import show_findings, show_run
 from torchbgc.errors import InputError
 from torchbgc.models import BUILT_IN
@@ -22,8 +34,6 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Json = Annotated[bool, option("Print one JSON object.", "--json")]
-Obs = Annotated[str, option("The observations: a file, or osp or algae.", metavar="FILE")]
 Output = Annotated[str, option("The result file.", "-o", "--output", metavar="RUN")]
 Resume = Annotated[bool, option("Continue or extend the run in the output.", "--resume")]
 Stored = Annotated[str, typer.Argument(help="A result file.", metavar="RUN")]
@@ -98,6 +108,9 @@ def simulate(
         int, option("Draws from the prior. One runs at the typical values, and can be given to --obs.")
     ] = 1,
     obs: Annotated[Text, option("Observe the variables and times of this file.", metavar="FILE")] = None,
+    parameter_sets: Annotated[
+        Text, option("Run each row of this table, or the draws of this run.", metavar="FILE")
+    ] = None,
     every: Annotated[
         Texts, option("Observe a variable this often. The default is all, weekly.", metavar="NAME=DAYS")
     ] = None,
@@ -108,7 +121,10 @@ def simulate(
     Example: torchbgc simulate npzd --end 180 --every N=10 --every Chla=10 -o data.nc
     """
     design = torchbgc.Design(pairs(every, "every", float), like=obs)
-    _finish(torchbgc.simulate(members=members, design=design, output=output, **shared), as_json)
+    run = torchbgc.simulate(
+        members=members, parameter_sets=parameter_sets, design=design, output=output, **shared
+    )
+    _finish(run, as_json)
 
 
 @app.command()
@@ -190,20 +206,21 @@ def fit(
     shared: Arguments,
     obs: Obs,
     output: Output,
+    method: Annotated[str, option("auto, or mle for the maximum likelihood and profile intervals.")] = "auto",
     restarts: Annotated[Count, option("Starting points to try.")] = None,
     steps: Annotated[Count, option("The most steps from each start.")] = None,
+    particles: Annotated[Count, option("Particles in each filter. The default is chosen for you.")] = None,
     resume: Resume = False,
     as_json: Json = False,
 ) -> None:
-    """Fit by gradients: least squares for column, SVI for deterministic models, refined SVI for hab.
+    """A quick answer: SVI that is checked and corrected, least squares for column, or maximum likelihood.
 
     Example: torchbgc simulate hab --option weeks=60 --set mu0=-4 -o counts.nc
 
     Example: torchbgc fit hab --obs counts.nc --restarts 1 -o blooms.nc
     """
-    _finish(
-        torchbgc.fit(obs=obs, restarts=restarts, steps=steps, output=output, resume=resume, **shared), as_json
-    )
+    effort: Arguments = {"restarts": restarts, "steps": steps, "particles": particles}
+    _finish(torchbgc.fit(obs=obs, method=method, output=output, resume=resume, **effort, **shared), as_json)
 
 
 @app.command()
@@ -231,7 +248,10 @@ def forecast(
     )
 
 
-Overwrite = Annotated[bool, option("Replace the output if it exists.", "--overwrite")]
+app.command()(research.likelihood)
+app.command()(research.compare)
+app.command()(research.sensitivity)
+app.command()(research.rank_designs)
 
 
 @app.command()

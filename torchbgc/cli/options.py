@@ -1,6 +1,7 @@
 """Options that several commands share. Each group turns its flags into arguments of the Python call."""
 
 import ast
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -19,6 +20,11 @@ Number = float | None
 
 def option(text: str, *flags: str, panel: str | None = None, metavar: str | None = None) -> Any:
     return typer.Option(*flags, help=text, rich_help_panel=panel, metavar=metavar)
+
+
+Json = Annotated[bool, option("Print one JSON object.", "--json")]
+Obs = Annotated[str, option("The observations: a file, or osp or algae.", metavar="FILE")]
+Overwrite = Annotated[bool, option("Replace the output if it exists.", "--overwrite")]
 
 
 def sharing(*groups: Callable[..., Arguments]) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -128,6 +134,18 @@ def model(
         "start": start,
         "end": end,
     }
+
+
+@functools.wraps(model)
+def model_or_run(**flags: Any) -> Arguments:
+    from torchbgc.api.loading import is_a_result
+
+    given = flags["model"]
+    if not is_a_result(given):
+        return model(**flags)
+    if any(value not in (None, []) for name, value in flags.items() if name != "model"):
+        raise InputError(f"{given} is a run, so it takes none of the options of a model.")
+    return {"model": given}
 
 
 def reading(

@@ -32,15 +32,21 @@ def _medians(tree: xr.DataTree) -> dict[str, float]:
     """Or a run's maximum likelihood estimates."""
     if "posterior" not in tree.children:
         return {str(name): value for name, value in tree["estimate"].dataset["estimate"].to_series().items()}
-    medians = {}
-    for name, draws in tree["posterior"].data_vars.items():
-        middle = draws.median(["chain", "draw"], skipna=False)
-        for places in np.ndindex(middle.shape):
+    draws = by_element(tree["posterior"].to_dataset())
+    return {name: float(own.median(skipna=False)) for name, own in draws.items()}
+
+
+def by_element(group: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The draws of each parameter, or of each of its elements."""
+    elements = {}
+    for name, draws in group.data_vars.items():
+        own = draws.transpose(..., "chain", "draw")
+        for places in np.ndindex(own.shape[:-2]):
             keys = [
-                middle[dim].values[n] if dim == SITE else n for dim, n in zip(middle.dims, places, strict=True)
+                own[dim].values[n] if dim == SITE else n for dim, n in zip(own.dims[:-2], places, strict=True)
             ]
-            medians[element_name(str(name), keys)] = float(middle[places])
-    return medians
+            elements[element_name(str(name), keys)] = own[places]
+    return elements
 
 
 def _is_plain_mapping(source: Source) -> TypeGuard[Mapping[str, object]]:
@@ -48,7 +54,7 @@ def _is_plain_mapping(source: Source) -> TypeGuard[Mapping[str, object]]:
     return isinstance(source, Mapping) and not hasattr(source, "data_vars")
 
 
-def _entries(source: Source, model: Configurable) -> Mapping[str, object]:
+def entries_of(source: Source, model: Configurable) -> Mapping[str, object]:
     if _is_plain_mapping(source):
         return source
     tree = getattr(source, "tree", None)
@@ -81,7 +87,7 @@ def _entries(source: Source, model: Configurable) -> Mapping[str, object]:
 def read_parameters(source: Source, model: Configurable) -> dict[str, np.ndarray]:
     """From JSON, TOML, NetCDF, a table of `name` and `value`, a one-row table, or a run's posterior medians."""
     values, where = {}, describe_source(source)
-    for given, value in _entries(source, model).items():
+    for given, value in entries_of(source, model).items():
         try:
             name = model.parameter_name(given)
             numbers = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value, dtype=float)

@@ -18,7 +18,8 @@ from torchbgc.systems.box.system import BoxSystem
 #: The states of a path have been drawn towards its value. If that gives over this share of the values a
 #: Pareto k above 0.7, the states are integrated out instead. Too few draws show no tail.
 _MOST_HEAVY, _WORST_K, _FEWEST_FOR_A_TAIL = 0.02, 0.7, 100
-#: The filters of the one-step scores take so many operations, a fifth of a second, and at most so many particles.
+#: The filters of the one-step scores take so many operations, a fifth of a second, and at most so many
+#: particles.
 _FOR_THE_SCORES, _MOST_PARTICLES = 8e9, 2**18
 #: They run at so many draws, with at least so many particles at each.
 _FEWEST_DRAWS, _FEWEST_PARTICLES, _USUAL_PARTICLES = 32, 128, 512

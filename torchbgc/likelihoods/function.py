@@ -52,7 +52,7 @@ class LikelihoodFunction:
         A tensor gives a tensor on its device, and an array or a list gives an array. A dict or a DataFrame
         gives the parameters by name. A set beyond the physical limits gets minus infinity.
 
-        A filter draws each set's noise from the seed and the set's place. Give each call of a sampler a new seed.
+        A filter draws each set's noise from the seed and the set's place. A sampler needs a new seed each time.
         """
         if not isinstance(seed, Integral) or seed < 0:
             raise InputError(f"The seed must be a whole number, 0 or more, not {seed!r}.")
@@ -81,7 +81,7 @@ class LikelihoodFunction:
         return f"<likelihood of {self._likelihood.system.name} ({self.method}), of {', '.join(self.names)}>"
 
     def _by_name(self, values: Mapping[str, Any] | pd.DataFrame | pd.Series) -> list[Any]:
-        elements = {}
+        elements: dict[str, Any] = {}
         for name, given in values.items():
             elements |= self._elements(str(name), given.to_numpy() if isinstance(given, pd.Series) else given)
         if missing := [name for name in self.names if name not in elements]:
@@ -96,7 +96,7 @@ class LikelihoodFunction:
         if not parts:
             hint = " It is fixed, so free it with `priors`." if name in self._space.parameters else ""
             raise InputError(unknown("free parameter", name, self.names) + hint)
-        vector = given if isinstance(given, Tensor) else np.asarray(given)
+        vector: Any = given if isinstance(given, Tensor) else np.asarray(given)
         shape = [len(axis.labels) for axis in next(iter(parts.values())).axes]
         if list(vector.shape[-len(shape) :]) != shape:
             raise InputError(f"The last axes of {name} must be {shape}, not {list(vector.shape)}.")
@@ -105,8 +105,8 @@ class LikelihoodFunction:
     def _of_sets(self, sets: Tensor, seed: int) -> Tensor:
         if sets.dim() == 0 or sets.shape[-1] != len(self.names):
             raise InputError(
-                f"The values must be [batch, {len(self.names)}], not {list(sets.shape)}, with a column for each "
-                f"of: {', '.join(self.names)}."
+                f"The values must be [batch, {len(self.names)}], not {list(sets.shape)}, with a column for "
+                f"each of: {', '.join(self.names)}."
             )
         rows = sets.reshape(math.prod(sets.shape[:-1]), len(self.names)).cpu()
         if not len(rows):

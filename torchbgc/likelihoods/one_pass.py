@@ -79,7 +79,7 @@ def write_pass(k: Program, propagator: FusedPropagator) -> None:
     with k.tasks() as task:
         start = task * k.lanes
         present = k.integer("sets") - start
-        set_ = torch.where(k.lane < present, start + k.lane, start)
+        set_ = k.where(k.lane < present, start + k.lane, start)
         block = Block(Members(k), propagator.equations, propagator.solver, set_)
         block.set([k.constant(0.0)] * len(block.states))
         block.failure.set(torch.where(k.lane < present, k.constant(0, "u32"), 1))

@@ -35,7 +35,8 @@ _WANTED_SIZE = 800
 _SHARE_OF_THE_BUDGET, _MOST_POINTS = 0.03, 50_000
 #: The search's share of the points.
 _FROM_THE_SEARCH = 0.25
-#: A guide is poor if over this share of the posterior lies outside the ellipsoid that holds that share of its own.
+#: A guide is poor if over this share of the posterior lies outside the ellipsoid that holds that share of its
+#: own.
 _MOST_OUTSIDE, _ELLIPSOID = 0.1, 0.999
 #: It is poor too if its median draw has a log-weight this far below the mean weight, beside a filter's noise.
 _WIDEST_GAP = 3.0
@@ -77,7 +78,7 @@ class Weighed(NamedTuple):
         return None
 
     @property
-    def count(self) -> int:
+    def points(self) -> int:
         return sum(len(one.u) for one in self.rounds)
 
 
@@ -112,7 +113,7 @@ class Correction:
         finished = False
         if weighed.place_of(self.proposal) is not None:
             size = effective_size(Pool.of(weighed.rounds).log_weights)
-            finished = size >= _WANTED_SIZE or weighed.count >= self._most_points
+            finished = size >= _WANTED_SIZE or weighed.points >= self._most_points
         return Status("Weighing by the exact likelihood", min(int(size), _WANTED_SIZE), _WANTED_SIZE, finished)
 
     def outcome(self, weighed: Weighed, context: Context) -> Outcome:

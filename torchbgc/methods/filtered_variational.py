@@ -1,8 +1,8 @@
 """SVI with a full-rank Gaussian guide, for a likelihood that is noisy and has no gradients.
 
 Under a Gaussian guide, a log posterior and its regression on a quadratic give the ELBO the same gradient
-(Salimans and Knowles 2013). So before each window of steps, one batch of filters runs at draws of the guide, and
-Pyro climbs on their regression. The same filters then count among the importance weights.
+(Salimans and Knowles 2013). So before each window of steps, one batch of filters runs at draws of the guide,
+and Pyro climbs on their regression. The same filters then count among the importance weights.
 """
 
 import math

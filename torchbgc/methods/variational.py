@@ -1,4 +1,4 @@
-"""SVI with a full-rank Gaussian guide, for any differentiable likelihood. Importance weights then correct it."""
+"""SVI with a full-rank Gaussian guide, for any differentiable likelihood. `correcting.py` then checks it."""
 
 from dataclasses import replace
 from typing import NamedTuple

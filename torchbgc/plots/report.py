@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from torchbgc.plots import blooms, columns, parameters, states
+from torchbgc.plots import blooms, columns, parameters, research, states
 from torchbgc.plots.canvas import DRAWING, RunLike, png
 from torchbgc.results.run import Run, open_run
 from torchbgc.results.storage import PathLike, check_output, replacing
@@ -42,8 +42,19 @@ class _Section(NamedTuple):
         return base64.b64encode(png(figure)).decode()
 
 
+_OF_A_COMMAND = {
+    "compare": _Section("Comparison", research.plot_comparison),
+    "sensitivity": _Section("Sensitivity", research.plot_sensitivity),
+    "rank_designs": _Section("Designs", research.plot_designs),
+}
+
+
 def _figures(run: Run) -> Iterator[_Section]:
     """Each figure that this run can give, in the order of the page."""
+    if section := _OF_A_COMMAND.get(run.tree.attrs["command"]):
+        yield section
+    if "profile" in run:
+        yield _Section("Profiles of the likelihood", research.plot_likelihood)
     sampled = 0 if "estimate" in run else len(run.summary().table)
     if sampled > 0:
         yield _Section("Parameters", parameters.plot_parameters)

@@ -51,7 +51,6 @@ _WORDS = {
     "size": "whether the filter can follow so many polygons",
     "sampling": "whether the network is sampled densely enough",
     "compared runs": "whether the runs that are compared can be trusted",
-    "evidence": "whether the best run's lead is larger than its error",
     "precision": "whether the indices' intervals are narrow",
     "twins": "whether each twin's posterior was found",
     "against sample": "whether `sample` agrees on some twins",

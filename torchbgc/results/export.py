@@ -12,7 +12,16 @@ from torchbgc.results.summary import Summary
 from torchbgc.results.vectors import scalars
 
 _LEVELS = {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.975}
-_GROUPS = ("states", "observable_states", "predictions", "observed_data", "probabilities", "risk", "bottles")
+_GROUPS: tuple[str, ...] = (
+    "states",
+    "observable_states",
+    "predictions",
+    "observed_data",
+    "probabilities",
+    "risk",
+    "bottles",
+)
+_GROUPS += ("profile", "first_order", "total_order", "narrowing")
 
 
 def _as_text(cell: object) -> object:

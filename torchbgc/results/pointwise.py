@@ -82,7 +82,7 @@ def replicates_like(observed: xr.Dataset, drawn: Mapping[str, Array], axes: Draw
 
 
 def marked_replicates(groups: Mapping[str, xr.Dataset]) -> Groups:
-    """The predictive groups, with an `X_censored` wherever the data have one. X itself stays as it was drawn."""
+    """The predictive groups, with an `X_censored` wherever the data have one. X stays as it was drawn."""
     observed = groups.get("observed_data", xr.Dataset())
     marked = {}
     for group in groups.keys() & {"posterior_predictive", "prior_predictive"}:
@@ -96,7 +96,7 @@ def marked_replicates(groups: Mapping[str, xr.Dataset]) -> Groups:
 
 
 def _marks(drawn: xr.DataArray, values: np.ndarray, marks: np.ndarray) -> xr.Variable:
-    """A measured value is taken to have had the limit of the nearest censored one, unless it lies beyond that."""
+    """A measured value takes the limit of the nearest censored one, unless it lies beyond that."""
     found = np.zeros(drawn.shape, dtype="int8")
     for side, sign in ((BELOW, 1), (ABOVE, -1)):
         if len(places := np.flatnonzero(marks == side)):

@@ -73,8 +73,9 @@ class Run:
 
 
 def make_run(
-    command: str, method: str, model: Configurable, settings: Mapping[str, object], findings: Findings
+    command: str, method: str, model: Configurable | str, settings: Mapping[str, object], findings: Findings
 ) -> Run:
+    """A run that is made from other runs has only a name for its model."""
     tree = xr.DataTree.from_dict({name: group for name, group in findings.groups.items() if group.variables})
     tree.attrs = {
         "format_version": RESULT_FORMAT,
@@ -82,7 +83,7 @@ def make_run(
         "inference_library": "torchbgc",
         "command": command,
         "method": method,
-        "model": model.name,
+        "model": model if isinstance(model, str) else model.name,
         "seed": str(settings["seed"]),
         "markov_chains": int(findings.markov_chains),
         "settings": _as_json(settings),
@@ -93,7 +94,7 @@ def make_run(
         "warned_of_data": _as_json(findings.warned_of_data),
         "checks": _as_json(findings.checks),
     }
-    return Run(tree, model)
+    return Run(tree, None if isinstance(model, str) else model)
 
 
 def _as_json(value: object) -> str:

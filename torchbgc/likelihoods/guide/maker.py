@@ -100,7 +100,7 @@ class Approximation:
         return self._reports(self._sweeps, parameters, passes=1)
 
     def given_the_others(self, parameters: Tensor) -> Tensor:
-        """[sets, rows, variables]: each value's log density, given all the rest. Empty entries hold anything."""
+        """[sets, rows, variables]: each value's log density, given all the rest. Empty entries are junk."""
         rows, columns = self.propagator.timeline.kinds.shape
         reports = self._reports(self._of_the_kind(LeavingOut), parameters, passes=2)
         return reports[:, rows:].unflatten(1, (rows, columns))

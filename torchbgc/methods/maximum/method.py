@@ -1,4 +1,7 @@
-"""Search, climb from a few starts, and trace every profile. The priors only guide the search, and give the range."""
+"""Search, climb from a few starts, and trace every profile.
+
+The priors only guide the search, and give each parameter's range.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,8 +17,8 @@ from torchbgc.methods.maximum.concluding import concluded
 from torchbgc.methods.maximum.profiles import Branch, Profile
 from torchbgc.methods.maximum.surface import Climb, Peak, Terrain, climb
 
-#: Unasked, a climb starts from each component of the search's mixture, and there are at least so many. One takes
-#: at most so many evaluations.
+#: Unasked, a climb starts from each component of the search's mixture, and there are at least so many. One
+#: takes at most so many evaluations.
 _FEWEST_STARTS, _EVALUATIONS = 3, 300
 #: What an iteration must gain, on the way to the peak and on a profile. The second moves no end visibly.
 _FOR_THE_PEAK, _FOR_A_PROFILE = 1e-6, 1e-3

@@ -6,29 +6,22 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from torchbgc.kernels.philox import draw_keys, random_source
-from torchbgc.modelling.space import ParameterSpace
+from torchbgc.kernels.philox import draw_keys
 from torchbgc.results.findings import Findings
-from torchbgc.results.groups import DrawAxes, as_array, parameter_group
+from torchbgc.results.groups import DrawAxes, as_array
 from torchbgc.systems.base import Paths, System, state_size
 from torchbgc.systems.box.accuracy import solver_findings
 from torchbgc.systems.box.groups import at_observations, input_groups, observation_group, state_group
 from torchbgc.systems.box.propagator import COPIES_OF_PATHS
 from torchbgc.systems.box.system import BoxSystem
 from torchbgc.systems.box.timeline import Timeline
-from torchbgc.systems.prior import ensemble_values
 from torchbgc.workers import Workers
 
 
-def simulate_box(system: BoxSystem, members: int, seed: int, workers: Workers) -> Findings:
-    source = random_source(seed, "simulate")
-    require_room(system, members)
-    values = ensemble_values(system.space, members, source)
-    parameters = system.space.complete(values)
-    keys = draw_keys(source, members)
-    return prior_of_an_ensemble(system.space, values) + ensemble_findings(
-        system, parameters, keys, source, workers
-    )
+def simulate_box(system: BoxSystem, values: Tensor, source: np.random.Generator, workers: Workers) -> Findings:
+    """At the free parameters' values, as [members, free]."""
+    keys = draw_keys(source, len(values))
+    return ensemble_findings(system, system.space.complete(values), keys, source, workers)
 
 
 def require_room(system: System, members: int) -> None:
@@ -36,15 +29,6 @@ def require_room(system: System, members: int) -> None:
     system.target.require_memory_for_results(
         COPIES_OF_PATHS * size, f"An ensemble of {members:,} members", "Use fewer --members, or a shorter run."
     )
-
-
-def prior_of_an_ensemble(space: ParameterSpace, values: Tensor) -> Findings:
-    notes = []
-    if len(values) > 1 and space.improper:
-        notes.append(
-            f"{', '.join(space.improper)} have flat priors, so they were spread about their starting values."
-        )
-    return Findings({"prior": parameter_group(space.free, values[None])}, {"members": len(values)}, notes=notes)
 
 
 def ensemble_findings(

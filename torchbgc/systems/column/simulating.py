@@ -6,27 +6,23 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from torchbgc.kernels.philox import random_source
 from torchbgc.results.findings import Findings
-from torchbgc.results.groups import DrawAxes, as_array, parameter_group
+from torchbgc.results.groups import DrawAxes, as_array
 from torchbgc.systems.base import where_it_ran
 from torchbgc.systems.column.bottles import Matched
 from torchbgc.systems.column.errors import BottleErrors
 from torchbgc.systems.column.groups import bottle_group, forcing_group, state_group
 from torchbgc.systems.column.system import ColumnSystem
-from torchbgc.systems.prior import ensemble_values
 
 
-def simulate_column(system: ColumnSystem, members: int, seed: int) -> Findings:
+def simulate_column(system: ColumnSystem, values: Tensor, source: np.random.Generator) -> Findings:
     """The bottles of a single member are stored as data, so that its run can serve as `obs`."""
     model = system.model
     forcing = system.data.forcing
-    source = random_source(seed, "simulate")
-    values = ensemble_values(system.space, members, source)
+    members = len(values)
     parameters = system.space.complete(values)
     fields = system.daily_fields(parameters)
     groups = {
-        "prior": parameter_group(system.space.free, values[None]),
         "constant_data": forcing_group(model, forcing),
         "states": state_group(system.solver, fields, system.trajectories, DrawAxes.of(1, members)),
     }
@@ -37,7 +33,7 @@ def simulate_column(system: ColumnSystem, members: int, seed: int) -> Findings:
     problems = []
     if not accuracy.problems and not all(field[..., 0].isfinite().all() for field in fields.values()):
         problems.append("Some values are too large for float32. Use --dtype float64.")
-    facts = {"members": members, "trajectories": len(system.trajectories)}
+    facts = {"trajectories": len(system.trajectories)}
     return Findings(groups, facts, problems) + accuracy + where_it_ran(system.target)
 
 

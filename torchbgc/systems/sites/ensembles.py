@@ -3,27 +3,27 @@
 import json
 from collections.abc import Collection
 
+import numpy as np
 import xarray as xr
+from torch import Tensor
 
-from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.kernels.philox import draw_keys
 from torchbgc.results.findings import Findings
 from torchbgc.results.run import Run
 from torchbgc.results.sites import at_site
 from torchbgc.results.vectors import scalars
 from torchbgc.systems.box.forecasting import forecast_box
-from torchbgc.systems.box.simulating import ensemble_findings, prior_of_an_ensemble, require_room
-from torchbgc.systems.prior import ensemble_values
+from torchbgc.systems.box.simulating import ensemble_findings
 from torchbgc.systems.sites.system import Site, SitesSystem, names_among_all
 from torchbgc.workers import Workers
 
 
-def simulate_sites(system: SitesSystem, members: int, seed: int, workers: Workers) -> Findings:
-    source = random_source(seed, "simulate")
-    require_room(system, members)
-    values = ensemble_values(system.space, members, source)
+def simulate_sites(
+    system: SitesSystem, values: Tensor, source: np.random.Generator, workers: Workers
+) -> Findings:
     parameters = system.space.complete(values)
-    keys = draw_keys(source, members)
-    return prior_of_an_ensemble(system.space, values) + system.findings(
+    keys = draw_keys(source, len(values))
+    return system.findings(
         lambda site: ensemble_findings(site.box, site.parameters(parameters), site.keys(keys), source, workers)
     )
 

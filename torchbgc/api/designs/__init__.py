@@ -1,0 +1,1 @@
+"""The command `rank_designs`."""

@@ -1,0 +1,64 @@
+"""An ensemble at the parameter sets that the user gives."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbgc.api.loading import fixed_values
+from torchbgc.data.files import Source
+from torchbgc.data.parameter_sets import ParameterSets
+from torchbgc.data.parameters import read_parameters
+from torchbgc.errors import InputError, unknown, warn
+from torchbgc.modelling.base import Configurable
+from torchbgc.modelling.families import Flat
+from torchbgc.modelling.space import ParameterSpace
+
+#: A run's draws are thinned to so many members unasked, which is enough for a 95% band.
+_MEMBERS_FROM_A_RUN = 1000
+
+
+def with_room_for(
+    model: Configurable, sets: ParameterSets, params: Source
+) -> tuple[Configurable, ParameterSets]:
+    """A fixed parameter that the sets vary is freed. One that `params` fixes leaves the sets instead."""
+    has_params = params is not None and not (isinstance(params, Mapping) and not params)
+    kept_fixed = set(read_parameters(params, model)) if has_params else set()
+    table = sets.table[[name for name in sets.table if not {name, name.partition("[")[0]} & kept_fixed]]
+    names = list(table)
+    now = fixed_values(model)
+    for name, then in (sets.fixed_in_the_run or {}).items():
+        if name in model.parameters and name not in kept_fixed and now.get(name) != then:
+            warn(f"The run held {name} at {then}, and this simulation does not. To do so, set it.")
+    parameters = model._table_for(names)
+    priors = {name: Flat() for name in names if parameters[name].prior is None}
+    priors |= {name: parameters[name].prior for name in names if name not in (*model.parameters, *priors)}  # type: ignore[misc]
+    return model.with_priors(priors), sets._replace(table=table)
+
+
+def values_for(space: ParameterSpace, sets: ParameterSets, members: int) -> Tensor:
+    """[members, free]. Each row has a member, or if more than one are asked for, they are spread evenly."""
+    rows = len(sets.table)
+    if members == 1:
+        members = rows if sets.fixed_in_the_run is None else min(rows, _MEMBERS_FROM_A_RUN)
+    table = sets.table.iloc[np.arange(members) * rows // members]
+    values = space.typical().repeat(members, 1)
+    used = set()
+    for column, (name, parameter) in enumerate(space.free.items()):
+        given = parameter.part.whole if name not in table and parameter.part else name
+        if given in table:
+            values[:, column] = torch.tensor(table[given].to_numpy())
+            used.add(given)
+    for name in set(table) - used:
+        raise InputError(unknown("parameter of this simulation", name, space.names))
+    return values
+
+
+def notes_on(space: ParameterSpace, sets: ParameterSets) -> list[str]:
+    absent = [
+        name
+        for name, parameter in space.free.items()
+        if name not in sets.table and not (parameter.part and parameter.part.whole in sets.table)
+    ]
+    return [f"The sets have no {', '.join(absent)}, so every member took the typical values."] if absent else []

@@ -1,0 +1,84 @@
+"""The posterior of a twin, by importance sampling that starts from its known truth.
+
+The truth is itself a draw from that posterior, so no search is needed. But any other mode is missed.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbgc.kernels.philox import no_keys
+from torchbgc.likelihoods.abilities import Pointwise
+from torchbgc.likelihoods.differences import central_differences
+from torchbgc.methods import budget
+from torchbgc.methods.base import Context
+from torchbgc.methods.mixture import Gaussian
+from torchbgc.methods.offers import Offers
+from torchbgc.methods.pool import Pool, Round, latest
+from torchbgc.methods.refitting import improved
+from torchbgc.methods.search import MOST_POINTS, fewest_points
+from torchbgc.methods.warping import Proposal
+from torchbgc.methods.weights import effective_size, flattened
+
+#: So many effective points give an SD within 6%, and a mean over twins far better. It gives up after so many
+#: rounds.
+_WANTED_SIZE, _MOST_ROUNDS = 150, 16
+#: With fewer than this, a twin's posterior counts as not found.
+_LEAST_SIZE = 40
+#: A round is worth this many operations, unless it then has too few points.
+_FOR_A_ROUND = 3e9
+#: The step of the differences, in the prior's SDs. It is large enough for float32.
+_STEP = 3e-3
+
+
+class Weighted(NamedTuple):
+    u: Tensor
+    #: They add up to 1.
+    weights: Tensor
+    is_found: bool
+
+    def picked(self, count: int, source: np.random.Generator) -> Tensor:
+        levels = (torch.arange(count) + source.random()) / count
+        return self.u[torch.searchsorted(self.weights.cumsum(0)[:-1], levels.double())]
+
+    @property
+    def sds(self) -> Tensor:
+        variances = Gaussian.fit(self.u, self.weights).covariance.diagonal()
+        return (variances / (1 - self.weights.square().sum())).sqrt()
+
+
+def posterior_near(truth: Tensor, prior: Gaussian, likelihood: Pointwise, context: Context) -> Weighted:
+    """The truth and the prior's moments are on the unconstrained scale. The likelihood has no noise."""
+    affordable = min(MOST_POINTS, int(_FOR_A_ROUND / budget.operations(likelihood)))
+    size = max(affordable, fewest_points(likelihood.system.space), budget.fewest_at_once(likelihood))
+    offers = Offers(likelihood, context)
+    proposal = Proposal.plain(_first_guess(truth, prior, likelihood).mixture())
+    rounds: tuple[Round, ...] = ()
+    for done in range(_MOST_ROUNDS):
+        rounds = latest([*rounds, offers.propose(proposal, size).round])
+        pool = Pool.of(rounds)
+        if done and effective_size(pool.log_weights) >= _WANTED_SIZE:
+            break
+        proposal = improved(proposal, pool, context.source)
+    is_found = effective_size(pool.log_weights) >= _LEAST_SIZE
+    return Weighted(pool.u, flattened(pool.log_weights, _LEAST_SIZE).softmax(0), is_found)
+
+
+def _first_guess(truth: Tensor, prior: Gaussian, likelihood: Pointwise) -> Gaussian:
+    """One step of scoring. At the truth, the terms' slopes have the information as their sum of squares."""
+    steps = (_STEP * prior.covariance.diagonal().sqrt()).diag()
+    point = truth[None]
+    _, (slopes,) = central_differences(
+        partial(_terms, likelihood), point, point + steps[None], point - steps[None]
+    )
+    precision = torch.cholesky_inverse(prior.root)
+    covariance = torch.linalg.inv(precision + slopes.T @ slopes)
+    return Gaussian(truth + covariance @ (slopes.sum(0) + precision @ (prior.mean - truth)), covariance)
+
+
+def _terms(likelihood: Pointwise, u: Tensor) -> Tensor:
+    parameters = likelihood.system.space.parameters_at(u)
+    return likelihood.pointwise(parameters, no_keys(parameters))
