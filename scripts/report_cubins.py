@@ -21,6 +21,7 @@ from triton.backends.nvidia import compiler
 
 import torchbgc
 from torchbgc.kernels.target import Target, choose_target
+from torchbgc.likelihoods import one_pass
 from torchbgc.likelihoods.guide.fused import FusedSweeps
 from torchbgc.likelihoods.guide.maker import Approximation
 from torchbgc.likelihoods.native import on_gpu
@@ -69,6 +70,11 @@ def ensemble_of(name: str, **options: Any) -> Any:
     return propagator_of(name, **options).advance_kernel(by_set=False)
 
 
+def one_pass_of(name: str) -> Any:
+    propagator = propagator_of(name, "float64")
+    return propagator.target.compile(partial(one_pass.write_pass, propagator=propagator))
+
+
 def gaussian_of(name: str, dtype: str = "float32") -> Any:
     propagator = propagator_of(name, dtype)
     return FusedSweeps(propagator, Approximation(propagator).layout).kernel
@@ -97,6 +103,7 @@ KERNELS: dict[str, Callable[[], Any]] = {
     "hab-filter": partial(filter_of, "hab"),
     **{f"{name.lower()}-filter": partial(filter_of, name) for name in ("Ricker", "Iron", "Sizes")},
     "algae-ensemble": partial(ensemble_of, "algae"),
+    "algae-likelihood": partial(one_pass_of, "algae"),
     "algae-gradient": partial(ensemble_of, "algae", tangents=1),
     "algae-hessian": partial(ensemble_of, "algae", tangents=2),
     **{f"column-{mode}": partial(column, mode) for mode in ("value", "tangent", "reverse")},

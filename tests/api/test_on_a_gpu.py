@@ -11,6 +11,7 @@ from torch.distributions import Categorical, MixtureSameFamily, Normal, Weibull
 import torchbgc
 from tests.recipes.combined import AT_TWO_SITES, Combined
 from tests.released.jobs import JOBS, RELEASES, lay_out_inputs, run_twin
+from tests.released.user_models import Relaxing
 from tests.simulated_gpu import simulated_gpu
 from tests.support import OBS, Linear, assert_normal_draws, double, exact_states, printed_by
 from torchbgc.api import kernel_check
@@ -98,6 +99,38 @@ def test_a_bloom_fit_says_that_it_stays_on_the_cpu():
     assert_same_numbers(torchbgc.open_run("gpu.nc"), torchbgc.open_run("cpu.nc"), ["posterior", "states"])
 
 
+@pytest.mark.parametrize("model, method", [(Linear, "particle"), (Linear, "gaussian"), (Relaxing, "auto")])
+def test_a_likelihood_gives_a_tensor_on_the_device_of_its_values(model, method):
+    def function(device):
+        return torchbgc.likelihood(
+            model, OBS, method=method, compute=torchbgc.Compute(device=device, dtype="float64")
+        )
+
+    levels = double([[0.5], [1.5]])
+    with simulated_gpu(multiprocessors=1) as counts:
+        found = function("cuda")(levels.to("cuda"))
+        assert found.device.type == "cuda" and counts.launches
+        found = found.cpu()
+    np.testing.assert_allclose(found, function("cpu")(levels), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "line, group",
+    [
+        (f"fit {_LINEAR} --method mle --restarts 1 --end 3", "estimate"),
+        ("sensitivity models.py:Linear --end 2 --samples 128 --dtype float64", "total_order"),
+        ("rank-designs models.py:Linear --end 2 --design x=1 --twins 2 --checked 0", None),
+        (f"fit {_LINEAR} --steps 3 --end 3", None),
+    ],
+)
+def test_the_research_commands(line, group):
+    with simulated_gpu(multiprocessors=1):
+        assert printed_by(f"{line} -o gpu.nc --device cuda")["device"] == "cuda"
+    if group:
+        printed_by(f"{line} -o cpu.nc --device cpu")
+        assert_same_numbers(torchbgc.open_run("gpu.nc"), torchbgc.open_run("cpu.nc"), [group])
+
+
 def test_a_twin(monkeypatch):
     monkeypatch.setattr("torchbgc.kernels.devices._TO_START_A_GPU", 0)
     with simulated_gpu(multiprocessors=1):
@@ -120,7 +153,7 @@ def test_the_doctor_checks_every_kernel(a_short_doctor):
         found = printed_by("doctor --gpu")
     assert {name: row["reason"] for name, row in found["kernels"].items() if not row["works"]} == {}
     assert found["failed"] == 0
-    assert len(found["kernels"]) == 14 and all(row["works"] for row in found["backends"].values())
+    assert len(found["kernels"]) == 15 and all(row["works"] for row in found["backends"].values())
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ from torchbgc.cli.main import app
 from torchbgc.methods.chains import Plan
 from torchbgc.methods.pmmh import PMMH
 
+_RESEARCH = ["likelihood", "compare", "sensitivity", "rank_designs"]
+
 
 @pytest.fixture
 def run(capsys):
@@ -27,14 +29,14 @@ def run(capsys):
 @pytest.mark.parametrize(
     "names",
     [
-        ["models", "simulate", "inspect", "filter", "sample", "forecast", "summary", "report"],
+        ["models", "simulate", "inspect", "filter", "sample", "forecast", "summary", "report", *_RESEARCH],
         ["demo"],
         ["fit", "doctor"],
     ],
 )
 def test_the_example_in_each_help_works(run, names, monkeypatch):
     """The commands build on each other's files. Only the effort is cut."""
-    monkeypatch.setattr(PMMH, "plan", lambda *_: Plan(warmup=4, most_draws=10))
+    monkeypatch.setattr(PMMH, "plan", lambda *_: Plan(warmup=4, most_draws=25))
     docs = {command.callback.__name__: command.callback.__doc__ for command in app.registered_commands}
     for name in names:
         assert (examples := re.findall(r"Example: (.*)", docs[name]))

@@ -46,6 +46,8 @@ JOBS = {
     "dram": partial(torchbgc.sample, Relaxing, OBS, method="dram", **_CHAINS),
     "smc2": partial(torchbgc.sample, Linear, OBS, method="smc2", draws=100, particles=16, paths=8),
     "svi": partial(torchbgc.fit, Relaxing, OBS, steps=250),
+    "svi on a filter": partial(torchbgc.fit, Linear, OBS, steps=100),
+    "mle": partial(torchbgc.fit, Linear, OBS, method="mle", restarts=2),
     "pmmh on blooms": lambda **how: torchbgc.sample(*blooms(), particles=256, **_CHAINS, **how),
     "gibbs": lambda **how: torchbgc.sample(*blooms(), **_CHAINS, **how),
     "svi on blooms": lambda **how: torchbgc.fit(*blooms(), restarts=2, steps=100, **how),

@@ -8,7 +8,7 @@ import pytest
 
 import torchbgc
 from tests.methods.jobs import JOBS, assert_same_run
-from tests.support import Linear
+from tests.support import OBS, Linear
 from torchbgc.methods.pmmh import PMMH
 
 distributed = pytest.importorskip("distributed")
@@ -51,6 +51,22 @@ def test_ensembles_and_forecasts_are_the_same(client):
         spread, tasks = on_workers(job, client)
         assert tasks
         assert_same_run(spread, job())
+
+
+def test_indices_rankings_and_likelihoods_are_the_same(client):
+    designs = [torchbgc.Design({"x": 1}), torchbgc.Design({"x": 3})]
+    indices = partial(torchbgc.sensitivity, Linear, end=3, samples=128)
+    ranking = partial(torchbgc.rank_designs, Linear, designs, end=3, twins=2, checked=0)
+    for job in (indices, ranking):
+        spread, tasks = on_workers(job, client)
+        assert tasks
+        assert_same_run(spread, job())
+
+    def values(**how):
+        return torchbgc.likelihood(Linear, OBS, **how)([[0.0], [1.0], [2.0]], seed=3)
+
+    spread, tasks = on_workers(values, client)
+    assert tasks and (spread == values()).all()
 
 
 def test_the_draws_are_the_same_even_if_a_worker_dies(monkeypatch):

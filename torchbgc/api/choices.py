@@ -1,6 +1,6 @@
 """The likelihoods and the methods by name, and which of them a command takes unasked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from inspect import isfunction
 from typing import Any, NamedTuple, TypeVar, cast, get_args
 
@@ -199,19 +199,27 @@ def make_fit(system: AnySystem, effort: Effort, options: FilterOptions) -> tuple
     return exact, Variational(exact, effort)
 
 
-def make_maximum(system: AnySystem, effort: Effort, options: FilterOptions) -> tuple[Likelihood, AnyMethod]:
+def make_maximum(
+    system: AnySystem, effort: Effort, options: FilterOptions, profile: Sequence[str]
+) -> tuple[Likelihood, AnyMethod]:
     """Maximum likelihood, on a smooth likelihood."""
     if isinstance(system, NetworkSystem):
         raise InputError(
             "A bloom model has no smooth likelihood to climb. Leave out --method, or use `sample`."
         )
+    columns = []
+    for name in dict.fromkeys(profile):
+        if not (named := system.space.named(name)):
+            raise InputError(unknown("free parameter", name, system.space.names))
+        columns += [system.space.names.index(one) for one in named]
+    profiled = sorted(set(columns)) or None
     if isinstance(system, ColumnSystem) or not system.noise_size:
         exact = make_likelihood(
             "bottles" if isinstance(system, ColumnSystem) else "deterministic", system, options
         )
-        return exact, MaximumLikelihood(exact, effort)
+        return exact, MaximumLikelihood(exact, effort, None, profiled)
     smooth = make_likelihood("gaussian", system, options)
-    return smooth, MaximumLikelihood(smooth, effort, exact=make_likelihood("auto", system, options))
+    return smooth, MaximumLikelihood(smooth, effort, make_likelihood("auto", system, options), profiled)
 
 
 def _require_members(made: object, interface: type, names: tuple[str, ...]) -> None:

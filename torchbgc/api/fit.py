@@ -1,5 +1,6 @@
 """The command `fit`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -53,6 +54,7 @@ def fit(
     obs: Source,
     *,
     method: str = "auto",
+    profile: str | Sequence[str] | None = None,
     restarts: int | None = None,
     steps: int | None = None,
     particles: int | None = None,
@@ -73,10 +75,12 @@ def fit(
 ) -> Run:
     """A quick answer: a variational posterior, which is checked and corrected, or for a column least squares.
 
-    The method "mle" gives the maximum likelihood, with profile intervals.
+    The method "mle" gives the maximum likelihood, with intervals for the parameters in `profile`, or for all.
     """
     if method not in _METHODS:
         raise InputError(unknown("method of `fit`", str(method), _METHODS))
+    if profile and method != "mle":
+        raise InputError("--profile is for --method mle.")
     effort = Effort(restarts=restarts, steps=steps)
     options = FilterOptions(particles)
     inputs = Inputs(needed(obs), forcing, start, end, reading or Reading(), sites)
@@ -99,7 +103,11 @@ def fit(
         require_storable_names(system, checkpoint.output)
         announce(system.provenance, driver.progress)
 
-        likelihood, fitter = (make_maximum if method == "mle" else make_fit)(system, effort, options)
+        if method == "mle":
+            names = [profile] if isinstance(profile, str) else profile or ()
+            likelihood, fitter = make_maximum(system, effort, options, names)
+        else:
+            likelihood, fitter = make_fit(system, effort, options)
         asked: dict[str, object] = {"method": "mle"} if method == "mle" else {}
         asked |= {"particles": particles} if particles else {}
         outcome = run_method(fitter, likelihood, driver, record.identity() | prior_identity(model) | asked)

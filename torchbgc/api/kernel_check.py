@@ -15,10 +15,11 @@ from torchbgc.api.loading import load_model
 from torchbgc.api.simulate import simulate
 from torchbgc.compute import Compute
 from torchbgc.errors import InputError, remembering_warnings, warnings_so_far
-from torchbgc.kernels.philox import draw_keys, random_source
+from torchbgc.kernels.philox import draw_keys, no_keys, random_source
 from torchbgc.likelihoods.gaussian import GaussianLikelihood
 from torchbgc.likelihoods.guide.maker import Care
 from torchbgc.likelihoods.guided import GuidedLikelihood
+from torchbgc.likelihoods.one_pass import OnePass
 from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.modelling.base import Configurable
 from torchbgc.quiet import quietly
@@ -26,7 +27,7 @@ from torchbgc.results.progress import Progress
 from torchbgc.systems.base import System
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.box.sensitivity import DifferentiableSolve
-from torchbgc.systems.box.system import as_box
+from torchbgc.systems.box.system import BoxSystem, as_box
 from torchbgc.systems.column.derivatives import Derivative
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.inputs import Inputs
@@ -183,14 +184,23 @@ def _gaussian(compute: Compute) -> _Trial:
     return _Trial(lambda: likelihood(*batch).log_likelihood, _SETS * system.steps)
 
 
-def _derivatives(compute: Compute) -> _Trial:
+def _algae(compute: Compute) -> tuple[BoxSystem, Tensor]:
     days = np.arange(_DAYS + 1.0)
     forcing = {"time": days, "flushing": 0 * days + 0.05, "temperature": 10 + days / 6, "P_in": 0 * days + 9}
-    model = load_model("algae")
-    system = as_box(bind(model, Inputs(None, forcing), Polygons(), compute), "The check")
-    solve = DifferentiableSolve(system.propagator, np.array([system.steps]), system.space)
+    system = as_box(_with_made_up_data(load_model("algae"), compute, forcing=forcing), "The check")
     factors = torch.linspace(0.9, 1.1, _SETS, dtype=torch.float64)[:, None]
-    parameters = system.space.complete(system.space.typical() * factors)
+    return system, system.space.complete(system.space.typical() * factors)
+
+
+def _solves(compute: Compute) -> _Trial:
+    system, parameters = _algae(compute)
+    likelihood = OnePass(system)
+    return _Trial(lambda: likelihood(parameters, no_keys(parameters)).log_likelihood, _SETS * system.steps)
+
+
+def _derivatives(compute: Compute) -> _Trial:
+    system, parameters = _algae(compute)
+    solve = DifferentiableSolve(system.propagator, np.array([system.steps]), system.space)
     return _Trial(lambda: solve.derivative(parameters, 1), _SETS * len(system.space) * system.steps)
 
 
@@ -225,6 +235,7 @@ _TRIALS: dict[str, Callable[[Compute], _Trial]] = {
     "npzd large guided filter": partial(_filter, "npzd", True, True),
     "npz filters": partial(_filter, "npz", False, False),
     "hab filters": partial(_filter, "hab", False, False),
+    "algae likelihoods": _solves,
     "algae derivatives": _derivatives,
     **{f"column {mode}": partial(_column, mode) for mode in ("values", "tangents", "adjoint")},
 }

@@ -84,7 +84,8 @@ class _Comparison:
     def __init__(self, run: Run, offered: Configurable) -> None:
         self.record = run.settings["model"]
         self.offered = offered
-        self.filtered = run.tree.attrs["command"] == "filter" or "profile" in run  # all is then fixed, unasked
+        #: Such a run fixes every parameter unasked.
+        self.filtered = run.tree.attrs["command"] == "filter" or run.tree.attrs["method"] == "mle"
         self.then = _recorded_choices(self.record)
         self.now = choices_of(offered)
         self.asked = {*offered._asked, *differing(self.now, defaults_of(offered))}

@@ -26,14 +26,15 @@ from torchbgc.results.progress import Progress
 from torchbgc.results.run import Run, open_run
 from torchbgc.results.storage import PathLike
 from torchbgc.results.vectors import scalars
-from torchbgc.systems.base import Demand, where_it_ran
+from torchbgc.systems.base import Demand, state_size, where_it_ran
 from torchbgc.systems.box.design import Design
 from torchbgc.systems.column.system import ColumnSystem
 from torchbgc.systems.inputs import Inputs, Sites
 from torchbgc.systems.network.connectivity import Polygons
 
-#: Unasked. They give a smooth model's indices to about 0.02. A column's runs are far dearer.
-_SAMPLES, _SAMPLES_OF_A_COLUMN = 4096, 256
+#: Unasked, the samples are those that so many steps of one state buy, within these limits. The fewest give a
+#: smooth model's indices to about 0.03. A column's runs are far dearer.
+_STEPS_OF_STATES, _SAMPLES, _SAMPLES_OF_A_COLUMN = 2e7, (4096, 65_536), 256
 #: A batch of fewer has too rough a variance.
 _FEWEST_IN_A_BATCH = 8
 
@@ -85,7 +86,7 @@ def sensitivity(
     inputs = Inputs(None, forcing, start, end, reading or Reading(), sites)
     record = Record("sensitivity", loaded, inputs, polygons or Polygons(), compute or Compute(), seed)
     with record.compute.running(progress) as workers:
-        demand = Demand((samples or _SAMPLES) // sobol.BATCHES, sobol.BATCHES * len(loaded.parameters))
+        demand = Demand((samples or min(_SAMPLES)) // sobol.BATCHES, sobol.BATCHES * len(loaded.parameters))
         system = bind(loaded, inputs, record.polygons, record.compute, design=Design(), demand=demand)
         announce(system.provenance, Progress(progress))
         experiment = _experiment(system, [of] if isinstance(of, str) else of, samples, log, seed)
@@ -113,7 +114,9 @@ def _experiment(
     model = system.equations.written if hasattr(system, "equations") else system.model
     observed = [name for name in map(str, every) if name in getattr(model, "observed", ())]
     names = list(of or observed or map(str, every))
-    samples = samples or (_SAMPLES_OF_A_COLUMN if isinstance(system, ColumnSystem) else _SAMPLES)
+    affordable = _STEPS_OF_STATES / ((len(space) + 3) * (system.steps + 1) * state_size(system))
+    usual = _SAMPLES_OF_A_COLUMN if isinstance(system, ColumnSystem) else int(np.clip(affordable, *_SAMPLES))
+    samples = samples or usual
     size = 2 ** math.ceil(math.log2(samples / sobol.BATCHES))
     held = 2 * torch.float64.itemsize * size * (len(space) + 3) * sum(every[name].size for name in names)
     system.target.on_the_host.require_memory(held, "A batch of these runs", "Name fewer states with --of.")

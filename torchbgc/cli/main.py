@@ -207,6 +207,9 @@ def fit(
     obs: Obs,
     output: Output,
     method: Annotated[str, option("auto, or mle for the maximum likelihood and profile intervals.")] = "auto",
+    profile: Annotated[
+        Texts, option("A parameter whose interval mle is to find. The default is all.", metavar="NAME")
+    ] = None,
     restarts: Annotated[Count, option("Starting points to try.")] = None,
     steps: Annotated[Count, option("The most steps from each start.")] = None,
     particles: Annotated[Count, option("Particles in each filter. The default is chosen for you.")] = None,
@@ -219,7 +222,7 @@ def fit(
 
     Example: torchbgc fit hab --obs counts.nc --restarts 1 -o blooms.nc
     """
-    effort: Arguments = {"restarts": restarts, "steps": steps, "particles": particles}
+    effort: Arguments = {"profile": profile, "restarts": restarts, "steps": steps, "particles": particles}
     _finish(torchbgc.fit(obs=obs, method=method, output=output, resume=resume, **effort, **shared), as_json)
 
 

@@ -51,9 +51,9 @@ def compare(
 ) -> None:
     """Rank runs on the same data, by their evidence and their one-step-ahead scores.
 
-    Example: torchbgc fit npzd --obs data.nc --set mu_Cl_Z=0.2 -o simpler.nc
+    Example: torchbgc filter npzd --obs data.nc -o typical.nc
 
-    Example: torchbgc compare posterior.nc simpler.nc
+    Example: torchbgc compare posterior.nc typical.nc
     """
     show_run(torchbgc.compare(runs, output=output, overwrite=overwrite), as_json)
 
@@ -69,7 +69,7 @@ def sensitivity(
 ) -> None:
     """A model's Sobol indices over time. Given a run as MODEL, how far each posterior leans on the prior.
 
-    Example: torchbgc sensitivity npzd --end 60 --of Chla --log
+    Example: torchbgc sensitivity npzd --end 60 --of Chla --log --samples 512
 
     Example: torchbgc sensitivity posterior.nc
     """
@@ -109,7 +109,7 @@ def rank_designs(
 ) -> None:
     """Rank sampling plans by how far they would narrow parameters, states or forecasts.
 
-    Example: torchbgc rank-designs npzd --end 60 --design "a: N=10" --design "b: Chla=5" --twins 4 --checked 0
+    Example: torchbgc rank-designs npzd --end 60 --design "a: N=10" --design "b: Chla=5" --twins 2 --checked 0
     """
     run = torchbgc.rank_designs(
         designs=_designs(design),

@@ -25,7 +25,7 @@ from torchbgc.modelling.shapes import SITE, element_name
 
 
 def _has_values(tree: object) -> TypeGuard[xr.DataTree]:
-    return isinstance(tree, xr.DataTree) and ("posterior" in tree.children or "profile" in tree.children)
+    return isinstance(tree, xr.DataTree) and ("posterior" in tree.children or "estimate" in tree.children)
 
 
 def _medians(tree: xr.DataTree) -> dict[str, float]:

@@ -63,6 +63,7 @@ def pointwise_groups(
             "log_likelihood": log_likelihood_group(terms, axes, quantities, times, "the parameters"),
             "one_step_scores": one_step_group(terms, times, "exact solves"),
         }
+    box = box.suited_to(len(parameters))  # so few would not repay a GPU the time to compile
     conditional_on = "the parameters, and the hidden states of the same draw"
     if integrating:
         table = Approximation(box.propagator).given_the_others(parameters)

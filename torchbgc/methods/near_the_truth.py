@@ -3,6 +3,7 @@
 The truth is itself a draw from that posterior, so no search is needed. But any other mode is missed.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -23,15 +24,17 @@ from torchbgc.methods.search import MOST_POINTS, fewest_points
 from torchbgc.methods.warping import Proposal
 from torchbgc.methods.weights import effective_size, flattened
 
-#: So many effective points give an SD within 6%, and a mean over twins far better. It gives up after so many
+#: So many effective points give an SD within 7%, and a mean over twins far better. It gives up after so many
 #: rounds.
-_WANTED_SIZE, _MOST_ROUNDS = 150, 16
+_WANTED_SIZE, _MOST_ROUNDS = 100, 16
 #: With fewer than this, a twin's posterior counts as not found.
 _LEAST_SIZE = 40
 #: A round is worth this many operations, unless it then has too few points.
 _FOR_A_ROUND = 3e9
 #: The step of the differences, in the prior's SDs. It is large enough for float32.
 _STEP = 3e-3
+#: Each step of scoring is one narrow batch, and so costs a fraction of a round.
+_SCORINGS = 3
 
 
 class Weighted(NamedTuple):
@@ -57,10 +60,10 @@ def posterior_near(truth: Tensor, prior: Gaussian, likelihood: Pointwise, contex
     offers = Offers(likelihood, context)
     proposal = Proposal.plain(_first_guess(truth, prior, likelihood).mixture())
     rounds: tuple[Round, ...] = ()
-    for done in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS):
         rounds = latest([*rounds, offers.propose(proposal, size).round])
         pool = Pool.of(rounds)
-        if done and effective_size(pool.log_weights) >= _WANTED_SIZE:
+        if effective_size(pool.log_weights) >= _WANTED_SIZE:
             break
         proposal = improved(proposal, pool, context.source)
     is_found = effective_size(pool.log_weights) >= _LEAST_SIZE
@@ -68,15 +71,23 @@ def posterior_near(truth: Tensor, prior: Gaussian, likelihood: Pointwise, contex
 
 
 def _first_guess(truth: Tensor, prior: Gaussian, likelihood: Pointwise) -> Gaussian:
-    """One step of scoring. At the truth, the terms' slopes have the information as their sum of squares."""
-    steps = (_STEP * prior.covariance.diagonal().sqrt()).diag()
-    point = truth[None]
-    _, (slopes,) = central_differences(
-        partial(_terms, likelihood), point, point + steps[None], point - steps[None]
-    )
+    """By a few steps of scoring. Near the truth, the terms' slopes have the information as their sum of squares."""
+    steps = (_STEP * prior.covariance.diagonal().sqrt()).diag()[None]
     precision = torch.cholesky_inverse(prior.root)
-    covariance = torch.linalg.inv(precision + slopes.T @ slopes)
-    return Gaussian(truth + covariance @ (slopes.sum(0) + precision @ (prior.mean - truth)), covariance)
+    guess, highest = Gaussian(truth, prior.covariance), -math.inf
+    point = truth
+    for _ in range(_SCORINGS):
+        (terms,), (slopes,) = central_differences(
+            partial(_terms, likelihood), point[None], point + steps, point - steps
+        )
+        pull = precision @ (prior.mean - point)
+        height = float(terms.sum() - pull @ (prior.mean - point) / 2)
+        if height > highest:
+            guess, highest = Gaussian(point, torch.linalg.inv(precision + slopes.T @ slopes)), height
+            point = point + guess.covariance @ (slopes.sum(0) + pull)
+        else:
+            point = (point + guess.mean) / 2
+    return guess
 
 
 def _terms(likelihood: Pointwise, u: Tensor) -> Tensor:

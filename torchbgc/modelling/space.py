@@ -99,6 +99,10 @@ class ParameterSpace:
         lower, upper = self._tensor([(p.lower, p.upper) for p in self.free.values()]).reshape(-1, 2).T
         return lower, upper
 
+    def named(self, given: str) -> list[str]:
+        """The free parameters that a name or an alias stands for. A vector's stands for its elements."""
+        return [name for name, p in self.free.items() if given in (name, p.part and p.part.whole, *p.aliases)]
+
     def __len__(self) -> int:
         return len(self.names)
 

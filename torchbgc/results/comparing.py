@@ -126,7 +126,8 @@ def _one_step_scores(run: Run) -> xr.DataArray | None:
     rows = run["filter"]["log_likelihood_increment"]
     places = [rows[name].values for name in ("time", "site") if name in rows.coords]
     firsts = np.flatnonzero(np.r_[True, np.any([at[1:] != at[:-1] for at in places], 0)])
-    return rows.isel(time=firsts).copy(data=np.add.reduceat(rows.values, firsts))
+    fitted = run["estimate"].sizes["parameter"] if "estimate" in run else 0
+    return rows.isel(time=firsts).copy(data=np.add.reduceat(rows.values, firsts) - fitted / len(firsts))
 
 
 def _score_columns(scores: Mapping[str, xr.DataArray]) -> dict[str, dict[str, float]]:
@@ -155,7 +156,7 @@ def _notes(
         )
     if fitted := [name for name, run in runs.items() if "aic" in run.facts]:
         notes.append(
-            f"The scores of {', '.join(fitted)} are at estimates from the same data, which flatters them."
+            f"The scores of {', '.join(fitted)} are at fitted values, so as in the AIC each parameter costs 1."
         )
     if rough := [name for name, own in scores.items() if "Gaussian" in own.attrs.get("found_by", "")]:
         notes.append(

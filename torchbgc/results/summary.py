@@ -174,7 +174,7 @@ def summarise(tree: xr.DataTree) -> Summary:
         _judge_ensemble(tree, summary)
     if "posterior" in tree.children and tree["posterior"].data_vars:
         _judge_posterior(tree, summary)
-    elif "profile" in tree.children:
+    elif attrs["method"] == "mle":
         columns = {"estimate": "estimate", "standard_error": "standard_error", "low": "2.5%", "high": "97.5%"}
         estimates = tree["estimate"].to_dataset().to_dataframe().rename_axis(None)
         summary.table = estimates[list(columns)].rename(columns=columns)

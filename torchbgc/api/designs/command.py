@@ -4,15 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from torchbgc.api.binding import announce, bind
-from torchbgc.api.designs.ranking import ranking
+from torchbgc.api.designs.ranking import Twins, ranking
 from torchbgc.api.designs.targets import Targets, targets_of
-from torchbgc.api.designs.twins import Narrowed, Study, Twin, narrowed, synthetic_data
+from torchbgc.api.designs.twins import Shared, Study, Twin, narrowed, synthetic_data
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
 from torchbgc.compute import Compute
@@ -68,7 +67,7 @@ def rank_designs(
     `ahead`, from `end` to `until`. `costs` has the price of one sample of each variable, and any fixed
     price of a design.
 
-    The first `checked` twins of each design are repeated by `sample`. The table is `summary().scores`.
+    `sample` repeats `checked` twins of each design. The table is `summary().scores`.
     """
     if method not in _METHODS:
         raise InputError(unknown("method of `rank_designs`", str(method), _METHODS))
@@ -93,27 +92,37 @@ def rank_designs(
         targets = targets_of(system, _listed(of), _listed(ahead), study.last, seed)
         _require_free(study, targets)
 
-        running = _Running(study, targets, workers, Progress(progress))
-        found = running("Running the twins", replicates, by_sample=method == "sample")
-        needs_checking = method != "sample" and len(system.space) > 0
-        exact = running("Checking by `sample`", replicates[: checked * needs_checking], by_sample=True)
+        shared = Shared(study, targets, {})
+        by_sample = method == "sample"
+        everything = dict.fromkeys(study.designs, list(range(twins)))
+        found = _run(shared, replicates, everything, by_sample, workers, Progress(progress))
+        count = 0 if by_sample or not len(system.space) else min(checked, twins)
+        # Each design is checked on other truths, so that more kinds of posterior are met.
+        chosen = {
+            name: [(place * count + n) % twins for n in range(count)]
+            for place, name in enumerate(study.designs)
+        }
+        exact = _run(shared, replicates, chosen, True, workers, Progress(progress)) if count else {}
     findings = ranking(found, exact, prices, targets.labels) + where_it_ran(system.target)
     plans = {name: _described(design) for name, design in study.designs.items()}
     settings = {"designs": plans, "targets": targets.labels, "until": until, "costs": costs, "twins": twins}
     return record.run(method, settings | {"checked": checked}, system.provenance, findings, path)
 
 
-class _Running(NamedTuple):
-    study: Study
-    targets: Targets
-    workers: Workers
-    progress: Progress
-
-    def __call__(self, stage: str, twins: Sequence[Twin], by_sample: bool) -> dict[str, list[Narrowed]]:
-        names = list(self.study.designs)
-        tasks = [(name, twin, by_sample) for twin in twins for name in names]
-        found = self.workers.map_shown(narrowed, (self.study, self.targets), tasks, self.progress, stage)
-        return {name: found[place :: len(names)] for place, name in enumerate(names)}
+def _run(
+    shared: Shared,
+    twins: Sequence[Twin],
+    chosen: Mapping[str, Sequence[int]],
+    by_sample: bool,
+    workers: Workers,
+    progress: Progress,
+) -> Twins:
+    """The chosen twins of each design."""
+    pairs = sorted((number, name) for name, numbers in chosen.items() for number in numbers)
+    tasks = [(name, twins[number], by_sample) for number, name in pairs]
+    stage = "Running twins by `sample`" if by_sample else "Running the twins"
+    found = dict(zip(pairs, workers.map_shown(narrowed, shared, tasks, progress, stage), strict=True))
+    return {name: {number: found[number, name] for number in numbers} for name, numbers in chosen.items()}
 
 
 def _listed(names: Names) -> list[str]:
@@ -188,8 +197,8 @@ def _prices(observed: Mapping[str, xr.Dataset], costs: Mapping[str, float] | Non
 def _twins(space: ParameterSpace, count: int, seed: int) -> list[Twin]:
     if space.improper:
         raise InputError(
-            f"The truths are drawn from the priors, and that of {', '.join(space.improper)} is flat. Give each a "
-            "proper one with --prior, or fix it with --set."
+            f"The truths are drawn from the priors, and that of {', '.join(space.improper)} is flat. "
+            "Give each a proper one with --prior, or fix it with --set."
         )
     truths = space.draw(random_source(seed, "truths"), count).tolist()
     seeds = random_source(seed, "twins").integers(2**31, size=count).tolist()

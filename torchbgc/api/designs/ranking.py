@@ -18,12 +18,13 @@ _MOST_UNSOUND = 0.1
 #: The SDs of a twin may differ from those of `sample` by this factor, on average. Chance gives about 1.08.
 _MOST_FACTOR = 1.25
 
-Twins = Mapping[str, Sequence[Narrowed]]
+#: By design, and by the number of the twin.
+Twins = Mapping[str, Mapping[int, Narrowed]]
 
 
 def ranking(twins: Twins, checked: Twins, costs: Mapping[str, float], targets: Sequence[str]) -> Findings:
-    """`checked` has the first twins again, by `sample`."""
-    values = np.array([[one.narrowing for one in own] for own in twins.values()])
+    """`checked` has some of the twins again, by `sample`."""
+    values = np.array([[one.narrowing for one in own.values()] for own in twins.values()])
     narrowing = xr.DataArray(
         values, {"design": list(twins), "target": list(targets)}, ("design", "twin", "target")
     )
@@ -76,7 +77,7 @@ def _notes(overall: xr.DataArray, order: Sequence[str], costs: Mapping[str, floa
 def _check_of_the_twins(twins: Twins) -> Findings:
     problems = []
     for name, own in twins.items():
-        unsound = sum(not one.is_sound for one in own)
+        unsound = sum(not one.is_sound for one in own.values())
         if unsound > _MOST_UNSOUND * len(own):
             problems.append(
                 f"In {unsound} of the {len(own)} twins of '{name}', the posterior was not found well. Narrow "
@@ -86,23 +87,28 @@ def _check_of_the_twins(twins: Twins) -> Findings:
 
 
 def _against_sample(twins: Twins, checked: Twins, targets: Sequence[str]) -> Findings:
-    if not any(checked.values()):
+    if not checked:
         return Findings()
-    exact = np.array([[one.narrowing for one in own] for own in checked.values()])
-    quick = np.array([[one.narrowing for one in own[: exact.shape[1]]] for own in twins.values()])
+    exact = np.array([[one.narrowing for one in own.values()] for own in checked.values()])
+    quick = np.array([[twins[name][number].narrowing for number in own] for name, own in checked.items()])
     factors = np.exp(np.abs(np.log((1 - quick) / (1 - exact))).mean(2))
     problems = [
         f"In a twin of '{name}', the SDs differ from those of `sample` by a factor of {np.nanmax(own):.2f}. "
-        "The posterior may have several modes, or the Gaussian filter may not suit the model. Use --method sample."
+        "The posterior may have several modes, or the Gaussian filter may not suit the model. "
+        "Use --method sample."
         for name, own in zip(checked, factors, strict=True)
         if (own > _MOST_FACTOR).any()
     ]
     notes = [
-        f"`sample` did not pass its own checks in a twin of '{name}', so that comparison is rough."
+        f"`sample` had few effective draws in a twin of '{name}', so that comparison is rough."
         for name, own in checked.items()
-        if not all(one.is_sound for one in own)
+        if not all(one.is_sound for one in own.values())
     ]
     coordinates = {"design": list(checked), "target": list(targets)}
-    group = xr.Dataset({"narrowing": (("design", "twin", "target"), exact)}, coordinates)
+    numbers = [list(own) for own in checked.values()]
+    group = xr.Dataset(
+        {"narrowing": (("design", "check", "target"), exact)},
+        {**coordinates, "twin": (("design", "check"), numbers)},
+    )
     facts = {"factor_from_sample": round(float(np.fmax.reduce(factors, None)), 2)}
     return Findings({"narrowing_by_sample": group}, facts, problems, notes, ["against sample"])

@@ -74,7 +74,7 @@ def targets_of(
     parameters, hidden = ([], []) if of or ahead else (space.names, [])
     known = list(map(str, FreeRuns(system)(space.typical()[None], seed)))
     for name in dict.fromkeys(of or ()):
-        elements = [one for one, p in space.free.items() if name in (one, p.part and p.part.whole, *p.aliases)]
+        elements = space.named(name)
         parameters += elements
         if not elements and name.partition("[")[0] not in known:
             hint = " It is fixed, so free it with --prior." if name in space.parameters else ""

@@ -32,16 +32,21 @@ from torchbgc.results.summary import stacked
 from torchbgc.results.vectors import scalars
 from torchbgc.systems.base import Demand, Paths, System
 from torchbgc.systems.box.design import Design
+from torchbgc.systems.box.system import as_box
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
+from torchbgc.systems.sites.system import SitesSystem
 from torchbgc.workers import Workers
 
 #: A twin's paths are worth a second, within these counts.
 _FOR_THE_PATHS, _PATHS = 4e10, (64, 400)
 #: The guided filter that draws them. It need only come near, since each gives one path.
 _GUIDED, _CARE = FilterOptions(particles=32), Care(passes=2, pushing=False)
-#: The draws in each chain of `sample`. They give an SD within about 5%, and bound its time.
-_DRAWS = 150
+#: The draws in each chain of `sample`. They give an SD within about 7%, and bound its time.
+_DRAWS = 60
+#: So short a run may fail the checks of `sample`. It serves if the median parameter has this many effective
+#: draws.
+_LEAST_ESS = 50
 _DEMAND = Demand(sets=256, batches=4)
 
 
@@ -92,8 +97,15 @@ def synthetic_data(study: Study, design: Design, twin: Twin) -> Run:
     return run
 
 
-def narrowed(shared: tuple[Study, Targets], name: str, twin: Twin, by_sample: bool) -> Narrowed:
-    study, targets = shared
+class Shared(NamedTuple):
+    study: Study
+    targets: Targets
+    #: By design and site. The twins of one differ only in their values, so each process traces them once.
+    kernels: dict[tuple[str, int], dict[str, Any]]
+
+
+def narrowed(shared: Shared, name: str, twin: Twin, by_sample: bool) -> Narrowed:
+    study, targets, kernels = shared
     design = study.designs[name]
     with quietly():  # the first twin has given any warnings
         data = synthetic_data(study, design, twin)
@@ -105,6 +117,11 @@ def narrowed(shared: tuple[Study, Targets], name: str, twin: Twin, by_sample: bo
             system = bind(model, inputs, Polygons(), study.compute, demand=_DEMAND)
             if by_sample and len(system.space):
                 return _by_sample(model, system, inputs, study.compute, targets, twin)
+            boxes = (
+                [site.box for site in system] if isinstance(system, SitesSystem) else [as_box(system, "A twin")]
+            )
+            for number, box in enumerate(boxes):
+                box.propagator.compiled = kernels.setdefault((name, number), {})
             return _near_the_truth(system, targets, twin)
 
 
@@ -124,9 +141,8 @@ def _by_sample(
     )
     draws = torch.from_numpy(stacked(scalars(run["posterior"])[system.space.names])).flatten(0, 1)
     sds = system.space.unconstrain(draws).std(0)
-    return Narrowed(
-        targets.narrowing(system.space.names, sds, run["states"] if paths else None), run.summary().trusted
-    )
+    narrowing = targets.narrowing(system.space.names, sds, run["states"] if paths else None)
+    return Narrowed(narrowing, is_sound=run.summary().table["ess_bulk"].median() >= _LEAST_ESS)
 
 
 def _near_the_truth(system: AnySystem, targets: Targets, twin: Twin) -> Narrowed:

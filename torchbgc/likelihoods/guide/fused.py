@@ -29,7 +29,11 @@ class FusedSweeps:
         self.kind = kind
         self.propagator = propagator
         self.layout = layout
-        self.kernel = propagator.target.compile(self._write, lanes_of="f64")
+        self._temporary_cells = 0  # until the kernel is written
+        if kind.__name__ not in propagator.compiled:
+            kernel = propagator.target.compile(self._write, lanes_of="f64")
+            propagator.compiled[kind.__name__] = kernel, self._temporary_cells
+        self.kernel, self._temporary_cells = propagator.compiled[kind.__name__]
         timeline = propagator.timeline
         self._stored_cells = Store(layout, len(timeline.observations)).cells(
             layout.segments, len(timeline.stops)

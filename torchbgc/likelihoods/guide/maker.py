@@ -84,7 +84,9 @@ class Approximation:
     def steered(self) -> Propagator:
         """The propagator that follows a guide."""
         plain = self.propagator
-        return type(plain)(Steered(plain.equations, self.layout), plain.timeline, plain.solver, plain.target)
+        steered = type(plain)(Steered(plain.equations, self.layout), plain.timeline, plain.solver, plain.target)
+        steered.compiled = plain.compiled.setdefault("steered", {})
+        return steered
 
     @cached_property
     def _sweeps(self) -> FusedSweeps | EagerSweeps:

@@ -1,7 +1,7 @@
 """From peaks and profiles to estimates, intervals and checks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -37,17 +37,13 @@ def concluded(
 ) -> Outcome:
     space = smooth.system.space
     top = max(peaks, key=lambda peak: peak.height)
-    bent = [Bent(Bend(), is_sound=True)] * len(space)
+    bent = {profile.column: Bent(Bend(), is_sound=True) for profile in profiles}
     if exact is not None:
         exact = quiet_filter(exact, Focus(top.u, terrain.rough.root), context)
-        bent = bends_of(profiles, exact, context)
-    bends = [one.bend for one in bent]
-
-    pairs = list(zip(profiles, bends, strict=True))
-    best = top.u.new_tensor([profile.place_at(bend.centre) for profile, bend in pairs])
-    best = torch.where(best.isfinite(), best, top.u)
-    ends = top.u.new_tensor([profile.interval(bend) for profile, bend in pairs]).T
-    near = top.u.new_tensor([profile.interval(bend, standard_errors=1) for profile, bend in pairs]).T
+        bent = dict(zip(bent, bends_of(profiles, exact, context) if profiles else (), strict=True))
+    pairs = [(profile, bent[profile.column].bend) for profile in profiles]
+    best = _corrected(top.u, terrain, pairs)
+    ends, near = (_intervals(len(space), pairs, reach) for reach in (Z_95, 1))
     estimate = space.constrain(best)
 
     facts = {"log_likelihood": top.height}
@@ -59,12 +55,30 @@ def concluded(
         _check_of_the_climbs(top, is_highest),
         _check_of_slopes(smooth, terrain, top, context),
         _check_of_other_peaks(space, peaks, ends),
-        _check_of_identification(space, ends),
-        *([_check_of_the_bends(space, bent)] if exact else []),
+        _check_of_identification(space, ends) if profiles else _lack_of_profiles(space, terrain, top),
+        *([_check_of_the_bends(space, bent)] if exact and profiles else []),
     ]
     groups = {"estimate": _estimate_group(space, estimate, near, ends), "profile": _profile_group(space, pairs)}
-    notes = _notes(space, ends, bends)
+    notes = _notes(space, ends, pairs)
     return Outcome(estimate[None, None], checks, facts=facts, notes=notes, groups=groups, estimate=estimate)
+
+
+def _corrected(peak: Tensor, terrain: Terrain, pairs: Sequence[tuple[Profile, Bend]]) -> Tensor:
+    """Each profile's own top. The parameters that have none move along, as the search's fit would have them."""
+    columns = [profile.column for profile, _ in pairs]
+    shifts = (
+        peak.new_tensor([profile.place_at(bend.centre) for profile, bend in pairs]) - peak[columns]
+    ).nan_to_num(0, 0, 0)
+    covariances = terrain.rough.covariance[:, columns]
+    return peak + covariances @ torch.linalg.solve(covariances[columns], shifts)
+
+
+def _intervals(size: int, pairs: Sequence[tuple[Profile, Bend]], standard_errors: float) -> Tensor:
+    """[2, free]. An open end is infinite, and a parameter with no profile has NaN."""
+    ends = torch.full((2, size), math.nan, dtype=torch.float64)
+    for profile, bend in pairs:
+        ends[:, profile.column] = ends.new_tensor(profile.interval(bend, standard_errors))
+    return ends
 
 
 def _values(space: ParameterSpace, ends: Tensor) -> Tensor:
@@ -72,7 +86,7 @@ def _values(space: ParameterSpace, ends: Tensor) -> Tensor:
     bounds = ends.new_tensor([parameter.bounds for parameter in space.free.values()]).T
     _, spans, _, _ = space.mapping
     in_order = torch.where(spans < 0, ends.flip(0), ends)  # below an upper limit, a value falls as u rises
-    return torch.where(in_order.isinf(), bounds, space.constrain(in_order.nan_to_num(0, 0, 0)))
+    return torch.where(in_order.isinf(), bounds, space.constrain(in_order.nan_to_num(math.nan, 0, 0)))
 
 
 def _estimate_group(space: ParameterSpace, estimate: Tensor, near: Tensor, ends: Tensor) -> xr.Dataset:
@@ -86,13 +100,19 @@ def _estimate_group(space: ParameterSpace, estimate: Tensor, near: Tensor, ends:
 
 
 def _profile_group(space: ParameterSpace, pairs: Sequence[tuple[Profile, Bend]]) -> xr.Dataset:
-    values, drops = np.full((2, len(pairs), max(len(profile.points) for profile, _ in pairs)), np.nan)
-    for column, (profile, bend) in enumerate(pairs):
+    longest = max((len(profile.points) for profile, _ in pairs), default=0)
+    values, drops = np.full((2, len(pairs), longest), np.nan)
+    for row, (profile, bend) in enumerate(pairs):
         count = len(profile.points)
-        values[column, :count] = as_array(space.constrain(profile.places)[:, column])
-        drops[column, :count] = bend.drops(profile.roots)
+        values[row, :count] = as_array(space.constrain(profile.places)[:, profile.column])
+        drops[row, :count] = bend.drops(profile.roots)
     dims = ("parameter", "point")
-    return xr.Dataset({"value": (dims, values), "drop": (dims, drops)}, {"parameter": space.names})
+    names = [space.names[profile.column] for profile, _ in pairs]
+    return (
+        xr.Dataset({"value": (dims, values), "drop": (dims, drops)}, {"parameter": names})
+        if pairs
+        else xr.Dataset()
+    )
 
 
 def _named(space: ParameterSpace, chosen: Sequence[bool] | Tensor) -> str:
@@ -135,8 +155,17 @@ def _check_of_identification(space: ParameterSpace, ends: Tensor) -> Check:
     return Check("identification", not loose, problem)
 
 
-def _check_of_the_bends(space: ParameterSpace, bent: Sequence[Bent]) -> Check:
-    unsound = _named(space, [not one.is_sound for one in bent])
+def _lack_of_profiles(space: ParameterSpace, terrain: Terrain, top: Peak) -> Check:
+    problem = (
+        f"The estimates of {_named(space, terrain.is_far_out(top.u))} ran far from the search, so the data may "
+        "leave them open. No profile was traced, since that would take long. Fix some parameters with --set, "
+        "name those whose intervals you need with --profile, or use `sample`."
+    )
+    return Check("identification", False, problem)
+
+
+def _check_of_the_bends(space: ParameterSpace, bent: Mapping[int, Bent]) -> Check:
+    unsound = ", ".join(space.names[column] for column, one in bent.items() if not one.is_sound)
     problem = (
         f"The climb follows the Gaussian filter, and along the profiles of {unsound} the exact filter differs "
         "from it by too much to correct. Use `sample`."
@@ -144,12 +173,12 @@ def _check_of_the_bends(space: ParameterSpace, bent: Sequence[Bent]) -> Check:
     return Check("exact filter", not unsound, problem)
 
 
-def _notes(space: ParameterSpace, ends: Tensor, bends: Sequence[Bend]) -> list[str]:
+def _notes(space: ParameterSpace, ends: Tensor, pairs: Sequence[tuple[Profile, Bend]]) -> list[str]:
     notes = []
     if half_open := _named(space, ends.isinf().sum(0) == 1):
         notes.append(f"The data bound {half_open} on one side only. The other end is that of the range.")
-    if moved := _named(space, [bend != Bend() for bend in bends]):
-        most = max(abs(bend.centre) for bend in bends)
+    if moved := ", ".join(space.names[profile.column] for profile, bend in pairs if bend != Bend()):
+        most = max(abs(bend.centre) for _, bend in pairs)
         notes.append(
             f"The exact filter corrected the profiles of {moved}, by up to {most:.2f} standard errors."
         )

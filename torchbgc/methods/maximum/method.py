@@ -3,6 +3,7 @@
 The priors only guide the search, and give each parameter's range.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,11 +11,12 @@ import torch
 
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.differences import Differenced
+from torchbgc.methods import budget
 from torchbgc.methods.base import Context, Effort, Method, Outcome, Status
 from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.methods.locating import Locating, Locator
 from torchbgc.methods.maximum.concluding import concluded
-from torchbgc.methods.maximum.profiles import Branch, Profile
+from torchbgc.methods.maximum.profiles import HIGHER, Branch, Profile
 from torchbgc.methods.maximum.surface import Climb, Peak, Terrain, climb
 
 #: Unasked, a climb starts from each component of the search's mixture, and there are at least so many. One
@@ -24,8 +26,11 @@ _FEWEST_STARTS, _EVALUATIONS = 3, 300
 _FOR_THE_PEAK, _FOR_A_PROFILE = 1e-6, 1e-3
 #: A profile goes on to this root: just past a 95% interval, or far enough for the exact filter to shift one.
 _LAST_ROOT, _LAST_ROOT_TO_BEND = 2.3, 3.3
-#: A profile that passes this far above the peak has found a better one. All then begins again, so many times.
-_HIGHER, _MOST_NEW_STARTS = 0.1, 2
+#: When a profile finds a higher point than the peak, all begins again, at most so many times.
+_MOST_NEW_STARTS = 2
+#: A profile takes about so many gradients where estimates have run far out. Unasked, all of them may then take
+#: this share of a sampler's budget, about two minutes.
+_GRADIENTS_FOR_A_PROFILE, _SHARE_OF_THE_BUDGET = 400, 0.03
 
 
 class Tracing(NamedTuple):
@@ -42,8 +47,9 @@ class Tracing(NamedTuple):
 
     @property
     def higher_point(self) -> Peak | None:
-        best = max((point for branch in self.branches for point in branch.points), key=lambda one: one.height)
-        return best if best.height > self.top.height + _HIGHER else None
+        points = (point for branch in self.branches for point in branch.points)
+        best = max(points, key=lambda one: one.height, default=self.top)
+        return best if best.height > self.top.height + HIGHER else None
 
 
 class MaximumState(NamedTuple):
@@ -54,19 +60,26 @@ class MaximumState(NamedTuple):
 
 
 class MaximumLikelihood(Method[MaximumState]):
-    """`smooth` has no noise. If it is an approximation, `exact` is the filter that corrects it."""
+    """`smooth` has no noise. If it is an approximation, `exact` is the filter that corrects it.
+
+    `profiled` has the columns whose intervals are wanted. None stands for all.
+    """
 
     name = "mle"
     state_type = MaximumState
 
-    def __init__(self, smooth: Likelihood, effort: Effort, exact: Likelihood | None = None) -> None:
+    def __init__(
+        self, smooth: Likelihood, effort: Effort, exact: Likelihood | None, profiled: Sequence[int] | None
+    ) -> None:
         self.likelihood = smooth if smooth.differentiable else Differenced(smooth)
         self.exact = exact
+        self.profiled = profiled
+        self._operations = budget.operations(smooth)
         self.gradients = warn_of_conditions(smooth)
         self.locator = Locator(smooth)
         self.restarts = effort.restarts
         self.evaluations = effort.steps or _EVALUATIONS
-        self.identity = {"restarts": self.restarts, "steps": self.evaluations}
+        self.identity = {"profile": profiled, "restarts": self.restarts, "steps": self.evaluations}
         self._last_root = _LAST_ROOT_TO_BEND if exact else _LAST_ROOT
 
     def init(self, context: Context) -> MaximumState:
@@ -130,8 +143,17 @@ class MaximumLikelihood(Method[MaximumState]):
         peaks = (*tracing.peaks, *context.workers.map(climb, self.likelihood, tasks))
         tracing = tracing._replace(starts=tracing.starts[count:], peaks=peaks)
         top = tracing.top
-        branches = tuple(Branch(column, side, (top,)) for column in range(len(top.u)) for side in (-1, 1))
+        branches = tuple(Branch(column, side, (top,)) for column in self._columns(tracing) for side in (-1, 1))
         return tracing._replace(branches=branches)
+
+    def _columns(self, tracing: Tracing) -> Sequence[int]:
+        """None are profiled unasked if that would be slow, and would only show that estimates have run off."""
+        if self.profiled is not None:
+            return self.profiled
+        size = len(tracing.top.u)
+        needed = size * _GRADIENTS_FOR_A_PROFILE * (2 * size + 1) * self._operations
+        is_dear = needed > _SHARE_OF_THE_BUDGET * budget.whole_run(self.likelihood)
+        return [] if is_dear and tracing.terrain.is_far_out(tracing.top.u).any() else range(size)
 
     def _next_climbs(self, tracing: Tracing) -> dict[int, Climb]:
         """By the number of each branch that has not ended."""

@@ -18,8 +18,10 @@ from torchbgc.results.misfit import Z_95
 _AIM, _MOST_CHANGE = 0.7, 3.0
 #: A step that adds more is halved, since an interval's end could not be read from it.
 _WIDEST_GAP = 1.2
-#: A branch that has not ended by then meets a cliff, which this many points have placed well.
-_MOST_POINTS = 16
+#: A branch that has not ended by then meets a cliff, which this many climbs have placed well.
+_MOST_CLIMBS = 24
+#: A branch that passes this far above the peak has found a better one, and ends.
+HIGHER = 0.1
 #: The root of a point of zero likelihood.
 _HIGHEST_ROOT = 1e3
 
@@ -31,6 +33,7 @@ class Branch(NamedTuple):
     side: int
     #: Outwards, from the peak itself.
     points: tuple[Peak, ...]
+    climbs: int = 0
 
     @property
     def places(self) -> np.ndarray:
@@ -45,10 +48,16 @@ class Branch(NamedTuple):
     def next_start(self, terrain: Terrain, last_root: float) -> Tensor | None:
         """Where to climb from next, with this parameter held. It is None once the branch has ended."""
         roots = self.roots
-        if len(roots) > _MOST_POINTS:
+        if self.climbs >= _MOST_CLIMBS or any(
+            one.height > self.points[0].height + HIGHER for one in self.points
+        ):
             return None
         for n in np.flatnonzero((np.diff(roots) > _WIDEST_GAP) & (roots[:-1] < last_root)):
-            return (self.points[n].u + self.points[n + 1].u) / 2
+            inner, outer = self.points[n].u, self.points[n + 1].u
+            if self.climbs % 3:
+                return (inner + outer) / 2
+            # The outer point may be low only because its climb began badly.
+            return torch.where(torch.arange(len(inner)) == self.column, outer, inner)
         last = self.points[-1].u
         room = float(((terrain.high if self.side > 0 else terrain.low) - last)[self.column]) * self.side
         if roots.max() >= last_root or room <= 0:
@@ -63,8 +72,11 @@ class Branch(NamedTuple):
         return (last + step).clamp(terrain.low, terrain.high)
 
     def with_point(self, point: Peak) -> "Branch":
-        outwards = sorted([*self.points[1:], point], key=lambda one: self.side * float(one.u[self.column]))
-        return self._replace(points=(self.points[0], *outwards))
+        """Of two at one place, the higher stays."""
+        rising = sorted([*self.points[1:], point], key=lambda one: one.height)
+        by_place = {self.side * float(one.u[self.column]): one for one in rising}
+        outwards = (by_place[place] for place in sorted(by_place))
+        return self._replace(points=(self.points[0], *outwards), climbs=self.climbs + 1)
 
 
 class Bend(NamedTuple):
@@ -92,6 +104,10 @@ class Bend(NamedTuple):
 class Profile(NamedTuple):
     below: Branch
     above: Branch
+
+    @property
+    def column(self) -> int:
+        return self.above.column
 
     @property
     def points(self) -> list[Peak]:

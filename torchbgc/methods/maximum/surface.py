@@ -14,6 +14,8 @@ from torchbgc.methods.mixture import Gaussian, root_of
 #: A parameter with a limit may go this far from the search's centre: a factor of 1,000, or in odds. One with
 #: none may go so many of the search's SDs. Further out, the data are taken to leave it open.
 _REACH_OF_A_LOGARITHM, _REACH_IN_SDS = 7.0, 1e4
+#: On that scale, a parameter this far from the centre is far out: a factor of 12.
+_FAR_OUT = 2.5
 #: A point of zero likelihood counts as this far below the start, so that the line search steps back.
 _CLIFF = 1e3
 
@@ -30,13 +32,24 @@ class Terrain(NamedTuple):
     rough: Gaussian
     low: Tensor
     high: Tensor
+    has_a_limit: Tensor
 
     @classmethod
     def about(cls, rough: Gaussian, centre: Tensor, likelihood: Likelihood) -> "Terrain":
         _, _, has_two_limits, has_one = likelihood.system.space.mapping
         sd = rough.covariance.diagonal().sqrt()
-        reach = torch.where(has_two_limits + has_one > 0, _REACH_OF_A_LOGARITHM, _REACH_IN_SDS * sd)
-        return cls(rough, centre - reach, centre + reach)
+        has_a_limit = has_two_limits + has_one > 0
+        reach = torch.where(has_a_limit, _REACH_OF_A_LOGARITHM, _REACH_IN_SDS * sd)
+        return cls(rough, centre - reach, centre + reach, has_a_limit)
+
+    def is_far_out(self, u: Tensor) -> Tensor:
+        """For each parameter. Near a limit, or near infinity, the unconstrained scale has all but no slope."""
+        return self.has_a_limit & ((u - (self.low + self.high) / 2).abs() > _FAR_OUT)
+
+    def drawn_in(self, u: Tensor, held: int | None) -> Tensor:
+        centre = (self.low + self.high) / 2
+        is_drawn = self.is_far_out(u) & (torch.arange(len(u)) != (-1 if held is None else held))
+        return torch.where(is_drawn, centre + (u - centre).sign(), u)
 
     def axes(self, held: int | None) -> Tensor:
         """Columns along which the rough fit is a standard normal, given the coordinate that is held."""
@@ -56,6 +69,15 @@ class Climb(NamedTuple):
 
 
 def climb(likelihood: Likelihood, terrain: Terrain, task: Climb) -> Peak:
+    """A parameter that is far out could not come back, so a second climb begins with it drawn in."""
+    peak = _climb(likelihood, terrain, task)
+    again = terrain.drawn_in(peak.u, task.held)
+    if task.held is None or torch.equal(again, peak.u):
+        return peak
+    return max(peak, _climb(likelihood, terrain, task._replace(start=again)), key=lambda one: one.height)
+
+
+def _climb(likelihood: Likelihood, terrain: Terrain, task: Climb) -> Peak:
     from scipy.optimize import minimize
 
     axes = terrain.axes(task.held)

@@ -32,15 +32,11 @@ class FusedPropagator(Propagator):
             tables[name] = self.target.tensor(getattr(self.timeline, name), torch.int64)
         return tables
 
-    @cached_property
-    def _kernels(self) -> dict[str, Kernel]:
-        return {}
-
     def kernel(self, name: str, write: Callable[[Program], None], in_tiles: bool = False) -> Kernel:
         """The kernel of this name, compiled the first time."""
-        if name not in self._kernels:
-            self._kernels[name] = self.target.compile(write, in_tiles=in_tiles)
-        return self._kernels[name]
+        if name not in self.compiled:
+            self.compiled[name] = self.target.compile(write, in_tiles=in_tiles)
+        return self.compiled[name]
 
     def advance_kernel(self, by_set: bool) -> Kernel:
         """With `by_set`, a block holds one set's particles, so its parameters are scalars."""

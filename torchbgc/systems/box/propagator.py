@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -65,6 +65,8 @@ class Propagator(ABC):
         self.times = target.tensor(timeline.times, torch.float64)
         self.values = target.tensor(timeline.values)
         self.details = target.tensor(timeline.details)
+        #: Its kernels, by name. Propagators that differ only in the observed values may share this table.
+        self.compiled: dict[str, Any] = {}
 
     def ensemble(
         self, parameters: Tensor, keys: Tensor, particles: int = 1, guide: Tensor | None = None
