@@ -140,16 +140,16 @@ def test_bad_values_are_named(solved, values, words):
 def test_optimisers_find_the_same_peak(gaussian):
     wanted = optimize.minimize(lambda at: -with_noise(*at), SETS[0]).x
     np.testing.assert_allclose(optimize.minimize(lambda at: -gaussian(at), SETS[0]).x, wanted, atol=1e-3)
-    at = double(SETS[0]).requires_grad_()
+    at = double(SETS[0]).log().requires_grad_()
     optimiser = torch.optim.LBFGS([at], line_search_fn="strong_wolfe")
 
     def loss():
         optimiser.zero_grad()
-        (value := -gaussian(at)).backward()
+        (value := -gaussian(at.exp())).backward()
         return value
 
     optimiser.step(loss)
-    np.testing.assert_allclose(at.detach(), wanted, atol=1e-3)
+    np.testing.assert_allclose(at.detach().exp(), wanted, atol=1e-3)
 
 
 def test_a_users_own_pyro_model(gaussian):

@@ -16,7 +16,7 @@ from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.shapes import element_name
 
 #: Columns that only number the rows, as pandas and `Run.to_csv` write them.
-_NUMBERING = ("chain", "draw", "index", "Unnamed: 0", "")
+_NUMBERING = ("chain", "draw", "index", "Unnamed: 0", "column 1")
 
 
 class ParameterSets(NamedTuple):

@@ -71,7 +71,7 @@ def posterior_near(truth: Tensor, prior: Gaussian, likelihood: Pointwise, contex
 
 
 def _first_guess(truth: Tensor, prior: Gaussian, likelihood: Pointwise) -> Gaussian:
-    """By a few steps of scoring. Near the truth, the terms' slopes have the information as their sum of squares."""
+    """By a few steps of scoring. Near the truth, the squares of the terms' slopes add up to the information."""
     steps = (_STEP * prior.covariance.diagonal().sqrt()).diag()[None]
     precision = torch.cholesky_inverse(prior.root)
     guess, highest = Gaussian(truth, prior.covariance), -math.inf

@@ -64,6 +64,8 @@ def plot_likelihood(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     figure, axes = panels(len(names), 4, 1.7, sharey=True)
     for axis, name in zip(axes, names, strict=True):
         profile = profiles.sel(parameter=name).dropna("point")
+        is_shown = (profile["drop"] < _DEEPEST).rolling(point=3, center=True, min_periods=1).max() > 0
+        profile = profile.isel(point=is_shown.values)
         estimate = estimates.sel(parameter=name)
         values = profile["value"].values
         axis.plot(values, -profile["drop"], ".-", color=POSTERIOR, lw=1, ms=3)

@@ -18,6 +18,7 @@ from torchbgc.methods import budget
 from torchbgc.methods.base import Context
 from torchbgc.methods.maximum.profiles import Bend, Profile
 from torchbgc.methods.tuning import NOISE_POINTS, Tuner
+from torchbgc.results.misfit import Z_95
 
 #: A sampler's filter has a variance near 1. So many times its particles bring that to a few hundredths.
 _MORE_PARTICLES = 16
@@ -25,15 +26,15 @@ _MORE_PARTICLES = 16
 _FOR_THE_ESTIMATES, _ESTIMATES = 2e10, (4, 64)
 #: The regression takes the points within this root. Those beyond have no bearing on an interval.
 _FURTHEST_ROOT = 4.5
-#: The usual size of a bend's slope and curvature, which steadies the regression where a profile is flat.
-_USUAL = np.array([1.0, 0.25])
+#: The usual size of a bend's coefficients, which steadies the regression where a profile is flat.
+_USUAL = np.array([1.0, 0.25, 0.1])
 #: A bend counts if noise alone would explain so much, in chi-square, under once in 400 times.
-_SIGNIFICANT = 12.0
+_SIGNIFICANT = 14.0
 #: A variance is at least this, which is rounding.
 _LEAST_VARIANCE = 1e-6
 #: Beyond these, the Gaussian filter's path is too far from the true one to be corrected: a shift in standard
-#: errors, a factor in the curvature, and the SD of the log-likelihood that the bend leaves unexplained.
-_MOST_SHIFT, _MOST_FACTOR, _MOST_MISFIT = 1.0, 2.0, 0.7
+#: errors, a factor in the width, and the SD of the log-likelihood that the bend leaves unexplained.
+_MOST_SHIFT, _MOST_FACTOR, _MOST_MISFIT = 1.0, 1.5, 0.7
 
 
 class Estimates(NamedTuple):
@@ -78,7 +79,7 @@ def _bent(profile: Profile, exact: Estimates) -> Bent:
     if not np.isfinite(gaps).all():
         return Bent(Bend(), is_sound=False)
     gaps -= gaps.mean()
-    terms = np.stack([roots, roots**2], 1)
+    terms = np.stack([roots, roots**2, roots**3], 1)
     terms -= terms.mean(0)
     variance = max(float(exact.variances[near].nanmean().nan_to_num(1.0)), _LEAST_VARIANCE)
     coefficients = np.linalg.solve(terms.T @ terms + np.diag(variance / _USUAL**2), terms.T @ gaps)
@@ -87,5 +88,6 @@ def _bent(profile: Profile, exact: Estimates) -> Bent:
     if explained @ explained < _SIGNIFICANT * variance:
         return Bent(Bend(), is_explained)
     bend = Bend(*coefficients.tolist())
-    is_small = 1 / _MOST_FACTOR < bend.sharpness < _MOST_FACTOR and abs(bend.centre) < _MOST_SHIFT
+    widening = (bend.root_at(Z_95) - bend.root_at(-Z_95)) / (2 * Z_95)
+    is_small = 1 / _MOST_FACTOR < widening < _MOST_FACTOR and abs(bend.centre) < _MOST_SHIFT
     return Bent(bend if is_small else Bend(), is_small and is_explained)

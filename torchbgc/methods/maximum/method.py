@@ -22,8 +22,8 @@ from torchbgc.methods.maximum.surface import Climb, Peak, Terrain, climb
 #: Unasked, a climb starts from each component of the search's mixture, and there are at least so many. One
 #: takes at most so many evaluations.
 _FEWEST_STARTS, _EVALUATIONS = 3, 300
-#: What an iteration must gain, on the way to the peak and on a profile. The second moves no end visibly.
-_FOR_THE_PEAK, _FOR_A_PROFILE = 1e-6, 1e-3
+#: What an iteration must gain. Where a gradient takes over so many operations, a profile settles for less.
+_TOLERANCE, _DEAR, _ROUGH_TOLERANCE = 1e-5, 1e9, 1e-3
 #: A profile goes on to this root: just past a 95% interval, or far enough for the exact filter to shift one.
 _LAST_ROOT, _LAST_ROOT_TO_BEND = 2.3, 3.3
 #: When a profile finds a higher point than the peak, all begins again, at most so many times.
@@ -74,7 +74,8 @@ class MaximumLikelihood(Method[MaximumState]):
         self.likelihood = smooth if smooth.differentiable else Differenced(smooth)
         self.exact = exact
         self.profiled = profiled
-        self._operations = budget.operations(smooth)
+        self._for_a_gradient = (2 * len(smooth.system.space) + 1) * budget.operations(smooth)
+        self._tolerance = _ROUGH_TOLERANCE if self._for_a_gradient > _DEAR else _TOLERANCE
         self.gradients = warn_of_conditions(smooth)
         self.locator = Locator(smooth)
         self.restarts = effort.restarts
@@ -139,7 +140,7 @@ class MaximumLikelihood(Method[MaximumState]):
     def _climbed(self, tracing: Tracing, context: Context) -> Tracing:
         """From as many starts as there are workers."""
         count = context.workers.count
-        tasks = [(tracing.terrain, Climb(u, _FOR_THE_PEAK, self.evaluations)) for u in tracing.starts[:count]]
+        tasks = [(tracing.terrain, Climb(u, _TOLERANCE, self.evaluations)) for u in tracing.starts[:count]]
         peaks = (*tracing.peaks, *context.workers.map(climb, self.likelihood, tasks))
         tracing = tracing._replace(starts=tracing.starts[count:], peaks=peaks)
         top = tracing.top
@@ -151,7 +152,7 @@ class MaximumLikelihood(Method[MaximumState]):
         if self.profiled is not None:
             return self.profiled
         size = len(tracing.top.u)
-        needed = size * _GRADIENTS_FOR_A_PROFILE * (2 * size + 1) * self._operations
+        needed = size * _GRADIENTS_FOR_A_PROFILE * self._for_a_gradient
         is_dear = needed > _SHARE_OF_THE_BUDGET * budget.whole_run(self.likelihood)
         return [] if is_dear and tracing.terrain.is_far_out(tracing.top.u).any() else range(size)
 
@@ -161,7 +162,7 @@ class MaximumLikelihood(Method[MaximumState]):
         for number, branch in enumerate(tracing.branches):
             start = branch.next_start(tracing.terrain, self._last_root)
             if start is not None:
-                climbs[number] = Climb(start, _FOR_A_PROFILE, self.evaluations, held=branch.column)
+                climbs[number] = Climb(start, self._tolerance, self.evaluations, held=branch.column)
         return climbs
 
     def _traced(self, tracing: Tracing, climbs: dict[int, Climb], context: Context) -> Tracing:

@@ -24,6 +24,8 @@ _MOST_CLIMBS = 24
 HIGHER = 0.1
 #: The root of a point of zero likelihood.
 _HIGHEST_ROOT = 1e3
+#: The roots at which a bent profile is looked at. Their middle is exactly 0.
+_ROOTS = np.arange(-1750, 1751) / 500
 
 
 class Branch(NamedTuple):
@@ -72,7 +74,9 @@ class Branch(NamedTuple):
         return (last + step).clamp(terrain.low, terrain.high)
 
     def with_point(self, point: Peak) -> "Branch":
-        """Of two at one place, the higher stays."""
+        """Of two at one place, the higher stays. One that only the terrain's edge holds down leaves it open."""
+        if point.is_hemmed_in and point.height < self.points[0].height:
+            return self._replace(climbs=_MOST_CLIMBS)
         rising = sorted([*self.points[1:], point], key=lambda one: one.height)
         by_place = {self.side * float(one.u[self.column]): one for one in rising}
         outwards = (by_place[place] for place in sorted(by_place))
@@ -80,25 +84,31 @@ class Branch(NamedTuple):
 
 
 class Bend(NamedTuple):
-    """What the exact filter adds to a profile: slope * root + curvature * root^2."""
+    """What the exact filter adds to a profile: the coefficients of the root, its square and its cube."""
 
     slope: float = 0.0
     curvature: float = 0.0
-
-    @property
-    def sharpness(self) -> float:
-        return 1 - 2 * self.curvature
+    skew: float = 0.0
 
     @property
     def centre(self) -> float:
         """The root at which the bent profile is highest."""
-        return self.slope / self.sharpness
+        return float(_ROOTS[self._heights(_ROOTS).argmax()])
 
     def root_at(self, standard_errors: float) -> float:
-        return self.centre + standard_errors / math.sqrt(self.sharpness)
+        """Where the bent profile has first dropped as a Gaussian would. It is infinite if it does not."""
+        side = 1 if standard_errors > 0 else -1
+        roots = _ROOTS[side * (_ROOTS - self.centre) >= 0][::side]
+        reached = np.maximum.accumulate(np.sqrt(2 * self.drops(roots)))
+        return float(np.interp(abs(standard_errors), reached, roots, right=side * math.inf))
 
     def drops(self, roots: np.ndarray) -> np.ndarray:
-        return self.sharpness * (roots - self.centre) ** 2 / 2
+        return (self._heights(_ROOTS).max() - self._heights(roots)).clip(0)
+
+    def _heights(self, roots: np.ndarray) -> np.ndarray:
+        """Beyond the roots that it was fitted to, a bend adds no more."""
+        near = roots.clip(_ROOTS[0], _ROOTS[-1])
+        return self.slope * near + self.curvature * near**2 + self.skew * near**3 - roots**2 / 2
 
 
 class Profile(NamedTuple):

@@ -16,6 +16,10 @@ from torchbgc.methods.mixture import Gaussian, root_of
 _REACH_OF_A_LOGARITHM, _REACH_IN_SDS = 7.0, 1e4
 #: On that scale, a parameter this far from the centre is far out: a factor of 12.
 _FAR_OUT = 2.5
+#: A slope at the edge counts if it would gain this much across the terrain.
+_LEAST_PUSH = 2.0
+#: A climb begins afresh at most so many times.
+_MOST_LEGS = 4
 #: A point of zero likelihood counts as this far below the start, so that the line search steps back.
 _CLIFF = 1e3
 
@@ -24,6 +28,8 @@ class Peak(NamedTuple):
     u: Tensor
     height: float
     converged: bool
+    #: Whether it would have climbed on beyond the terrain's edge.
+    is_hemmed_in: bool = False
 
 
 class Terrain(NamedTuple):
@@ -46,9 +52,15 @@ class Terrain(NamedTuple):
         """For each parameter. Near a limit, or near infinity, the unconstrained scale has all but no slope."""
         return self.has_a_limit & ((u - (self.low + self.high) / 2).abs() > _FAR_OUT)
 
+    def hems_in(self, u: Tensor, slopes: Tensor, held: int | None) -> bool:
+        """Whether a parameter at the edge still pushes outwards. One that nears a true limit has no slope."""
+        pushes = slopes * (self.high - self.low)
+        is_pushing = ((u >= self.high) & (pushes > _LEAST_PUSH)) | ((u <= self.low) & (pushes < -_LEAST_PUSH))
+        return bool((is_pushing & _all_but(held, u)).any())
+
     def drawn_in(self, u: Tensor, held: int | None) -> Tensor:
         centre = (self.low + self.high) / 2
-        is_drawn = self.is_far_out(u) & (torch.arange(len(u)) != (-1 if held is None else held))
+        is_drawn = self.is_far_out(u) & _all_but(held, u)
         return torch.where(is_drawn, centre + (u - centre).sign(), u)
 
     def axes(self, held: int | None) -> Tensor:
@@ -58,6 +70,10 @@ class Terrain(NamedTuple):
         size = len(self.low)
         order = torch.tensor([held, *(n for n in range(size) if n != held)])
         return root_of(self.rough.covariance[order][:, order])[order.argsort(), 1:]
+
+
+def _all_but(held: int | None, u: Tensor) -> Tensor:
+    return torch.arange(len(u)) != (-1 if held is None else held)
 
 
 class Climb(NamedTuple):
@@ -78,33 +94,57 @@ def climb(likelihood: Likelihood, terrain: Terrain, task: Climb) -> Peak:
 
 
 def _climb(likelihood: Likelihood, terrain: Terrain, task: Climb) -> Peak:
-    from scipy.optimize import minimize
+    """SciPy's tolerance is a share of all that it has gained, so after a long climb it begins afresh."""
+    for _ in range(_MOST_LEGS):
+        leg = _Leg(likelihood, terrain, task)
+        peak = leg.run()
+        if not peak.converged or not peak.height - leg.first_height > 1:
+            break
+        task = task._replace(start=peak.u)
+    return peak
 
-    axes = terrain.axes(task.held)
-    start = task.start.clamp(terrain.low, terrain.high)
-    best = Peak(start, -math.inf, converged=True)
-    first_height: float | None = None
 
-    def depth(position: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, first_height
-        whitened = torch.tensor(position, requires_grad=True)
+class _Leg:
+    """One run of L-BFGS, in whitened coordinates about its start."""
+
+    def __init__(self, likelihood: Likelihood, terrain: Terrain, task: Climb) -> None:
+        self.likelihood = likelihood
+        self.terrain = terrain
+        self.task = task
+        self.axes = terrain.axes(task.held)
+        self.start = task.start.clamp(terrain.low, terrain.high)
+        self.best = Peak(self.start, -math.inf, converged=True)
+        self.first_height = math.nan
+
+    def run(self) -> Peak:
+        from scipy.optimize import minimize
+
+        origin = np.zeros(self.axes.shape[1])
+        if not len(origin):
+            self._depth(origin)
+            return self.best
+        options = {
+            "ftol": self.task.tolerance,
+            "gtol": self.task.tolerance,
+            "maxfun": self.task.most_evaluations,
+        }
+        result = minimize(self._depth, origin, jac=True, method="L-BFGS-B", options=options)
+        return self.best._replace(converged=result.status != 1)  # a line search that fails has met only noise
+
+    def _depth(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """How far the point lies below the start, and the gradient of that."""
+        wanted = self.start + self.axes @ torch.from_numpy(position)
+        u = wanted.clamp(self.terrain.low, self.terrain.high).requires_grad_()
         with torch.enable_grad():
-            u = (start + axes @ whitened).clamp(terrain.low, terrain.high)
-            parameters = likelihood.system.space.parameters_at(u[None])
-            found = likelihood(parameters, no_keys(parameters)).log_likelihood[0]
+            parameters = self.likelihood.system.space.parameters_at(u[None])
+            found = self.likelihood(parameters, no_keys(parameters)).log_likelihood[0]
         height = float(found.detach())
         if not math.isfinite(height):
             return _CLIFF, np.zeros_like(position)
-        if height > best.height:
-            best = Peak(u.detach(), height, converged=True)
-        first_height = height if first_height is None else first_height
-        (slopes,) = torch.autograd.grad(found, whitened)
-        return first_height - height, -slopes.nan_to_num(0, 0, 0).numpy()
-
-    origin = np.zeros(axes.shape[1])
-    if not len(origin):
-        depth(origin)
-        return best
-    options = {"ftol": task.tolerance, "gtol": task.tolerance, "maxfun": task.most_evaluations}
-    result = minimize(depth, origin, jac=True, method="L-BFGS-B", options=options)
-    return best._replace(converged=result.status != 1)  # a line search that fails has met the solver's noise
+        slopes = torch.autograd.grad(found, u)[0].nan_to_num(0, 0, 0)
+        u = u.detach()
+        if height > self.best.height:
+            self.best = Peak(u, height, True, self.terrain.hems_in(u, slopes, self.task.held))
+        if math.isnan(self.first_height):
+            self.first_height = height
+        return self.first_height - height, -(torch.where(u == wanted, slopes, 0.0) @ self.axes).numpy()
