@@ -1,5 +1,8 @@
 """What `likelihood` costs beside its kernels, and `fit` beside `sample`."""
 
+import os
+import signal
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,14 +10,17 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import torch
-from common import run_parts, station_papa
+from common import SEEDS, SERIES, data, run_parts, station_papa
 
 import torchbgc
 from torchbgc.kernels.cpu import CpuKernel
 
 #: Each call is timed so many times, and the one with the median overhead is shown.
 _CALLS = 15
+#: `sample` gets so many minutes on the Red Sea.
+_MINUTES = float(os.environ.get("MINUTES", 10))
 
 
 @contextmanager
@@ -65,5 +71,34 @@ def overhead() -> None:
             _beside_its_kernels(f"{name}, {width:,} sets", function, width)
 
 
+def _line(run: torchbgc.Run) -> str:
+    facts = run.facts
+    names = ("seconds", "filter", "particles", "pareto_k", "effective_draws", "corrected", "log_evidence")
+    shown = ", ".join(f"{name} {facts[name]}" for name in names if name in facts)
+    return "\n  ".join([f"{run.tree.attrs['command']}: {shown}", *run.summary().problems])
+
+
+def papa() -> None:
+    """`fit` and `sample` of `npzd` on Station Papa, in turns."""
+    torchbgc.fit("npzd", progress=False, **station_papa())  # so that neither pays for compiling
+    for seed in SEEDS:
+        for command in (torchbgc.fit, torchbgc.sample):
+            print(_line(command("npzd", seed=seed, progress=False, **station_papa())))
+
+
+def red_sea() -> None:
+    """`fit` of `npz` on the Red Sea, and then `sample`, which is interrupted if it runs long."""
+    chlorophyll = data(SERIES["Red Sea"])
+    fitted = torchbgc.fit("npz", chlorophyll, progress=False)
+    print(_line(fitted))
+    timer = threading.Timer(_MINUTES * 60, signal.raise_signal, [signal.SIGINT])
+    timer.start()
+    sampled = torchbgc.sample("npz", chlorophyll, progress=False)
+    timer.cancel()
+    print(_line(sampled))
+    tables = {"fit": fitted.summary().table, "sample": sampled.summary().table}
+    print(pd.concat(tables, axis=1).loc[:, (slice(None), ["mean", "sd"])].round(4).to_string())
+
+
 if __name__ == "__main__":
-    run_parts(overhead)
+    run_parts(overhead, papa, red_sea)
