@@ -56,7 +56,8 @@ def linear() -> None:
                 f"{command.__name__}, sigma {sigma}: log evidence {run.facts['log_evidence']:.4f} +- "
                 f"{run.facts['log_evidence_se']:.4f}, exact {exact_log_likelihood(0, 2, sigma):.4f}; "
                 f"LOO {left_out(terms)[0].sum():.3f}, exact {exact.left_out(sigma).sum():.3f}; one-step "
-                f"{run['one_step_scores']['score'].sum().item():.3f}, exact {exact.one_step_scores(sigma).sum():.3f}"
+                f"{run['one_step_scores']['score'].sum().item():.3f}, "
+                f"exact {exact.one_step_scores(sigma).sum():.3f}"
             )
 
     run = torchbgc.rank_designs(
@@ -97,7 +98,8 @@ def papa() -> None:
             gaps = ((own["mean"] - reference["mean"]) / reference["sd"]).abs()
             ratios = own["sd"] / reference["sd"]
             print(
-                f"seed {seed}, {name}: means within {gaps.max():.2f} SD, SDs {ratios.min():.2f} to {ratios.max():.2f}"
+                f"seed {seed}, {name}: means within {gaps.max():.2f} SD, "
+                f"SDs {ratios.min():.2f} to {ratios.max():.2f}"
             )
         print(f"  Pareto k {fitted.facts['pareto_k']}, trusted {fitted.summary().trusted}")
 

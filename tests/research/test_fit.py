@@ -111,6 +111,8 @@ def test_the_maximum_and_its_intervals_are_exact_whatever_the_prior():
     far = torchbgc.forecast("run.nc", 60, model=Linear)["predictions"]["x"].isel(time=-1).values.ravel()
     assert_normal_draws(far, best[0], joint([60], 0)[1].item() ** 0.5, effective=4000)
     assert len(plots.plot_likelihood(run).axes) == 2
+    assert "Profiles of the likelihood" in torchbgc.report("run.nc", "page.html").read_text()
+    assert torchbgc.fit(Relaxing, OBS, method="mle", profile=[]).summary().table["2.5%"].isna().all()
 
 
 def test_the_exact_filter_corrects_the_gaussian_one():
@@ -163,7 +165,8 @@ def test_what_a_climb_cannot_find_is_reported():
             return {"x": 0.3 * (v.level + v.twin - v.x)}
 
     assert "Not identified: level, twin" in " ".join(torchbgc.fit(Idle, OBS, method="mle").summary().problems)
-    assert not torchbgc.fit(Rounded, OBS, method="mle", priors={"level": "Normal(-3, 0.1)"}).summary().trusted
+    stalled = torchbgc.fit(Rounded, OBS, method="mle", priors={"level": "Normal(0, 0.1)"}, profile=[])
+    assert "gradients do not show" in " ".join(stalled.summary().problems)
 
 
 @pytest.mark.parametrize(

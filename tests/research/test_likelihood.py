@@ -96,6 +96,12 @@ def test_a_networks_two_filters_agree():
     assert abs(estimates[0].mean() - estimates[1].mean()) < 4 * error + estimates[1].var() / 2
 
 
+def test_a_choice_of_device_keeps_the_digits():
+    function = torchbgc.likelihood(Relaxing, OBS, compute=torchbgc.Compute(device="cpu"))
+    slope = (without_noise(1.001, 0.6) - without_noise(0.999, 0.6)) / 2e-3
+    assert (function([1 + 1e-9]) - function([1.0])) / 1e-9 == pytest.approx(slope, rel=1e-3)
+
+
 def test_the_forms_of_the_values(solved):
     wanted = solved(SETS)
     by_name = {"sigma": SETS[:, 1], "level": SETS[:, 0]}

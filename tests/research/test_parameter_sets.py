@@ -34,6 +34,13 @@ def test_each_row_is_a_member_in_order(argument, form):
     np.testing.assert_allclose(far, [LEVELS], rtol=1e-4)
 
 
+def test_a_file_of_one_column():
+    Path("sets.csv").write_text("A sweep\nlevel\n3\n-1\n50\n")
+    np.testing.assert_allclose(
+        levels_of(torchbgc.simulate(Relaxing, parameter_sets="sets.csv", end=5)), LEVELS, rtol=1e-4
+    )
+
+
 def test_members_are_spread_over_the_rows():
     run = torchbgc.simulate(Relaxing, parameter_sets={"level": LEVELS}, members=6, end=5)
     np.testing.assert_allclose(levels_of(run), np.repeat(LEVELS, 2), rtol=1e-4)
@@ -71,6 +78,7 @@ def test_vectors_sites_and_networks():
         ({"level": [1, 2, 3], "sigma": [1, 2]}, "sigma has 2 values"),
         ({"level": ["low", "high"]}, "must have a number"),
         ({}, "holds no parameter"),
+        (np.ones((2, 1)), "need names"),
     ],
 )
 def test_bad_tables(sets, words):

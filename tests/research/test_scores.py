@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -142,6 +143,14 @@ def test_runs_of_other_methods_join_a_comparison(runs, regression):
 def test_other_data_are_refused(regression, data, words):
     with pytest.raises(InputError, match=f"not run on the same data: .*{words}"):
         torchbgc.compare([regression, torchbgc.filter(Relaxing, data, paths=0)])
+
+
+def test_the_order_of_rows_and_a_poor_rival_do_no_harm():
+    data = pd.concat([OBS.assign(site="north"), OBS[:4].assign(site="south")])
+    runs = [torchbgc.filter(Relaxing, rows, sites="site", params={"level": 1.5}) for rows in (data, data[::-1])]
+    poor = torchbgc.filter(Relaxing, data, sites="site", params={"level": 9})
+    summary = torchbgc.compare([*runs, poor]).summary()
+    assert summary.trusted and not poor.summary().trusted and summary.scores["gap_se"].iloc[1] < 1e-5
 
 
 def test_power_scaling_goes_by_how_far_a_gaussian_posterior_would_move(regression):

@@ -14,6 +14,11 @@ from tests.released.user_models import Relaxing
 from tests.support import Linear, joint
 from torchbgc import InputError, plots
 
+#: The variances that a, b, and a and c together explain.
+_PARTS = np.array([(1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * math.pi**8 * 8 / 225])
+_A, _B, _A_AND_C = _PARTS / _PARTS.sum()
+ISHIGAMI = {"first_order": np.array([_A, _B, 0]), "total_order": np.array([_A + _A_AND_C, _B, _A_AND_C])}
+
 
 class Ishigami(torchbgc.Model):
     parameters = {name: torchbgc.Parameter(Uniform(-math.pi, math.pi)) for name in "abc"}
@@ -36,16 +41,22 @@ def assert_within_the_intervals(indices, wanted):
 
 
 def test_the_ishigami_function():
-    of_a, of_b, of_a_and_c = (1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * math.pi**8 * 8 / 225
-    whole = of_a + of_b + of_a_and_c
     run = torchbgc.sensitivity(Ishigami, of="f", end=1)
     assert run.summary().trusted and run.summary().scores.filter(like="margin").max(axis=None) < 0.005
-    for order, parts in (
-        ("first_order", [of_a, of_b, 0]),
-        ("total_order", [of_a + of_a_and_c, of_b, of_a_and_c]),
-    ):
-        assert_within_the_intervals(run[order]["f"].isel(time=-1), np.array(parts) / whole)
-    assert run.summary().scores.loc["f: b", "first_order"] == pytest.approx(of_b / whole, abs=0.005)
+    for order, wanted in ISHIGAMI.items():
+        assert_within_the_intervals(run[order]["f"].isel(time=-1), wanted)
+    assert run.summary().scores.loc["f: b", "first_order"] == pytest.approx(
+        ISHIGAMI["first_order"][1], abs=0.005
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_variance_that_lies_in_a_far_tail_is_not_trusted(seed):
+    class Growing(Relaxing):
+        def initial(self, v, noise):
+            return {"x": torch.exp(2 * v.level + 0.5 * noise.normal())}
+
+    assert "may be off" in torchbgc.sensitivity(Growing, end=1, samples=4096, seed=seed).summary().problems[0]
 
 
 def test_the_process_noise_is_a_factor_over_time():
@@ -62,7 +73,7 @@ def test_logarithms_of_an_output():
     run = torchbgc.sensitivity(Ishigami, of="product", log=True, end=1, samples=1024)
     assert_within_the_intervals(run["first_order"]["product"].isel(time=0), [0.2, 0.8, 0])
     rough = torchbgc.sensitivity(Ishigami, of="product", end=1, samples=128)
-    assert "uncertain" in rough.summary().problems[0]
+    assert "may be off" in rough.summary().problems[0]
 
 
 def test_failures_and_constants_are_reported():

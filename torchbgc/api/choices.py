@@ -200,7 +200,7 @@ def make_fit(system: AnySystem, effort: Effort, options: FilterOptions) -> tuple
 
 
 def make_maximum(
-    system: AnySystem, effort: Effort, options: FilterOptions, profile: Sequence[str]
+    system: AnySystem, effort: Effort, options: FilterOptions, profile: Sequence[str] | None
 ) -> tuple[Likelihood, AnyMethod]:
     """Maximum likelihood, on a smooth likelihood."""
     if isinstance(system, NetworkSystem):
@@ -208,11 +208,11 @@ def make_maximum(
             "A bloom model has no smooth likelihood to climb. Leave out --method, or use `sample`."
         )
     columns = []
-    for name in dict.fromkeys(profile):
+    for name in profile or ():
         if not (named := system.space.named(name)):
             raise InputError(unknown("free parameter", name, system.space.names))
         columns += [system.space.names.index(one) for one in named]
-    profiled = sorted(set(columns)) or None
+    profiled = None if profile is None else sorted(set(columns))
     if isinstance(system, ColumnSystem) or not system.noise_size:
         exact = make_likelihood(
             "bottles" if isinstance(system, ColumnSystem) else "deterministic", system, options

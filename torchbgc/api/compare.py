@@ -32,7 +32,7 @@ def compare(
             )
     require_the_same_data(named)
     findings = comparison(named)
-    return derived_run("compare", "evidence", ", ".join(named), {"runs": list(named)}, findings, path)
+    return derived_run("compare", "stored scores", ", ".join(named), {"runs": list(named)}, findings, path)
 
 
 def _named(runs: Iterable[RunLike] | Mapping[str, RunLike]) -> dict[str, Run]:

@@ -45,7 +45,7 @@ _METHODS = ("auto", "svi", "least-squares", "mle")
 #: Enough ancestors to smooth with, at an estimate.
 _PARTICLES_FOR_STATES = 4096
 #: That filter's own facts, which are not the fit's.
-_OF_A_FILTER = {"log_likelihood", "particles", "least_ess", "filter", "guide_passes", "seconds"}
+_OF_A_FILTER = {"log_likelihood", "least_ess", "filter", "guide_passes", "seconds"}
 
 
 @remembering_warnings()
@@ -75,7 +75,7 @@ def fit(
 ) -> Run:
     """A quick answer: a variational posterior, which is checked and corrected, or for a column least squares.
 
-    The method "mle" gives the maximum likelihood, with intervals for the parameters in `profile`, or for all.
+    The method "mle" gives the maximum likelihood, with intervals for all parameters, or those in `profile`.
     """
     if method not in _METHODS:
         raise InputError(unknown("method of `fit`", str(method), _METHODS))
@@ -104,7 +104,7 @@ def fit(
         announce(system.provenance, driver.progress)
 
         if method == "mle":
-            names = [profile] if isinstance(profile, str) else profile or ()
+            names = [profile] if isinstance(profile, str) else None if profile is None else list(profile or ())
             likelihood, fitter = make_maximum(system, effort, options, names)
         else:
             likelihood, fitter = make_fit(system, effort, options)

@@ -32,9 +32,10 @@ def with_room_for(
         if name in model.parameters and name not in kept_fixed and now.get(name) != then:
             warn(f"The run held {name} at {then}, and this simulation does not. To do so, set it.")
     parameters = model._table_for(names)
-    priors = {name: Flat() for name in names if parameters[name].prior is None}
-    priors |= {name: parameters[name].prior for name in names if name not in (*model.parameters, *priors)}  # type: ignore[misc]
-    return model.with_priors(priors), sets._replace(table=table)
+    fixed = [name for name in names if parameters[name].prior is None]
+    return model._with(parameters=parameters).with_priors(dict.fromkeys(fixed, Flat())), sets._replace(
+        table=table
+    )
 
 
 def values_for(space: ParameterSpace, sets: ParameterSets, members: int) -> Tensor:
@@ -50,8 +51,8 @@ def values_for(space: ParameterSpace, sets: ParameterSets, members: int) -> Tens
         if given in table:
             values[:, column] = torch.tensor(table[given].to_numpy())
             used.add(given)
-    for name in set(table) - used:
-        raise InputError(unknown("parameter of this simulation", name, space.names))
+    if unused := set(table) - used:
+        raise InputError(unknown("parameter of this simulation", min(unused), space.names))
     return values
 
 
@@ -61,4 +62,4 @@ def notes_on(space: ParameterSpace, sets: ParameterSets) -> list[str]:
         for name, parameter in space.free.items()
         if name not in sets.table and not (parameter.part and parameter.part.whole in sets.table)
     ]
-    return [f"The sets have no {', '.join(absent)}, so every member took the typical values."] if absent else []
+    return [f"The sets have no {', '.join(absent)}, so the typical values stand in."] if absent else []

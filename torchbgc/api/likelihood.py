@@ -15,7 +15,7 @@ from torchbgc.data.clock import Moment
 from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
 from torchbgc.data.parameter_sets import ParameterSets, read_parameter_sets
-from torchbgc.errors import InputError, remembering_warnings, unknown
+from torchbgc.errors import InputError, remembering_warnings, unknown, warn
 from torchbgc.likelihoods.bottles import with_inferred_errors
 from torchbgc.likelihoods.differences import Differenced
 from torchbgc.likelihoods.function import LikelihoodFunction
@@ -74,8 +74,10 @@ def likelihood(
     system = bound(replace(how, dtype="float64") if method == "gaussian" else how)
     if method == "auto":
         method = _usual_method(system)
-    if method == "deterministic":  # a line search needs the digits of float64
-        wanted = reaching_weights(model, compute or Compute(dtype="float64"))
+    if method == "deterministic":
+        if system.noise_size:
+            raise InputError(f"{system.name} has process noise, so use the method 'particle' or 'gaussian'.")
+        wanted = reaching_weights(model, replace(how, dtype="float64"))  # a line search needs the digits
         system = system if wanted == how else bound(wanted)
     if method == "bottles" and isinstance(system, ColumnSystem):
         system = with_inferred_errors(system)
@@ -122,5 +124,7 @@ def of_each_set(
         for number, lot in enumerate(lots := values.split(_SETS_AT_ONCE)):
             show("Evaluating", number, len(lots))
             found.append(function(lot, seed=seed * len(lots) + number))
+    for note in given_sets.notes_on(function._space, sets) if parameter_sets is not None else ():
+        warn(note)
     table = pd.DataFrame(values.numpy(), columns=function.names)
     return table[[name for name in table if name in sets.table]].assign(log_likelihood=torch.cat(found).numpy())

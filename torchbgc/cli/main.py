@@ -208,7 +208,7 @@ def fit(
     output: Output,
     method: Annotated[str, option("auto, or mle for the maximum likelihood and profile intervals.")] = "auto",
     profile: Annotated[
-        Texts, option("A parameter whose interval mle is to find. The default is all.", metavar="NAME")
+        Texts, option("A parameter whose interval mle is to find, or none. The default is all.", metavar="NAME")
     ] = None,
     restarts: Annotated[Count, option("Starting points to try.")] = None,
     steps: Annotated[Count, option("The most steps from each start.")] = None,
@@ -222,7 +222,8 @@ def fit(
 
     Example: torchbgc fit hab --obs counts.nc --restarts 1 -o blooms.nc
     """
-    effort: Arguments = {"profile": profile, "restarts": restarts, "steps": steps, "particles": particles}
+    names = [] if profile == ["none"] else profile or None
+    effort: Arguments = {"profile": names, "restarts": restarts, "steps": steps, "particles": particles}
     _finish(torchbgc.fit(obs=obs, method=method, output=output, resume=resume, **effort, **shared), as_json)
 
 

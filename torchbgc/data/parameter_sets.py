@@ -39,6 +39,10 @@ def holds_several_sets(source: Source, model: Configurable) -> bool:
 
 
 def read_parameter_sets(source: Source, model: Configurable) -> ParameterSets:
+    if isinstance(source, list) and all(isinstance(row, Mapping) for row in source):
+        source = pd.DataFrame(source)
+    if isinstance(source, list) or hasattr(source, "ndim") and not hasattr(source, "columns"):
+        raise InputError("The parameter sets need names, as in pd.DataFrame(values, columns=names).")
     where = describe_source(source)
     tree = _tree_of(source)
     fixed = None
@@ -59,8 +63,8 @@ def read_parameter_sets(source: Source, model: Configurable) -> ParameterSets:
                 own = _columns(model, str(given), values)
             except InputError as error:
                 raise InputError(f"{where}: {error}") from None
-            for name in own.keys() & columns.keys():
-                raise InputError(f"{where} gives {name} twice.")
+            if repeated := own.keys() & columns.keys():
+                raise InputError(f"{where} gives {min(repeated)} twice.")
             columns |= own
     return ParameterSets(_table(columns, where, model), fixed)
 

@@ -20,7 +20,7 @@ from torchbgc.likelihoods.bottles import BottleLikelihood
 from torchbgc.modelling.space import ParameterSpace
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import Array, as_array
-from torchbgc.results.misfit import Compared, misfit
+from torchbgc.results.misfit import ADVICE, Compared, misfit
 from torchbgc.systems.base import Paths
 from torchbgc.systems.box.comparing import Expected, along_paths, compare, in_batches
 from torchbgc.systems.box.system import BoxSystem
@@ -37,7 +37,6 @@ _FIRST_LOOK, _SECOND_LOOK = 512, 16_384
 _FILTERED_DRAWS, _SOLVED_DRAWS = 8, 128
 #: A posterior's median this far into a prior's tail, which is 4.3 SD, has been forced there by the data.
 _PRIOR_TAIL = 1e-5
-_ADVICE = "Check those values and their units, and whether the model and its errors suit them."
 
 #: From sets of all the parameters.
 _Comparer = Callable[[Tensor], list[Compared]]
@@ -77,7 +76,7 @@ def _thinned(space: ParameterSpace, draws: Array) -> Tensor:
 
 
 def _findings(variables: list[Compared], opening: str = "") -> Findings:
-    problems = [f"{opening}{words} {_ADVICE}" for words in map(misfit, variables) if words]
+    problems = [f"{opening}{words} {ADVICE}" for words in map(misfit, variables) if words]
     ran = any(variable.judged.any() for variable in variables)
     return Findings(problems=problems, checks=["fit"] if ran else [])
 

@@ -156,7 +156,9 @@ def _in_double(values: Any) -> Tensor:
     try:
         return torch.from_numpy(np.array(values, dtype=float))
     except (TypeError, ValueError):
-        raise InputError(f"The values of the parameters must be numbers, not {values!r:.80}.") from None
+        raise InputError(
+            f"The values of the parameters must be numbers, and this {type(values).__name__} holds others."
+        ) from None
 
 
 def _stacked(parts: list[Any], axis: int) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchbgc.errors import InputError
 from torchbgc.kernels.philox import random_source
 from torchbgc.modelling.space import ParameterSpace
+from torchbgc.quiet import quietly
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import score_group
 
@@ -23,6 +24,8 @@ BATCHES, _T_95 = 16, 2.131
 NOISE = "process noise"
 #: Over the whole run, a margin wider than this could change which factors matter.
 _WIDEST_MARGIN = 0.1
+#: If one batch holds over this share of the variance, it lies in a tail that the samples hardly reach.
+_LARGEST_SHARE = 0.3
 #: More failures than this share may bias the indices.
 _MOST_FAILED = 0.01
 #: Sobol points have 30 bits, and a level of 0 has no quantile.
@@ -65,6 +68,7 @@ def even_levels(count: int, size: int, seed: int) -> Tensor:
     )
 
 
+@quietly()  # states that overflow end in a problem of their own
 def run_batch(experiment: Experiment, number: int) -> Batch:
     """The runs are A, B, and A with each factor in turn taken from B."""
     runner, space = experiment.runner, experiment.space
@@ -119,6 +123,7 @@ def _variances(states: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     return explained, like.copy(data=variance.reshape(cells))
 
 
+@quietly()
 def pooled(batches: Sequence[Batch], samples: int) -> Findings:
     explained = xr.concat([batch.explained for batch in batches], "batch")
     variance = xr.concat([batch.variance for batch in batches], "batch")
@@ -133,7 +138,9 @@ def pooled(batches: Sequence[Batch], samples: int) -> Findings:
         overall = _with_interval(explained[name].sum(cells), variance[name].sum(cells))
         estimates = overall.sel(statistic="estimate")
         margins = overall.sel(statistic="high") - estimates
-        loose += [name] if margins.max() > _WIDEST_MARGIN else []
+        totals = variance[name].sum(cells)
+        if margins.max() > _WIDEST_MARGIN or not totals.max() <= _LARGEST_SHARE * totals.sum() < np.inf:
+            loose.append(name)
         for factor in estimates["factor"].sortby(-estimates.sel(order="total_order").fillna(0)).values:
             (first, total), (of_first, of_total) = (
                 part.sel(factor=factor).values for part in (estimates, margins)
@@ -149,7 +156,7 @@ def pooled(batches: Sequence[Batch], samples: int) -> Findings:
     problems = []
     if loose:
         problems.append(
-            f"The indices of {', '.join(loose)} are uncertain by over {_WIDEST_MARGIN}. Use more --samples, "
+            f"The indices of {', '.join(loose)} may be off by over {_WIDEST_MARGIN}. Use more --samples, "
             "or --log if a few huge values rule the variance."
         )
     left_out = [f"In {failed:,} of {samples:,} samples some run failed, so the indices leave them out."] * bool(
@@ -166,9 +173,17 @@ def pooled(batches: Sequence[Batch], samples: int) -> Findings:
 
 
 def _with_interval(explained: xr.DataArray, variance: xr.DataArray) -> xr.DataArray:
-    """The ratio of their means over the batches. It is NaN where nothing varies."""
-    whole = variance.mean("batch").where(lambda mean: mean > 0)
-    ratio = explained.mean("batch") / whole
-    margin = _T_95 * (explained - ratio.fillna(0) * variance).std("batch", ddof=1) / whole / np.sqrt(BATCHES)
+    """The ratio of their sums over the batches, which is NaN where nothing varies.
+
+    Its error is the jackknife's. That stays wide where one batch holds nearly all of the variance.
+    """
+
+    def ratio_of(part: xr.DataArray, whole: xr.DataArray) -> xr.DataArray:
+        return part / whole.where(whole > 0)
+
+    ratio = ratio_of(explained.sum("batch"), variance.sum("batch"))
+    others = xr.DataArray(1 - np.eye(BATCHES), dims=("left_out", "batch"))
+    without_each = ratio_of(xr.dot(explained, others), xr.dot(variance, others))
+    margin = _T_95 * np.sqrt(BATCHES - 1) * without_each.std("left_out", skipna=False)
     statistics = xr.concat([ratio, ratio - margin, ratio + margin], "statistic")
     return statistics.assign_coords(statistic=["estimate", "low", "high"])

@@ -11,13 +11,14 @@ from scipy import special
 from torchbgc.errors import InputError
 from torchbgc.results.findings import Findings
 from torchbgc.results.groups import score_group
+from torchbgc.results.misfit import ADVICE
 from torchbgc.results.run import Run
 
 #: Values that have been through float32 or a change of units still agree this well.
 _SAME_VALUE = 1e-6
 #: A lead in log evidence counts from so many of its standard errors.
 _CLEAR_LEAD = 3
-_FILTERS = ("particle", "guided", "gaussian")
+_FILTERS = ("particle", "guided", "gaussian", "ukf")
 
 
 class _Series(NamedTuple):
@@ -53,7 +54,9 @@ def _observed(run: Run) -> dict[str, _Series]:
                 kind: kinds[kind] for kind in ("time", "depth", "site") if kind in kinds
             }
             marks = data.get(f"{name}_censored", xr.zeros_like(values))
-            found[str(name)] = _Series(values.values, marks.values, places)
+            order = np.lexsort([values.values, *places.values()])  # the rows' order in a file is no difference
+            places = {kind: at[order] for kind, at in places.items()}
+            found[str(name)] = _Series(values.values[order], marks.values[order], places)
     return found
 
 
@@ -83,9 +86,15 @@ def _agree(one: np.ndarray, other: np.ndarray) -> bool:
 def comparison(runs: Mapping[str, Run]) -> Findings:
     """The best comes first: by its evidence if all have one, and otherwise by its one-step score."""
     evidence = {name: _evidence(run) for name, run in runs.items()}
-    scores = {name: found for name, run in runs.items() if (found := _one_step_scores(run)) is not None}
+    found = {name: _one_step_scores(run) for name, run in runs.items()}
+    scores = {
+        name: own.sortby("site") if "site" in own.coords else own
+        for name, own in found.items()
+        if own is not None
+    }
     has_evidence = [name for name in runs if not math.isnan(evidence[name][0])]
-    if len(has_evidence) == len(runs) or len(scores) < len(runs):
+    is_by_evidence = len(has_evidence) == len(runs) or len(scores) < len(runs)
+    if is_by_evidence:
         order = sorted(runs, key=lambda name: -np.nan_to_num(evidence[name][0], nan=-math.inf))
     else:
         order = sorted(runs, key=lambda name: -float(scores[name].sum()))
@@ -105,13 +114,16 @@ def comparison(runs: Mapping[str, Run]) -> Findings:
         along = next(iter(scores.values()))
         stacked = xr.Variable(("run", "time"), np.stack([one.values for one in scores.values()]))
         groups["one_step_scores"] = xr.Dataset({"score": stacked}, {**along.coords, "run": list(scores)})
-    problems = [f"In {name}: {problem}" for name, run in runs.items() for problem in run.summary().problems]
-    notes = _notes(runs, evidence, scores)
-    return Findings(groups, {"best": order[0]}, problems, notes, ["compared runs"])
+    said = [f"In {name}: {problem}" for name, run in runs.items() for problem in run.summary().problems]
+    misfits = [one for one in said if one.endswith(ADVICE)]  # they fault a model, and not its score
+    problems = [one for one in said if one not in misfits]
+    notes = _notes(runs, evidence, scores) + misfits
+    facts = {"best": order[0], "ranked_by": "evidence" if is_by_evidence else "one-step scores"}
+    return Findings(groups, facts, problems, notes, ["compared runs"])
 
 
 def _evidence(run: Run) -> tuple[float, float]:
-    """With its standard error. A filter's model has no free parameter, so its likelihood is its evidence."""
+    """With its standard error. A filter leaves no parameter free, so its likelihood is its evidence."""
     facts = run.facts
     if run.tree.attrs["method"] in _FILTERS:
         return facts["log_likelihood"], math.nan
@@ -152,8 +164,16 @@ def _notes(
         )
     if lacking := [name for name in runs if name not in scores]:
         notes.append(
-            f"There are no one-step scores for {', '.join(lacking)}. They need a run with --paths above 0."
+            f"There are no one-step scores for {', '.join(lacking)}. `sample` stores them, unless --paths is 0."
         )
+    if fixed := [
+        name for name, run in runs.items() if run.tree.attrs["command"] == "filter" and "posterior" not in run
+    ]:
+        notes.append(
+            f"The parameters of {', '.join(fixed)} count as known. If these data chose them, that flatters it."
+        )
+    if rough := [name for name, run in runs.items() if run.tree.attrs["method"] in ("gaussian", "ukf")]:
+        notes.append(f"The likelihood of {', '.join(rough)} is a Kalman filter's, and so an approximation.")
     if fitted := [name for name, run in runs.items() if "aic" in run.facts]:
         notes.append(
             f"The scores of {', '.join(fitted)} are at fitted values, so as in the AIC each parameter costs 1."

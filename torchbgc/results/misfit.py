@@ -29,6 +29,8 @@ _FEWEST_OTHERS = 7
 #: It also widens to cover a curve of the wrong shape. That is a misfit if the values miss the predictions by
 #: this many times the scatter between neighbours in time, which is an autocorrelation of 0.75.
 _SYSTEMATIC = 2.0
+#: It ends every problem of a gross misfit.
+ADVICE = "Check those values and their units, and whether the model and its errors suit them."
 #: Censored values and small counts often score 0, which shows no scatter. This share of them is too many.
 _MOST_ZEROS = 0.25
 #: No rule fires on what a right model would give a variable more often than this.

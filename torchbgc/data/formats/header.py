@@ -94,10 +94,20 @@ def find_header(rows: list[Row], sheet: Sheet, source: str) -> Placed:
     """
     candidates = list(_among_rows(rows, sheet, _least_width(rows, source)))
     timed = [placed for placed in candidates if names_a_time(placed.header.names)]
-    placed = next(iter(timed or candidates), None) or _among_comments(rows, sheet)
+    placed = next(iter(timed or candidates), None) or _among_comments(rows, sheet) or _of_one_column(rows)
     if placed is None:
         raise InputError(f"{source}: found no header row above the data. Add one line that names the columns.")
     return placed
+
+
+def _of_one_column(rows: list[Row]) -> Placed | None:
+    """Its name is the last row above its first number."""
+    first = next(index for index, (_, cells) in enumerate(rows) if is_data(cells))
+    if not first or any(filled_cells(cells[1:]) for _, cells in rows[first:]):
+        return None
+    line, cells = rows[first - 1]
+    names = filled_cells(_join_bracketed(cells))
+    return Placed(Header((names[0].strip(),)), range(line, line + 1)) if len(names) == 1 else None
 
 
 def _least_width(rows: list[Row], source: str) -> int:

@@ -24,6 +24,11 @@ _DROP = Z_95**2 / 2
 #: So many points are tried at each of these distances from the peak, in the search's SDs. None may be this
 #: much higher.
 _POINTS_NEARBY, _NEARBY, _ROUGHNESS = 32, (0.03, 0.1, 0.3, 1.0), 0.1
+_UNCORRECTED = Check(
+    "exact filter",
+    False,
+    "The estimates are the Gaussian filter's. With no profile, the exact one cannot correct them.",
+)
 
 
 def concluded(
@@ -55,9 +60,13 @@ def concluded(
         _check_of_the_climbs(top, is_highest),
         _check_of_slopes(smooth, terrain, top, context),
         _check_of_other_peaks(space, peaks, ends),
-        _check_of_identification(space, ends) if profiles else _lack_of_profiles(space, terrain, top),
-        *([_check_of_the_bends(space, bent)] if exact and profiles else []),
     ]
+    if profiles:
+        checks.append(_check_of_identification(space, ends))
+    elif terrain.is_far_out(top.u).any():
+        checks.append(_lack_of_profiles(space, terrain, top))
+    if exact is not None:
+        checks.append(_check_of_the_bends(space, bent) if profiles else _UNCORRECTED)
     groups = {"estimate": _estimate_group(space, estimate, near, ends), "profile": _profile_group(space, pairs)}
     notes = _notes(space, ends, pairs)
     return Outcome(estimate[None, None], checks, facts=facts, notes=notes, groups=groups, estimate=estimate)
@@ -158,7 +167,7 @@ def _check_of_identification(space: ParameterSpace, ends: Tensor) -> Check:
 def _lack_of_profiles(space: ParameterSpace, terrain: Terrain, top: Peak) -> Check:
     problem = (
         f"The estimates of {_named(space, terrain.is_far_out(top.u))} ran far from the search, so the data may "
-        "leave them open. No profile was traced, since that would take long. Fix some parameters with --set, "
+        "leave them open. No profile was traced, which would take long. Fix some parameters with --set, "
         "name those whose intervals you need with --profile, or use `sample`."
     )
     return Check("identification", False, problem)
