@@ -20,8 +20,10 @@ class NoisySquared(Squared):
 
 
 class Rounded(Relaxing):
+    """Its slope points the wrong way."""
+
     def initial(self, v, noise):
-        return {"x": 0.01 * v.level + torch.floor(20 * v.level) / 20}
+        return {"x": torch.floor(20 * v.level) / 20 - 0.01 * v.level}
 
     def rates(self, v):
         return {"x": 0.0}
