@@ -117,7 +117,8 @@ def test_a_likelihood_gives_a_tensor_on_the_device_of_its_values(model, method):
 @pytest.mark.parametrize(
     "line, group",
     [
-        (f"fit {_LINEAR} --method mle --restarts 1 --end 3", "estimate"),
+        ("fit models.py:Relaxing --obs linear.csv --method mle --restarts 1 --end 3", "estimate"),
+        (f"fit {_LINEAR} --method mle --restarts 1 --end 3", None),  # a GPU takes other counts of particles
         ("sensitivity models.py:Linear --end 2 --samples 128 --dtype float64", "total_order"),
         ("rank-designs models.py:Linear --end 2 --design x=1 --twins 2 --checked 0", None),
         (f"fit {_LINEAR} --steps 3 --end 3", None),

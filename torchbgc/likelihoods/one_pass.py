@@ -31,7 +31,7 @@ class OnePass(DeterministicLikelihood):
         return type(self), (self.system,)
 
     def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
-        if not isinstance(self.system.propagator, FusedPropagator) or parameters.requires_grad:
+        if self.system.target.backend != "fused" or parameters.requires_grad:
             return super().__call__(parameters, keys)
         return Evaluation(differentiably(self, parameters)[:, 0])
 

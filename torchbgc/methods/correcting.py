@@ -27,8 +27,9 @@ from torchbgc.methods.weights import effective_size, truncated, weighted_median
 from torchbgc.results.checks import TRUSTED_ESS
 from torchbgc.results.groups import as_array, parameter_group, statistics_group
 
-#: This many stored draws give even the SD of a long-tailed parameter, such as a log-normal one, within 5%.
-_STORED_DRAWS = 10_000
+#: So many stored draws put the ends of a 95% interval within 0.05 SD. A noisy filter's weights need more, to
+#: give the SD of a long-tailed parameter.
+_STORED_DRAWS, _STORED_IF_NOISY = 4000, 10_000
 #: It weighs until so many points count, which is about what `sample` ends with.
 _WANTED_SIZE = 800
 #: It gives up after this share of a sampler's budget, about two minutes, or after so many points.
@@ -98,6 +99,7 @@ class Correction:
         self.proposal = Proposal.plain(guide.mixture())
         self.searched = searched
         self.variance = variance
+        self._draws = _STORED_IF_NOISY if likelihood.noisy else _STORED_DRAWS
         affordable = _SHARE_OF_THE_BUDGET * budget.whole_run(likelihood) / budget.operations(likelihood)
         self._most_points = min(_MOST_POINTS, affordable)
 
@@ -125,7 +127,7 @@ class Correction:
         outside = self._share_outside(pool)
 
         mean, root = self.guide.mean, self.guide.root
-        own = self.space.constrain(mean + normals(context.source, mean, _STORED_DRAWS, len(mean)) @ root.T)
+        own = self.space.constrain(mean + normals(context.source, mean, self._draws, len(mean)) @ root.T)
         facts = {"pareto_k": round(evidence.pareto_k, 2)} if self.space.improper else evidence.facts
         outcome = Outcome(
             own[None],
@@ -148,7 +150,7 @@ class Correction:
         """The copies of a point stay side by side, so that an ESS of the draws sees them."""
         position = _joined(weighed.positions)
         order = torch.from_numpy(context.source.permutation(len(pool.u)))
-        levels = (torch.arange(_STORED_DRAWS) + uniforms(context.source, pool.u, 1)) / _STORED_DRAWS
+        levels = (torch.arange(self._draws) + uniforms(context.source, pool.u, 1)) / self._draws
         # A filter's heaviest weights are luck, and one that falls in a tail would swell an SD.
         log_weights = truncated(pool.log_weights) if self.variance > NOISY else pool.log_weights
         cumulative = log_weights[order].softmax(0).cumsum(0)
