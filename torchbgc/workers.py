@@ -10,6 +10,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -58,15 +59,21 @@ class Workers:
         tasks: Sequence[Sequence[object]],
         progress: Progress,
         stage: str,
+        at_once: int = 1,
     ) -> list[Result]:
-        """The same, with a bar that counts the tasks."""
+        """The same, with a bar that counts the tasks. With no cluster, so many run `at_once`, in threads."""
         with progress.bar() as show:
+            show(stage, 0, len(tasks))
             if self.client is None:
-                results = []
-                for done, task in enumerate(tasks):
-                    show(stage, done, len(tasks))
-                    results.append(job(shared, *task))
-                return results
+                pool = ThreadPoolExecutor(at_once)
+                try:
+                    results = []
+                    for result in (pool.map if at_once > 1 else map)(lambda task: job(shared, *task), tasks):
+                        results.append(result)
+                        show(stage, len(results), len(tasks))
+                    return results
+                finally:
+                    pool.shutdown(wait=False, cancel_futures=True)
             from distributed import as_completed
 
             futures = self._submitted(self.client, job, shared, tasks)

@@ -22,13 +22,14 @@ from torchbgc.methods.pool import Pool, Round, latest
 from torchbgc.methods.refitting import improved
 from torchbgc.methods.search import MOST_POINTS, fewest_points
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.weights import effective_size, flattened
+from torchbgc.methods.weights import effective_size
 
-#: So many effective points give an SD within 7%, and a mean over twins far better. It gives up after so many
-#: rounds.
-_WANTED_SIZE, _MOST_ROUNDS = 100, 16
-#: With fewer than this, a twin's posterior counts as not found.
-_LEAST_SIZE = 40
+#: So many effective points give an SD within 7%, and a mean over twins far better.
+_WANTED_SIZE = 100
+#: The rounds of a twin are worth about three seconds, within these counts.
+_FOR_A_TWIN, _ROUNDS = 1.2e11, (3, 16)
+#: If fewer points than this count by then, the posterior has not been found.
+_LEAST_SIZE = 5
 #: A round is worth this many operations, unless it then has too few points.
 _FOR_A_ROUND = 3e9
 #: The step of the differences, in the prior's SDs. It is large enough for float32.
@@ -60,14 +61,16 @@ def posterior_near(truth: Tensor, prior: Gaussian, likelihood: Pointwise, contex
     offers = Offers(likelihood, context)
     proposal = Proposal.plain(_first_guess(truth, prior, likelihood).mixture())
     rounds: tuple[Round, ...] = ()
-    for _ in range(_MOST_ROUNDS):
+    most_rounds = np.clip(_FOR_A_TWIN / (size * budget.operations(likelihood)), *_ROUNDS)
+    for _ in range(int(most_rounds)):
         rounds = latest([*rounds, offers.propose(proposal, size).round])
         pool = Pool.of(rounds)
         if effective_size(pool.log_weights) >= _WANTED_SIZE:
-            break
+            return Weighted(pool.u, pool.log_weights.softmax(0), is_found=True)
         proposal = improved(proposal, pool, context.source)
-    is_found = effective_size(pool.log_weights) >= _LEAST_SIZE
-    return Weighted(pool.u, flattened(pool.log_weights, _LEAST_SIZE).softmax(0), is_found)
+    # The last fit has learnt from the logarithms of all the weights, so it is surer than the few that count.
+    u = proposal.likely_draws(context.source, MOST_POINTS)
+    return Weighted(u, torch.full_like(u[:, 0], 1 / len(u)), effective_size(pool.log_weights) >= _LEAST_SIZE)
 
 
 def _first_guess(truth: Tensor, prior: Gaussian, likelihood: Pointwise) -> Gaussian:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 from torchbgc.api.binding import announce, bind
 from torchbgc.api.designs.ranking import Twins, ranking
 from torchbgc.api.designs.targets import Targets, targets_of
-from torchbgc.api.designs.twins import Shared, Study, Twin, narrowed, synthetic_data
+from torchbgc.api.designs.twins import Narrowed, Shared, Study, Twin, narrowed, synthetic_data
 from torchbgc.api.loading import ModelLike, Priors, configured
 from torchbgc.api.recording import Record
 from torchbgc.compute import Compute
@@ -92,36 +93,40 @@ def rank_designs(
         targets = targets_of(system, _listed(of), _listed(ahead), study.last, seed)
         _require_free(study, targets)
 
-        shared = Shared(study, targets, {})
-        by_sample = method == "sample"
-        everything = dict.fromkeys(study.designs, list(range(twins)))
-        found = _run(shared, replicates, everything, by_sample, workers, Progress(progress))
-        count = 0 if by_sample or not len(system.space) else min(checked, twins)
-        # Each design is checked on other truths, so that more kinds of posterior are met.
-        chosen = {
-            name: [(place * count + n) % twins for n in range(count)]
-            for place, name in enumerate(study.designs)
-        }
-        exact = _run(shared, replicates, chosen, True, workers, Progress(progress)) if count else {}
+        target = system.target
+        at_once = _TWINS_AT_ONCE if target.device.type == "cpu" and target.threads > 1 else 1
+        run = partial(_run, Shared(study, targets, {}), replicates, workers, Progress(progress), at_once)
+        found = run(dict.fromkeys(study.designs, range(twins)), by_sample=method == "sample")
+        exact: Twins = {}
+        if checked and method != "sample" and len(system.space):
+            exact = run({name: _middling(own, checked) for name, own in found.items()}, by_sample=True)
     findings = ranking(found, exact, prices, targets.labels) + where_it_ran(system.target)
     plans = {name: _described(design) for name, design in study.designs.items()}
     settings = {"designs": plans, "targets": targets.labels, "until": until, "costs": costs, "twins": twins}
     return record.run(method, settings | {"checked": checked}, system.provenance, findings, path)
 
 
+def _middling(twins: Mapping[int, Narrowed], count: int) -> list[int]:
+    """Those of about the median difficulty. The easiest would prove little, and the hardest can take an hour."""
+    order = sorted(twins, key=lambda number: twins[number].difficulty)
+    first = max(0, (len(order) - count) // 2)
+    return sorted(order[first : first + count])
+
+
 def _run(
     shared: Shared,
     twins: Sequence[Twin],
-    chosen: Mapping[str, Sequence[int]],
-    by_sample: bool,
     workers: Workers,
     progress: Progress,
+    at_once: int,
+    chosen: Mapping[str, Sequence[int]],
+    by_sample: bool,
 ) -> Twins:
     """The chosen twins of each design."""
     pairs = sorted((number, name) for name, numbers in chosen.items() for number in numbers)
     tasks = [(name, twins[number], by_sample) for number, name in pairs]
     stage = "Running twins by `sample`" if by_sample else "Running the twins"
-    found = dict(zip(pairs, workers.map_shown(narrowed, shared, tasks, progress, stage), strict=True))
+    found = dict(zip(pairs, workers.map_shown(narrowed, shared, tasks, progress, stage, at_once), strict=True))
     return {name: {number: found[number, name] for number in numbers} for name, numbers in chosen.items()}
 
 

@@ -1,11 +1,13 @@
 """One twin of one design: simulate its data, infer from them, and measure what has narrowed."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import xarray as xr
+from torch import Tensor
 
 from torchbgc.api.binding import AnySystem, bind
 from torchbgc.api.choices import at_every_site
@@ -20,7 +22,7 @@ from torchbgc.likelihoods.deterministic import DeterministicLikelihood
 from torchbgc.likelihoods.gaussian import GaussianLikelihood
 from torchbgc.likelihoods.guide.maker import Care
 from torchbgc.likelihoods.guided import GuidedLikelihood
-from torchbgc.likelihoods.particle import FilterOptions
+from torchbgc.likelihoods.particle import FilterOptions, ParticleLikelihood
 from torchbgc.methods import budget
 from torchbgc.methods.base import Context
 from torchbgc.methods.near_the_truth import Weighted, posterior_near
@@ -41,12 +43,14 @@ from torchbgc.workers import Workers
 #: A twin's paths are worth a second, within these counts.
 _FOR_THE_PATHS, _PATHS = 4e10, (64, 400)
 #: The guided filter that draws them. It need only come near, since each gives one path.
-_GUIDED, _CARE = FilterOptions(particles=32), Care(passes=2, pushing=False)
+_FILTER, _CARE = FilterOptions(particles=32), Care(passes=2, pushing=False)
 #: The draws in each chain of `sample`. They give an SD within about 7%, and bound its time.
 _DRAWS = 60
 #: So short a run may fail the checks of `sample`. It serves if the median parameter has this many effective
 #: draws.
 _LEAST_ESS = 50
+#: The filters that show how hard a twin is.
+_ESTIMATES = 16
 _DEMAND = Demand(sets=256, batches=4)
 
 
@@ -71,6 +75,9 @@ class Narrowed(NamedTuple):
     #: For each target. They are NaN if the truth could not be simulated.
     narrowing: np.ndarray
     is_sound: bool
+    #: The variance of a small bootstrap filter's log-likelihood at the truth. The time of `sample` grows with
+    #: it.
+    difficulty: float = math.inf
 
 
 def synthetic_data(study: Study, design: Design, twin: Twin) -> Run:
@@ -157,12 +164,22 @@ def _near_the_truth(system: AnySystem, targets: Targets, twin: Twin) -> Narrowed
         posterior = Weighted(truth[None], truth.new_ones(1), is_found=True)
     states = _states(system, posterior, context) if targets.states else None
     sds = posterior.sds if len(space) else truth
-    return Narrowed(targets.narrowing(space.names, sds, states), posterior.is_found)
+    return Narrowed(
+        targets.narrowing(space.names, sds, states), posterior.is_found, _difficulty(system, truth, context)
+    )
+
+
+def _difficulty(system: AnySystem, truth: Tensor, context: Context) -> float:
+    if not system.noise_size:
+        return 0.0
+    blind = at_every_site(lambda one: ParticleLikelihood(one, _FILTER), system)
+    estimates = context.evaluate(blind, system.space.parameters_at(truth.repeat(_ESTIMATES, 1))).log_likelihood
+    return float(estimates.var().nan_to_num(math.inf))
 
 
 def _states(system: AnySystem, posterior: Weighted, context: Context) -> xr.Dataset:
     def drawing(one: System) -> Likelihood:
-        return GuidedLikelihood(one, _GUIDED, _CARE) if one.noise_size else DeterministicLikelihood(one)
+        return GuidedLikelihood(one, _FILTER, _CARE) if one.noise_size else DeterministicLikelihood(one)
 
     likelihood = at_every_site(drawing, system)
     assert isinstance(likelihood, GivesPaths)
