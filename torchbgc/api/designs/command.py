@@ -34,6 +34,8 @@ from torchbgc.systems.network.connectivity import Polygons
 from torchbgc.workers import Workers
 
 _METHODS = ("gaussian", "sample")
+#: A fifth of a twin's time is Python's, so a second twin keeps the other cores busy meanwhile.
+_TWINS_AT_ONCE = 2
 Names = str | Sequence[str] | None
 
 
@@ -107,7 +109,7 @@ def rank_designs(
 
 
 def _middling(twins: Mapping[int, Narrowed], count: int) -> list[int]:
-    """Those of about the median difficulty. The easiest would prove little, and the hardest can take an hour."""
+    """Those of about the median difficulty. The easiest would prove little, and the hardest take far longer."""
     order = sorted(twins, key=lambda number: twins[number].difficulty)
     first = max(0, (len(order) - count) // 2)
     return sorted(order[first : first + count])
