@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 
@@ -18,6 +19,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+gc.set_threshold(100_000)  # as the command does, since the imports leave a million objects to look through
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 
 if not torch.cuda.is_available() and importlib.util.find_spec("triton"):

@@ -16,6 +16,7 @@ from torchbgc.results.checkpoint import Checkpoint
 
 # It saves after every step, and is killed while it writes the checkpoint of the fourth.
 KILLED = """
+import gc; gc.disable()
 import os, signal, sys, numpy
 from tests.methods.jobs import JOBS
 from torchbgc.results.checkpoint import Checkpoint

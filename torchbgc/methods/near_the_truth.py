@@ -26,10 +26,10 @@ from torchbgc.methods.weights import effective_size
 
 #: So many effective points give an SD within 7%, and a mean over twins far better.
 _WANTED_SIZE = 100
-#: The rounds of a twin are worth about three seconds, within these counts.
-_FOR_A_TWIN, _ROUNDS = 1.2e11, (3, 16)
-#: If fewer points than this count by then, the posterior has not been found.
-_LEAST_SIZE = 5
+#: Short of that, it stops once its rounds are worth about three seconds, and there have been so many.
+_FOR_A_TWIN, _FEWEST_ROUNDS = 1.2e11, 3
+#: But while fewer points than this count, the posterior has not been found, and it goes on to so many rounds.
+_LEAST_SIZE, _MOST_ROUNDS = 5, 16
 #: A round is worth this many operations, unless it then has too few points.
 _FOR_A_ROUND = 3e9
 #: The step of the differences, in the prior's SDs. It is large enough for float32.
@@ -61,16 +61,19 @@ def posterior_near(truth: Tensor, prior: Gaussian, likelihood: Pointwise, contex
     offers = Offers(likelihood, context)
     proposal = Proposal.plain(_first_guess(truth, prior, likelihood).mixture())
     rounds: tuple[Round, ...] = ()
-    most_rounds = np.clip(_FOR_A_TWIN / (size * budget.operations(likelihood)), *_ROUNDS)
-    for _ in range(int(most_rounds)):
+    usual_rounds = max(_FEWEST_ROUNDS, _FOR_A_TWIN / (size * budget.operations(likelihood)))
+    for done in range(1, _MOST_ROUNDS + 1):
         rounds = latest([*rounds, offers.propose(proposal, size).round])
         pool = Pool.of(rounds)
-        if effective_size(pool.log_weights) >= _WANTED_SIZE:
+        effective = effective_size(pool.log_weights)
+        if effective >= _WANTED_SIZE:
             return Weighted(pool.u, pool.log_weights.softmax(0), is_found=True)
         proposal = improved(proposal, pool, context.source)
+        if done >= usual_rounds and effective >= _LEAST_SIZE:
+            break
     # The last fit has learnt from the logarithms of all the weights, so it is surer than the few that count.
     u = proposal.likely_draws(context.source, MOST_POINTS)
-    return Weighted(u, torch.full_like(u[:, 0], 1 / len(u)), effective_size(pool.log_weights) >= _LEAST_SIZE)
+    return Weighted(u, torch.full_like(u[:, 0], 1 / len(u)), is_found=effective >= _LEAST_SIZE)
 
 
 def _first_guess(truth: Tensor, prior: Gaussian, likelihood: Pointwise) -> Gaussian:
