@@ -26,7 +26,7 @@ class EagerSweeps:
     @torch.no_grad()
     def __call__(self, parameters: Tensor, order: Order, stances: Stances | None = None) -> Swept:
         reports = self.kind.reports(*self.propagator.timeline.kinds.shape)
-        host = _TensorHost(self.propagator, self.layout, parameters, order.wanted, stances, reports)
+        host = _TensorHost(self.propagator, self.layout, parameters, order, stances, reports)
         sweeps = self.kind(host, self.propagator.equations, self.propagator.timeline, self.layout)
         sweeps.run(*order)
         return Swept(host.increments, sweeps.blur[0, 0], host.exported)
@@ -38,7 +38,7 @@ class _TensorHost:
         propagator: EagerPropagator,
         layout: GuideLayout,
         parameters: Tensor,
-        wanted: int,
+        order: Order,
         stances: Stances | None,
         reports: int,
     ) -> None:
@@ -50,11 +50,11 @@ class _TensorHost:
         sets = len(parameters)
         self.segments: Count = layout.segments
         self.rows: Count = len(timeline.stops)
-        cells = Store(layout, len(timeline.observations)).cells(self.segments, self.rows)
-        self.bench = TensorBench(sets, cells, propagator.target.device)
+        self.store = Store(layout, len(timeline.observations), order.keeps)
+        self.bench = TensorBench(sets, self.store.cells(self.segments, self.rows), propagator.target.device)
         self.p: Sequence[Tensor] = list(self._parameters.T)
         self.increments = self._parameters.new_empty(reports, sets, dtype=torch.float64)
-        self.exported = self._parameters.new_empty(sets, exported_size(layout, wanted))
+        self.exported = self._parameters.new_empty(sets, exported_size(layout, order.wanted))
 
     def images(self, segment: Count, draws: Draws, points: Matrix) -> Matrix:
         coordinates = self._layout.coordinates

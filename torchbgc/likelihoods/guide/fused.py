@@ -34,11 +34,7 @@ class FusedSweeps:
             kernel = propagator.target.compile(self._write, lanes_of="f64")
             propagator.compiled[kind.__name__] = kernel, self._temporary_cells
         self.kernel, self._temporary_cells = propagator.compiled[kind.__name__]
-        timeline = propagator.timeline
-        self._stored_cells = Store(layout, len(timeline.observations)).cells(
-            layout.segments, len(timeline.stops)
-        )
-        first_rows = np.searchsorted(timeline.stops, np.arange(layout.segments + 1) + 1)
+        first_rows = np.searchsorted(propagator.timeline.stops, np.arange(layout.segments + 1) + 1)
         self._first_rows = propagator.target.tensor(first_rows, torch.int64)
 
     def _write(self, k: Program) -> None:
@@ -54,7 +50,9 @@ class FusedSweeps:
         sets = len(parameters)
         rows = len(self.propagator.timeline.stops)
         tasks = math.ceil(sets / self.kernel.lanes)
-        work_cells = self._stored_cells + self._temporary_cells
+        store = Store(self.layout, len(self.propagator.timeline.observations), order.keeps)
+        stored_cells = store.cells(self.layout.segments, rows)
+        work_cells = stored_cells + self._temporary_cells
         work_size = self.kernel.workers(tasks, target.threads) * work_cells * self.kernel.lanes
         target.require_memory(work_size * torch.float64.itemsize, "The Gaussian filter", "Use a shorter run.")
 
@@ -76,7 +74,8 @@ class FusedSweeps:
             "first_rows": self._first_rows,
             "work": empty(work_size),
             "work_cells": work_cells,
-            "stored_cells": self._stored_cells,
+            "stored_cells": stored_cells,
+            "keeps": order.keeps,
             "exported_size": exported.shape[1],
             "rows": rows,
             "sets": sets,
@@ -93,6 +92,7 @@ class _KernelHost:
         self.layout = layout
         self.segments: Count = k.integer("segments")
         self.rows: Count = k.integer("rows")
+        self.store = Store(layout, len(propagator.equations.observations), k.integer("keeps"))
         #: The block's first set, and how many of its lanes are in use. The rest repeat the first.
         self.first = task * k.lanes
         self.present = k.integer("sets") - self.first

@@ -68,10 +68,10 @@ class Approximation:
         self.operations_for_pushes = costs.pushes(self.layout)
         self.operations_for_a_particle = costs.guided_particle(self.layout)
 
-        cells = Store(self.layout, len(timeline.observations)).cells(self.layout.segments, len(timeline.stops))
-        is_by_thread = (
-            target.backend == "fused" and not target.uses_triton
-        )  # and otherwise each set has a store
+        store = Store(self.layout, len(timeline.observations), keeps=1)
+        cells = store.cells(self.layout.segments, len(timeline.stops))
+        # Otherwise each set has a store.
+        is_by_thread = target.backend == "fused" and not target.uses_triton
         self._bytes_for_sweeps = torch.float64.itemsize * (len(timeline.stops) + (0 if is_by_thread else cells))
         numbers = self.layout.size + self.layout.segments * stance_sizes(self.layout)[0]
         self.bytes_for_a_guide = self._bytes_for_sweeps + numbers * target.dtype.itemsize

@@ -20,15 +20,19 @@ class Store:
 
     A slot holds the mean about which its segment was linearised, and beside it the linear step and the
     guidance by turns. Each of those is made from the other, which is then no longer needed.
+
+    `keeps` is 1, or 0 if no backward sweep follows. All segments after the first then share one slot, which
+    stays in the processor's cache.
     """
 
-    def __init__(self, layout: GuideLayout, variables: int) -> None:
+    def __init__(self, layout: GuideLayout, variables: int, keeps: Count) -> None:
         self._layout = layout
+        self._keeps = keeps
         self._variables = variables
         self._first_slot, self._slot = (self._slot_size(is_first) for is_first in (True, False))
 
     def cells(self, segments: Count, rows: Count) -> Count:
-        return (segments - 1) * self._slot + self._first_slot + rows * (self._variables * len(Site._fields))
+        return self._start(segments - 1) + self._slot + rows * (self._variables * len(Site._fields))
 
     def sites(self, bench: Bench, segments: Count, row: Count) -> Matrix:
         """A column for each variable."""
@@ -44,6 +48,10 @@ class Store:
     def guidance(self, bench: Bench, segment: Count | None) -> _Guidance:
         matrices = self._matrices(bench, segment, self._guidance_shapes(segment is None))[1:]
         return _Guidance(Lookahead(*matrices[:2]), Shift(*matrices[2:]))
+
+    def _start(self, segment: Count) -> Count:
+        """Of the slot of a segment after the first."""
+        return (segment - 1) * self._keeps * self._slot + self._first_slot
 
     def _sizes(self, is_first: bool) -> tuple[int, int, Draws]:
         """Those of u before the segment and after it, and the draws."""
@@ -67,7 +75,7 @@ class Store:
         return self._sizes(is_first)[0] + max(sum(map(math.prod, shapes)) for shapes in uses)
 
     def _matrices(self, bench: Bench, segment: Count | None, shapes: list[tuple[int, int]]) -> list[Matrix]:
-        cell = 0 if segment is None else self.cells(segment, 0)
+        cell = 0 if segment is None else self._start(segment)
         matrices = []
         for rows, columns in [(self._sizes(segment is None)[0], 1), *shapes]:
             matrices.append(bench.stored(cell, rows, columns))

@@ -50,6 +50,11 @@ class Order(NamedTuple):
     #: Whether the first pass is given its stances.
     is_warm: bool = False
 
+    @property
+    def keeps(self) -> int:
+        """As in `Store`."""
+        return int(self.passes > 1 or self.wanted == GUIDE)
+
 
 NOTHING, GUIDE, STANCES = range(3)
 
@@ -69,6 +74,7 @@ class Host(Protocol):
 
     segments: Count
     rows: Count
+    store: Store
     #: The parameters, in the run's precision.
     p: Row
 
@@ -117,7 +123,7 @@ class Sweeps:
         self.equations = equations
         self.layout = layout
         self.coordinates = layout.coordinates
-        self.store = Store(layout, len(equations.observations))
+        self.store = host.store
         self._kinds = timeline.kinds
         size = self.coordinates.size
         self.law = Law(self.bench.matrix(size, 1), self.bench.matrix(size, size))
