@@ -5,10 +5,12 @@ NaN. At such an exponent they lose a second derivative.
 """
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchbgc.modelling.intercepting import Call, Intercepting
 
@@ -57,6 +59,17 @@ class SafePowers(Intercepting):
             return call.made()
         base, exponent = operands
         return power(base, exponent, self._of_states or (base.dim() > 1 and base.shape[-1] > 1))
+
+
+def safe_for(*tensors: Tensor) -> AbstractContextManager[object]:
+    """`SafePowers`, if a derivative follows any of these. It triples the cost of a small operation."""
+    return SafePowers() if any(map(_is_followed, tensors)) else nullcontext()
+
+
+def _is_followed(tensor: Tensor) -> bool:
+    if tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        return True
+    return forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def _is_whole(exponent: Tensor | float) -> bool:

@@ -6,6 +6,7 @@ ordinary run at a fixed step, which can be repeated a day at a time, and has exa
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from torch import Tensor
 
 from torchbgc.errors import warn
 from torchbgc.results.findings import Findings
-from torchbgc.systems.column.accuracy import Tolerance
+from torchbgc.systems.column.accuracy import Errors, Tolerance
+from torchbgc.systems.column.checking import Checks
 from torchbgc.systems.column.derivatives import Taken, Tensors, differentiable
 from torchbgc.systems.column.sampling import BottleSampler
 from torchbgc.systems.column.solver import COPIES_OF_A_DAY, ColumnSolver, Solution
@@ -64,6 +66,7 @@ class StepControl:
         self.sampler = sampler
         self.fewest_steps = fewest_steps
         self.most_steps = max(most_steps, _LEAST_REFINEMENT * fewest_steps)
+        self._checks = Checks(solver, tolerance, self.checked, sampler)
         self._known: dict[bytes, Choice] = {}
         self._latest: tuple[_Asked, Tensor] | None = None
 
@@ -149,7 +152,7 @@ class StepControl:
             profiles[sets] = solver.solve(solver.span(days, steps), table[sets], start[sets]).profiles
 
         new = [n for n in range(len(table)) if n not in choices]
-        wanted = np.searchsorted(self.checked, days).tolist()
+        wanted = slice(None) if list(days) == self.checked else np.searchsorted(self.checked, days).tolist()
         at_once = max(1, _BYTES_AT_ONCE // (len(self.checked) * start.shape[1:].numel() * start.itemsize))
         for begin in range(0, len(new), at_once):
             sets = new[begin : begin + at_once]
@@ -181,17 +184,21 @@ class StepControl:
 
     def _judge(self, table: Tensor, coarse: Solution, fine: Solution, steps: int) -> list[Choice | None]:
         """None stands for a set that should try more steps."""
-        differences, doubts, finite = self._errors(table, coarse, fine)
         rises = (self.solver.speeds(table) < 0).any(1).tolist()
         is_last = 2 * steps > self.most_steps
+        should_be_finite = is_last or steps >= _STEPS_TO_BE_FINITE
+        for errors in accumulate(self._checks.errors(table, coarse, fine), Errors.or_worse):
+            if not should_be_finite and not any(rises) and (errors.worst > 1).all():
+                return [None] * len(table)
+        finite = self._checks.are_finite(table, fine) if should_be_finite else None
         choices: list[Choice | None] = []
-        for n, (difference, doubt) in enumerate(zip(differences, doubts, strict=True)):
+        for n, (difference, doubt) in enumerate(torch.stack(errors, 1).tolist()):
             error = max(difference, doubt)
             if rises[n]:
                 fault = "A sinking speed is negative, and the column cannot carry a tracer upward."
             elif error <= 1:
                 fault = None
-            elif not finite[n] and (is_last or steps >= _STEPS_TO_BE_FINITE):
+            elif finite and not finite[n]:
                 fault = "The rates gave values that are not finite."
             elif is_last:
                 fault = self._inaccurate(steps, difference, doubt)
@@ -200,44 +207,6 @@ class StepControl:
                 continue
             choices.append(Choice(steps, error, fault))
         return choices
-
-    def _errors(
-        self, table: Tensor, coarse: Solution, fine: Solution
-    ) -> tuple[list[float], list[float], list[bool]]:
-        """For each set: the worst difference, the worst doubt, and whether all is finite."""
-        solver = self.solver
-        tracers = solver.biology.tracers
-        widths = torch.tensor(solver.model.widths)
-        wet = solver.wet_on_the_host[solver.forcing.row(np.array(self.checked))][:, None]
-
-        def in_water(field: Tensor) -> Tensor:
-            return torch.where(wet, field, 0.0) if solver.has_bed else field
-
-        before, after = (solver.observable(solution.profiles, table) for solution in (coarse, fine))
-        differences = []
-        doubts = []
-        finite = []
-        for name, field in after.items():
-            solutions = (coarse, fine) if name in tracers else ()
-            own = tuple(in_water(one.doubts[:, :, tracers.index(name)].transpose(0, 1)) for one in solutions)
-            errors = self.tolerance.of_field(in_water(before[name]), in_water(field), widths, own)
-            differences.append(errors.difference)
-            doubts.append(errors.doubt)
-            finite.append(in_water(field).sum((0, 2, 3)).isfinite())
-        if self.sampler is not None:
-            days = np.searchsorted(self.checked, self.sampler.days).tolist()
-            sampled = [
-                self.sampler({name: one[name][days] for name in self.sampler.rows}) for one in (before, after)
-            ]
-            for name, rows in self.sampler.rows.items():
-                if solver.model.observed[name].logarithmic:
-                    pair = (sampled[0][:, rows], sampled[1][:, rows])
-                    differences.append(self.tolerance.of_logarithms(*pair, in_water(after[name])))
-        return (
-            torch.stack(differences).amax(0).tolist(),
-            torch.stack(doubts).amax(0).tolist(),
-            torch.stack(finite).all(0).tolist(),
-        )
 
     def _inaccurate(self, steps: int, difference: float, doubt: float) -> str:
         if doubt > max(difference, 1):

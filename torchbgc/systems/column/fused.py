@@ -141,7 +141,7 @@ class FusedColumn(ColumnSolver):
         kernel(tasks, target.threads, {**{name: t.contiguous() for name, t in buffers.items()}, **sizes})
 
     def _sinking_matrices(self, span: Span, table: Tensor) -> Tensor:
-        return self.sinking(table, span.move)
+        return self.sinking(table, span.move, differentiable=False)
 
     @cached_property
     def _drivers(self) -> Tensor:

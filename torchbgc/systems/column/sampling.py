@@ -41,12 +41,14 @@ class BottleSampler:
 
     def __call__(self, fields: Mapping[str, Tensor]) -> Tensor:
         """From fields on `days`, each [days, sets, trajectories, layers], to [sets, bottles]."""
-        parts = []
-        for name, rows in self.rows.items():
-            columns = fields[name].transpose(0, 1).flatten(1, 2)
-            nearby = columns.index_select(1, self._columns.flatten()).unflatten(1, self._columns.shape)
-            profiles = (nearby * self._shares[..., None]).sum(2).flatten(1)  # [sets, events x layers]
-            upper = profiles.index_select(1, self._upper[rows])
-            lower = profiles.index_select(1, self._lower[rows])
-            parts.append(upper + self._fraction[rows] * (lower - upper))
-        return torch.cat(parts, 1)
+        return torch.cat([self.of_variable(name, fields[name]) for name in self.rows], 1)
+
+    def of_variable(self, name: str, field: Tensor) -> Tensor:
+        """At its own bottles alone."""
+        rows = self.rows[name]
+        columns = field.transpose(0, 1).flatten(1, 2)
+        nearby = columns.index_select(1, self._columns.flatten()).unflatten(1, self._columns.shape)
+        profiles = (nearby * self._shares[..., None]).sum(2).flatten(1)  # [sets, events x layers]
+        upper = profiles.index_select(1, self._upper[rows])
+        lower = profiles.index_select(1, self._lower[rows])
+        return upper + self._fraction[rows] * (lower - upper)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbgc.kernels.devices import sent
-from torchbgc.kernels.powers import SafePowers
+from torchbgc.kernels.powers import safe_for
 from torchbgc.kernels.target import Target
 from torchbgc.modelling.values import Values
 from torchbgc.systems.column import transport
@@ -105,7 +105,7 @@ class ColumnSolver(ABC):
         """From [sets, parameters] in float64."""
         named = dict(zip(self.model.parameters, parameters.T, strict=True))
         zero = torch.zeros_like(parameters[:, 0])
-        with SafePowers():
+        with safe_for(parameters):
             constants = [value + zero for value in self.model.constants(Values(named)).values()]
         return torch.stack([*named.values(), *constants], 1).to(self.target.dtype)
 
@@ -114,7 +114,7 @@ class ColumnSolver(ABC):
         nitrate = torch.tensor(self.forcing.nitrate, dtype=self.target.dtype)
         phytoplankton = torch.tensor(self.forcing.phytoplankton, dtype=self.target.dtype)
         v = self.biology.values([], as_row(table), nitrate=nitrate, phytoplankton=phytoplankton)
-        with SafePowers():
+        with safe_for(table):
             given = self.model.initial(v)
         zero = nitrate.new_zeros(len(table), *nitrate.shape)
         return torch.stack([*(zero + given[name] for name in self.model.tracers), zero], 1)
@@ -123,15 +123,16 @@ class ColumnSolver(ABC):
         """Those of the sinking tracers, as [sets, sinking tracers]."""
         return table[:, [self.biology.names.index(speed) for speed in self.model.sinking.values()]]
 
-    def sinking(self, table: Tensor, days: float) -> Tensor:
+    def sinking(self, table: Tensor, days: float, differentiable: bool = True) -> Tensor:
         """Over so many days, as [sets, sinking tracers, layers, layers]."""
-        return self.target.tensor(transport.sinking(self.speeds(table).double(), self.widths, days))
+        speeds = self.speeds(table).double()
+        return self.target.tensor(transport.sinking(speeds, self.widths, days, differentiable))
 
     def observable(self, profiles: Tensor, table: Tensor) -> dict[str, Tensor]:
         """The tracers and observed quantities of a solution, each [days, sets, trajectories, layers]."""
         fields = dict(zip(self.model.tracers, profiles.transpose(0, 1).unbind(2), strict=False))
         x = list(fields.values())
-        with SafePowers():
+        with safe_for(profiles, table):
             diagnosed = self.model.diagnose(self.biology.values(x, as_row(table)))
         return fields | {name: torch.zeros_like(x[0]) + value for name, value in diagnosed.items()}
 

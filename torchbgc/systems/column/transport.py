@@ -50,11 +50,13 @@ def _exponentials(matrices: Tensor) -> Tensor:
     return torch.stack(each).view_as(matrices) if each else matrices
 
 
-def sinking(speed: Tensor, widths: Tensor, dt: float) -> Tensor:
+def sinking(speed: Tensor, widths: Tensor, dt: float, differentiable: bool = True) -> Tensor:
     """The exact solution of upwind sinking at speeds [...] in m/d. What leaves the last layer is lost."""
     generator = torch.diag(1 / widths[1:], 1) - torch.diag(1 / widths)
     distance = speed[..., None, None] * dt
     shares = _exponentials(distance.detach() * generator)
     shares = torch.where(distance < 0, shares, shares.clamp_min(0))
+    if not differentiable:
+        return shares
     # This factor is the identity. It carries the derivatives, which the clamp would cut at a speed of 0.
     return shares @ torch.linalg.matrix_exp((distance - distance.detach()) * generator)
