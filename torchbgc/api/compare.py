@@ -8,10 +8,8 @@ from pathlib import Path
 from torchbgc.api.recording import derived_run
 from torchbgc.errors import InputError
 from torchbgc.results.comparing import comparison, require_the_same_data
-from torchbgc.results.run import Run, open_run
+from torchbgc.results.run import Run, RunLike, open_run
 from torchbgc.results.storage import PathLike, check_output
-
-RunLike = Run | PathLike
 
 
 def compare(

@@ -96,38 +96,61 @@ def fit(
         driver = Driver(seed, checkpoint, workers, Progress(progress))
         binding = partial(bind, model, inputs, record.polygons, compute, demand=_DEMAND)
         system = resumed_system(binding, checkpoint)
-        if method == "mle" and isinstance(system, ColumnSystem):
-            system = with_inferred_errors(system)
-            record = replace(record, model=system.model)
-        _check(system, method, particles)
-        require_storable_names(system, checkpoint.output)
-        announce(system.provenance, driver.progress)
+        if method == "mle":
+            return _maximum(record, system, driver, effort, options, profile)
+        return _quick_fit(record, system, driver, effort, options, method)
 
-        if method == "mle":
-            names = [profile] if isinstance(profile, str) else None if profile is None else list(profile or ())
-            likelihood, fitter = make_maximum(system, effort, options, names)
-        else:
-            likelihood, fitter = make_fit(system, effort, options)
-        asked: dict[str, object] = {"method": "mle"} if method == "mle" else {}
-        asked |= {"particles": particles} if particles else {}
-        outcome = run_method(fitter, likelihood, driver, record.identity() | prior_identity(model) | asked)
-        if method == "mle":
-            record, findings = _at_the_estimate(record, system, outcome)
-        else:
-            findings = gather(system, likelihood, outcome, _PATHS, driver)
-    return record.run(
-        fitter.name, {**asked, **outcome.settings}, system.provenance, findings, checkpoint.output
+
+def _quick_fit(
+    record: Record, system: AnySystem, driver: Driver, effort: Effort, options: FilterOptions, method: str
+) -> Run:
+    usual = "least-squares" if isinstance(system, ColumnSystem) else "svi"
+    if method not in ("auto", usual):
+        raise InputError(f"{system.name} is fitted by '{usual}', and not by '{method}'.")
+    _begin(system, options, driver)
+    likelihood, fitter = make_fit(system, effort, options)
+    asked = _particles_asked(options)
+    outcome = run_method(fitter, likelihood, driver, record.identity() | prior_identity(record.model) | asked)
+    findings = gather(system, likelihood, outcome, _PATHS, driver)
+    settings = {**asked, **outcome.settings}
+    return record.run(fitter.name, settings, system.provenance, findings, driver.checkpoint.output)
+
+
+def _maximum(
+    record: Record,
+    system: AnySystem,
+    driver: Driver,
+    effort: Effort,
+    options: FilterOptions,
+    profile: str | Sequence[str] | None,
+) -> Run:
+    priors = prior_identity(record.model)
+    if isinstance(system, ColumnSystem):
+        system = with_inferred_errors(system)
+        record = replace(record, model=system.model)
+    _begin(system, options, driver)
+    likelihood, fitter = make_maximum(
+        system, effort, options, [profile] if isinstance(profile, str) else profile
     )
+    asked = {"method": "mle", **_particles_asked(options)}
+    outcome = run_method(fitter, likelihood, driver, record.identity() | priors | asked)
+    record, findings = _at_the_estimate(record, system, outcome)
+    settings = {**asked, **outcome.settings}
+    return record.run(fitter.name, settings, system.provenance, findings, driver.checkpoint.output)
 
 
-def _check(system: AnySystem, method: str, particles: int | None) -> None:
+def _begin(system: AnySystem, options: FilterOptions, driver: Driver) -> None:
+    """Refuse what no fit can do, and say what the inputs are."""
     if not len(system.space):
         raise InputError("Every parameter is fixed, so there is nothing to fit. Free one with --prior.")
-    usual = "least-squares" if isinstance(system, ColumnSystem) else "svi"
-    if method not in ("auto", "mle", usual):
-        raise InputError(f"{system.name} is fitted by '{usual}', and not by '{method}'.")
-    if particles and (isinstance(system, NetworkSystem) or not system.noise_size):
+    if options.particles and (isinstance(system, NetworkSystem) or not system.noise_size):
         raise InputError(f"The fit of {system.name} runs no particle filter, so it takes no --particles.")
+    require_storable_names(system, driver.checkpoint.output)
+    announce(system.provenance, driver.progress)
+
+
+def _particles_asked(options: FilterOptions) -> dict[str, object]:
+    return {"particles": options.particles} if options.particles else {}
 
 
 def _at_the_estimate(record: Record, system: AnySystem, outcome: Outcome) -> tuple[Record, Findings]:

@@ -1,7 +1,5 @@
 """An ensemble at the parameter sets that the user gives."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +7,7 @@ from torch import Tensor
 from torchbgc.api.loading import fixed_values
 from torchbgc.data.files import Source
 from torchbgc.data.parameter_sets import ParameterSets
-from torchbgc.data.parameters import read_parameters
+from torchbgc.data.parameters import given_parameters
 from torchbgc.errors import InputError, unknown, warn
 from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.families import Flat
@@ -23,8 +21,7 @@ def with_room_for(
     model: Configurable, sets: ParameterSets, params: Source
 ) -> tuple[Configurable, ParameterSets]:
     """A fixed parameter that the sets vary is freed. One that `params` fixes leaves the sets instead."""
-    has_params = params is not None and not (isinstance(params, Mapping) and not params)
-    kept_fixed = set(read_parameters(params, model)) if has_params else set()
+    kept_fixed = set(given_parameters(params, model))
     table = sets.table[[name for name in sets.table if not {name, name.partition("[")[0]} & kept_fixed]]
     names = list(table)
     now = fixed_values(model)

@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from torchbgc import models
 from torchbgc.data.files import Source
-from torchbgc.data.parameters import read_parameters
+from torchbgc.data.parameters import given_parameters
 from torchbgc.errors import InputError, ModelError, unknown
 from torchbgc.modelling.base import SETTINGS, Configurable, Model
 from torchbgc.modelling.checks import check_network_model
@@ -98,8 +98,8 @@ def configured(model: ModelLike, params: Source, priors: Priors) -> Configurable
     if isinstance(given, NetworkModel):  # the other kinds are checked as their equations are built
         check_network_model(given)
     loaded = given
-    if params is not None and not (isinstance(params, Mapping) and not params):
-        loaded = loaded.with_values(read_parameters(params, loaded))
+    if values := given_parameters(params, loaded):
+        loaded = loaded.with_values(values)
     loaded = loaded.with_priors(priors or {})
     replaced = {
         f"parameters.{name}": old.value if old.prior is None else describe_prior(old.prior)

@@ -37,7 +37,6 @@ app = typer.Typer(
 Output = Annotated[str, option("The result file.", "-o", "--output", metavar="RUN")]
 Resume = Annotated[bool, option("Continue or extend the run in the output.", "--resume")]
 Stored = Annotated[str, typer.Argument(help="A result file.", metavar="RUN")]
-_RUNNING = (options.inputs, options.reading, options.compute)
 #: Imports make a million objects that last. At Python's own 700, looking for garbage among them takes two
 #: seconds.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -100,7 +99,7 @@ def models(
 
 
 @app.command()
-@sharing(options.model, *_RUNNING)
+@sharing(options.model, *options.RUNNING)
 def simulate(
     shared: Arguments,
     output: Output,
@@ -142,7 +141,7 @@ def inspect(
 
 
 @app.command()
-@sharing(options.model, options.particles, *_RUNNING)
+@sharing(options.model, options.particles, *options.RUNNING)
 def filter(
     shared: Arguments,
     obs: Obs,
@@ -161,7 +160,7 @@ def filter(
 
 
 @app.command()
-@sharing(options.model, options.particles, *_RUNNING)
+@sharing(options.model, options.particles, *options.RUNNING)
 def sample(
     shared: Arguments,
     obs: Obs,
@@ -201,7 +200,7 @@ def sample(
 
 
 @app.command()
-@sharing(options.model, *_RUNNING)
+@sharing(options.model, *options.RUNNING)
 def fit(
     shared: Arguments,
     obs: Obs,
@@ -228,7 +227,7 @@ def fit(
 
 
 @app.command()
-@sharing(*_RUNNING)
+@sharing(*options.RUNNING)
 def forecast(
     shared: Arguments,
     run: Stored,

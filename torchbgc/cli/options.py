@@ -251,3 +251,7 @@ def particles(
     ess_threshold: Annotated[float, option("Resample below this share of effective particles.")] = 0.5,
 ) -> Arguments:
     return {"particles": particles, "paths": paths, "resampling": resampling, "ess_threshold": ess_threshold}
+
+
+#: The groups of every command that runs a model.
+RUNNING = (inputs, reading, compute)

@@ -13,10 +13,9 @@ from torchbgc.cli.printing import show_findings, show_run
 from torchbgc.errors import InputError
 
 AnyOutput = Annotated[Text, option("The result file, for `report`.", "-o", "--output", metavar="RUN")]
-_RUNNING = (options.inputs, options.reading, options.compute)
 
 
-@sharing(options.model, *_RUNNING)
+@sharing(options.model, *options.RUNNING)
 def likelihood(
     shared: Arguments,
     obs: Obs,
@@ -58,7 +57,7 @@ def compare(
     show_run(torchbgc.compare(runs, output=output, overwrite=overwrite), as_json)
 
 
-@sharing(options.model_or_run, *_RUNNING)
+@sharing(options.model_or_run, *options.RUNNING)
 def sensitivity(
     shared: Arguments,
     of: Annotated[Texts, option("A state or output. The default is those observed.", metavar="NAME")] = None,

@@ -84,6 +84,12 @@ def entries_of(source: Source, model: Configurable) -> Mapping[str, object]:
     return entries
 
 
+def given_parameters(source: Source, model: Configurable) -> dict[str, np.ndarray]:
+    """As `read_parameters`, but None and an empty dict give no values."""
+    is_empty = source is None or (isinstance(source, Mapping) and not source)
+    return {} if is_empty else read_parameters(source, model)
+
+
 def read_parameters(source: Source, model: Configurable) -> dict[str, np.ndarray]:
     """From JSON, TOML, NetCDF, a table of `name` and `value`, a one-row table, or a run's posterior medians."""
     values, where = {}, describe_source(source)

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchbgc.kernels.philox import draw_keys
 from torchbgc.likelihoods.bootstrap import ParticleFilter
-from torchbgc.likelihoods.cost import Costs
+from torchbgc.likelihoods.cost import SLOWNESS_OF_TENSORS, Costs
 from torchbgc.likelihoods.guide.maker import Approximation
+from torchbgc.likelihoods.measured import measured_in
 from torchbgc.results.findings import Groups
 from torchbgc.results.groups import DrawAxes, as_array, evenly_spaced
 from torchbgc.results.pointwise import left_out, log_likelihood_group, one_step_group
@@ -28,21 +29,11 @@ _FEWEST_DRAWS, _FEWEST_PARTICLES, _USUAL_PARTICLES = 32, 128, 512
 _MOST_VARIANCE = 0.5
 
 
+@torch.no_grad()
 def given_the_states(box: BoxSystem, paths: Paths) -> Tensor:
     """[members, values], variable by variable."""
-    parameters = list(paths.parameters.T)
-    terms = []
-    for name, series in box.timeline.observations.items():
-        if len(series.times):
-            states = paths.states[box.timeline.segments[name]].double()
-            censored = torch.tensor(series.censored)[:, None] if series.censored.any() else None
-            above = None if series.above is None else torch.tensor(series.above)[:, None]
-            prediction = box.equations.predict(name, states.unbind(1), parameters, series.details_like(states))
-            with torch.no_grad():
-                terms.append(
-                    prediction.log_likelihood(states.new_tensor(series.values)[:, None], censored, above)
-                )
-    return torch.cat(terms).T
+    variables = measured_in(box, np.arange(len(paths.states))).values()
+    return torch.cat([series.log_densities(box, paths.states, paths.parameters) for series in variables]).T
 
 
 def pointwise_groups(
@@ -83,7 +74,7 @@ def needs_integrating(terms: Tensor) -> bool:
 
 
 def _one_step_scores(box: BoxSystem, parameters: Tensor, source: np.random.Generator) -> xr.Dataset:
-    slowness = 1 if box.target.backend == "fused" else 20
+    slowness = 1 if box.target.backend == "fused" else SLOWNESS_OF_TENSORS
     in_all = min(_MOST_PARTICLES, _FOR_THE_SCORES / slowness / Costs(box.propagator).particle())
     draws = max(_FEWEST_DRAWS, int(in_all / _USUAL_PARTICLES))
     particles = max(_FEWEST_PARTICLES, min(_USUAL_PARTICLES, int(in_all / draws)))

@@ -13,6 +13,8 @@ from torchbgc.solvers.settings import ROSENBROCK
 from torchbgc.systems.box.propagator import Propagator
 from torchbgc.systems.box.steering import GuideLayout
 
+#: The `torch` back end takes about so many times as long as the kernels.
+SLOWNESS_OF_TENSORS = 20
 #: A step of the solver takes the rates about this often, and spends this much on each state beside them.
 _STAGES, _FOR_A_STATE = 5, 30
 #: A Rosenbrock step, in float64 and with its Jacobian, costs about so many of those. After each kick of noise,

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,23 +12,13 @@ from torchbgc.errors import InputError
 from torchbgc.likelihoods.abilities import ErrorVariance
 from torchbgc.likelihoods.base import Accuracy, Evaluation, Likelihood
 from torchbgc.likelihoods.cost import Costs
+from torchbgc.likelihoods.measured import measured_in
 from torchbgc.likelihoods.particle import ParticleLikelihood
 from torchbgc.modelling.conditions import Conditional, conditional_in_a_box
 from torchbgc.modelling.observation import as_gaussian
 from torchbgc.systems.base import System
 from torchbgc.systems.box.sensitivity import DifferentiableSolve
 from torchbgc.systems.box.system import BoxSystem, as_box
-
-
-class _Series(NamedTuple):
-    """The observations of one variable."""
-
-    #: Where their times lie among those that are solved for.
-    at: Tensor
-    values: Tensor  # [observations, 1]
-    censored: Tensor | None
-    above: Tensor | None
-    details: list[Tensor]
 
 
 class DeterministicLikelihood(Likelihood):
@@ -44,20 +33,9 @@ class DeterministicLikelihood(Likelihood):
                 "`sample` with PMMH."
             )
         self.system = as_box(system, "The deterministic likelihood")
-        timeline = self.system.timeline
-        segments = np.unique(timeline.stops - 1)
+        segments = np.unique(self.system.timeline.stops - 1)
         self._solve = DifferentiableSolve(self.system.propagator, segments, self.system.space)
-        self._series = {
-            name: _Series(
-                at=torch.tensor(np.searchsorted(segments, timeline.segments[name])),
-                values=torch.tensor(series.values, dtype=torch.float64)[:, None],
-                censored=torch.tensor(series.censored)[:, None] if series.censored.any() else None,
-                above=None if series.above is None else torch.tensor(series.above)[:, None],
-                details=series.details_like(torch.zeros(0, dtype=torch.float64)),
-            )
-            for name, series in timeline.observations.items()
-            if len(series.times)
-        }
+        self._series = measured_in(self.system, segments)
 
     def __reduce__(self) -> tuple[type["DeterministicLikelihood"], tuple[System]]:
         return DeterministicLikelihood, (self.system,)
@@ -74,7 +52,8 @@ class DeterministicLikelihood(Likelihood):
     def pointwise(self, parameters: Tensor, keys: Tensor) -> Tensor:
         """One term for each observed value, variable by variable."""
         states = self._solve(parameters).movedim(0, -1)
-        return torch.cat([self._terms(name, states, parameters) for name in self._series]).T
+        terms = [series.log_densities(self.system, states, parameters) for series in self._series.values()]
+        return torch.cat(terms).T
 
     def paths(self, parameters: Tensor, keys: Tensor) -> Tensor:
         return self.system.simulate(parameters, keys)
@@ -89,21 +68,13 @@ class DeterministicLikelihood(Likelihood):
         states = self._solve(parameters).movedim(0, -1)
         apart = [self._own_variances[variance] for variance in variances]
         rest = parameters.new_zeros(len(parameters))
-        for name in self._series:
+        for name, series in self._series.items():
             if name not in apart:
-                rest = rest + self._terms(name, states, parameters).sum(0)
+                rest = rest + series.log_densities(self.system, states, parameters).sum(0)
         return torch.stack([rest, *(self._sum_of_squares(name, states) for name in apart)], 1)
 
     def explain_zero(self, parameters: Tensor, keys: Tensor) -> str:
         return ParticleLikelihood(self.system).explain_zero(parameters, keys)
-
-    def _terms(self, name: str, states: Tensor, parameters: Tensor) -> Tensor:
-        """From states [times, states, sets], one variable's log densities as [values, sets]."""
-        series = self._series[name]
-        prediction = self.system.equations.predict(
-            name, states[series.at].unbind(1), parameters.T.unbind(), series.details
-        )
-        return prediction.log_likelihood(series.values, series.censored, series.above)
 
     def _sum_of_squares(self, name: str, states: Tensor) -> Tensor:
         series = self._series[name]

@@ -108,9 +108,8 @@ def gaussian_findings(likelihood: GaussianLikelihood, paths: int, seed: int) -> 
     keys = draw_keys(random_source(seed, "filter"), 1)
     increments = likelihood.pointwise(parameters, keys)
     if not increments.isfinite().all():
-        when = box.timeline.describe(box.timeline.row_times[int(increments.isfinite().int().argmin())])
         raise InputError(
-            f"The Gaussian filter broke down at {when}. Use --method particle, or other parameters."
+            f"{likelihood.explain_zero(parameters, keys)} Use --method particle, or other parameters."
         )
     groups = {"filter": filter_group(box.timeline, increments)}
     problems = _small_counts(box)

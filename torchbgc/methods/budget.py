@@ -2,10 +2,10 @@
 
 from torchbgc.likelihoods.abilities import KnowsItsCost
 from torchbgc.likelihoods.base import Likelihood
+from torchbgc.likelihoods.cost import SLOWNESS_OF_TENSORS
 
 #: What a run takes unasked: about an hour of two cores. A GPU is given more, and the `torch` back end less.
 _WHOLE_RUN = 1.5e14
-_WITHOUT_KERNELS = 1 / 20
 #: A multiprocessor of a GPU is taken to do this share of what two cores do, which is a cautious estimate.
 _FOR_A_MULTIPROCESSOR = 0.4
 #: What a sampler spends on each point beside its likelihood.
@@ -36,7 +36,7 @@ def _speed(likelihood: Likelihood) -> float:
 
 def whole_run(likelihood: Likelihood) -> float:
     has_kernels = likelihood.system.target.backend == "fused"
-    return _WHOLE_RUN * _speed(likelihood) * (1 if has_kernels else _WITHOUT_KERNELS)
+    return _WHOLE_RUN * _speed(likelihood) / (1 if has_kernels else SLOWNESS_OF_TENSORS)
 
 
 def fewest_at_once(likelihood: Likelihood) -> int:

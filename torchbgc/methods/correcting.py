@@ -19,11 +19,11 @@ from torchbgc.methods.evidence import Evidence
 from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.offers import Offers, Position
 from torchbgc.methods.pool import Pool, Round
-from torchbgc.methods.proposals import normals, uniforms
+from torchbgc.methods.proposals import normals
 from torchbgc.methods.refitting import NOISY
 from torchbgc.methods.search import Found, agreement_of_searches
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.weights import effective_size, truncated, weighted_median
+from torchbgc.methods.weights import effective_size, systematic_picks, truncated, weighted_median
 from torchbgc.results.checks import TRUSTED_ESS
 from torchbgc.results.groups import as_array, parameter_group, statistics_group
 
@@ -150,11 +150,9 @@ class Correction:
         """The copies of a point stay side by side, so that an ESS of the draws sees them."""
         position = _joined(weighed.positions)
         order = torch.from_numpy(context.source.permutation(len(pool.u)))
-        levels = (torch.arange(self._draws) + uniforms(context.source, pool.u, 1)) / self._draws
         # A filter's heaviest weights are luck, and one that falls in a tail would swell an SD.
         log_weights = truncated(pool.log_weights) if self.variance > NOISY else pool.log_weights
-        cumulative = log_weights[order].softmax(0).cumsum(0)
-        picked = order[torch.searchsorted(cumulative, levels * cumulative[-1])]
+        picked = order[systematic_picks(log_weights[order].softmax(0), self._draws, context.source)]
         statistics = statistics_group(
             {"log_likelihood_estimate": as_array(position.log_likelihood[picked][None])}
         )

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchbgc.likelihoods.abilities import ExplainsFailures, Focus, UsesParticles
 from torchbgc.likelihoods.base import Likelihood
-from torchbgc.methods import budget
 from torchbgc.methods.ascent import Ascent, elbo_group
 from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
 from torchbgc.methods.correcting import Correction, Searched, Weighed
@@ -23,7 +22,7 @@ from torchbgc.methods.locating import Locating, Locator
 from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.pool import Pool
 from torchbgc.methods.regression import Evaluated
-from torchbgc.methods.search import MOST_POINTS, Found, fewest_points
+from torchbgc.methods.search import MOST_POINTS, Found, round_size
 from torchbgc.methods.tilting import tilted
 from torchbgc.methods.tuning import NOISE_POINTS, Setting, Tuner
 from torchbgc.methods.warping import Proposal
@@ -31,8 +30,6 @@ from torchbgc.methods.weights import flattened, weighted_median
 
 #: The most steps unasked. Each window of them costs a batch of filters, and the search has come near.
 _MOST_STEPS = 1000
-#: A window's batch is worth this many operations, unless it then has too few points.
-_FOR_A_WINDOW = 3e9
 #: The regression weighs the points towards the present guide, but only until this share of them counts.
 _EFFECTIVE_SHARE = 0.5
 
@@ -125,9 +122,9 @@ class FilteredVariational(Method[FilteredState]):
     def _after_a_window(self, climbing: Climbing, context: Context) -> Climbing:
         chosen = self._chosen(climbing)
         guide = guide_of(climbing.rough, climbing.ascent)
-        affordable = min(MOST_POINTS, int(_FOR_A_WINDOW / budget.operations(chosen)))
-        count = max(affordable, fewest_points(self.space), budget.fewest_at_once(chosen))
-        weighed = climbing.weighed.with_more(chosen, Proposal.plain(guide.mixture()), count, context)
+        weighed = climbing.weighed.with_more(
+            chosen, Proposal.plain(guide.mixture()), round_size(chosen), context
+        )
         model = partial(_pyro_model, *_regression(guide, Pool.of(weighed.rounds)))
         return climbing._replace(
             ascent=climbed(climbing.rough, climbing.ascent, model, context), weighed=weighed

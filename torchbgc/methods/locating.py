@@ -11,7 +11,7 @@ from torchbgc.likelihoods.base import Likelihood
 from torchbgc.methods import budget
 from torchbgc.methods.base import Context, Status
 from torchbgc.methods.offers import Offers
-from torchbgc.methods.search import MOST_POINTS, Found, Searches, fewest_points, reference_for
+from torchbgc.methods.search import Found, Searches, fewest_points, reference_for, round_size
 from torchbgc.methods.settling import Settling
 from torchbgc.methods.tuning import NOISE_POINTS, Noise, Setting, Tuner
 from torchbgc.methods.warping import Proposal
@@ -20,8 +20,6 @@ from torchbgc.methods.warping import Proposal
 _BEARABLE_VARIANCE = 6.0
 #: With no likeness to turn to, it takes at most this many times the fewest particles.
 _MOST_BLOCKS = 16
-#: A round of a search is worth at most this many operations, unless it then has too few points.
-_FOR_A_ROUND = 3e9
 #: A round of settling has so many times the fewest points. It must show the way through the filter's noise.
 _SETTLING_ROUND = 1.5
 
@@ -64,9 +62,7 @@ class Locator:
         """From the prior, unless there is a guess."""
         reference = guess or reference_for(self.space, context.source)
         scout = self._choose_scout(reference, context)
-        affordable = min(MOST_POINTS, int(_FOR_A_ROUND / budget.operations(self._scouting(scout))))
-        points = max(affordable, fewest_points(self.space), budget.fewest_at_once(self._scouting(scout)))
-        return Locating(Searches.beginning(reference, points), scout)
+        return Locating(Searches.beginning(reference, round_size(self._scouting(scout))), scout)
 
     def advanced(self, state: Locating, context: Context) -> Locating:
         if not state.searches.finished:

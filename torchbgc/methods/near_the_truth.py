@@ -20,9 +20,9 @@ from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.offers import Offers
 from torchbgc.methods.pool import Pool, Round, latest
 from torchbgc.methods.refitting import improved
-from torchbgc.methods.search import MOST_POINTS, fewest_points
+from torchbgc.methods.search import MOST_POINTS, round_size
 from torchbgc.methods.warping import Proposal
-from torchbgc.methods.weights import effective_size
+from torchbgc.methods.weights import effective_size, systematic_picks
 
 #: So many effective points give an SD within 7%, and a mean over twins far better.
 _WANTED_SIZE = 100
@@ -30,8 +30,6 @@ _WANTED_SIZE = 100
 _FOR_A_TWIN, _FEWEST_ROUNDS = 1.2e11, 3
 #: But while fewer points than this count, the posterior has not been found, and it goes on to so many rounds.
 _LEAST_SIZE, _MOST_ROUNDS = 5, 16
-#: A round is worth this many operations, unless it then has too few points.
-_FOR_A_ROUND = 3e9
 #: The step of the differences, in the prior's SDs. It is large enough for float32.
 _STEP = 3e-3
 #: Each step of scoring is one narrow batch, and so costs a fraction of a round.
@@ -45,8 +43,7 @@ class Weighted(NamedTuple):
     is_found: bool
 
     def picked(self, count: int, source: np.random.Generator) -> Tensor:
-        levels = (torch.arange(count) + source.random()) / count
-        return self.u[torch.searchsorted(self.weights.cumsum(0)[:-1], levels.double())]
+        return self.u[systematic_picks(self.weights, count, source)]
 
     @property
     def sds(self) -> Tensor:
@@ -56,8 +53,7 @@ class Weighted(NamedTuple):
 
 def posterior_near(truth: Tensor, prior: Gaussian, likelihood: Pointwise, context: Context) -> Weighted:
     """The truth and the prior's moments are on the unconstrained scale. The likelihood has no noise."""
-    affordable = min(MOST_POINTS, int(_FOR_A_ROUND / budget.operations(likelihood)))
-    size = max(affordable, fewest_points(likelihood.system.space), budget.fewest_at_once(likelihood))
+    size = round_size(likelihood)
     offers = Offers(likelihood, context)
     proposal = Proposal.plain(_first_guess(truth, prior, likelihood).mixture())
     rounds: tuple[Round, ...] = ()

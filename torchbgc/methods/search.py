@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchbgc.errors import InputError
-from torchbgc.likelihoods.base import impossible_if_nan
+from torchbgc.likelihoods.base import Likelihood, impossible_if_nan
+from torchbgc.methods import budget
 from torchbgc.methods.base import Check
 from torchbgc.methods.mixture import Gaussian
 from torchbgc.methods.pool import Pool, Round, distinct_picks
@@ -26,6 +27,8 @@ from torchbgc.modelling.space import ParameterSpace
 #: A round takes at least this many points, and this many for each parameter. More than the last would cost more
 #: to fit than they are worth.
 _FEWEST_POINTS, _POINTS_FOR_A_PARAMETER, MOST_POINTS = 192, 16, 1024
+#: Between those, it is worth this many operations.
+_FOR_A_ROUND = 3e9
 #: The heat rises until this share of a round's points counts.
 EFFECTIVE_SHARE = 0.3
 #: It rises in any case until this share of the effective points is left, so that a poor fit cannot stall it.
@@ -86,6 +89,11 @@ def agreement_of_searches(missed: float) -> Check:
         "modes that none found. Compare other --seed values, or narrow the priors."
     )
     return Check("searches", missed <= _MOST_MISSED, problem)
+
+
+def round_size(likelihood: Likelihood) -> int:
+    affordable = min(MOST_POINTS, int(_FOR_A_ROUND / budget.operations(likelihood)))
+    return max(affordable, fewest_points(likelihood.system.space), budget.fewest_at_once(likelihood))
 
 
 def fewest_points(space: ParameterSpace) -> int:

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 from torch import Tensor
+
+from torchbgc.likelihoods.resampling import stratified
 
 #: A power is found by this many bisections of its logarithm, from this far below 0.
 _BISECTIONS, _LOWEST_LOG_POWER = 16, -40.0
@@ -54,3 +57,8 @@ def heated(log_weights: Tensor, gains: Tensor, heat: float, least_size: float) -
     to_gain = (1 - heat) * gains.nan_to_num(0, 0, 0)
     share = largest_share(lambda share: effective_size(log_weights + share * to_gain) >= least_size)
     return log_weights + share * to_gain, 1.0 if share == 1 else heat + share * (1 - heat)
+
+
+def systematic_picks(weights: Tensor, count: int, source: np.random.Generator) -> Tensor:
+    """The places of so many points, in order. Each comes within one of its expected count."""
+    return stratified(weights, weights.new_full([count], source.random()))

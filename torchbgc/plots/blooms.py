@@ -10,8 +10,8 @@ import xarray as xr
 
 from torchbgc.data.formats.stored_run import ABOVE
 from torchbgc.errors import InputError
-from torchbgc.plots.canvas import POSTERIOR, PRIOR, RunLike, literal, panels, time_axis
-from torchbgc.results.run import Run, open_run
+from torchbgc.plots.canvas import POSTERIOR, PRIOR, literal, panels, time_axis
+from torchbgc.results.run import Run, RunLike, open_run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,8 +16,6 @@ import xarray as xr
 
 from torchbgc.errors import InputError, unknown
 from torchbgc.modelling.time_units import unit_named
-from torchbgc.results.run import Run
-from torchbgc.results.storage import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +24,6 @@ if TYPE_CHECKING:
 
 #: An axis of elements is labelled at so many.
 _MOST_NAMES, _MOST_NUMBERS = 12, 5
-RunLike = Run | PathLike
 # Okabe and Ito's colours, which stay distinct with any common colour blindness
 PRIOR, POSTERIOR, FORECAST, TRUTH, DATA = "#999999", "#0072B2", "#E69F00", "#D55E00", "#000000"
 CYCLE = (POSTERIOR, FORECAST, "#009E73", "#CC79A7", "#56B4E9", TRUTH)

@@ -13,7 +13,6 @@ from torchbgc.plots.canvas import (
     DATA,
     FORECAST,
     POSTERIOR,
-    RunLike,
     chosen,
     label,
     legend,
@@ -23,7 +22,7 @@ from torchbgc.plots.canvas import (
 )
 from torchbgc.plots.states import ribbon
 from torchbgc.results.groups import quantiles
-from torchbgc.results.run import open_run
+from torchbgc.results.run import RunLike, open_run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

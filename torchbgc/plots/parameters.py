@@ -14,7 +14,6 @@ from torchbgc.plots.canvas import (
     POSTERIOR,
     PRIOR,
     TRUTH,
-    RunLike,
     chosen,
     element_axis,
     label,
@@ -25,7 +24,7 @@ from torchbgc.plots.canvas import (
     spans_decades,
 )
 from torchbgc.results.groups import quantiles
-from torchbgc.results.run import Run, open_run
+from torchbgc.results.run import Run, RunLike, open_run
 from torchbgc.results.vectors import own_axes, scalars
 
 if TYPE_CHECKING:

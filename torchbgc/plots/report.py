@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from torchbgc.plots import blooms, columns, parameters, research, states
-from torchbgc.plots.canvas import DRAWING, RunLike, png
-from torchbgc.results.run import Run, open_run
+from torchbgc.plots.canvas import DRAWING, png
+from torchbgc.results.run import Run, RunLike, open_run
 from torchbgc.results.storage import PathLike, check_output, replacing
 
 if TYPE_CHECKING:

@@ -15,7 +15,6 @@ from torchbgc.plots.canvas import (
     FORECAST,
     POSTERIOR,
     PRIOR,
-    RunLike,
     chosen,
     label,
     legend,
@@ -27,7 +26,7 @@ from torchbgc.plots.canvas import (
 )
 from torchbgc.results.misfit import Z_95
 from torchbgc.results.power_scaling import SENSITIVE
-from torchbgc.results.run import Run, open_run
+from torchbgc.results.run import Run, RunLike, open_run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,7 +19,6 @@ from torchbgc.plots.canvas import (
     POSTERIOR,
     PRIOR,
     TRUTH,
-    RunLike,
     chosen,
     element_axis,
     label,
@@ -31,7 +30,7 @@ from torchbgc.plots.canvas import (
     time_axis,
 )
 from torchbgc.results.groups import quantiles
-from torchbgc.results.run import Run, open_run
+from torchbgc.results.run import Run, RunLike, open_run
 from torchbgc.results.sites import at_site, stored_sites
 from torchbgc.results.vectors import own_axes, scalars
 

@@ -12,7 +12,7 @@ from torchbgc.results.summary import Summary
 from torchbgc.results.vectors import scalars
 
 _LEVELS = {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.975}
-_GROUPS: tuple[str, ...] = (
+_GROUPS = (
     "states",
     "observable_states",
     "predictions",
@@ -20,8 +20,11 @@ _GROUPS: tuple[str, ...] = (
     "probabilities",
     "risk",
     "bottles",
+    "profile",
+    "first_order",
+    "total_order",
+    "narrowing",
 )
-_GROUPS += ("profile", "first_order", "total_order", "narrowing")
 
 
 def _as_text(cell: object) -> object:

@@ -115,6 +115,10 @@ def values_of_paths(run: Run, group: str, paths: xr.Dataset, names: Sequence[str
     return np.stack([drawn[name].values.ravel() for name in names], 1)
 
 
+#: A run, or its file.
+RunLike = Run | PathLike
+
+
 def open_run(path: PathLike | Run) -> Run:
     """Read a result file."""
     if isinstance(path, Run):
