@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
 from scipy import stats
 
@@ -16,6 +17,7 @@ from tests.research import exact
 from tests.support import OBS, Linear, exact_log_likelihood, level_without_noise
 from torchbgc import InputError, plots
 from torchbgc.api.binding import bind
+from torchbgc.likelihoods.box_terms import needs_integrating
 from torchbgc.likelihoods.guide.maker import Approximation
 from torchbgc.systems.inputs import Inputs
 
@@ -55,6 +57,18 @@ def test_loo_is_exact(runs, sigma, given):
     assert given in runs[sigma]["log_likelihood"]["observed"].attrs["conditional_on"]
     order = np.lexsort([OBS["x"], OBS["time"]])
     np.testing.assert_allclose(loo_terms(runs[sigma]), exact.left_out(sigma)[order], atol=0.064)
+
+
+def test_doubtful_weights_give_way_to_the_gaussian_filter_only_on_a_linear_model():
+    class Bent(Linear):
+        def rates(self, v):
+            return {"x": 0.3 * (v.level - v.x**3)}
+
+    levels = (np.arange(4000) + 0.5) / 4000
+    terms = torch.tensor(0.6 * np.log(levels))[:, None]  # the weights are Pareto's, with a k of 0.6
+    for model, is_integrated in ((Linear(), True), (Bent(), False)):
+        box = bind(model, Inputs(OBS), torchbgc.Polygons(), torchbgc.Compute())
+        assert needs_integrating(terms, [(box, box.space.typical_parameters())]) == is_integrated
 
 
 def test_loo_without_process_noise(regression):

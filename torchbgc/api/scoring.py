@@ -1,6 +1,7 @@
 """The groups by which a posterior is scored and checked in ArviZ, for each kind of system."""
 
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 import torch
@@ -41,12 +42,13 @@ def of_boxes(system: BoxSystem | SitesSystem, lots: Iterable[Paths], axes: DrawA
     sites = list(system) if isinstance(system, SitesSystem) else [None]
     of_lots, parameters = [], []
     for lot in lots:
-        own = [(site.box, site.paths(lot)) if site else (system, lot) for site in sites]
-        of_lots.append([box_terms.given_the_states(box, paths) for box, paths in own])  # type: ignore[arg-type]
+        own = [(site.box, site.paths(lot)) if site else (cast(BoxSystem, system), lot) for site in sites]
+        of_lots.append([box_terms.given_the_states(box, paths) for box, paths in own])
         parameters.append(lot.parameters)
     terms = [torch.cat(of_a_site) for of_a_site in zip(*of_lots, strict=True)]
     sets = torch.cat(parameters)
-    integrating = system.noise_size > 0 and box_terms.needs_integrating(torch.cat(terms, 1))
+    boxes = [(site.box, site.parameters(sets)) if site else (cast(BoxSystem, system), sets) for site in sites]
+    integrating = system.noise_size > 0 and box_terms.needs_integrating(torch.cat(terms, 1), boxes)
     source = random_source(seed, "scores")
     if isinstance(system, BoxSystem):
         return box_terms.pointwise_groups(system, terms[0], sets, axes, integrating, source)

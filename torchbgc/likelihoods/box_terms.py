@@ -1,5 +1,7 @@
 """A box's pointwise log-likelihoods and one-step scores, at draws from its posterior."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 import xarray as xr
@@ -19,6 +21,9 @@ from torchbgc.systems.box.system import BoxSystem
 #: The states of a path have been drawn towards its value. If that gives over this share of the values a
 #: Pareto k above 0.7, the states are integrated out instead. Too few draws show no tail.
 _MOST_HEAVY, _WORST_K, _FEWEST_FOR_A_TAIL = 0.02, 0.7, 100
+#: From this k the weights have no variance, and each term comes out about 0.02 too high. The Gaussian filter
+#: does better than that only on a linear model. It takes so many draws to tell such a k from chance.
+_DOUBTFUL_K, _FEWEST_FOR_A_DOUBT = 0.5, 2000
 #: The filters of the one-step scores take so many operations, a fifth of a second, and at most so many
 #: particles.
 _FOR_THE_SCORES, _MOST_PARTICLES = 8e9, 2**18
@@ -66,11 +71,16 @@ def pointwise_groups(
     }
 
 
-def needs_integrating(terms: Tensor) -> bool:
+def needs_integrating(terms: Tensor, boxes: Sequence[tuple[BoxSystem, Tensor]]) -> bool:
+    """The terms are those of all the boxes, and each box comes with its draws."""
     if len(terms) < _FEWEST_FOR_A_TAIL:
         return False
     _, shapes = left_out(as_array(terms))
-    return bool(np.mean(shapes > _WORST_K) > _MOST_HEAVY)
+    if np.mean(shapes > _WORST_K) > _MOST_HEAVY:
+        return True
+    if len(terms) < _FEWEST_FOR_A_DOUBT or np.mean(shapes > _DOUBTFUL_K) <= _MOST_HEAVY:
+        return False
+    return all(Approximation(box.suited_to(len(sets)).propagator).is_linear(sets[:1]) for box, sets in boxes)
 
 
 def _one_step_scores(box: BoxSystem, parameters: Tensor, source: np.random.Generator) -> xr.Dataset:

@@ -31,6 +31,8 @@ _LEAST_POWER, _LONGEST_PULL = 0.55, 2.2
 #: Half of that is done where the blur is this large. None is where the model is linear, so that it is then
 #: exact.
 _HALFWAY_BLUR = 3.0
+#: A blur below this is rounding, or too small to matter.
+_NO_BLUR = 0.01
 #: Enough to follow a change of one SD in the parameters, and too few to wander off to other paths.
 _PASSES_FOR_A_SLOPE = 4
 
@@ -106,6 +108,11 @@ class Approximation:
         rows, columns = self.propagator.timeline.kinds.shape
         reports = self._reports(self._of_the_kind(LeavingOut), parameters, passes=2)
         return reports[:, rows:].unflatten(1, (rows, columns))
+
+    def is_linear(self, parameters: Tensor) -> bool:
+        """Whether the steps are linear and their noise is Gaussian, as far as the data can tell."""
+        order = Order(passes=2, pushing=False, wanted=NOTHING)
+        return bool((self._of_the_kind(LeavingOut)(parameters, order).blur.cpu() < _NO_BLUR).all())
 
     def _reports(self, sweeps: FusedSweeps | EagerSweeps, parameters: Tensor, passes: int) -> Tensor:
         order = Order(passes, pushing=False, wanted=NOTHING)
