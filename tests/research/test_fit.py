@@ -6,6 +6,7 @@ import torch
 from scipy import optimize, stats
 
 import torchbgc
+from tests.methods.jobs import column
 from tests.methods.known import SQUARED, Squared
 from tests.released.user_models import Relaxing
 from tests.support import OBS, Linear, assert_normal_draws, exact_log_likelihood, exact_states, joint
@@ -184,3 +185,19 @@ def test_what_a_climb_cannot_find_is_reported():
 def test_bad_options(options, words):
     with pytest.raises(InputError, match=words):
         torchbgc.fit(Relaxing, OBS, **options)
+
+
+def test_a_column_s_maximum_is_that_of_a_search_without_gradients():
+    model, bottles = column()
+    whole = torchbgc.likelihood(model, bottles)
+    fixed = dict(zip(whole.names, whole.typical.tolist(), strict=True))
+    del fixed["alpha_P"], fixed["error_sd_Chla"]
+    run = torchbgc.fit(model, bottles, method="mle", params=fixed, profile="alpha_P", output="run.nc")
+    alpha, sd = run.summary().table["estimate"]
+
+    function = torchbgc.likelihood(model, bottles, params=fixed)
+    best = optimize.minimize(lambda at: -function(at), [0.5, 0.1], method="Nelder-Mead", tol=1e-6)
+    assert [alpha, sd] == pytest.approx(best.x, rel=1e-3)
+    for end in run.summary().table.loc["alpha_P", ["2.5%", "97.5%"]]:
+        lowest = optimize.minimize_scalar(lambda sd, end=end: -function([end, sd]), bounds=(0.05, 0.2)).fun
+        assert lowest - best.fun == pytest.approx(DROP, abs=0.02)

@@ -9,15 +9,19 @@ from typing import NamedTuple
 
 import torch
 
+from torchbgc.likelihoods.abilities import Regression
 from torchbgc.likelihoods.base import Likelihood
 from torchbgc.likelihoods.differences import Differenced
 from torchbgc.methods import budget
-from torchbgc.methods.base import Context, Effort, Method, Outcome, Status
+from torchbgc.methods.base import Check, Context, Effort, Method, Outcome, Status
 from torchbgc.methods.gradients import warn_of_conditions
+from torchbgc.methods.laplace import contenders, mixture_of
 from torchbgc.methods.locating import Locating, Locator
 from torchbgc.methods.maximum.concluding import concluded
 from torchbgc.methods.maximum.profiles import HIGHER, Branch, Profile
 from torchbgc.methods.maximum.surface import Climb, Peak, Terrain, climb
+from torchbgc.methods.peak_finding import Finding, PeakFinder
+from torchbgc.methods.search import NoStartError
 
 #: Unasked, a climb starts from each component of the search's mixture, and there are at least so many. One
 #: takes at most so many evaluations.
@@ -40,6 +44,8 @@ class Tracing(NamedTuple):
     peaks: tuple[Peak, ...] = ()
     branches: tuple[Branch, ...] = ()
     new_starts: int = 0
+    #: Those of whatever found the starts.
+    checks: tuple[Check, ...] = ()
 
     @property
     def top(self) -> Peak:
@@ -53,10 +59,11 @@ class Tracing(NamedTuple):
 
 
 class MaximumState(NamedTuple):
-    """It has the one or the other."""
+    """It has one of them. A regression finds peaks where another likelihood is searched."""
 
-    locating: Locating | None
-    tracing: Tracing | None
+    locating: Locating | None = None
+    tracing: Tracing | None = None
+    finding: Finding | None = None
 
 
 class MaximumLikelihood(Method[MaximumState]):
@@ -78,21 +85,24 @@ class MaximumLikelihood(Method[MaximumState]):
         self._tolerance = _ROUGH_TOLERANCE if self._for_a_gradient > _DEAR else _TOLERANCE
         self.gradients = warn_of_conditions(smooth)
         self.locator = Locator(smooth)
+        self.finder = PeakFinder.of(smooth) if isinstance(smooth, Regression) else None
         self.restarts = effort.restarts
         self.evaluations = effort.steps or _EVALUATIONS
         self.identity = {"profile": profiled, "restarts": self.restarts, "steps": self.evaluations}
         self._last_root = _LAST_ROOT_TO_BEND if exact else _LAST_ROOT
 
     def init(self, context: Context) -> MaximumState:
-        return MaximumState(self.locator.begin(context), None)
+        if self.finder is not None:
+            return MaximumState(finding=self.finder.begin(context))
+        return MaximumState(self.locator.begin(context))
 
     def step(self, state: MaximumState, context: Context) -> MaximumState:
-        locating, tracing = state
-        if tracing is None:
-            assert locating is not None
-            if not locating.finished:
-                return MaximumState(self.locator.advanced(locating, context), None)
-            tracing = self._begun(locating, context)
+        locating, tracing, finding = state
+        if locating is not None and not locating.finished:
+            return MaximumState(self.locator.advanced(locating, context))
+        if self.finder is not None and finding is not None and not finding.finished:
+            return MaximumState(finding=self.finder.advanced(finding, context))
+        tracing = tracing or self._begun(state, context)
         if len(tracing.starts):
             return MaximumState(None, self._climbed(tracing, context))
         if tasks := self._next_climbs(tracing):
@@ -102,7 +112,9 @@ class MaximumLikelihood(Method[MaximumState]):
         return MaximumState(None, tracing._replace(starts=higher.u[None], new_starts=tracing.new_starts + 1))
 
     def status(self, state: MaximumState) -> Status:
-        locating, tracing = state
+        locating, tracing, finding = state
+        if self.finder is not None and finding is not None:
+            return self.finder.status(finding)
         if tracing is None:
             assert locating is not None
             return Status("Searching for the peak", locating.searches.rounds, 0, finished=False)
@@ -114,10 +126,7 @@ class MaximumLikelihood(Method[MaximumState]):
         return Status("Tracing the profiles", total - left, total, finished=not left and not begins_again)
 
     def finish(self, state: MaximumState, context: Context) -> Outcome:
-        locating, tracing = state
-        if tracing is None:
-            assert locating is not None
-            tracing = self._climbed(self._begun(locating, context), context)
+        tracing = state.tracing or self._climbed(self._begun(state, context), context)
         pairs = zip(tracing.branches[::2], tracing.branches[1::2], strict=True)
         profiles = [Profile(*pair) for pair in pairs]
         is_highest = tracing.higher_point is None
@@ -126,16 +135,33 @@ class MaximumLikelihood(Method[MaximumState]):
         )
         return replace(
             outcome,
-            checks=[*outcome.checks, *self.gradients],
+            checks=[*outcome.checks, *tracing.checks, *self.gradients],
             settings={"restarts": self.restarts, "steps": self.evaluations},
         )
 
-    def _begun(self, locating: Locating, context: Context) -> Tracing:
-        found = locating.found(context)
+    def _begun(self, state: MaximumState, context: Context) -> Tracing:
+        if state.finding is not None:
+            return self._from_peaks(state.finding, context)
+        assert state.locating is not None
+        found = state.locating.found(context)
         components = found.proposal.components(context.source)
         count = self.restarts or max(_FEWEST_STARTS, len(components))
         starts = torch.stack([*(one.mean for one in components), *found.starts(context.source, count)])
         return Tracing(Terrain.about(components[0], found.fit.mean, self.likelihood), starts[:count])
+
+    def _from_peaks(self, finding: Finding, context: Context) -> Tracing:
+        """Unasked, from each that has any mass to speak of."""
+        assert self.finder is not None
+        while not finding.finished and not contenders(finding.peaks):  # it was interrupted
+            finding = self.finder.advanced(finding, context)
+        best = sorted(contenders(finding.peaks), key=lambda peak: -peak.level)
+        if not best:
+            raise NoStartError("The likelihood is 0 at every point from which a climb set out.")
+        rough = mixture_of(best[:1]).moments()
+        if self.restarts:
+            best = sorted(finding.peaks, key=lambda peak: -peak.level)[: self.restarts]
+        starts = torch.stack([peak.u for peak in best])
+        return Tracing(Terrain.about(rough, rough.mean, self.likelihood), starts, checks=(finding.check,))
 
     def _climbed(self, tracing: Tracing, context: Context) -> Tracing:
         """From as many starts as there are workers."""
