@@ -86,6 +86,21 @@ def test_bad_tables(sets, words):
         torchbgc.simulate(Linear, parameter_sets=sets, end=5)
 
 
+@pytest.mark.parametrize(
+    "text, words",
+    [
+        ("level,sigma\n1,0.6 m\n2,0.3 m\n", "line 2, column 'sigma'"),
+        ("level\nNaN\n2\n3\n", "in set 1 it is nan"),
+        ("level\n#DIV/0!\n2\n3\n", "line 2, column 'level'"),
+        ("level\n1\nlow\n3\n", "line 3, column 'level'"),
+    ],
+)
+def test_no_cell_of_a_file_is_passed_over(text, words):
+    Path("sets.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        torchbgc.simulate(Linear, parameter_sets="sets.csv", end=5)
+
+
 def test_the_likelihood_of_each_row():
     lay_out_inputs()
     OBS.to_csv("obs.csv", index=False)

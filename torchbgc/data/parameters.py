@@ -79,7 +79,8 @@ def entries_of(source: Source, model: Configurable) -> Mapping[str, object]:
     entries: dict[str, np.ndarray] = {}
     for table in read_tables(source, Reading(), "params", known):
         for column in table.columns:
-            if column.numeric or len(table.columns) == 1:
+            names_a_parameter = column.name.partition("[")[0] in known  # so its text is a mistake
+            if column.numeric or names_a_parameter or len(table.columns) == 1:
                 entries[column.name] = table.numbers(column)
     return entries
 

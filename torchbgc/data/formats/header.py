@@ -101,13 +101,19 @@ def find_header(rows: list[Row], sheet: Sheet, source: str) -> Placed:
 
 
 def _of_one_column(rows: list[Row]) -> Placed | None:
-    """Its name is the last row above its first number."""
+    """Its name is the last row above its first number, but for any that are marked as missing."""
     first = next(index for index, (_, cells) in enumerate(rows) if is_data(cells))
+    while first > 1 and _is_marked_missing("".join(rows[first - 1][1]).strip()):
+        first -= 1
     if not first or any(filled_cells(cells[1:]) for _, cells in rows[first:]):
         return None
     line, cells = rows[first - 1]
     names = filled_cells(_join_bracketed(cells))
     return Placed(Header((names[0].strip(),)), range(line, line + 1)) if len(names) == 1 else None
+
+
+def _is_marked_missing(cell: str) -> bool:
+    return cell.casefold() in MISSING_MARKS or bool(_NO_VALUE.fullmatch(cell))
 
 
 def _least_width(rows: list[Row], source: str) -> int:

@@ -143,6 +143,8 @@ class Sorter:
         filled = filled_cells(cells)
         if not cells[0].strip() or filled[0].casefold() in MISSING_MARKS:
             return False
+        if len(self._section.header.names) == 1:  # any word could be a value that went wrong
+            return filled[0].endswith(":")
         too_short = self._sheet.spaced and len(cells) != len(self._section.header.names)
         return too_short or len(set(filled)) == 1 or filled[0].endswith(":")
 
