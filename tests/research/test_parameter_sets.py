@@ -13,6 +13,7 @@ from tests.released.jobs import lay_out_inputs
 from tests.released.user_models import Relaxing
 from tests.support import OBS, Linear, exact_log_likelihood, printed_by
 from torchbgc import InputError, TorchbgcWarning
+from torchbgc.data.parameters import read_parameters
 
 LEVELS = [3.0, -1.0, 50.0]
 
@@ -90,15 +91,35 @@ def test_bad_tables(sets, words):
     "text, words",
     [
         ("level,sigma\n1,0.6 m\n2,0.3 m\n", "line 2, column 'sigma'"),
+        ("level,sigma\n1,0.6\n2,<0.3\n", "line 3, column 'sigma': a parameter needs a value"),
         ("level\nNaN\n2\n3\n", "in set 1 it is nan"),
         ("level\n#DIV/0!\n2\n3\n", "line 2, column 'level'"),
         ("level\n1\nlow\n3\n", "line 3, column 'level'"),
     ],
 )
-def test_no_cell_of_a_file_is_passed_over(text, words):
+def test_a_cell_that_is_no_plain_number_is_refused(text, words):
     Path("sets.csv").write_text(text)
     with pytest.raises(InputError, match=words):
         torchbgc.simulate(Linear, parameter_sets="sets.csv", end=5)
+
+
+def test_a_row_of_words_is_passed_over_with_a_warning():
+    Path("sets.csv").write_text("level,sigma\n1,0.6\nfailed,failed\n2,0.3\n")
+    with pytest.warns(UserWarning, match="1 of its rows had no number"):
+        assert torchbgc.simulate(Linear, parameter_sets="sets.csv", end=5).facts["members"] == 2
+
+
+@pytest.mark.parametrize(
+    "text, wanted",
+    [
+        ("name,value,units\nG_max,1,d-1\nk_G,0.2,mmol N m-3\n", {"G_max": 1, "k_G": 0.2}),
+        ("name,value\nm,0.001\nG_max,1\n", {"m": 0.001, "G_max": 1}),
+        ("parameter,value,units\nG_max,1,d-1\n", {"G_max": 1}),
+    ],
+)
+def test_a_row_that_could_pass_for_units_is_a_value(text, wanted):
+    Path("params.csv").write_text(text)
+    assert read_parameters("params.csv", torchbgc.load_model("column")) == wanted
 
 
 def test_the_likelihood_of_each_row():

@@ -19,7 +19,8 @@ from torchbgc.data.files import (
     read_tables,
 )
 from torchbgc.data.options import Reading
-from torchbgc.errors import InputError
+from torchbgc.data.table import Column, Table
+from torchbgc.errors import InputError, warn
 from torchbgc.modelling.base import Configurable
 from torchbgc.modelling.shapes import SITE, element_name
 
@@ -78,11 +79,23 @@ def entries_of(source: Source, model: Configurable) -> Mapping[str, object]:
             return {str(name): value.values for name, value in tree.data_vars.items() if name in known}
     entries: dict[str, np.ndarray] = {}
     for table in read_tables(source, Reading(), "params", known):
+        if count := table.skipped.get("titles"):
+            warn(f"{table.source}: {count} of its rows had no number, and were passed over.")
         for column in table.columns:
             names_a_parameter = column.name.partition("[")[0] in known  # so its text is a mistake
             if column.numeric or names_a_parameter or len(table.columns) == 1:
-                entries[column.name] = table.numbers(column)
+                entries[column.name] = _exact_numbers(table, column)
     return entries
+
+
+def _exact_numbers(table: Table, column: Column) -> np.ndarray:
+    numbers = table.numbers(column)
+    for marks in (column.below, column.above):
+        if marks is not None and marks.any():
+            raise InputError(
+                f"{table.place(int(marks.argmax()), column)}: a parameter needs a value, not a limit."
+            )
+    return numbers
 
 
 def given_parameters(source: Source, model: Configurable) -> dict[str, np.ndarray]:

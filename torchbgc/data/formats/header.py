@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 from torchbgc.data.cells import MISSING_MARKS, split_header
 from torchbgc.data.formats.sheet import Row, Sheet, filled_cells
+from torchbgc.data.names import VALUE_NAMES
 from torchbgc.data.table import plain, words
 from torchbgc.data.units import looks_like_units
 from torchbgc.errors import InputError
@@ -66,6 +67,14 @@ def is_missing_data(row: list[str]) -> bool:
     return any(_NO_VALUE.fullmatch(cell) for cell in filled_cells(row)[1:]) and not _is_units(row)
 
 
+def _gives_a_value(row: list[str], above: list[str]) -> bool:
+    """In a table of names and values, a row such as 'm, 1' is data, though it could pass for units."""
+    pairs = zip(above, row, strict=False)
+    return not names_a_time(above) and any(
+        plain(name) in VALUE_NAMES and is_value(cell) for name, cell in pairs
+    )
+
+
 def names_a_time(row: Sequence[str]) -> bool:
     return any(_TIME_WORDS.intersection(words(split_header(cell)[0])) for cell in row)
 
@@ -102,7 +111,7 @@ def find_header(rows: list[Row], sheet: Sheet, source: str) -> Placed:
 
 def _of_one_column(rows: list[Row]) -> Placed | None:
     """Its name is the last row above its first number, but for any that are marked as missing."""
-    first = next(index for index, (_, cells) in enumerate(rows) if is_data(cells))
+    first = next((index for index, (_, cells) in enumerate(rows) if is_data(cells)), 0)
     while first > 1 and _is_marked_missing("".join(rows[first - 1][1]).strip()):
         first -= 1
     if not first or any(filled_cells(cells[1:]) for _, cells in rows[first:]):
@@ -121,7 +130,9 @@ def _least_width(rows: list[Row], source: str) -> int:
 
     That is one fewer than a typical row of data, since a column of row labels often has no name.
     """
-    widths = sorted(len(filled_cells(cells)) for _, cells in rows[-_SAMPLE_ROWS:] if is_data(cells))
+    last = [cells for _, cells in rows[-_SAMPLE_ROWS:]]
+    data = [row for above, row in pairwise([[], *last]) if is_data(row) or _gives_a_value(row, above)]
+    widths = sorted(len(filled_cells(row)) for row in data)
     if not widths:
         raise InputError(f"{source} holds no rows of numbers.")
     typical = widths[len(widths) // 2]
@@ -132,7 +143,8 @@ def _among_rows(rows: list[Row], sheet: Sheet, least_width: int) -> Iterator[Pla
     """The header of each run of worded rows that data follow."""
     worded: list[Row] = []
     for line, cells in rows:
-        if not is_data(cells) and not (worded and is_missing_data(cells)):
+        follows_as_data = bool(worded) and (is_missing_data(cells) or _gives_a_value(cells, worded[-1][1]))
+        if not is_data(cells) and not follows_as_data:
             worded.append((line, cells))
             continue
         if worded and (placed := header_of(worded, sheet, least_width)):
