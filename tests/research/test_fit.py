@@ -1,5 +1,7 @@
 """`fit` on stochastic models, and maximum likelihood."""
 
+import signal
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from tests.methods.known import SQUARED, Squared
 from tests.released.user_models import Relaxing
 from tests.support import OBS, Linear, assert_normal_draws, exact_log_likelihood, exact_states, joint
 from torchbgc import InputError, Parameter, plots
+from torchbgc.methods.maximum.method import MaximumLikelihood
 
 DROP = stats.chi2.ppf(0.95, 1) / 2
 
@@ -201,3 +204,18 @@ def test_a_column_s_maximum_is_that_of_a_search_without_gradients():
     for end in run.summary().table.loc["alpha_P", ["2.5%", "97.5%"]]:
         lowest = optimize.minimize_scalar(lambda sd, end=end: -function([end, sd]), bounds=(0.05, 0.2)).fun
         assert lowest - best.fun == pytest.approx(DROP, abs=0.02)
+
+
+def test_an_interrupted_profile_is_no_open_interval(monkeypatch):
+    traced = MaximumLikelihood._traced
+
+    def interrupting(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return traced(*arguments)
+
+    monkeypatch.setattr(MaximumLikelihood, "_traced", interrupting)
+    run = torchbgc.fit(Relaxing, OBS, method="mle")
+    (problem,) = run.summary().problems
+    assert "interrupted" in problem and run.summary().table["2.5%"].isna().all()
+    with pytest.raises(InputError, match="traced no profile"):
+        plots.plot_likelihood(run)

@@ -177,3 +177,9 @@ def test_a_users_own_pyro_model(gaussian):
     low, high = guide.quantiles(stats.norm.cdf([-1, 1]).tolist())["my level"].tolist()
     assert abs((low + high) / 2 - mean) < 0.15 * sd and abs((high - low) / 2 / sd - 1) < 0.15
     assert_normal_draws(nuts.get_samples()["my level"].numpy(), mean, sd, effective=60)
+
+
+def test_a_column_warns_of_a_set_that_it_cannot_solve():
+    function = torchbgc.likelihood(*column(), compute=torchbgc.Compute(rtol=1e-12))
+    with pytest.warns(UserWarning, match="not accurate"):
+        function(function.typical)

@@ -68,3 +68,8 @@ def test_sample_finds_the_mode_that_a_twin_misses():
 def test_bad_requests(options, words):
     with pytest.raises(InputError, match=words):
         torchbgc.rank_designs(Linear, **{"designs": DESIGNS, "start": 0, "end": 10} | options)
+
+
+def test_a_forecast_must_come_after_the_end():
+    with pytest.raises(InputError, match="--until must come after --end"):
+        torchbgc.rank_designs(Linear, DESIGNS, ahead="x", start=0, end=10, until=5)

@@ -59,14 +59,17 @@ def test_loo_is_exact(runs, sigma, given):
     np.testing.assert_allclose(loo_terms(runs[sigma]), exact.left_out(sigma)[order], atol=0.064)
 
 
-def test_doubtful_weights_give_way_to_the_gaussian_filter_only_on_a_linear_model():
+def test_doubtful_weights_give_way_to_the_gaussian_filter_only_where_it_is_exact():
     class Bent(Linear):
         def rates(self, v):
             return {"x": 0.3 * (v.level - v.x**3)}
 
+    class HeavyTailed(Linear):
+        observed = {"x": torchbgc.StudentTError("sigma", 3)}
+
     levels = (np.arange(4000) + 0.5) / 4000
     terms = torch.tensor(0.6 * np.log(levels))[:, None]  # the weights are Pareto's, with a k of 0.6
-    for model, is_integrated in ((Linear(), True), (Bent(), False)):
+    for model, is_integrated in ((Linear(), True), (Bent(), False), (HeavyTailed(), False)):
         box = bind(model, Inputs(OBS), torchbgc.Polygons(), torchbgc.Compute())
         assert needs_integrating(terms, [(box, box.space.typical_parameters())]) == is_integrated
 

@@ -1,4 +1,4 @@
-"""The kernel that weighs a column's errors, against the same check on tensors and against sums by hand."""
+"""The kernel that weighs a column's errors, against the same check on tensors."""
 
 import math
 

@@ -16,11 +16,12 @@ from torchbgc.data.files import Source
 from torchbgc.data.options import Reading
 from torchbgc.data.parameter_sets import ParameterSets, read_parameter_sets
 from torchbgc.errors import InputError, remembering_warnings, unknown, warn
-from torchbgc.likelihoods.bottles import with_inferred_errors
+from torchbgc.likelihoods.bottles import BottleLikelihood, with_inferred_errors
 from torchbgc.likelihoods.differences import Differenced
 from torchbgc.likelihoods.function import LikelihoodFunction
 from torchbgc.likelihoods.one_pass import OnePass
 from torchbgc.likelihoods.particle import FilterOptions
+from torchbgc.likelihoods.profiles import ProfileLikelihood
 from torchbgc.methods.gradients import warn_of_conditions
 from torchbgc.results.progress import Progress
 from torchbgc.systems.base import Demand
@@ -79,8 +80,6 @@ def likelihood(
             raise InputError(f"{system.name} has process noise, so use the method 'particle' or 'gaussian'.")
         wanted = reaching_weights(model, replace(how, dtype="float64"))  # a line search needs the digits
         system = system if wanted == how else bound(wanted)
-    if method == "bottles" and isinstance(system, ColumnSystem):
-        system = with_inferred_errors(system)
     if method in _PARTICLES:
         options = replace(options, particles=particles or (_PARTICLES[method] if system.noise_size else 1))
     elif method != "network" and options != FilterOptions():
@@ -88,6 +87,10 @@ def likelihood(
 
     if method == "deterministic":
         chosen = choices.at_every_site(OnePass, system)
+    elif method == "bottles" and isinstance(system, ColumnSystem):
+        chosen = BottleLikelihood(with_inferred_errors(system), warns=True)
+    elif method == "profiles" and isinstance(system, ColumnSystem):
+        chosen = ProfileLikelihood(system, warns=True)
     else:
         chosen = choices.make_likelihood(method, system, options)
     warn_of_conditions(chosen)

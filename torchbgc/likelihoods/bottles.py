@@ -28,14 +28,18 @@ def with_inferred_errors(system: ColumnSystem) -> ColumnSystem:
 
 
 class BottleLikelihood(Likelihood):
-    """Each set takes the steps that meet the tolerance on the days that have bottles."""
+    """Each set takes the steps that meet the tolerance on the days that have bottles.
+
+    It `warns`, if asked, of a set that cannot. A method checks its own draws instead.
+    """
 
     system: ColumnSystem
     accuracy: Accuracy = "exact"
     differentiable = True
 
-    def __init__(self, system: ColumnSystem) -> None:
+    def __init__(self, system: ColumnSystem, warns: bool = False) -> None:
         self.system = system
+        self._warns = warns
         self.errors = BottleErrors(system.model, system.bottles)
         self._days = system.sampler.days.tolist()
         self._control = system.control_of(self._days, system.sampler)
@@ -44,8 +48,8 @@ class BottleLikelihood(Likelihood):
                 "Each bottle needs an error of its own: an error_sd above 0, and an error_rho below 1."
             )
 
-    def __reduce__(self) -> tuple[type["BottleLikelihood"], tuple[ColumnSystem]]:
-        return BottleLikelihood, (self.system,)
+    def __reduce__(self) -> tuple[type["BottleLikelihood"], tuple[ColumnSystem, bool]]:
+        return BottleLikelihood, (self.system, self._warns)
 
     def __call__(self, parameters: Tensor, keys: Tensor) -> Evaluation:
         lots = [self.given_means(self.means(lot), lot) for lot in self._in_lots(parameters)]
@@ -57,7 +61,8 @@ class BottleLikelihood(Likelihood):
         lots = []
         for lot in self._in_lots(parameters):
             table = solver.table(lot)
-            lots.append(self.system.sampler(solver.observable(self._control.run(table, self._days), table)))
+            profiles = self._control.run(table, self._days, warns=self._warns)
+            lots.append(self.system.sampler(solver.observable(profiles, table)))
         return torch.cat(lots)
 
     def means(self, parameters: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from torchbgc.systems.box.system import BoxSystem
 #: Pareto k above 0.7, the states are integrated out instead. Too few draws show no tail.
 _MOST_HEAVY, _WORST_K, _FEWEST_FOR_A_TAIL = 0.02, 0.7, 100
 #: From this k the weights have no variance, and each term comes out about 0.02 too high. The Gaussian filter
-#: does better than that only on a linear model. It takes so many draws to tell such a k from chance.
+#: does better than that only where it is exact. It takes so many draws to tell such a k from chance.
 _DOUBTFUL_K, _FEWEST_FOR_A_DOUBT = 0.5, 2000
 #: The filters of the one-step scores take so many operations, a fifth of a second, and at most so many
 #: particles.
@@ -80,7 +80,7 @@ def needs_integrating(terms: Tensor, boxes: Sequence[tuple[BoxSystem, Tensor]]) 
         return True
     if len(terms) < _FEWEST_FOR_A_DOUBT or np.mean(shapes > _DOUBTFUL_K) <= _MOST_HEAVY:
         return False
-    return all(Approximation(box.suited_to(len(sets)).propagator).is_linear(sets[:1]) for box, sets in boxes)
+    return all(Approximation(box.suited_to(len(sets)).propagator).is_exact(sets[:1]) for box, sets in boxes)
 
 
 def _one_step_scores(box: BoxSystem, parameters: Tensor, source: np.random.Generator) -> xr.Dataset:

@@ -70,12 +70,12 @@ class LikelihoodFunction:
         return found if has_tensors else found.detach().numpy()[()]
 
     def value_and_gradient(self, values: Any) -> tuple[Any, np.ndarray]:
-        """As arrays, for SciPy."""
+        """As arrays, for SciPy. An impossible set has a gradient of 0."""
         sets = _in_double(values).detach().cpu().requires_grad_()
         with torch.enable_grad():
             found = self._of_sets(sets, 0)
             (gradient,) = torch.autograd.grad(found.sum(), sets)
-        return found.detach().numpy()[()], gradient.numpy()
+        return found.detach().numpy()[()], torch.where(found.isfinite()[..., None], gradient, 0.0).numpy()
 
     def __repr__(self) -> str:
         return f"<likelihood of {self._likelihood.system.name} ({self.method}), of {', '.join(self.names)}>"

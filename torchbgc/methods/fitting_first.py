@@ -17,6 +17,7 @@ _WIDENING = 1.5
 
 
 class FittingState(NamedTuple):
+    #: It is empty if there is no fit to descend by.
     finding: Finding
     #: It is None until the peaks are found.
     sampling: SamplerState | None = None

@@ -1,6 +1,7 @@
 """Find the user's own line behind an error."""
 
 import inspect
+import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from torchbgc.errors import InputError, ModelError
 
 #: An error that arises within these is shown at the line that called them.
 _LIBRARIES = ("torch", "torchbgc", "numpy", "scipy", "contextlib", "functools")
+#: To find a class, Python parses its file. Early releases of 3.11 fail if two threads do that at once.
+_PARSING = threading.Lock()
 
 
 def place_of(thing: Callable[..., object]) -> str:
@@ -18,7 +21,9 @@ def place_of(thing: Callable[..., object]) -> str:
     if hasattr(thing, "__code__"):
         return f"{thing.__code__.co_filename}, line {thing.__code__.co_firstlineno}, in {thing.__name__}"
     try:
-        return f"{inspect.getsourcefile(thing)}, line {inspect.getsourcelines(thing)[1]}, in {thing.__name__}"
+        with _PARSING:
+            line = inspect.getsourcelines(thing)[1]
+        return f"{inspect.getsourcefile(thing)}, line {line}, in {thing.__name__}"
     except (OSError, TypeError):
         return f"class {getattr(thing, '__name__', type(thing).__name__)}"
 

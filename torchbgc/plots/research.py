@@ -58,6 +58,8 @@ def _rows(axis: Axes, names: Sequence[object]) -> np.ndarray:
 def plot_likelihood(run: RunLike, names: Sequence[str] | None = None) -> Figure:
     """The profile log-likelihood of each parameter, below its peak. The band is the 95% interval."""
     run = open_run(run)
+    if "estimate" in run and "profile" not in run:
+        raise InputError("This fit traced no profile. Name the parameters to trace with --profile.")
     profiles, estimates = run["profile"], run["estimate"]
     names = chosen(profiles["value"].to_dataset("parameter"), names)
     figure, axes = panels(len(names), 4, 1.7, sharey=True)

@@ -96,6 +96,8 @@ def _state_target(prior: xr.DataArray, last: Any, is_forecast: bool) -> StateTar
     """It is judged by its logarithm if it is never negative, and hardly ever 0 once it varies."""
     varies = prior.std("draw") > _KNOWN * abs(prior).mean("draw")
     is_logged = not (prior < 0).any() and bool(((prior == 0) & varies).mean() < _RARE)
+    if is_forecast and not (prior["time"] > last).any():
+        raise InputError("--until must come after --end, so that there is something to forecast.")
     is_looked_at = varies & ((prior["time"] > last) == is_forecast)
     if not is_looked_at.any():
         raise InputError(f"The prior leaves no doubt about {prior.name}, so no design can narrow it.")

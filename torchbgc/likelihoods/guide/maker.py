@@ -12,6 +12,7 @@ from torchbgc.likelihoods.cost import Costs
 from torchbgc.likelihoods.guide.eager import EagerSweeps
 from torchbgc.likelihoods.guide.fused import FusedSweeps
 from torchbgc.likelihoods.guide.leaving_out import LeavingOut
+from torchbgc.likelihoods.guide.sites import gaussian_in
 from torchbgc.likelihoods.guide.sketch import Sketch, Stances, points_about, stance_sizes
 from torchbgc.likelihoods.guide.store import Store
 from torchbgc.likelihoods.guide.sweeps import GUIDE, NOTHING, STANCES, Order, Sweeps
@@ -109,8 +110,15 @@ class Approximation:
         reports = self._reports(self._of_the_kind(LeavingOut), parameters, passes=2)
         return reports[:, rows:].unflatten(1, (rows, columns))
 
-    def is_linear(self, parameters: Tensor) -> bool:
-        """Whether the steps are linear and their noise is Gaussian, as far as the data can tell."""
+    def is_exact(self, parameters: Tensor) -> bool:
+        """Whether the errors are Gaussian, and as far as the data can tell the steps are linear."""
+        equations, coordinates = self.propagator.equations, self.layout.coordinates
+        for name, series in self.propagator.timeline.observations.items():
+            if len(series.times):
+                state = equations.states.index(equations.observed_state[name])
+                logarithmic = coordinates.logarithmic[coordinates.places.index(state)]
+                if series.censored.any() or not gaussian_in(equations.observations[name], name, logarithmic):
+                    return False
         order = Order(passes=2, pushing=False, wanted=NOTHING)
         return bool((self._of_the_kind(LeavingOut)(parameters, order).blur.cpu() < _NO_BLUR).all())
 

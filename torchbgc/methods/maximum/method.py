@@ -20,7 +20,7 @@ from torchbgc.methods.locating import Locating, Locator
 from torchbgc.methods.maximum.concluding import concluded
 from torchbgc.methods.maximum.profiles import HIGHER, Branch, Profile
 from torchbgc.methods.maximum.surface import Climb, Peak, Terrain, climb
-from torchbgc.methods.peak_finding import Finding, PeakFinder
+from torchbgc.methods.peak_finding import Finding, PeakFinder, after_the_descents
 from torchbgc.methods.search import NoStartError
 
 #: Unasked, a climb starts from each component of the search's mixture, and there are at least so many. One
@@ -59,7 +59,7 @@ class Tracing(NamedTuple):
 
 
 class MaximumState(NamedTuple):
-    """It has one of them. A regression finds peaks where another likelihood is searched."""
+    """One field is set at a time. `tracing` follows `finding` for a regression, and otherwise `locating`."""
 
     locating: Locating | None = None
     tracing: Tracing | None = None
@@ -128,7 +128,9 @@ class MaximumLikelihood(Method[MaximumState]):
     def finish(self, state: MaximumState, context: Context) -> Outcome:
         tracing = state.tracing or self._climbed(self._begun(state, context), context)
         pairs = zip(tracing.branches[::2], tracing.branches[1::2], strict=True)
-        profiles = [Profile(*pair) for pair in pairs]
+        # After an interruption, a branch that has not ended would pass for an open interval.
+        unfinished = {tracing.branches[number].column for number in self._next_climbs(tracing)}
+        profiles = [Profile(below, above) for below, above in pairs if above.column not in unfinished]
         is_highest = tracing.higher_point is None
         outcome = concluded(
             self.likelihood, self.exact, tracing.terrain, tracing.peaks, profiles, is_highest, context
@@ -150,17 +152,25 @@ class MaximumLikelihood(Method[MaximumState]):
         return Tracing(Terrain.about(components[0], found.fit.mean, self.likelihood), starts[:count])
 
     def _from_peaks(self, finding: Finding, context: Context) -> Tracing:
-        """Unasked, from each that has any mass to speak of."""
+        """Unasked, a climb starts from each peak that has some mass.
+
+        `restarts` takes so many of the highest, and then draws from the prior.
+        """
         assert self.finder is not None
         while not finding.finished and not contenders(finding.peaks):  # it was interrupted
             finding = self.finder.advanced(finding, context)
+        space = self.likelihood.system.space
         best = sorted(contenders(finding.peaks), key=lambda peak: -peak.level)
         if not best:
             raise NoStartError("The likelihood is 0 at every point from which a climb set out.")
         rough = mixture_of(best[:1]).moments()
-        if self.restarts:
-            best = sorted(finding.peaks, key=lambda peak: -peak.level)[: self.restarts]
         starts = torch.stack([peak.u for peak in best])
+        if self.restarts:
+            highest = sorted(finding.peaks, key=lambda peak: -peak.level)
+            source = after_the_descents(context, finding.later_steps).source
+            scattered = space.draw(source, self.restarts)
+            starts = torch.stack([*(peak.u for peak in highest), *space.unconstrain(scattered)])
+            starts = starts[: self.restarts]
         return Tracing(Terrain.about(rough, rough.mean, self.likelihood), starts, checks=(finding.check,))
 
     def _climbed(self, tracing: Tracing, context: Context) -> Tracing:

@@ -6,7 +6,6 @@ ordinary run at a fixed step, which can be repeated a day at a time, and has exa
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -187,10 +186,13 @@ class StepControl:
         rises = (self.solver.speeds(table) < 0).any(1).tolist()
         is_last = 2 * steps > self.most_steps
         should_be_finite = is_last or steps >= _STEPS_TO_BE_FINITE
-        for errors in accumulate(self._checks.errors(table, coarse, fine), Errors.or_worse):
-            if not should_be_finite and not any(rises) and (errors.worst > 1).all():
+        may_all_go_on = not should_be_finite and not any(rises)
+        errors = Errors(*table.new_zeros(2, len(table)))
+        for of_a_check in self._checks.errors(table, coarse, fine):
+            errors = errors.or_worse(of_a_check)
+            if may_all_go_on and (errors.worst > 1).all():
                 return [None] * len(table)
-        finite = self._checks.are_finite(table, fine) if should_be_finite else None
+        finite = self._checks.are_finite(table, fine) if should_be_finite else [True] * len(table)
         choices: list[Choice | None] = []
         for n, (difference, doubt) in enumerate(torch.stack(errors, 1).tolist()):
             error = max(difference, doubt)
@@ -198,7 +200,7 @@ class StepControl:
                 fault = "A sinking speed is negative, and the column cannot carry a tracer upward."
             elif error <= 1:
                 fault = None
-            elif finite and not finite[n]:
+            elif not finite[n]:
                 fault = "The rates gave values that are not finite."
             elif is_last:
                 fault = self._inaccurate(steps, difference, doubt)
