@@ -89,7 +89,7 @@ def test_counts_vectors_windows_stiff_rates_and_sites(device):
 
 def test_the_sampler_agrees(device, monkeypatch):
     """Its searches are cut down to what the interpreter can do in seconds."""
-    monkeypatch.setattr("torchbgc.methods.locating._FOR_A_ROUND", 0)
+    monkeypatch.setattr("torchbgc.methods.search._FOR_A_ROUND", 0)
     monkeypatch.setattr("torchbgc.methods.search._FEWEST_POINTS", 0)
     monkeypatch.setattr("torchbgc.methods.search._MOST_ROUNDS", 1)
     effort = {"likelihood": "particle", "particles": 1, "chains": 1, "warmup": 0, "draws": 4, "paths": 2}
