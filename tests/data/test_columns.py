@@ -1,6 +1,7 @@
 """Every column gets a role, and a run stops only for one that could change the reading."""
 
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -321,3 +322,12 @@ def test_inspect_gives_each_column_a_role_and_counts_each_row():
     assert [column["role"] for column in found["columns"].values()] == roles
     assert found["columns"]["ship"]["why"] == "by --ignore"
     assert found["rows"] == {"read": 10, "above the header": 1, "commented out": 1, "left out by --where": 1}
+
+
+@pytest.mark.filterwarnings("ignore:No --forcing")
+def test_a_unit_of_1_does_not_hide_the_other_rows_units():
+    Path("obs.csv").write_text(
+        "time,variable,value,units\n1,N,5,mmol N m-3\n1,salinity,35,1\n2,N,6,mmol N m-3\n"
+    )
+    run = torchbgc.filter("npzd", "obs.csv", particles=16)
+    assert run["observed_data"]["N"].values == pytest.approx([5 * 14.007, 6 * 14.007], rel=1e-4)

@@ -92,6 +92,7 @@ def test_bad_tables(sets, words):
     [
         ("level,sigma\n1,0.6 m\n2,0.3 m\n", "line 2, column 'sigma'"),
         ("level,sigma\n1,0.6\n2,<0.3\n", "line 3, column 'sigma': a parameter needs a value"),
+        ("name,value,units\nlevel,,m\nsigma,0.5,m\n", "the row of 'level' reads as a part of the header"),
         ("level\nNaN\n2\n3\n", "in set 1 it is nan"),
         ("level\n#DIV/0!\n2\n3\n", "line 2, column 'level'"),
         ("level\n1\nlow\n3\n", "line 3, column 'level'"),
@@ -114,6 +115,7 @@ def test_a_row_of_words_is_passed_over_with_a_warning():
     [
         ("name,value,units\nG_max,1,d-1\nk_G,0.2,mmol N m-3\n", {"G_max": 1, "k_G": 0.2}),
         ("name,value\nm,0.001\nG_max,1\n", {"m": 0.001, "G_max": 1}),
+        ("name,value,units\nG_max,2,d-1\np_max_b,-0.2,1\n", {"G_max": 2, "p_max_b": -0.2}),
         ("parameter,value,units\nG_max,1,d-1\n", {"G_max": 1}),
     ],
 )

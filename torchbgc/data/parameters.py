@@ -79,6 +79,7 @@ def entries_of(source: Source, model: Configurable) -> Mapping[str, object]:
             return {str(name): value.values for name, value in tree.data_vars.items() if name in known}
     entries: dict[str, np.ndarray] = {}
     for table in read_tables(source, Reading(), "params", known):
+        _refuse_a_row_in_the_header(table, known)
         if count := table.skipped.get("titles"):
             warn(f"{table.source}: {count} of its rows had no number, and were passed over.")
         for column in table.columns:
@@ -86,6 +87,17 @@ def entries_of(source: Source, model: Configurable) -> Mapping[str, object]:
             if column.numeric or names_a_parameter or len(table.columns) == 1:
                 entries[column.name] = _exact_numbers(table, column)
     return entries
+
+
+def _refuse_a_row_in_the_header(table: Table, known: set[str]) -> None:
+    """In a table of names and values, a first row with no plain number can pass for a part of the header."""
+    for column in table.set_aside:
+        if column.use and column.use.role == "category":
+            for word in known.intersection([column.units, *column.labels[1:]]):
+                raise InputError(
+                    f"{table.source}: the row of '{word}' reads as a part of the header. Give it a number, and "
+                    "keep the header to one row."
+                )
 
 
 def _exact_numbers(table: Table, column: Column) -> np.ndarray:

@@ -13,6 +13,8 @@ _LENGTHS = {"m", "cm", "ft", "feet", "meters", "metres", "dbar"}
 
 def attach_units(table: Table) -> None:
     """Give each column of units to the values that it names, to the only ones, or to the last before it."""
+    for column in filter(_mixes_units_and_ones, table.undecided()):
+        column.values = column.unreadable = None
     texts = [column for column in table.undecided() if not column.dated and not len(column.known())]
     if not texts:
         return
@@ -39,6 +41,12 @@ def attach_units(table: Table) -> None:
         else:
             column.use, column.judges = Use("unit", f"of '{owner.name}'"), (owner,)
             give_units(column, owner)
+
+
+def _mixes_units_and_ones(column: Column) -> bool:
+    """The unit of a pure number is 1, and salinity's may be 0.001. Those do not make it a column of numbers."""
+    has_text = column.unreadable is not None and bool(column.unreadable.any())
+    return has_text and plain(column.name) in _UNIT_WORDS and set(column.known()) <= {1, 0.001}
 
 
 def _holds_units(column: Column, names_its_values: bool) -> bool:
