@@ -116,3 +116,13 @@ def test_a_small_filter_that_loses_track_is_not_taken_for_a_misfit():
     x = np.random.default_rng(0).multivariate_normal(mean, covariance + 0.01**2 * np.eye(60))
     options = AT_LEVEL_0 | {"params": {"level": 0, "sigma": 0.01}, "particles": 2}
     assert not misfits(torchbgc.filter(Linear, daily(x), **options))
+
+
+@pytest.mark.parametrize("score, distance", [(5.6, 3.9), (5.6, 8.2), (5.6, np.inf)])
+def test_the_worst_value_is_said_to_be_as_far_out_as_the_rule_asks(score, distance):
+    """Under a thin tail, a value's chance is smaller than its distance from the 95% range suggests."""
+    one = np.ones(1)
+    comparison = Comparison(score * one, distance * one, one, 0 * one, one)
+    words = misfit(Compared("x", 2 * one, one < 0, one, None, comparison))
+    rule, worst = map(float, re.findall(r"([\d.]+) SD", words))
+    assert rule == 5 < worst == (8.2 if distance == 8.2 else 5.6)

@@ -1,5 +1,7 @@
 """The summary and the exported tables, on draws whose properties are known."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 
 import torchbgc
 from tests.released.jobs import STORED
+from tests.support import printed_by
 
 CHAINS = 4
 
@@ -66,3 +69,62 @@ def test_exported_bands_are_the_quantiles_that_they_are_named_for():
     for column, level in {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.975}.items():
         reached = stats.lognorm(0.3, scale=175).cdf(start[column])
         assert abs(reached - level) < 4 * np.sqrt(level * (1 - level) / members), column
+
+
+def test_the_median_is_given_beside_the_mean():
+    """For a standard log-normal they are 1 and 1.65. The median's standard error is 1.25 / sqrt(draws)."""
+    draws = np.exp(normal_draws(5000))
+    table = summary_of(draws).table
+    assert table["median"]["level"] == pytest.approx(1, abs=4 * 1.25 / draws.size**0.5)
+    assert list(table.columns[:4]) == ["mean", "sd", "2.5%", "97.5%"]
+    assert table.astype(float).equals(table)
+
+
+class Labelled(torchbgc.Model):
+    parameters = {
+        "rate": torchbgc.Parameter(torchbgc.log_normal(0.3, 0.5), "d-1", "loss <of> cells"),
+        "start": torchbgc.Parameter(
+            torchbgc.log_normal(2, 0.5), "cells mL-1", "a patch's cells", shape=(2,)
+        ),
+    }
+    states = {"x": torchbgc.State()}
+    observed = {"x": torchbgc.LogNormalError(0.2)}
+
+    def initial(self, v, noise):
+        return {"x": v.start.sum()}
+
+    def rates(self, v):
+        return {"x": -v.rate * v.x}
+
+
+DECAY = {"time": [0, 1, 2, 3, 4], "x": [4.1, 3.0, 2.1, 1.7, 1.2]}
+
+
+@pytest.mark.parametrize("command", ["sample", "mle"])
+def test_every_view_gives_each_parameters_meaning_and_units(command):
+    if command == "sample":
+        torchbgc.sample(Labelled, DECAY, draws=20, paths=0, output="run.nc", progress=False)
+    else:
+        torchbgc.fit(Labelled, DECAY, method="mle", profile=[], output="run.nc", progress=False)
+    run = torchbgc.open_run("run.nc")
+    wanted = {"rate": {"units": "d-1", "meaning": "loss <of> cells"}}
+    wanted |= dict.fromkeys(["start[0]", "start[1]"], {"units": "cells mL-1", "meaning": "a patch's cells"})
+    assert printed_by("summary run.nc --csv tables")["labels"] == wanted
+    assert pd.read_csv("tables/summary.csv", index_col="name")[["units", "meaning"]].to_dict("index") == wanted
+
+    assert re.search(r"^rate .* d-1 +loss <of> cells$", repr(run), re.MULTILINE)
+    for page in (run._repr_html_(), torchbgc.report(run, "run.html").read_text()):
+        assert "loss &lt;of&gt; cells" in page and "cells mL-1" in page
+
+
+@pytest.mark.parametrize("draws", [10, 200], ids=["too short", "long enough"])
+def test_a_forecast_carries_its_posteriors_convergence(draws):
+    run = torchbgc.sample(Labelled, DECAY, chains=4, draws=draws, progress=False)
+    torchbgc.forecast(run, 6, members=10, output="ahead.nc", progress=False)
+    fitted, ahead = run.summary(), torchbgc.open_run("ahead.nc").summary()
+    pd.testing.assert_frame_equal(ahead.table, fitted.table)
+    assert ahead.to_dict()["earlier_run"]["facts"] == run.facts
+    assert len(ahead.problems) == len(fitted.problems) and ahead.trusted == (draws == 200)
+    assert f"largest R-hat is {fitted.table['r_hat'].max():.3f}" in repr(ahead)
+    page = torchbgc.report("ahead.nc", "ahead.html").read_text()
+    assert f"least bulk ESS is {fitted.table['ess_bulk'].min():,.0f}" in page and f"draws {draws}," in page

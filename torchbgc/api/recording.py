@@ -15,6 +15,8 @@ from torchbgc.results.coverage import INHERITED
 from torchbgc.results.findings import Findings
 from torchbgc.results.pointwise import marked_replicates
 from torchbgc.results.run import Run, make_run
+from torchbgc.results.summarising import has_markov_chains
+from torchbgc.results.summary import EarlierRun
 from torchbgc.systems.base import Provenance
 from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
@@ -23,7 +25,7 @@ _FROM_EARLIER = "In the run that this forecast starts from: "
 
 
 def inherited(run: Run) -> Findings:
-    """What a forecast takes over from its run: the problems, the checks behind them, and the warnings."""
+    """What a forecast takes over from its run: its facts, problems, checks and warnings."""
     summary = run.summary()
     warned = json.loads(run.tree.attrs.get("warned", "[]"))
     return Findings(
@@ -31,6 +33,8 @@ def inherited(run: Run) -> Findings:
         checks=[INHERITED + name for name in summary.checks],
         warned=[_FROM_EARLIER + message for message in warned if message not in warnings_so_far()],
         warned_of_data=json.loads(run.tree.attrs.get("warned_of_data", "[]")),
+        markov_chains=has_markov_chains(run.tree),
+        earlier_run=EarlierRun(summary.title, summary.facts, run.settings.get("read", [])),
     )
 
 

@@ -71,7 +71,7 @@ def demo(
     draws: Annotated[Count, option("Draws in each chain. The default runs until they agree.")] = None,
     as_json: Json = False,
 ) -> None:
-    """The whole workflow on built-in data: a twin posterior, a forecast and a report.
+    """The whole workflow on simulated data: a posterior beside its truth, a forecast and a report.
 
     Example: torchbgc demo -o tour
     """

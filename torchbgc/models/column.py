@@ -39,18 +39,18 @@ class SizeStructured(ColumnModel):
     source = "column"
     parameters = {
         "p_max_a": _tuned(100.0, 1.0, 200.0, "d-1", "maximum photosynthetic rate at 1 um3"),
-        "p_max_b": _tuned(-0.26, -1.0, 0.0, "1", "its size exponent"),
+        "p_max_b": _tuned(-0.26, -1.0, 0.0, "1", "size exponent of the photosynthetic rate"),
         "alpha_P": _tuned(0.5, 0.01, 5.0, "d-1 (umol photons m-2 s-1)-1", "initial slope of photosynthesis"),
         "G_max": _tuned(1.0, 0.1, 5.0, "d-1", "maximum grazing rate"),
         "k_G": _tuned(0.1, 0.01, 3.0, NITROGEN, "half-saturation of grazing"),
         "affinity_a": _tuned(
             2.57, 0.1, 5.0, "m3 (mmol N)-1 d-1", "nitrogen affinity over minimum quota at 1 um3"
         ),
-        "affinity_b": _tuned(-0.14, -0.5, 0.0, "1", "its size exponent"),
+        "affinity_b": _tuned(-0.14, -0.5, 0.0, "1", "size exponent of the affinity"),
         "quota_a": _fixed(0.62, "1", "minimum over maximum quota at 1 um3"),
-        "quota_b": _fixed(-0.09, "1", "its size exponent"),
+        "quota_b": _fixed(-0.09, "1", "size exponent of the ratio of quotas"),
         "v_max_a": _fixed(0.71, "d-1", "maximum uptake over minimum quota at 1 um3"),
-        "v_max_b": Parameter(None, "1", "its size exponent", 0.13),
+        "v_max_b": Parameter(None, "1", "size exponent of the maximum uptake", 0.13),
         "T_ref": Parameter(None, "degC", "reference temperature", 20.0),
         "A": _fixed(0.05, "degC-1", "temperature sensitivity"),
         "m": _fixed(0.05, "d-1", "linear mortality"),
@@ -65,7 +65,7 @@ class SizeStructured(ColumnModel):
         "diameter": _fixed(0.5, "um", "diameter of the smallest class"),
         "volume_ratio": _fixed(32.0, "1", "volume of each class over the one before"),
         "beta_max": _fixed(0.9, "1", "share of waste that is dissolved, for the smallest cells", upper=1),
-        "beta_fall": _fixed(0.7, "1", "its fall towards the largest cells", upper=1),
+        "beta_fall": _fixed(0.7, "1", "fall of the dissolved share towards the largest cells", upper=1),
         "Z_share": _fixed(0.25, "1", "zooplankton over phytoplankton at the start"),
         "OM_share": _fixed(0.05, "1", "organic matter over plankton at the start"),
     }

@@ -28,9 +28,9 @@ class HAB(NetworkModel):
     source = "hab"
     parameters = {
         "tau0": Parameter(Beta(1.5, 3.0), "1", "chance that a favourable epoch begins", 0.3, 0, 1),
-        "tau1": Parameter(Beta(8.0, 1.0), "1", "chance that it goes on", 0.98, 0, 1),
+        "tau1": Parameter(Beta(8.0, 1.0), "1", "chance that a favourable epoch goes on", 0.98, 0, 1),
         "alpha": Parameter(log_normal(0.6, 1.0), "week-1", "growth in a favourable epoch", 1.0, 0),
-        "gamma": Parameter(log_normal(0.8, 1.0), "week-1", "decay otherwise", 1.5, 0),
+        "gamma": Parameter(log_normal(0.8, 1.0), "week-1", "decay outside a favourable epoch", 1.5, 0),
         "mu0": Parameter(Normal(-4.0, 2.0), "1", "logit of the chance of initiation", -6.0),
         "lambda0": Parameter(Normal(0.0, 1.5), "1", "effect of residency on initiation", 1.5),
         "a": Parameter(None, "1", "shape of a new bloom's mass", 4.0, 0),

@@ -83,7 +83,10 @@ class NPZD(Model):
         "f_D": _inferred(0.5, 0.1, "1", "share of grazing waste that becomes detritus", "ZgD"),
         "PDF": _inferred(0.15, 0.4, "1", "phytoplankton diversity factor", "PDF"),
         "ZDF": _inferred(0.15, 0.4, "1", "zooplankton diversity factor", "ZDF"),
-        **{f"mu_{name}": _inferred(*row[:3], f"median {row[3]}", row[4]) for name, row in _RATES.items()},
+        **{
+            f"mu_{name}": _inferred(*row[:3], f"{row[3]}, median across species", row[4])
+            for name, row in _RATES.items()
+        },
         "Q10": _fixed(2.0, "1", "rise of rates for 10 degrees"),
         "T_ref": Parameter(None, "degC", "reference temperature", value=20.0),
         "upsilon": _fixed(2.0, "1", "grazing exponent"),

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 #: An axis of elements is labelled at so many.
 _MOST_NAMES, _MOST_NUMBERS = 12, 5
+#: A figure of more rows does not fit a screen, so some rows repeat the labels of their shared axis.
+_MOST_UNLABELLED_ROWS, _LABEL_EVERY = 5, 3
 # Okabe and Ito's colours, which stay distinct with any common colour blindness
 PRIOR, POSTERIOR, FORECAST, TRUTH, DATA = "#999999", "#0072B2", "#E69F00", "#D55E00", "#000000"
 CYCLE = (POSTERIOR, FORECAST, "#009E73", "#CC79A7", "#56B4E9", TRUTH)
@@ -69,6 +71,10 @@ def panels(
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
         axis.tick_params(labelsize=8)
+    if sharing.get("sharex") is True and rows > _MOST_UNLABELLED_ROWS:
+        for place, axis in enumerate(axes):
+            if place // columns % _LABEL_EVERY == _LABEL_EVERY - 1:
+                axis.tick_params(labelbottom=True)
     for spare in axes[count:]:
         spare.remove()
     return figure, axes[:count]

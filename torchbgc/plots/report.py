@@ -14,6 +14,7 @@ from torchbgc.plots import blooms, columns, parameters, research, states
 from torchbgc.plots.canvas import DRAWING, png
 from torchbgc.results.run import Run, RunLike, open_run
 from torchbgc.results.storage import PathLike, check_output, replacing
+from torchbgc.results.summary import WORDS, words_and_flags
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ class _Section(NamedTuple):
     names: list[str] | None = None
 
     def caption(self) -> str:
-        return (self.plot.__doc__ or "").replace("With no names, up", "Up")
+        return (self.plot.__doc__ or "").replace("With no names, up", "Up").replace("`", "")
 
     def image(self, run: Run) -> str:
         """The figure as a PNG, in base64."""
@@ -106,7 +107,7 @@ def _informed(table: pd.DataFrame) -> dict[str, list[str]]:
         "The data informed these, shown with their width against the prior's": [
             f"{name} ({ratio:.0%})" for name, ratio in ratios[ratios <= _INFORMED].items()
         ],
-        "These are about as wide as their priors": list(ratios.index[ratios > _INFORMED]),
+        "These are little narrower than their priors, if at all": list(ratios.index[ratios > _INFORMED]),
         "These have flat priors, so they rest on the data alone": list(ratios.index[ratios.isna()]),
     }
 
@@ -126,6 +127,8 @@ def report(run: RunLike, output: PathLike, *, overwrite: bool = False) -> Path:
     page = template.render(
         summary=run.summary(),
         informed=_informed(run.summary().table),
+        notes=map(words_and_flags, run.summary().notes),
+        columns_of_words=WORDS,
         figures=figures,
         settings=settings,
         read=run.settings.get("read", []),

@@ -53,7 +53,7 @@ def export_csv(tree: xr.DataTree, summary: Summary, folder: Path, overwrite: boo
     tables = {name: _long(tree[name].to_dataset()) for name in _GROUPS if name in tree.children}
     if "posterior" in tree.children:
         tables["posterior"] = scalars(tree["posterior"].to_dataset()).to_dataframe().reset_index()
-    for name, table in (("summary", summary.table), ("scores", summary.scores)):
+    for name, table in (("summary", summary.table.join(summary.labels)), ("scores", summary.scores)):
         if len(table):
             tables[name] = table.rename_axis("name").reset_index()
     folder = make_folder(folder)

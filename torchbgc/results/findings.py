@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import xarray as xr
 
+from torchbgc.results.summary import EarlierRun
+
 Groups = dict[str, xr.Dataset]
 #: Single results, such as a log-likelihood or the name of a back end.
 Facts = Mapping[str, float | str]
@@ -27,6 +29,7 @@ class Findings:
     warned: Sequence[str] = ()
     #: Those of them that are about the data. They pass on to any run that reads its data from this one.
     warned_of_data: Sequence[str] = ()
+    earlier_run: EarlierRun | None = None
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
@@ -38,4 +41,5 @@ class Findings:
             self.markov_chains or other.markov_chains,
             [*self.warned, *other.warned],
             [*self.warned_of_data, *other.warned_of_data],
+            other.earlier_run or self.earlier_run,
         )

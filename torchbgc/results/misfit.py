@@ -155,7 +155,8 @@ def _systematic(variable: Compared) -> str | None:
 
 def _outside(variable: Compared, which: np.ndarray, how: str) -> str:
     found = variable.comparison
-    distance = np.abs(np.where(np.isfinite(found.distance), found.distance, found.score))
+    # The rules go by the score. Where a prediction's tail is thin, that is the larger of the two.
+    distance = np.fmax(np.abs(found.score), np.where(np.isfinite(found.distance), np.abs(found.distance), 0))
     worst = np.flatnonzero(which)[distance[which].argmax()]
     count = int(which.sum())
     lie = "lie" if count > 1 else "lies"

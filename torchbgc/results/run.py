@@ -17,7 +17,8 @@ from torchbgc.modelling.base import Configurable
 from torchbgc.results.export import export_csv
 from torchbgc.results.findings import Findings
 from torchbgc.results.storage import PathLike, check_output, replacing
-from torchbgc.results.summary import Summary, summarise
+from torchbgc.results.summarising import summarise
+from torchbgc.results.summary import Summary
 from torchbgc.results.vectors import scalars
 from torchbgc.version import VERSION
 
@@ -94,6 +95,8 @@ def make_run(
         "warned_of_data": _as_json(findings.warned_of_data),
         "checks": _as_json(findings.checks),
     }
+    if findings.earlier_run:
+        tree.attrs["earlier_run"] = _as_json(findings.earlier_run._asdict())
     return Run(tree, None if isinstance(model, str) else model)
 
 

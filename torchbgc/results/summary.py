@@ -1,23 +1,42 @@
-"""What a run found, and whether it can be trusted, from its stored groups alone."""
+"""A run's summary, and how it is shown as text, as JSON and in a notebook."""
 
 import html
 import json
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from torchbgc.results.checks import chain_checks, chain_problems, failed_members, runaways
-from torchbgc.results.coverage import INHERITED, in_words, stored_checks
-from torchbgc.results.diagnostics import convergence, geweke
-from torchbgc.results.vectors import scalars
+from torchbgc.results.coverage import INHERITED, in_words
 
-#: The methods whose draws are Markov chains, in results that do not say so themselves.
-_FIRST_MCMC = ("pmmh", "dram")
-_UNCHECKED = "Nothing was checked, so nothing shows that this result is right."
+_LINE = 100
+#: The first table has these of a parameter's columns, which are the answer. The second has all others.
+_ANSWER = ("median", "estimate", "standard_error", "2.5%", "97.5%", "truth", "covered")
+#: The columns that hold words, and not numbers.
+WORDS = ("units", "meaning")
+_FORMS = {
+    "r_hat": ".3f",
+    "ess_bulk": ".0f",
+    "ess_tail": ".0f",
+    "geweke": ".2f",
+    "sd/prior": ".2f",
+    "tau": ".1f",
+    "mcse": ".2g",
+    "count": ".0f",
+    "inside_95": ".0f",
+}
+
+
+class EarlierRun(NamedTuple):
+    """The run that a forecast starts from."""
+
+    title: str
+    facts: dict[str, Any]
+    #: What it read, in words.
+    read: list[str]
 
 
 @dataclass
@@ -32,6 +51,9 @@ class Summary:
     scores: pd.DataFrame = field(default_factory=pd.DataFrame)
     #: The names of the checks that ran, whether or not they passed. The verdict covers nothing else.
     checks: list[str] = field(default_factory=list)
+    #: The `units` and the `meaning` of each row of `table`, which holds only numbers.
+    labels: pd.DataFrame = field(default_factory=pd.DataFrame)
+    earlier_run: EarlierRun | None = None
 
     @property
     def trusted(self) -> bool:
@@ -43,9 +65,13 @@ class Summary:
 
     def to_dict(self) -> dict[str, Any]:
         """For JSON, which has no NaN or infinity: those become null, and minus infinity "-inf"."""
-        tables = {"parameters": self.table.to_dict("index"), "scores": self.scores.to_dict("index")}
+        tables = {"parameters": self.table, "labels": self.labels, "scores": self.scores}
         verdict = {"trusted": self.trusted, "checks": in_words(self.checks), "warnings": self.problems}
-        text = json.dumps({**self.facts, **verdict, "notes": self.notes, **tables})
+        whole = {**self.facts, **verdict, "notes": self.notes}
+        whole |= {name: table.to_dict("index") for name, table in tables.items()}
+        if self.earlier_run:
+            whole["earlier_run"] = self.earlier_run._asdict()
+        text = json.dumps(whole)
         return json.loads(text, parse_constant=lambda word: "-inf" if word == "-Infinity" else None)
 
     def shown_checks(self) -> list[str]:
@@ -56,167 +82,83 @@ class Summary:
         lines = [f"{opening}: {'; '.join(in_words(names))}." for opening, names in lists.items() if names]
         return [*lines[:-1], f"{lines[-1]} Nothing else was checked."] if lines else []
 
-    def shown_facts(self) -> dict[str, str]:
-        return {
-            name.replace("_", " "): f"{v:.6g}" if isinstance(v, float) else str(v)
-            for name, v in self.facts.items()
-        }
+    def shown_facts(self) -> list[str]:
+        """A line for this run, and one for the run that a forecast starts from."""
+        lines = [_in_a_line(self.facts)]
+        if self.earlier_run:
+            lines.append(f"It starts from {self.earlier_run.title}: {_in_a_line(self.earlier_run.facts)}")
+        return lines
 
-    def shown_tables(self) -> list[pd.DataFrame]:
-        return [_rounded(table) for table in (self.table, self.scores) if len(table)]
+    def shown_convergence(self) -> list[str]:
+        """A sentence, if the draws are chains that are long enough to judge."""
+        if "r_hat" not in self.table or self.table["r_hat"].isna().any():
+            return []
+        r_hat, effective = self.table["r_hat"].max(), self.table["ess_bulk"].min()
+        return [f"The posterior's largest R-hat is {r_hat:.3f}, and its least bulk ESS is {effective:,.0f}."]
+
+    def shown_tables(self) -> dict[str, pd.DataFrame]:
+        """By their headings, with each cell as text."""
+        answer = self.table[[column for column in _ANSWER if column in self.table]]
+        labels = self.labels.replace({"units": {"1": ""}})  # which is also what undeclared units are
+        labels = labels.loc[:, (labels != "").any()]
+        tables = {
+            "Parameters, with 95% intervals": answer.join(labels),
+            "Statistics of the draws": self.table.drop(columns=answer.columns),
+            "Scores": self.scores,
+        }
+        return {heading: table.apply(_as_text) for heading, table in tables.items() if not table.empty}
 
     def __repr__(self) -> str:
-        facts = ", ".join(f"{name} {value}" for name, value in self.shown_facts().items())
-        parts = [
-            self.title,
-            textwrap.fill(facts, 100),
-            *("\n" + t.to_string() for t in self.shown_tables()),
-            "",
-        ]
-        parts += [_wrapped(line) for line in self.notes + self.shown_checks()] + [self.verdict]
-        return "\n".join(
-            parts + [textwrap.fill(p, 100, initial_indent="- ", subsequent_indent="  ") for p in self.problems]
-        )
+        lines = [self.title, *(textwrap.fill(line, _LINE) for line in self.shown_facts())]
+        lines += [f"\n{_aligned(table)}" for table in self.shown_tables().values()]
+        lines += ["", *map(_wrapped, self.notes + self.shown_checks() + self.shown_convergence()), self.verdict]
+        bulleted = textwrap.TextWrapper(_LINE, initial_indent="- ", subsequent_indent="  ")
+        return "\n".join([*lines, *map(bulleted.fill, self.problems)])
 
     def _repr_html_(self) -> str:
-        facts = ", ".join(f"{name} {value}" for name, value in self.shown_facts().items())
-        lines = "".join(f"<li>{html.escape(line)}</li>" for line in self.problems + self.notes)
-        head = (
-            f"<p><b>{html.escape(self.title)}</b>: "
-            f"{html.escape(facts)}</p><p><b>{self.verdict}</b></p><ul>{lines}</ul>"
-        )
-        head += "".join(f"<p>{html.escape(line)}</p>" for line in self.shown_checks())
-        return head + "".join(table.to_html() for table in self.shown_tables())
+        facts = "<br>".join(map(html.escape, self.shown_facts()))
+        items = "".join(f"<li>{html.escape(line)}</li>" for line in self.problems + self.notes)
+        parts = [f"<p><b>{html.escape(self.title)}</b>: {facts}</p>"]
+        parts += [f"<p><b>{self.verdict}</b></p><ul>{items}</ul>"]
+        parts += [f"<p>{html.escape(line)}</p>" for line in self.shown_convergence() + self.shown_checks()]
+        parts += [table.to_html() for table in self.shown_tables().values()]
+        return "".join(parts)
+
+
+def _in_a_line(facts: Mapping[str, object]) -> str:
+    shown = {name: f"{value:.6g}" if isinstance(value, float) else value for name, value in facts.items()}
+    return ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in shown.items())
+
+
+def words_and_flags(note: str) -> tuple[str, str]:
+    """A note may end in a colon, and then flags to type."""
+    words, colon, flags = note.partition(": --")
+    return (f"{words}:", f"--{flags}") if colon else (note, "")
 
 
 def _wrapped(note: str) -> str:
     """Flags to type stay on one line, so that they can be copied."""
-    words, colon, flags = note.partition(": --")
-    return textwrap.fill(words, 100) + (f":\n    --{flags}" if colon else "")
+    words, flags = words_and_flags(note)
+    return textwrap.fill(words, _LINE) + (f"\n    {flags}" if flags else "")
 
 
-def _rounded(table: pd.DataFrame) -> pd.DataFrame:
-    forms = {
-        "r_hat": ".3f",
-        "ess_bulk": ".0f",
-        "ess_tail": ".0f",
-        "geweke": ".2f",
-        "sd/prior": ".2f",
-        "tau": ".1f",
-    }
-    forms |= {"mcse": ".2g", "count": ".0f", "inside_95": ".0f"}
+def _as_text(column: pd.Series) -> pd.Series:
+    form = _FORMS.get(str(column.name), ".4g")
 
-    def shown(column: pd.Series) -> pd.Series:
-        form = forms.get(str(column.name), ".4g")
-        return column.map(
-            lambda v: ("-" if np.isnan(v) else format(v, form)) if isinstance(v, float) else str(v)
-        )
+    def shown(cell: object) -> str:
+        if not isinstance(cell, float):
+            return str(cell)
+        return "-" if np.isnan(cell) else format(cell, form)
 
-    return table.apply(shown)
+    return column.map(shown)
 
 
-def stacked(group: xr.Dataset) -> np.ndarray:
-    """A group of parameters as [chains, draws, parameters]."""
-    return np.stack([variable.values for variable in group.data_vars.values()], axis=-1)
-
-
-def _width(values: np.ndarray) -> float:
-    """The central 68% range, on the log scale if all values are positive."""
-    low, high = np.quantile(values, [0.16, 0.84])
-    return float(np.log(high / low) if values.min() > 0 else high - low)
-
-
-def _in_scalars(tree: xr.DataTree, group: str) -> xr.Dataset:
-    return scalars(tree[group].to_dataset()) if group in tree.children else xr.Dataset()
-
-
-def _narrowing(posterior: xr.Dataset, prior: xr.Dataset, name: str) -> float:
-    if name not in prior.data_vars:
-        return np.nan
-    after, before = posterior[name].values, prior[name].values
-    shift = 0 if min(after.min(), before.min()) > 0 else max(after.max(), before.max())
-    return _width(after - shift) / _width(before - shift)
-
-
-def _parameter_table(tree: xr.DataTree, markov_chains: bool) -> pd.DataFrame:
-    posterior, prior, truth = (_in_scalars(tree, group) for group in ("posterior", "prior", "truth"))
-    names = list(map(str, posterior.data_vars))
-    draws = stacked(posterior)
-    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    with np.errstate(over="ignore"):  # the SD under a vague prior can pass the largest float
-        sd = draws.std((0, 1))
-    table = pd.DataFrame({"mean": draws.mean((0, 1)), "sd": sd, "2.5%": low, "97.5%": high}, names)
-    if "estimate" in tree.children:
-        table = table.rename(columns={"mean": "estimate", "sd": "standard_error"})
-        for column in ("estimate", "standard_error"):
-            table[column] = tree["estimate"][column].values
-    else:
-        table["sd/prior"] = [_narrowing(posterior, prior, name) for name in names]
-    if markov_chains:
-        table = table.assign(**convergence(draws))
-        with np.errstate(all="ignore"):
-            table["tau"] = draws[..., 0].size * (table["mcse"] / table["sd"]) ** 2
-        table["geweke"] = geweke(draws)
-    if "truth" in tree.children:
-        table["truth"] = [float(truth[name]) if name in truth.data_vars else np.nan for name in names]
-        table["covered"] = (table["2.5%"] <= table["truth"]) & (table["truth"] <= table["97.5%"])
-    return table
-
-
-def summarise(tree: xr.DataTree) -> Summary:
-    attrs = tree.attrs
-    facts, problems, notes = (json.loads(attrs[name]) for name in ("facts", "problems", "notes"))
-    summary = Summary(f"{attrs['command']} {attrs['model']} ({attrs['method']})", problems, notes, facts)
-    if "scores" in tree.children:
-        summary.scores = tree["scores"].to_dataset().to_dataframe().rename_axis(None)
-    summary.checks = stored_checks(tree)
-    if attrs["command"] == "simulate" and "finite states" not in summary.checks and "states" in tree.children:
-        _judge_ensemble(tree, summary)
-    if "posterior" in tree.children and tree["posterior"].data_vars:
-        _judge_posterior(tree, summary)
-    elif attrs["method"] == "mle":
-        columns = {"estimate": "estimate", "standard_error": "standard_error", "low": "2.5%", "high": "97.5%"}
-        estimates = tree["estimate"].to_dataset().to_dataframe().rename_axis(None)
-        summary.table = estimates[list(columns)].rename(columns=columns)
-    summary.checks = list(dict.fromkeys(summary.checks))
-    if not summary.checks and not summary.problems:
-        summary.problems.append(_UNCHECKED)
-    return summary
-
-
-def _judge_ensemble(tree: xr.DataTree, summary: Summary) -> None:
-    """Boxes and columns are judged as they are simulated, and networks here."""
-    summary.checks.append("finite states")
-    states = tree["states"].to_dataset()
-    if "polygon" in states.dims and (failed := failed_members(states)):
-        summary.problems.append(
-            f"The densities of {failed:,} members are not finite at the end. Check the growth rates."
-        )
-
-
-def _judge_posterior(tree: xr.DataTree, summary: Summary) -> None:
-    attrs = tree.attrs
-    is_forecast = attrs["command"] == "forecast"  # it carries the checks and problems of its run already
-    flat = [str(name) for name, draws in tree["posterior"].items() if "improper_start" in draws.attrs]
-    if flat and not is_forecast:
-        summary.checks.append("runaways")
-    lost = runaways(_in_scalars(tree, "posterior"))
-    if lost:
-        if is_forecast:
-            return
-        summary.problems.append(
-            f"{' and '.join(lost)} {'are' if lost[1:] else 'is'} not identified: the draws grow "
-            "without limit, because neither the data nor the flat prior holds them. The posterior is improper, "
-            f"so no table is given. Set a proper prior, as in --prior '{lost[-1]}=Uniform(0, 20)'."
-        )
-        return
-    markov_chains = bool(attrs.get("markov_chains", attrs["method"] in _FIRST_MCMC))
-    summary.table = _parameter_table(tree, markov_chains)
-    if flat:
-        summary.notes.append(
-            f"The prior is flat for {', '.join(flat)}. That can leave a long, thin tail which a run misses and "
-            "these checks cannot see, so prefer the centre of each posterior to its tails."
-        )
-    if markov_chains:
-        summary.checks += chain_checks(summary.facts)
-        summary.problems += chain_problems(tree, summary.table, summary.facts)
+def _aligned(table: pd.DataFrame) -> str:
+    """Words stand to the left, and numbers to the right."""
+    columns = []
+    for name, cells in [("", table.index), *table.items()]:
+        texts = [str(name), *map(str, cells)]
+        pad = str.ljust if name in ("", *WORDS) else str.rjust
+        width = max(map(len, texts))
+        columns.append([pad(text, width) for text in texts])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))

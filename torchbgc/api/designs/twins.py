@@ -30,7 +30,7 @@ from torchbgc.modelling.base import Model
 from torchbgc.quiet import quietly
 from torchbgc.results.groups import DrawAxes
 from torchbgc.results.run import Run
-from torchbgc.results.summary import stacked
+from torchbgc.results.summarising import stacked
 from torchbgc.results.vectors import scalars
 from torchbgc.systems.base import Demand, Paths, System
 from torchbgc.systems.box.design import Design

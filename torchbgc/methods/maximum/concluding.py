@@ -16,7 +16,7 @@ from torchbgc.methods.maximum.profiles import Bend, Profile
 from torchbgc.methods.maximum.surface import Peak, Terrain
 from torchbgc.methods.proposals import normals
 from torchbgc.modelling.space import ParameterSpace
-from torchbgc.results.groups import as_array
+from torchbgc.results.groups import as_array, labels
 from torchbgc.results.misfit import Z_95
 
 #: A profile that has dropped by this much has left the 95% interval.
@@ -104,8 +104,9 @@ def _estimate_group(space: ParameterSpace, estimate: Tensor, near: Tensor, ends:
     errors = torch.where(near.isfinite().all(0), _values(space, near).diff(dim=0)[0] / 2, math.nan)
     columns = {"estimate": estimate, "standard_error": errors, "low": low, "high": high}
     variables = {name: ("parameter", as_array(values)) for name, values in columns.items()}
-    units = [parameter.units for parameter in space.free.values()]
-    return xr.Dataset(variables, {"parameter": space.names, "units": ("parameter", list(map(str, units)))})
+    declared = [labels(parameter) for parameter in space.free.values()]
+    coordinates = {key: ("parameter", [str(one[key]) for one in declared]) for key in ("units", "long_name")}
+    return xr.Dataset(variables, {"parameter": space.names, **coordinates})
 
 
 def _profile_group(space: ParameterSpace, pairs: Sequence[tuple[Profile, Bend]]) -> xr.Dataset:
