@@ -56,12 +56,17 @@ _TORCH_THREADS = _TorchThreads()
 class Compute:
     """How to run. The defaults choose the fastest way that works here."""
 
+    #: "auto", "fused" for compiled kernels, or "torch" for eager tensors.
     backend: str = "auto"
+    #: "auto", "cpu", "cuda" or "cuda:N".
     device: str = "auto"
+    #: The precision of the states: "float32" or "float64".
     dtype: str = "float32"
+    #: CPU threads. Unasked, one for each core.
     threads: int | None = None
-    #: The solver's method and its relative tolerance. The model has defaults for both.
+    #: "rk43", "bosh3", "dopri5", "rosenbrock", or "torchdiffeq:dopri5" and its kin. Unasked, the model's.
     solver: str | None = None
+    #: The solver's relative tolerance. Unasked, the model's.
     rtol: float | None = None
     #: A Dask client, or a scheduler's address. Nothing starts or connects without it.
     scheduler: "Client | str | None" = None

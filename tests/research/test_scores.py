@@ -211,3 +211,12 @@ def test_the_stored_prior_is_in_the_parameters_own_units():
 def test_results_of_the_first_release_are_compared_as_far_as_they_go():
     old = RELEASES[0] / "pmmh-npzd.nc"
     assert "no evidence" in " ".join(torchbgc.compare([old, old]).summary().notes)
+
+
+@pytest.mark.parametrize("error, is_noted", [(0, False), (1, True)])
+def test_gaussian_scores_that_fall_below_the_evidence_are_pointed_out(runs, error, is_noted):
+    tree = runs[1.5].tree.copy()
+    scores = runs[1.5]["one_step_scores"]["score"] - error
+    tree["one_step_scores"] = scores.assign_attrs(found_by="the Gaussian filter").to_dataset()
+    notes = torchbgc.compare({"rough": torchbgc.Run(tree), "exact": runs[1.5]}).summary().notes
+    assert any("score of rough is" in note and "go by the evidence" in note for note in notes) == is_noted

@@ -83,9 +83,7 @@ def test_the_median_is_given_beside_the_mean():
 class Labelled(torchbgc.Model):
     parameters = {
         "rate": torchbgc.Parameter(torchbgc.log_normal(0.3, 0.5), "d-1", "loss <of> cells"),
-        "start": torchbgc.Parameter(
-            torchbgc.log_normal(2, 0.5), "cells mL-1", "a patch's cells", shape=(2,)
-        ),
+        "start": torchbgc.Parameter(torchbgc.log_normal(2, 0.5), "cells mL-1", "a patch's cells", shape=(2,)),
     }
     states = {"x": torchbgc.State()}
     observed = {"x": torchbgc.LogNormalError(0.2)}

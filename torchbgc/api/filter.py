@@ -72,9 +72,16 @@ def filter(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """The likelihood and the smoothed states at fixed parameters, by "particle", "guided" or "gaussian".
+    """The likelihood and the smoothed states, at fixed parameters.
 
-    The method "ukf" estimates the parameters too.
+    Free parameters take their typical values, unless `params` gives others.
+
+    Args:
+        method: "particle", "guided" or "gaussian". Or "ukf", which estimates the parameters too.
+        particles: Particles in the filter.
+        paths: Draws of the states to keep. With 0, only the likelihood is found.
+        resampling: As in `sample`.
+        ess_threshold: As in `sample`.
     """
     if method not in _METHODS:
         raise InputError(unknown("method of `filter`", str(method), _METHODS))

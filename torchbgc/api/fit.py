@@ -75,7 +75,13 @@ def fit(
 ) -> Run:
     """A quick answer: a variational posterior, which is checked and corrected, or for a column least squares.
 
-    The method "mle" gives the maximum likelihood, with intervals for all parameters, or those in `profile`.
+    Args:
+        method: "auto", or "mle" for the maximum likelihood and its profile intervals.
+        profile: The parameters whose intervals "mle" is to find, if not all.
+        restarts: Starting points to try.
+        steps: The most steps from each start.
+        particles: Particles in each filter, for a model with process noise.
+        resume: Go on from the checkpoint beside `output`, if there is one.
     """
     if method not in _METHODS:
         raise InputError(unknown("method of `fit`", str(method), _METHODS))

@@ -83,9 +83,19 @@ def forecast(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """Carry a run's parameters and final states forward. With `obs`, score the forecast against them.
+    """Carry a run's parameters and final states forward.
 
-    `model` names the run's model again. What a copy of it changes, as by `with_values`, is a scenario.
+    The result keeps the run's posterior, states and verdict, so one report shows both.
+
+    Args:
+        run: A run with states, or its file.
+        until: The last day, or a date.
+        members: The size of the ensemble. It is rounded up, so that each stored path goes on equally often.
+        threshold: For blooms, the density whose risk is wanted.
+        obs: Later observations, to score the forecast against.
+        forcing: Forcing that reaches `until`. It is needed unless the run's own repeats every year.
+        model: The run's model again, if it is your own and the run is a file. What a copy of it changes, as
+            by `with_values`, is a scenario.
     """
     require_count("members", members)
     run = open_run(run)

@@ -57,8 +57,12 @@ def likelihood(
 ) -> LikelihoodFunction:
     """The log-likelihood as a function, `f(values, seed=0)`, from [batch, free] to [batch].
 
-    The files are read and the model is compiled once. `f.names` orders the free parameters. `method` names a
-    likelihood as in `sample`. Those of deterministic models have gradients, and so has "gaussian".
+    The files are read and the model is compiled once. `f.names` orders the free parameters.
+
+    Args:
+        method: A likelihood, as in `sample`. Those of deterministic models have gradients, and so has
+            "gaussian".
+        particles: Particles in each filter.
     """
     if method not in choices.LIKELIHOODS:
         raise InputError(unknown("method of `likelihood`", str(method), choices.LIKELIHOODS))

@@ -65,12 +65,22 @@ def sample(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """The posterior and the evidence, by "pmmh", "pmmh-ukf", "mh", "dram", "smc2" or "gibbs".
+    """The posterior and the evidence, by Markov chains that run until they agree.
 
-    With no `draws`, chains run until they agree.
-
-    `method` can also be a class of your own, made as `method(likelihood, effort)`. So can `likelihood`, made as
-    `likelihood(system)`.
+    Args:
+        method: "auto", "pmmh", "pmmh-ukf", "mh", "dram", "smc2" or "gibbs". Or a class of your own, which is
+            made as `method(likelihood, effort)`.
+        likelihood: "auto", "particle", "guided", "deterministic", "bottles" or "network"; or, as
+            approximations, "gaussian", "unscented", "profiles" or "enumeration". Or a class of your own, which
+            is made as `likelihood(system)`.
+        particles: Particles in each filter. Unasked, the count that gives the most effective draws.
+        chains: Chains to run at once.
+        warmup: Draws of warm-up in each chain.
+        draws: Draws in each chain, or the population of "smc2". Unasked, chains run until they agree.
+        paths: Draws whose hidden states are kept. A forecast needs some.
+        resampling: "systematic", "stratified", "multinomial" or "residual".
+        ess_threshold: A filter resamples below this share of effective particles.
+        resume: Go on from the checkpoint beside `output`, if there is one.
     """
     choices.check_choice("method", method, choices.SAMPLERS)
     choices.check_choice("likelihood", likelihood, choices.LIKELIHOODS)

@@ -60,9 +60,13 @@ def sensitivity(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """For a model, the Sobol indices over time `of` its states or outputs, or with `log` of their logarithms.
+    """What a model's states depend on, or how far a run's posterior leans on the prior and on the data.
 
-    Given a run instead, it says how far each posterior leans on the prior, and how far on the data.
+    Args:
+        model: A model, for its Sobol indices over time. Or a run, which takes no other argument but its output.
+        of: States or outputs. Unasked, those that are observed.
+        samples: Base samples. Each takes a run for every factor, and two more.
+        log: Take the logarithms of the states.
     """
     path = Checkpoint(output, overwrite=overwrite).output
     if isinstance(model, Run | os.PathLike) or is_a_result(model):

@@ -55,9 +55,13 @@ def simulate(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """An ensemble from the prior. One member runs at the typical values, and can be given as `obs`.
+    """An ensemble from the prior, or synthetic observations.
 
-    With `parameter_sets`, it is of a table's rows, or of a run's draws. `params` may be such a table too.
+    Args:
+        members: Draws from the prior. One member runs at the typical values, and can be given as `obs`.
+        parameter_sets: A table with a row for each member, or a run whose draws are taken. `params` may be
+            such a table too.
+        design: What to observe, and when. Unasked, every observed variable, weekly.
     """
     require_count("members", members)
     model = load_model(model)

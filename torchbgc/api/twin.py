@@ -73,10 +73,14 @@ def twin(
     compute: Compute | None = None,
     progress: bool = True,
 ) -> Run:
-    """Simulate, sample, and compare. Parameters that `truth` leaves out are drawn from their priors.
+    """Simulate data from a known truth, sample their posterior, and compare.
 
-    The summary gains the columns `truth` and `covered`, and the share of days on which each state's
-    95% band holds the true state.
+    The summary gains the columns `truth` and `covered`, and the share of days on which each state's 95% band
+    holds the true state. The sampler's arguments are those of `sample`.
+
+    Args:
+        truth: True values by name. Those that it leaves out are drawn from their priors.
+        design: What to observe, when, and how well.
     """
     model = configured(model, params, priors)
     design = design or Design()

@@ -20,9 +20,13 @@ class Reading:
     where: Mapping[str, str] = field(default_factory=dict)
     #: More marks for a missing value.
     missing: Sequence[str] = ()
+    #: "dmy", "mdy" or "ymd".
     date_order: str | None = None
+    #: The decimal mark.
     decimal: str | None = None
+    #: The encoding of a text file.
     encoding: str | None = None
+    #: The sheet of a workbook.
     sheet: str | None = None
     #: The date of day 0, for times that are plain numbers.
     origin: str | None = None

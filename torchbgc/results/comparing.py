@@ -18,6 +18,9 @@ from torchbgc.results.run import Run
 _SAME_VALUE = 1e-6
 #: A lead in log evidence counts from so many of its standard errors.
 _CLEAR_LEAD = 3
+#: A one-step score knows more of the parameters than the evidence does, so it lies above that, or by chance a
+#: little below.
+_MOST_SHORTFALL = 3
 _FILTERS = ("particle", "guided", "gaussian", "ukf")
 
 
@@ -182,6 +185,13 @@ def _notes(
         notes.append(
             f"The scores of {', '.join(rough)} are the Gaussian filter's, since blind particles were too noisy."
         )
+    for name in rough:
+        shortfall = evidence[name][0] - float(scores[name].sum())
+        if shortfall > _MOST_SHORTFALL:
+            notes.append(
+                f"The one-step score of {name} is {shortfall:.0f} below its log evidence, where an exact one "
+                "would lie above it. The Gaussian filter is far off here, so go by the evidence."
+            )
     ranked = sorted((pair for pair in evidence.values() if not math.isnan(pair[0])), reverse=True)
     if len(ranked) > 1 and ranked[0][0] - ranked[1][0] < _CLEAR_LEAD * math.hypot(ranked[0][1], ranked[1][1]):
         notes.append("The two highest evidences differ by little more than their Monte Carlo error.")

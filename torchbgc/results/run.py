@@ -56,9 +56,11 @@ class Run:
         return summarise(self.tree)
 
     def summary(self) -> Summary:
+        """The tables, the verdict and its reasons."""
         return self._summary
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the run as one NetCDF file, which appears whole or not at all."""
         with replacing(check_output(path, overwrite)) as partial:
             write_netcdf(self.tree, partial)
 

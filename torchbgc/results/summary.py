@@ -41,26 +41,34 @@ class EarlierRun(NamedTuple):
 
 @dataclass
 class Summary:
+    """What a run found, and whether it can be trusted. It prints as text, and shows in a notebook."""
+
     title: str
-    #: Reasons not to trust the run, and other things to know, in plain words.
+    #: Reasons not to trust the run, in plain words.
     problems: list[str] = field(default_factory=list)
+    #: Other things to know.
     notes: list[str] = field(default_factory=list)
+    #: Single results, such as `log_evidence`.
     facts: dict[str, Any] = field(default_factory=dict)
     #: One row for each parameter. It is empty if the posterior does not exist.
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    #: Any second table, such as the scores of a forecast.
     scores: pd.DataFrame = field(default_factory=pd.DataFrame)
     #: The names of the checks that ran, whether or not they passed. The verdict covers nothing else.
     checks: list[str] = field(default_factory=list)
     #: The `units` and the `meaning` of each row of `table`, which holds only numbers.
     labels: pd.DataFrame = field(default_factory=pd.DataFrame)
+    #: For a forecast, the `title`, the `facts` and what was `read` of the run that it starts from.
     earlier_run: EarlierRun | None = None
 
     @property
     def trusted(self) -> bool:
+        """Whether checks ran, and all of them passed."""
         return not self.problems
 
     @property
     def verdict(self) -> str:
+        """`trusted`, as a sentence."""
         return "The checks found no reason to distrust this run." if self.trusted else "Do not trust this run."
 
     def to_dict(self) -> dict[str, Any]:

@@ -66,11 +66,17 @@ def rank_designs(
 ) -> Run:
     """Rank sampling plans by how far they are expected to narrow the prior, over twins drawn from it.
 
-    The targets are the parameters, states or outputs named by `of`, and the forecasts of those named by
-    `ahead`, from `end` to `until`. `costs` has the price of one sample of each variable, and any fixed
-    price of a design.
+    The table is `summary().scores`.
 
-    `sample` repeats `checked` twins of each design. The table is `summary().scores`.
+    Args:
+        designs: The plans, by name.
+        of: The parameters, states and outputs to narrow. Unasked, all free parameters.
+        ahead: The states and outputs whose forecasts are to be narrowed.
+        until: The end of those forecasts, which begin at `end`.
+        costs: The price of one sample of each variable, and by a design's name any fixed price.
+        twins: Twins for each plan.
+        checked: How many of them `sample` repeats, as a check.
+        method: "gaussian", or "sample" for every twin.
     """
     if method not in _METHODS:
         raise InputError(unknown("method of `rank_designs`", str(method), _METHODS))
