@@ -1,5 +1,6 @@
 """280 trajectories of 304 days: the fused column against eager PyTorch and a loop over SciPy's solve_ivp."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ SOME = (0, 140, 279)
 
 
 def speed() -> None:
-    """Times, and each method's largest error in column totals against LSODA at 1e-4."""
+    """Times, and each method's largest error in column totals against LSODA at 1e-5."""
     model = torchbgc.load_model("column", trajectories=280)
     data = read_column(model, Inputs(), simulating=True)
     fused, eager = (
@@ -41,6 +42,9 @@ def speed() -> None:
     def choosing() -> None:
         ColumnSystem(model, data, fused.compute, every_trajectory=True).control.choices(table)
 
+    def lsoda(rtol: float, banded: bool) -> np.ndarray:
+        return np.array([with_scipy(fused.solver, parameters, n, DAYS, rtol, banded) for n in SOME])
+
     def keeping(name: str, call: Any) -> Any:
         return lambda: results.update({name: call()})
 
@@ -48,14 +52,19 @@ def speed() -> None:
     interleaved(calls, 1)
     print(f"peak after a gradient {peak_gigabytes():.2f} GB")
     calls["eager"] = lambda: at_those_steps(eager)
-    calls["solve_ivp"] = lambda: np.array([with_scipy(fused.solver, parameters, n, DAYS, 1e-2) for n in SOME])
+    by_scipy = {
+        f"LSODA at {rtol:g}, {'banded' if banded else 'dense'}": partial(lsoda, rtol, banded)
+        for rtol, banded in ((1e-2, False), (1e-2, True), (1e-3, True))
+    }
+    calls |= by_scipy
     seconds = interleaved({name: keeping(name, call) for name, call in calls.items()}, 1)
-    seconds["solve_ivp"] *= 280 / len(SOME)
+    for name in by_scipy:
+        seconds[name] *= 280 / len(SOME)
 
     def totals(x: np.ndarray) -> np.ndarray:
         return np.add.reduceat(x @ model.widths, [0, 1, 7, 8, 9], axis=2)
 
-    exact = totals(np.array([with_scipy(fused.solver, parameters, n, DAYS, 1e-4) for n in SOME]))
+    exact = totals(lsoda(1e-5, banded=True))
     for name, taken in seconds.items():
         error = (
             "" if results[name] is None else f", error {np.abs(totals(results[name]) / exact - 1).max():.2%}"

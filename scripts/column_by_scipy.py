@@ -10,9 +10,18 @@ from torchbgc.systems.column.solver import ColumnSolver
 
 
 def with_scipy(
-    column: ColumnSolver, parameters: torch.Tensor, trajectory: int, days: Sequence[int], rtol: float
+    column: ColumnSolver,
+    parameters: torch.Tensor,
+    trajectory: int,
+    days: Sequence[int],
+    rtol: float,
+    banded: bool = False,
 ) -> np.ndarray:
-    """By LSODA, with each day's forcing. Returns [days, tracers, layers]."""
+    """By LSODA, with each day's forcing. Returns [days, tracers, layers].
+
+    A `banded` Jacobian joins only neighbouring layers. It leaves out the shading of those further down, which
+    slows LSODA's iterations but does not change its answer.
+    """
     table = column.table(parameters)
     f = column.forcing
     w = column.model.widths
@@ -25,7 +34,7 @@ def with_scipy(
     between = (w[1:] + w[:-1]) / 2
 
     def rates(t: float, y: np.ndarray) -> np.ndarray:
-        day, x = min(int(t) + 1, days[-1]), y.reshape(10, -1)
+        day, x = min(int(t) + 1, days[-1]), y.reshape(-1, 10).T
         N, B, k = x[0].clip(0), x[1:8], (0.04 + 0.04 * x[1:7].sum(0)) * w
         gamma, F = np.exp(0.05 * (f.temperature[day, trajectory] - 20)), B.sum(0)
         mu = p_max * (1 - np.exp(-p["alpha_P"] * f.par[day, trajectory] * np.exp(k / 2 - k.cumsum()) / p_max))
@@ -34,7 +43,7 @@ def with_scipy(
         eaten = (
             gamma * p["G_max"] * F / (p["k_G"] + F) * (1 - np.exp(-F)) * B[6] * B**2 / ((B**2).sum(0) + 1e-18)
         )
-        waste, change, flux = 0.05 * B + 0.3 * eaten, np.empty_like(x), np.zeros((10, len(w) + 1))
+        waste, change, flux = 0.05 * B + 0.3 * eaten, np.empty(x.shape), np.zeros((10, len(w) + 1))
         change[0] = 0.02 * x[8] + 0.04 * x[9] - uptake.sum(0)
         change[1:7] = uptake
         change[7] = 0.7 * eaten.sum(0)
@@ -45,8 +54,9 @@ def with_scipy(
         change += (flux[:, :-1] - flux[:, 1:]) / w
         if f.bottom_nitrate is not None:
             change[0, -1] = 0  # it must be constant, and equal to the start
-        return change.ravel()
+        return change.T.ravel()
 
-    start = column.start(table)[0, :-1, trajectory].numpy().ravel()
-    solution = solve_ivp(rates, (0, days[-1]), start, "LSODA", days, rtol=rtol, atol=rtol * 1e-3)
-    return solution.y.T.reshape(len(days), 10, -1)
+    start = column.start(table)[0, :-1, trajectory].numpy().T.ravel()
+    band = {"lband": 10, "uband": 10} if banded else {}
+    solution = solve_ivp(rates, (0, days[-1]), start, "LSODA", days, rtol=rtol, atol=rtol * 1e-3, **band)
+    return solution.y.T.reshape(len(days), -1, 10).transpose(0, 2, 1)
