@@ -10,10 +10,12 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 _EXAMPLE = re.compile(r"^```(\w*)\n(.*?)^```$|`(torchbgc [^`]+)`", re.DOTALL | re.MULTILINE)
-_NUMBER = re.compile(r"(?<![\w.-])-?\d+\.\d+(?:e[-+]\d+)?")
+_NUMBER = re.compile(r"(?<![\w.-])-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
 #: Between processors, a seed gives other draws. With 400 effective draws of a parameter whose log-SD is 0.5,
 #: two runs' 2.5% points differ by a log-SD of 0.1. This is four of those.
-MONTE_CARLO = 0.4
+OF_A_POSTERIOR = 0.4
+#: A forecast's medians and scores come from 400 paths, and two runs' differ by a log-SD of under 0.04.
+OF_A_FORECAST = 0.15
 
 
 class Example(NamedTuple):
@@ -44,7 +46,7 @@ def commands(block):
 def is_printed(stated, printed, tolerance=0.0):
     """Whether the stated words come in order. "..." stands for any others, and line breaks do not count.
 
-    A number with a decimal point may be off by `tolerance` in its logarithm.
+    A number may be off by `tolerance` in its logarithm.
     """
     stated, printed = (" ".join(text.split()) for text in (stated, printed))
     pieces = [_NUMBER.split(piece.strip()) for piece in stated.split("...")]

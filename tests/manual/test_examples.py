@@ -15,10 +15,11 @@ import pytest
 import torch
 
 import torchbgc
-from tests.manual.pages import MONTE_CARLO, PAGES, commands, examples, is_printed
+from tests.manual.pages import OF_A_FORECAST, OF_A_POSTERIOR, PAGES, commands, examples, is_printed
 from tests.support import ROOT, run_command
 
-#: These install or run the tests themselves, so `scripts/check_install` and CI run them.
+#: These install, serve, build the notebooks or run the tests, which a test cannot do. `scripts/check_install`
+#: runs the README's.
 OUTSIDE_THE_TESTS = ("scripts/setup", "scripts/test", "scripts/check_install", ".ci/run", ".venv/bin/", "pip ")
 
 
@@ -65,6 +66,12 @@ class Reader:
             self.command(job.replace("tcp://127.0.0.1:8786", cluster.scheduler_address))
 
 
+def tolerance_of(example):
+    if "torchbgc sample" in example.text:
+        return OF_A_POSTERIOR
+    return OF_A_FORECAST if "forecast" in example.text else 0
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_a_page_can_be_followed(page, shortened):
     shutil.copytree(ROOT / "docs" / "example", ".", dirs_exist_ok=True)
@@ -73,8 +80,7 @@ def test_a_page_can_be_followed(page, shortened):
         with contextlib.nullcontext() if example.prints else shortened():
             printed = getattr(reader, example.language)(example.text)
         if example.prints:
-            is_random = re.search(r"\b(sample|forecast)\b", example.text)
-            assert is_printed(example.prints, printed, MONTE_CARLO if is_random else 0), printed
+            assert is_printed(example.prints, printed, tolerance_of(example)), printed
     if page.name == "README.md":
         assert_the_demo_is_as_described(Path("torchbgc-demo"))
 
@@ -102,7 +108,8 @@ def test_the_tutorial_shows_the_first_lines_of_its_files():
         ("rate 0.6 ...", 0, False),
         ("rate 0.9 ...", 0.4, False),
         ("rate -0.5 ...", 0.4, False),
-        ("... 8 rows", 0.4, False),
+        ("... 8 rows", 0, False),
+        ("... 0 rows", 0.4, False),
         ("rate 0.5 d-1", 0, False),
         ("... rows ... rate ...", 0, False),
     ],

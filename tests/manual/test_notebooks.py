@@ -7,6 +7,7 @@ import re
 import pytest
 
 from tests.manual.pages import NOTEBOOKS
+from tests.support import ROOT, real
 
 each_notebook = pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.name)
 
@@ -29,6 +30,15 @@ def test_a_notebook_is_stored_as_one_clean_run_left_it(notebook):
 @each_notebook
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_a_notebook_runs_and_shows_its_results(notebook, shortened):
+    assert_runs(notebook, shortened)
+
+
+def test_the_notebook_whose_code_differs_for_real_data_runs_on_it(shortened, monkeypatch):
+    monkeypatch.setenv("TORCHBGC_DATA", str(real("piers/counts.csv").parents[1]))
+    assert_runs(ROOT / "notebooks" / "hab.ipynb", shortened)
+
+
+def assert_runs(notebook, shortened):
     names, shown = {}, set()
     for cell in code_cells(notebook):
         body = ast.parse("".join(cell["source"])).body

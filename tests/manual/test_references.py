@@ -3,6 +3,7 @@
 import json
 import re
 from collections import Counter
+from itertools import pairwise
 
 import pytest
 import typer
@@ -17,7 +18,8 @@ each_page = pytest.mark.parametrize("page", [*PAGES, *NOTEBOOKS], ids=lambda pag
 #: LibBi's, which the page on moving over sets beside ours.
 FLAGS_OF_OTHERS = {"--target", "--nparticles", "--nsamples", "--end-time"}
 FLAGS_OF_OTHERS |= {"--input-file", "--obs-file", "--init-file"}
-SCRIPT = re.compile(r"\b((?:benchmark|build|check|compare|count|make|rank|report)(?:_\w+)?\.py)((?: \w+)*)")
+VERBS = "benchmark|build|check|compare|count|make|rank|report|store"
+SCRIPT = re.compile(rf"\b(benchmark\.py|(?:{VERBS})_\w+\.py)((?: \w+)*)")
 
 
 def prose(page):
@@ -49,6 +51,18 @@ def test_flags_exist(page):
     known = {flag for command in commands for parameter in command.params for flag in parameter.opts}
     named = {flag for code in in_backticks(page) for flag in re.findall(r"(?<!\S)--[a-z][a-z-]*", code)}
     assert named - FLAGS_OF_OTHERS - {"--help"} <= known
+
+
+@each_page
+def test_a_part_of_a_command_suits_that_command(page):
+    """Such as `fit --method mle`."""
+    commands = typer.main.get_command(app).commands
+    for name, *words in map(str.split, in_backticks(page)):
+        if name in commands:
+            helps = {flag: getattr(one, "help", "") for one in commands[name].params for flag in one.opts}
+            for flag, value in pairwise([*words, ""]):
+                assert not flag.startswith("--") or flag in helps, (name, flag)
+                assert flag not in ("--method", "--likelihood") or value in helps[flag], (name, value)
 
 
 @each_page

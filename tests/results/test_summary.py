@@ -126,3 +126,23 @@ def test_a_forecast_carries_its_posteriors_convergence(draws):
     assert f"largest R-hat is {fitted.table['r_hat'].max():.3f}" in repr(ahead)
     page = torchbgc.report("ahead.nc", "ahead.html").read_text()
     assert f"least bulk ESS is {fitted.table['ess_bulk'].min():,.0f}" in page and f"draws {draws}," in page
+
+
+def test_a_forecast_from_an_estimate_shows_it_and_says_what_its_bands_leave_out():
+    best = torchbgc.fit(Labelled, DECAY, method="mle", params={"start": 2}, progress=False)
+    ahead = torchbgc.forecast(best, 6, members=10, progress=False)
+    pd.testing.assert_frame_equal(ahead.summary().table, best.summary().table)
+    assert "taken as known" in torchbgc.report(ahead, "ahead.html").read_text()
+
+
+def test_a_forecast_keeps_its_runs_notes():
+    run = torchbgc.filter("npz", {"time": [1, 2, 3], "Chla": [0.2, 0.3, 0.4]}, method="ukf", progress=False)
+    (caveat,) = [note for note in run.summary().notes if "approximation" in note]
+    notes = torchbgc.forecast(run, 5, members=10, progress=False).summary().notes
+    assert sum(note.endswith(caveat) for note in notes) == 1 and not any("as known" in note for note in notes)
+
+
+def test_the_first_releases_results_give_the_right_meaning_of_a_mu():
+    meanings = torchbgc.open_run(STORED / "50d54a8" / "forecast-npzd.nc").summary().labels["meaning"]
+    today = torchbgc.load_model("npzd").parameters
+    assert meanings.to_dict() == {name: today[name].description for name in meanings.index}

@@ -38,6 +38,7 @@ from torchbgc.systems.sites.system import SitesSystem
 #: A forecast keeps these groups of the run that it came from, so that one file tells the whole story.
 _KEPT = (
     "posterior",
+    "estimate",
     "prior",
     "states",
     "observable_states",
@@ -63,6 +64,8 @@ _TOO_NARROW = (
     "This fit holds a guide's draws alone, whose intervals are about half as wide as they should be. "
     "Run `fit` again for draws that are refined and checked."
 )
+
+_AS_KNOWN = "The parameters are taken as known, so the bands leave out their uncertainty. `sample` gives that."
 
 
 @remembering_warnings()
@@ -158,7 +161,9 @@ def _check_model(model: Configurable, threshold: float | None) -> None:
 
 
 def _with_history(run: Run, own: Findings) -> Findings:
-    history = Findings({name: run[name] for name in _KEPT if name in run}) + inherited(run)
+    history = Findings({name: run[name] for name in _KEPT if name in run}) + inherited(run, own.notes)
+    if "posterior" not in run and run.tree.attrs["command"] != "simulate":
+        history += Findings(notes=[_AS_KNOWN])
     return history + replace(
         own, groups={_RENAMED.get(name, name): group for name, group in own.groups.items()}
     )

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
@@ -24,11 +24,13 @@ from torchbgc.systems.network.connectivity import Polygons
 _FROM_EARLIER = "In the run that this forecast starts from: "
 
 
-def inherited(run: Run) -> Findings:
-    """What a forecast takes over from its run: its facts, problems, checks and warnings."""
+def inherited(run: Run, own_notes: Collection[str]) -> Findings:
+    """What a forecast takes over from its run: its facts, problems, checks, warnings and other notes."""
     summary = run.summary()
     warned = json.loads(run.tree.attrs.get("warned", "[]"))
+    notes = [note for note in json.loads(run.tree.attrs["notes"]) if note not in [*warned, *own_notes]]
     return Findings(
+        notes=[_FROM_EARLIER + note for note in notes],
         problems=[_FROM_EARLIER + problem for problem in summary.problems],
         checks=[INHERITED + name for name in summary.checks],
         warned=[_FROM_EARLIER + message for message in warned if message not in warnings_so_far()],

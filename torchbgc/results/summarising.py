@@ -75,7 +75,12 @@ def _labels(tree: xr.DataTree, names: pd.Index) -> pd.DataFrame:
     else:
         stored = tree["estimate"].to_dataset().coords.to_dataset().to_dataframe().reindex(names)
     labels = stored.reindex(columns=["units", "long_name"]).rename(columns={"long_name": "meaning"})
-    return labels.astype(object).fillna("").astype(str)
+    labels = labels.astype(object).fillna("").map(lambda text: " ".join(str(text).split()))
+    if tree.attrs["model"].startswith("npzd"):  # 0.1.0 stored each `mu_` as the median of its rate
+        means = labels.index.str.startswith("mu_")
+        corrected = labels["meaning"].str.replace(r"^median (.*)", r"\1, median across species", regex=True)
+        labels["meaning"] = corrected.where(means, labels["meaning"])
+    return labels
 
 
 def has_markov_chains(tree: xr.DataTree) -> bool:
@@ -93,7 +98,7 @@ def summarise(tree: xr.DataTree) -> Summary:
         _judge_ensemble(tree, summary)
     if "posterior" in tree.children and tree["posterior"].data_vars:
         _judge_posterior(tree, summary)
-    elif attrs["method"] == "mle":
+    elif "estimate" in tree.children:
         columns = {"estimate": "estimate", "standard_error": "standard_error", "low": "2.5%", "high": "97.5%"}
         estimates = tree["estimate"].to_dataset().to_dataframe().rename_axis(None)
         summary.table = estimates[list(columns)].rename(columns=columns)

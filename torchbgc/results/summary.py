@@ -52,7 +52,7 @@ class Summary:
     facts: dict[str, Any] = field(default_factory=dict)
     #: One row for each parameter. It is empty if the posterior does not exist.
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
-    #: Any second table, such as the scores of a forecast.
+    #: A table of anything but parameters, such as the scores of a forecast.
     scores: pd.DataFrame = field(default_factory=pd.DataFrame)
     #: The names of the checks that ran, whether or not they passed. The verdict covers nothing else.
     checks: list[str] = field(default_factory=list)
@@ -118,7 +118,7 @@ class Summary:
 
     def __repr__(self) -> str:
         lines = [self.title, *(textwrap.fill(line, _LINE) for line in self.shown_facts())]
-        lines += [f"\n{_aligned(table)}" for table in self.shown_tables().values()]
+        lines += [f"\n{heading}\n{_aligned(table)}" for heading, table in self.shown_tables().items()]
         lines += ["", *map(_wrapped, self.notes + self.shown_checks() + self.shown_convergence()), self.verdict]
         bulleted = textwrap.TextWrapper(_LINE, initial_indent="- ", subsequent_indent="  ")
         return "\n".join([*lines, *map(bulleted.fill, self.problems)])
@@ -129,7 +129,7 @@ class Summary:
         parts = [f"<p><b>{html.escape(self.title)}</b>: {facts}</p>"]
         parts += [f"<p><b>{self.verdict}</b></p><ul>{items}</ul>"]
         parts += [f"<p>{html.escape(line)}</p>" for line in self.shown_convergence() + self.shown_checks()]
-        parts += [table.to_html() for table in self.shown_tables().values()]
+        parts += [f"<p><b>{heading}</b></p>{table.to_html()}" for heading, table in self.shown_tables().items()]
         return "".join(parts)
 
 
