@@ -13,6 +13,7 @@ import torch
 import torchbgc
 from tests.internals import box, keys, typical
 from tests.recipes.combined import AT_TWO_SITES, Combined
+from tests.recipes.manual import recipe
 from tests.support import OBS, ROOT, Linear
 from torchbgc.kernels import target, triton
 from torchbgc.likelihoods.guide.maker import Care
@@ -228,14 +229,18 @@ def test_a_broken_triton_falls_back_with_one_warning(monkeypatch):
     assert len(warned) == 1
 
 
-def test_the_manuals_own_model_runs_on_both_fused_back_ends(device, monkeypatch, capsys):
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "own-model.md").read_text(), re.DOTALL)[0]
-    exec(example, {})
+def test_the_manuals_own_model_runs_on_both_fused_back_ends(device, monkeypatch):
+    example = recipe("Logistic")
+
+    def log_likelihood():
+        model, design = example["Logistic"], torchbgc.Design({"Chla": 2})
+        data = torchbgc.simulate(model, params={"r": 0.4, "K": 3.0}, design=design, end=14)
+        return torchbgc.filter(model, data, particles=64, paths=0).facts["log_likelihood"]
+
+    on_triton = log_likelihood()
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    exec(example, {})
-    on_triton, on_llvm = map(float, capsys.readouterr().out.split())
-    assert on_triton == pytest.approx(on_llvm, abs=1e-2) and example.count("\n") < 40
+    assert on_triton == pytest.approx(log_likelihood(), abs=1e-2) and example["text"].count("\n") < 40
 
 
 def test_the_guided_filter_agrees(device):
