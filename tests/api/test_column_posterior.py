@@ -153,10 +153,11 @@ def test_a_forecast_refuses_trajectories_in_another_order():
         torchbgc.forecast(past, 4, forcing=forcing.isel(trajectory=[1, 0]), **QUIET)
 
 
-def test_a_forecast_says_when_its_scores_assume_the_errors():
+def test_a_forecast_from_a_fit_keeps_its_estimates_and_says_when_its_scores_assume_the_errors():
     fitted = torchbgc.fit(column(), bottles(0), forcing=warm(EVENTS), **QUIET)
     ahead = torchbgc.forecast(fitted, 2 * EVENTS, forcing=warm(30), obs=bottles(3, first=EVENTS + 1), **QUIET)
     assert any("inferred no error for heat" in note for note in ahead.summary().notes)
+    assert len(fitted.summary().table) and ahead.summary().table.equals(fitted.summary().table)
 
 
 def test_the_figures_show_the_bands(run):

@@ -1,20 +1,19 @@
 """The models of docs/own-model.md, as its recipes define them, and exact answers for linear ones."""
 
 import ast
-import re
 
 import numpy as np
 import torch
 from scipy import stats
 
 import torchbgc
+from tests.manual.pages import examples
 from tests.support import ROOT
 
 
 def recipe(name):
     """What the block with this class defines, up to and with that class."""
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "own-model.md").read_text(), re.DOTALL)
-    (text,) = [block for block in blocks if f"class {name}(" in block]
+    (text,) = [one.text for one in examples(ROOT / "docs" / "own-model.md") if f"class {name}(" in one.text]
     body = ast.parse(text).body
     last = [getattr(statement, "name", None) for statement in body].index(name)
     names = {"torch": torch, "bgc": torchbgc, "text": text}

@@ -65,8 +65,6 @@ _TOO_NARROW = (
     "Run `fit` again for draws that are refined and checked."
 )
 
-_AS_KNOWN = "The parameters are taken as known, so the bands leave out their uncertainty. `sample` gives that."
-
 
 @remembering_warnings()
 def forecast(
@@ -162,8 +160,6 @@ def _check_model(model: Configurable, threshold: float | None) -> None:
 
 def _with_history(run: Run, own: Findings) -> Findings:
     history = Findings({name: run[name] for name in _KEPT if name in run}) + inherited(run, own.notes)
-    if "posterior" not in run and run.tree.attrs["command"] != "simulate":
-        history += Findings(notes=[_AS_KNOWN])
     return history + replace(
         own, groups={_RENAMED.get(name, name): group for name, group in own.groups.items()}
     )

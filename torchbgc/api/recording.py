@@ -22,15 +22,19 @@ from torchbgc.systems.inputs import Inputs
 from torchbgc.systems.network.connectivity import Polygons
 
 _FROM_EARLIER = "In the run that this forecast starts from: "
+_AS_KNOWN = "The parameters are taken as known, so the bands leave out their uncertainty. `sample` gives that."
 
 
 def inherited(run: Run, own_notes: Collection[str]) -> Findings:
     """What a forecast takes over from its run: its facts, problems, checks, warnings and other notes."""
     summary = run.summary()
     warned = json.loads(run.tree.attrs.get("warned", "[]"))
-    notes = [note for note in json.loads(run.tree.attrs["notes"]) if note not in [*warned, *own_notes]]
+    stored = json.loads(run.tree.attrs["notes"])
+    notes = [_FROM_EARLIER + note for note in stored if note not in [*warned, *own_notes]]
+    if "posterior" not in run and run.tree.attrs["command"] != "simulate":
+        notes.append(_AS_KNOWN)
     return Findings(
-        notes=[_FROM_EARLIER + note for note in notes],
+        notes=notes,
         problems=[_FROM_EARLIER + problem for problem in summary.problems],
         checks=[INHERITED + name for name in summary.checks],
         warned=[_FROM_EARLIER + message for message in warned if message not in warnings_so_far()],

@@ -41,8 +41,8 @@ def _narrowing(posterior: xr.Dataset, prior: xr.Dataset, name: str) -> float:
     return _width(after - shift) / _width(before - shift)
 
 
-def _parameter_table(tree: xr.DataTree, markov_chains: bool) -> pd.DataFrame:
-    posterior, prior, truth = (_in_scalars(tree, group) for group in ("posterior", "prior", "truth"))
+def _parameter_table(tree: xr.DataTree, posterior: xr.Dataset, markov_chains: bool) -> pd.DataFrame:
+    prior, truth = _in_scalars(tree, "prior"), _in_scalars(tree, "truth")
     names = list(map(str, posterior.data_vars))
     draws = stacked(posterior)
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
@@ -68,19 +68,23 @@ def _parameter_table(tree: xr.DataTree, markov_chains: bool) -> pd.DataFrame:
     return table
 
 
-def _labels(tree: xr.DataTree, names: pd.Index) -> pd.DataFrame:
+def _labels(tree: xr.DataTree, posterior: xr.Dataset, names: pd.Index) -> pd.DataFrame:
     """The units and the meaning of these parameters. A maximum likelihood has no draws to carry them."""
-    if posterior := _in_scalars(tree, "posterior"):
+    if posterior:
         stored = pd.DataFrame([posterior[name].attrs for name in names], names)
     else:
         stored = tree["estimate"].to_dataset().coords.to_dataset().to_dataframe().reindex(names)
     labels = stored.reindex(columns=["units", "long_name"]).rename(columns={"long_name": "meaning"})
     labels = labels.astype(object).fillna("").map(lambda text: " ".join(str(text).split()))
-    if tree.attrs["model"].startswith("npzd"):  # 0.1.0 stored each `mu_` as the median of its rate
-        means = labels.index.str.startswith("mu_")
-        corrected = labels["meaning"].str.replace(r"^median (.*)", r"\1, median across species", regex=True)
-        labels["meaning"] = corrected.where(means, labels["meaning"])
-    return labels
+    return labels.assign(meaning=_as_meant_today(labels["meaning"], tree.attrs["model"]))
+
+
+def _as_meant_today(meanings: pd.Series, model: str) -> pd.Series:
+    """Results of 0.1.0 call each `mu_` of `npzd` the median of its rate. It is the median across species."""
+    if not model.startswith("npzd"):
+        return meanings
+    corrected = meanings.str.replace(r"^median (.*)", r"\1, median across species", regex=True)
+    return corrected.where(meanings.index.str.startswith("mu_"), meanings)
 
 
 def has_markov_chains(tree: xr.DataTree) -> bool:
@@ -96,14 +100,15 @@ def summarise(tree: xr.DataTree) -> Summary:
     summary.checks = stored_checks(tree)
     if attrs["command"] == "simulate" and "finite states" not in summary.checks and "states" in tree.children:
         _judge_ensemble(tree, summary)
-    if "posterior" in tree.children and tree["posterior"].data_vars:
-        _judge_posterior(tree, summary)
+    posterior = _in_scalars(tree, "posterior")
+    if posterior:
+        _judge_posterior(tree, posterior, summary)
     elif "estimate" in tree.children:
         columns = {"estimate": "estimate", "standard_error": "standard_error", "low": "2.5%", "high": "97.5%"}
         estimates = tree["estimate"].to_dataset().to_dataframe().rename_axis(None)
         summary.table = estimates[list(columns)].rename(columns=columns)
     if len(summary.table):
-        summary.labels = _labels(tree, summary.table.index)
+        summary.labels = _labels(tree, posterior, summary.table.index)
     if "earlier_run" in attrs:
         summary.earlier_run = EarlierRun(**json.loads(attrs["earlier_run"]))
     if "truth" in tree.children:
@@ -124,13 +129,13 @@ def _judge_ensemble(tree: xr.DataTree, summary: Summary) -> None:
         )
 
 
-def _judge_posterior(tree: xr.DataTree, summary: Summary) -> None:
+def _judge_posterior(tree: xr.DataTree, posterior: xr.Dataset, summary: Summary) -> None:
     attrs = tree.attrs
     is_forecast = attrs["command"] == "forecast"  # it carries the checks and problems of its run already
     flat = [str(name) for name, draws in tree["posterior"].items() if "improper_start" in draws.attrs]
     if flat and not is_forecast:
         summary.checks.append("runaways")
-    lost = runaways(_in_scalars(tree, "posterior"))
+    lost = runaways(posterior)
     if lost:
         if is_forecast:
             return
@@ -141,7 +146,7 @@ def _judge_posterior(tree: xr.DataTree, summary: Summary) -> None:
         )
         return
     markov_chains = has_markov_chains(tree)
-    summary.table = _parameter_table(tree, markov_chains)
+    summary.table = _parameter_table(tree, posterior, markov_chains)
     if flat:
         summary.notes.append(
             f"The prior is flat for {', '.join(flat)}. That can leave a long, thin tail which a run misses and "
