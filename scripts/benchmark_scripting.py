@@ -1,8 +1,5 @@
 """What `likelihood` costs beside its kernels, and `fit` beside `sample`."""
 
-import os
-import signal
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,15 +9,13 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import torch
-from common import SEEDS, SERIES, data, run_parts, station_papa
+from common import SEEDS, SERIES, data, interrupted_after, run_parts, station_papa
 
 import torchbgc
 from torchbgc.kernels.cpu import CpuKernel
 
 #: Each call is timed so many times, and the one with the median overhead is shown.
 _CALLS = 15
-#: `sample` gets so many minutes on the Red Sea.
-_MINUTES = float(os.environ.get("MINUTES", 10))
 
 
 @contextmanager
@@ -91,10 +86,8 @@ def red_sea() -> None:
     chlorophyll = data(SERIES["Red Sea"])
     fitted = torchbgc.fit("npz", chlorophyll, progress=False)
     print(_line(fitted))
-    timer = threading.Timer(_MINUTES * 60, signal.raise_signal, [signal.SIGINT])
-    timer.start()
-    sampled = torchbgc.sample("npz", chlorophyll, progress=False)
-    timer.cancel()
+    with interrupted_after(minutes=10):
+        sampled = torchbgc.sample("npz", chlorophyll, progress=False)
     print(_line(sampled))
     tables = {"fit": fitted.summary().table, "sample": sampled.summary().table}
     print(pd.concat(tables, axis=1).loc[:, (slice(None), ["mean", "sd"])].round(4).to_string())

@@ -1,10 +1,10 @@
-"""The NPZ model on twins and on real satellite series. A `sample` of a real series can take an hour."""
+"""The NPZ model on twins and on real satellite series. A slow `sample` is interrupted."""
 
 from typing import Any
 
 import numpy as np
 import torch
-from common import SEEDS, SERIES, convergence_of, data, run_parts
+from common import SEEDS, SERIES, convergence_of, data, interrupted_after, peak_gigabytes, run_parts
 from scipy import optimize, stats
 
 import torchbgc
@@ -13,6 +13,8 @@ from torchbgc.models.npz import NPZ
 QUIET = {"progress": False}
 #: The SD of a daily step, which lets a rate change by about a fifth in a year.
 _DRIFT = 0.01
+#: About as long as one waits at a desk. Left alone, a run may take an hour.
+_MINUTES = 20
 
 
 def _inside(run: torchbgc.Run, truth: torchbgc.Run, name: str) -> float:
@@ -96,7 +98,8 @@ def _random_walk(days: np.ndarray, y: np.ndarray) -> float:
 def real_series() -> None:
     """`filter` and `sample` with default settings, then `filter` at the posterior medians."""
     for name, file in SERIES.items():
-        posterior = torchbgc.sample("npz", data(file), **QUIET)
+        with interrupted_after(_MINUTES):
+            posterior = torchbgc.sample("npz", data(file), **QUIET)
         print(name, convergence_of(posterior))
         for label, params in (("prior medians", None), ("posterior medians", posterior)):
             run = torchbgc.filter("npz", data(file), params=params, **QUIET)
@@ -114,12 +117,16 @@ def real_series() -> None:
 
 
 def _sample(model: torchbgc.Model, series: str, seed: int) -> None:
-    run = torchbgc.sample(model, data(SERIES[series]), seed=seed, **QUIET)
+    try:
+        with interrupted_after(_MINUTES):
+            run = torchbgc.sample(model, data(SERIES[series]), seed=seed, **QUIET)
+    except KeyboardInterrupt:
+        raise SystemExit(f"The search had not ended. The peak is {peak_gigabytes():.1f} GB.") from None
     draws = (
         run["posterior"].to_dataframe().apply(lambda column: column if column.name == "c" else np.log(column))
     )
     print(f"{series}, seed {seed}: {convergence_of(run)}", *run.summary().problems, sep="\n")
-    print(draws.agg(["mean", "std"]).round(2).to_string())
+    print(draws.agg(["mean", "std"]).round(2).to_string(), f"The peak is {peak_gigabytes():.1f} GB.", sep="\n")
 
 
 def red_sea() -> None:

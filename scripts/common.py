@@ -3,9 +3,12 @@
 import os
 import re
 import resource
+import signal
 import sys
+import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +84,18 @@ def interleaved(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str
             call()
             seconds[name] = min(seconds[name], time.perf_counter() - began)
     return seconds
+
+
+@contextmanager
+def interrupted_after(minutes: float) -> Iterator[None]:
+    """Press Ctrl-C then, so that a sampler returns what it has. `MINUTES=` gives another time."""
+    seconds = 60 * float(os.environ.get("MINUTES", minutes))
+    timer = threading.Timer(seconds, signal.raise_signal, [signal.SIGINT])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def peak_gigabytes(whose: int = resource.RUSAGE_SELF) -> float:
