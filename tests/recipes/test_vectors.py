@@ -1,5 +1,8 @@
 """Vectors: the size classes against SciPy, and each operation against torch's own on one member."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +12,7 @@ from torch.nn import functional
 
 import torchbgc as bgc
 from tests.recipes.manual import log_likelihood, recipe
-from tests.support import assert_normal_draws, double
+from tests.support import ROOT, assert_normal_draws, double
 
 SIZES = recipe("Sizes")
 
@@ -136,6 +139,12 @@ def test_any_other_falls_back_and_shows_its_line(name):
     with pytest.warns(bgc.TorchbgcWarning, match=f'(?s)test_vectors.py, line.*"{name}": lambda') as warned:
         assert assert_as_torch({name: UNTRACED[name]}, "auto") == "torch"
     assert len(warned) == 1
+
+
+def test_a_fallback_can_be_the_first_use_of_vmap_in_a_process():
+    program = f"import {__name__} as tests; print(tests.assert_as_torch(tests.UNTRACED, 'auto'))"
+    done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout == "torch\n", done.stderr
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Call a model's methods so that a mistake in them points at the model's own line."""
 
 import copy
+import traceback
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
@@ -41,12 +42,18 @@ class _ElementwiseOnly(Intercepting):
                 "Python's `if`, `min`, `max`, `math` and NumPy need one number, but a value holds every "
                 "member at once. Use torch.where, torch.minimum, torch.maximum, torch.exp and so on."
             )
-        if name in _ACROSS_MEMBERS and batched and len(args) == 1 and not call.kwargs:
+        if name in _ACROSS_MEMBERS and batched and len(args) == 1 and not call.kwargs and not _is_validating():
             raise ModelError(f"{name}() would mix the members of the ensemble. Work element by element.")
         in_place = name.endswith("_") and not name.endswith("__") or name in _AUGMENTED
         if in_place and getattr(args[0], "_is_input", False):
             raise ModelError("This changes a value of `v` in place. Write x = x + y, not x += y.")
         return call.made()
+
+
+def _is_validating() -> bool:
+    """Whether a distribution is checking its arguments. Torch 2.6 does that with a harmless `all()`."""
+    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return torch.distributions.Distribution.__module__ in modules
 
 
 def probe_value() -> torch.Tensor:

@@ -149,7 +149,8 @@ class _Following(Intercepting):
 def _squashed(value: object) -> Tensor:
     """A logarithm with a sign, and a number of its own for each thing that is not finite."""
     number = torch.as_tensor(value, dtype=torch.float64)
-    return (number.sign() * torch.log1p(number.abs() / _NEGLIGIBLE) + 0 * number).nan_to_num(1e3, 1e3, 1e3)
+    logarithm = torch.log(1 + number.abs() / _NEGLIGIBLE)  # torch 2.6's vector log1p is infinite above 1e307
+    return (number.sign() * logarithm + 0 * number).nan_to_num(1e3, 1e3, 1e3)
 
 
 def _summed_up(method: str, call: Callable[[_Points], object], points: _Points) -> Fingerprint:

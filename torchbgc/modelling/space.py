@@ -35,7 +35,9 @@ class ParameterSpace:
         self.free = {name: p for name, p in parameters.items() if p.prior is not None}
         self.names = list(self.free)
         self._template = self._tensor([p.value or 0.0 for p in parameters.values()])
-        self._columns = self._tensor([list(parameters).index(name) for name in self.names]).long()
+        #: Where the free parameters lie among all.
+        self.free_columns = [list(parameters).index(name) for name in self.names]
+        self._columns = self._tensor(self.free_columns).long()
         lower, upper = self._tensor([p.bounds for p in self.free.values()]).reshape(-1, 2).T
         # A value is edge + span * shape(u). The shape is a sigmoid between two limits, an exponential
         # beside one, and u itself with none.
@@ -87,11 +89,6 @@ class ParameterSpace:
     def mapping(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For a kernel's own `constrain`: the edges, the spans, and 1 where there are two limits, or one."""
         return self._edge, self._span, self._interval.double(), self._half.double()
-
-    @property
-    def free_columns(self) -> list[int]:
-        """Where the free parameters lie among all."""
-        return self._columns.tolist()
 
     @cached_property
     def limits(self) -> tuple[Tensor, Tensor]:

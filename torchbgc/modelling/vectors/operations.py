@@ -1,7 +1,9 @@
 """Carry out any torch function on `Vector`s, as it would act on one member's tensors."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -202,6 +204,13 @@ def _for_each_member(call: Call, name: str) -> object:
     )
 
 
+@cache
+def _import_for_vmap() -> None:
+    """In torch 2.6 the first `vmap` imports the compiler, which fails in a thread that is `unwatched`."""
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(torch.vmap, torch.neg).result()
+
+
 def _mapped(call: Call, vectors: Sequence[Vector], live: Sequence[Tensor]) -> tuple[list[Tensor], object]:
     """The elements of all results, and an empty array in the place and the shape of each."""
     members = torch.broadcast_shapes(*(element.shape for element in live))
@@ -220,6 +229,7 @@ def _mapped(call: Call, vectors: Sequence[Vector], live: Sequence[Tensor]) -> tu
 
         return _called(call, stand_in, Tensor)
 
+    _import_for_vmap()
     results = torch.vmap(for_one)(*map(stacked, vectors))
     elements = [
         column.reshape(members)
