@@ -89,7 +89,7 @@ def test_a_flag_that_is_left_out_is_named(run):
 @pytest.mark.parametrize("model, is_imported", [("npz", False), ("own.py:Own", True)])
 def test_dask_is_left_out_unless_a_users_model_may_need_it(model, is_imported):
     Path("own.py").write_text("import dask\nfrom torchbgc.models import NPZ\nclass Own(NPZ): pass\n")
-    code = "import sys, atexit; atexit.register(lambda: print('dask.base' in sys.modules))\n"
+    code = "import sys, atexit; atexit.register(lambda: print('dask' in sys.modules))\n"
     code += "import torchbgc.__main__"
     line = [sys.executable, "-c", code, "simulate", model, "--end", "2", "-o", "run.nc"]
     assert subprocess.run(line, capture_output=True, text=True, check=True).stdout.endswith(f"{is_imported}\n")

@@ -24,6 +24,7 @@ from torchbgc.cli.options import (
     sharing,
 )
 from torchbgc.cli.printing import show_findings, show_run
+from torchbgc.cli.start_up import hide_dask_if_unused
 from torchbgc.errors import InputError
 from torchbgc.models import BUILT_IN
 
@@ -88,7 +89,6 @@ def models(
 
     Example: torchbgc models npzd
     """
-    from torchbgc.models import BUILT_IN
 
     if model:
         show_findings(torchbgc.describe(options.shaped(model, shape)), as_json)
@@ -321,20 +321,8 @@ def doctor(
         raise typer.Exit(1)
 
 
-def _hide_dask_if_unused(words: list[str]) -> None:
-    """If it is installed, xarray and pint spend half a second importing it, just to ask what an array is.
-
-    Only a scheduler or a user's own model can need it.
-    """
-    has_a_built_in_model = len(words) > 1 and words[1] in BUILT_IN
-    has_a_scheduler = any(word.startswith("--scheduler") for word in words)
-    is_a_fresh_process = "xarray" not in sys.modules
-    if has_a_built_in_model and not has_a_scheduler and is_a_fresh_process:
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
-
-
 def main() -> None:
-    _hide_dask_if_unused(sys.argv[1:])
+    hide_dask_if_unused(sys.argv[1:])
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # so that leaving does not look through them all once more
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
