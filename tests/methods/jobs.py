@@ -49,10 +49,10 @@ JOBS = {
     "svi on a filter": partial(torchbgc.fit, Linear, OBS, steps=100),
     "mle": partial(torchbgc.fit, Linear, OBS, method="mle", restarts=2),
     "pmmh on blooms": lambda **how: torchbgc.sample(*blooms(), particles=256, **_CHAINS, **how),
-    "gibbs": lambda **how: torchbgc.sample(*blooms(), **_CHAINS, **how),
+    "gibbs": lambda **how: torchbgc.sample(*blooms(), **_CHAINS | how),
     "svi on blooms": lambda **how: torchbgc.fit(*blooms(), restarts=2, steps=100, **how),
     "least squares": lambda **how: torchbgc.fit(*column(), restarts=2, steps=6, **how),
-    "mh on a column": lambda **how: torchbgc.sample(*column(), **_CHAINS, **how),
+    "mh on a column": lambda **how: torchbgc.sample(*column(), **_CHAINS | how),
     "from outside": partial(
         torchbgc.sample, HeavyTailed, OBS, method=Importance, likelihood=PlainFilter, draws=1200
     ),

@@ -47,8 +47,16 @@ def for_arviz(run):
 
 
 def loo_terms(run):
-    found = az.loo(for_arviz(run), pointwise=True)
-    return (found.loo_i if az.__version__.startswith("0.") else found.elpd_i).values
+    """ArviZ 1 refuses a term that is the same in every draw. Left out, such a value has that same density."""
+    if az.__version__.startswith("0."):
+        return az.loo(for_arviz(run), pointwise=True).loo_i.values
+    terms = run["log_likelihood"]["observed"]
+    varies = terms.max(("chain", "draw")) > terms.min(("chain", "draw"))
+    tree = run.tree.copy()
+    tree["log_likelihood"] = tree["log_likelihood"].isel(observation=varies)
+    found = terms.values[0, 0].copy()
+    found[varies] = az.loo(tree, pointwise=True).elpd_i
+    return found
 
 
 @pytest.mark.parametrize("sigma, given", [(1.5, "hidden states"), (0.3, "all other observations")])
@@ -92,19 +100,24 @@ def test_both_back_ends_leave_out_alike():
     np.testing.assert_allclose(*tables, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["pmmh at two sites", "gibbs", "mh on a column"])
-def test_arviz_reads_every_kind_of_run(name):
+@pytest.mark.parametrize("name, draws", [("pmmh at two sites", 60), ("gibbs", 8), ("mh on a column", 8)])
+def test_arviz_reads_every_kind_of_run(name, draws):
     import matplotlib
 
     matplotlib.use("Agg")
-    JOBS[name](output="run.nc")
+    JOBS[name](output="run.nc", draws=draws, paths=32)  # ArviZ 1 needs 25 draws for a Pareto tail
     run = torchbgc.open_run("run.nc")
     assert np.isfinite(loo_terms(run)).all() and np.isfinite(run["one_step_scores"]["score"]).all()
     for group in ("posterior_predictive", "prior_predictive"):
         assert set(run[group].data_vars) == set(run["observed_data"].data_vars)
     if az.__version__.startswith("0."):
         assert np.size(az.plot_ppc(for_arviz(run), kind="cumulative")) >= len(run["observed_data"])
-        matplotlib.pyplot.close("all")
+    else:
+        tree = run.tree.copy()
+        for group in ("observed_data", "posterior_predictive") if name == "gibbs" else ():
+            tree[group] = run[group].rename(sample="count")
+        assert set(az.plot_ppc_dist(tree, kind="ecdf").viz["plot"]) == set(run["observed_data"])
+    matplotlib.pyplot.close("all")
     if name == "mh on a column":
         at = {"chain": 0, "draw": run["log_likelihood"]["draw"][-1]}
         total = run["sample_stats"]["log_likelihood_estimate"].sel(at).item()

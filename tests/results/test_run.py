@@ -20,6 +20,13 @@ def test_a_result_opens_without_torchbgc(linear_posterior):
     assert torchbgc.open_run("run.nc").summary().to_dict() == linear_posterior.summary().to_dict()
 
 
+def test_a_result_is_read_afresh_while_the_user_holds_the_file_that_it_replaced():
+    torchbgc.simulate("npz", end=5, output="run.nc", progress=False)
+    with xr.open_datatree("run.nc"):
+        torchbgc.simulate("npz", end=9, output="run.nc", overwrite=True, progress=False)
+        assert torchbgc.open_run("run.nc")["states"]["time"][-1] == 9
+
+
 def test_newer_and_foreign_files_are_refused(linear_posterior):
     tree = linear_posterior.tree.copy()
     tree.attrs["format_version"] = 99

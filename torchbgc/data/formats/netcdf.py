@@ -4,6 +4,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Hashable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,13 +31,16 @@ _COORDINATE_PREFIXES = ("time", "date", "depth", "lat", "lon", "station", "site"
 _UNWRITTEN = 1e30
 #: The NetCDF library is not thread-safe, even on different files, and xarray locks only some of its calls.
 _LIBRARY = threading.Lock()
+#: xarray 2026.12 gives one handle to all who open a path with the same options, even if the file has been
+#: replaced since. `clobber` does nothing in reading, but keeps us from a stale handle that the user holds.
+_OWN_HANDLE: dict[str, Any] = {"engine": "netcdf4", "clobber": False}
 
 
 def open_netcdf(path: Path, decode_times: bool) -> xr.DataTree:
     """The whole file in memory, unpacked and masked."""
     with (
         _LIBRARY,
-        xr.open_datatree(path, engine="netcdf4", decode_times=decode_times, decode_timedelta=False) as tree,
+        xr.open_datatree(path, decode_times=decode_times, decode_timedelta=False, **_OWN_HANDLE) as tree,
     ):
         variables = [variable for node in tree.subtree for variable in node.variables.values()]
         if sum(variable.size for variable in variables) > MAX_FILE_VALUES:
