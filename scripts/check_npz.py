@@ -14,7 +14,7 @@ QUIET = {"progress": False}
 #: The SD of a daily step, which lets a rate change by about a fifth in a year.
 _DRIFT = 0.01
 #: About as long as one waits at a desk. Left alone, a run may take an hour.
-_MINUTES = 20
+_MINUTES = 15
 
 
 def _inside(run: torchbgc.Run, truth: torchbgc.Run, name: str) -> float:
@@ -47,6 +47,17 @@ def twins() -> None:
         )
         print(seed, np.round(rows[-1], 2), f"R-hat {run.summary().table['r_hat'].max():.2f}")
     print("P, N, Z, Phi:", np.mean(rows, 0).round(3), "standard errors", stats.sem(rows).round(3))
+
+
+def spacing() -> None:
+    """Eight simulated series at each spacing of the samples: which converge within half a minute?"""
+    for days_apart, end in ((2, 120), (8, 365)):
+        for seed in range(8):
+            design = torchbgc.Design({"Chla": days_apart})
+            series = torchbgc.simulate("npz", design=design, end=end, seed=seed, **QUIET)
+            with interrupted_after(minutes=0.5):
+                run = torchbgc.sample("npz", series, **QUIET)
+            print(f"every {days_apart} days for {end}, seed {seed}: {convergence_of(run)}")
 
 
 class Stepped(NPZ):
@@ -121,7 +132,8 @@ def _sample(model: torchbgc.Model, series: str, seed: int) -> None:
         with interrupted_after(_MINUTES):
             run = torchbgc.sample(model, data(SERIES[series]), seed=seed, **QUIET)
     except KeyboardInterrupt:
-        raise SystemExit(f"The search had not ended. The peak is {peak_gigabytes():.1f} GB.") from None
+        print(f"It was interrupted within its search. The peak is {peak_gigabytes():.1f} GB.")
+        return
     draws = (
         run["posterior"].to_dataframe().apply(lambda column: column if column.name == "c" else np.log(column))
     )
@@ -154,4 +166,4 @@ def all_drifts() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(twins, step_change, real_series, red_sea, k2, two_drifts, all_drifts)
+    run_parts(twins, spacing, step_change, real_series, red_sea, k2, two_drifts, all_drifts)
