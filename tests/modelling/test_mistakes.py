@@ -110,6 +110,6 @@ def test_an_error_of_torch_in_the_middle_of_a_run_shows_its_line():
 
     with (
         pytest.warns(torchbgc.TorchbgcWarning),
-        pytest.raises(torchbgc.ModelError, match=r"(?s)line.*5 - v.now"),
+        pytest.raises(torchbgc.ModelError, match=r"(?s)line.*5 - v.now.*ValueError.*validate_args=False"),
     ):
         torchbgc.filter(type("Late", (Linear,), {"rates": rates}), OBS, particles=5)

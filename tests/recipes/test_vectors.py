@@ -156,6 +156,7 @@ def test_a_fallback_can_be_the_first_use_of_vmap_in_a_process():
         (lambda x, s: x if x.sum() > 0 else -x, "torch.where"),
         (lambda x, s: torch.tensor([s, s, s]), "torch.stack"),
         (lambda x, s: x[5], "out of bounds"),
+        (lambda x, s: torch.distributions.Normal(x, 1.0).cdf(x), "validate_args=False"),
         (lambda x, s: x[x > 0.5].sum(), "different count of elements"),
         (lambda x, s: torch.nn.Dropout()(x), r"\.eval\(\)"),
     ],

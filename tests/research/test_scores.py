@@ -115,7 +115,7 @@ def test_arviz_reads_every_kind_of_run(name, draws):
     else:
         tree = run.tree.copy()
         for group in ("observed_data", "posterior_predictive") if name == "gibbs" else ():
-            tree[group] = run[group].rename(sample="count")
+            tree[group] = tree[group].to_dataset().rename(sample="count")
         assert set(az.plot_ppc_dist(tree, kind="ecdf").viz["plot"]) == set(run["observed_data"])
     matplotlib.pyplot.close("all")
     if name == "mh on a column":

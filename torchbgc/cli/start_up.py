@@ -21,7 +21,7 @@ class _WithoutDask(PathFinder):
 def hide_dask_if_unused(words: list[str]) -> None:
     """If it is installed, xarray and pint spend half a second importing it, just to ask what an array is.
 
-    Only a scheduler or a user's own model can need it.
+    Only a scheduler or a user's own model can need it. So it is hidden where a built-in model is named.
     """
     has_a_built_in_model = len(words) > 1 and words[1] in BUILT_IN
     has_a_scheduler = any(word.startswith("--scheduler") for word in words)

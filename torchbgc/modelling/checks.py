@@ -11,7 +11,7 @@ import torch
 from torchbgc.errors import ModelError, unknown
 from torchbgc.modelling.base import Configurable, Model
 from torchbgc.modelling.intercepting import Call, Intercepting
-from torchbgc.modelling.locating import is_built_in, located, place_of
+from torchbgc.modelling.locating import is_built_in, located, place_of, validates
 from torchbgc.modelling.network import NetworkModel
 from torchbgc.modelling.noise import CountedNoise
 from torchbgc.modelling.observation import Observation
@@ -42,7 +42,13 @@ class _ElementwiseOnly(Intercepting):
                 "Python's `if`, `min`, `max`, `math` and NumPy need one number, but a value holds every "
                 "member at once. Use torch.where, torch.minimum, torch.maximum, torch.exp and so on."
             )
-        if name in _ACROSS_MEMBERS and batched and len(args) == 1 and not call.kwargs and not _is_validating():
+        if (
+            name in _ACROSS_MEMBERS
+            and batched
+            and len(args) == 1
+            and not call.kwargs
+            and not _is_validating(name)
+        ):
             raise ModelError(f"{name}() would mix the members of the ensemble. Work element by element.")
         in_place = name.endswith("_") and not name.endswith("__") or name in _AUGMENTED
         if in_place and getattr(args[0], "_is_input", False):
@@ -50,10 +56,9 @@ class _ElementwiseOnly(Intercepting):
         return call.made()
 
 
-def _is_validating() -> bool:
-    """Whether a distribution is checking its arguments. Torch 2.6 does that with a harmless `all()`."""
-    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
-    return torch.distributions.Distribution.__module__ in modules
+def _is_validating(name: str) -> bool:
+    """In torch 2.6, a distribution checks its arguments with a harmless `all()`."""
+    return name == "all" and any(validates(frame) for frame, _ in traceback.walk_stack(None))
 
 
 def probe_value() -> torch.Tensor:

@@ -13,6 +13,10 @@ from torchbgc.errors import InputError, ModelError
 _LIBRARIES = ("torch", "torchbgc", "numpy", "scipy", "contextlib", "functools")
 #: To find a class, Python parses its file. Early releases of 3.11 fail if two threads do that at once.
 _PARSING = threading.Lock()
+_VALIDATING = (
+    "A distribution of torch checks all members at once. That fails on a vector, and on the NaN of a failed "
+    "member. If its arguments are as you meant, give it validate_args=False."
+)
 
 
 def place_of(thing: Callable[..., object]) -> str:
@@ -38,8 +42,18 @@ def _shown(frame: FrameType, line: int) -> str:
     return f"{summary.filename}, line {line}, in {summary.name}\n    {summary.line}"
 
 
+def validates(frame: FrameType) -> bool:
+    """Whether this is one of torch's distributions, checking its arguments or a value."""
+    is_a_distribution = frame.f_globals.get("__name__") == "torch.distributions.distribution"
+    return is_a_distribution and frame.f_code.co_name in ("__init__", "_validate_sample")
+
+
 def _cause(error: Exception) -> str:
-    return str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+    is_ours = isinstance(error, ModelError)
+    cause = str(error) if is_ours else f"{type(error).__name__}: {error}"
+    if any(validates(frame) for frame, _ in traceback.walk_tb(error.__traceback__)):
+        return _VALIDATING if is_ours else f"{cause}\n{_VALIDATING}"
+    return cause
 
 
 @contextmanager

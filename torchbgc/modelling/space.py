@@ -35,7 +35,7 @@ class ParameterSpace:
         self.free = {name: p for name, p in parameters.items() if p.prior is not None}
         self.names = list(self.free)
         self._template = self._tensor([p.value or 0.0 for p in parameters.values()])
-        #: Where the free parameters lie among all.
+        #: Where the free parameters lie among all. In torch 2.6, `tolist` fails under `torch.func`.
         self.free_columns = [list(parameters).index(name) for name in self.names]
         self._columns = self._tensor(self.free_columns).long()
         lower, upper = self._tensor([p.bounds for p in self.free.values()]).reshape(-1, 2).T

@@ -206,7 +206,10 @@ def _for_each_member(call: Call, name: str) -> object:
 
 @cache
 def _import_for_vmap() -> None:
-    """In torch 2.6 the first `vmap` imports the compiler, which fails in a thread that is `unwatched`."""
+    """In torch 2.6, the first call of `vmap` imports the compiler. That import fails while `unwatched`.
+
+    Each thread is watched or not on its own, so a new one can make that call.
+    """
     with ThreadPoolExecutor(1) as thread:
         thread.submit(torch.vmap, torch.neg).result()
 
