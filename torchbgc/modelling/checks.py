@@ -42,13 +42,8 @@ class _ElementwiseOnly(Intercepting):
                 "Python's `if`, `min`, `max`, `math` and NumPy need one number, but a value holds every "
                 "member at once. Use torch.where, torch.minimum, torch.maximum, torch.exp and so on."
             )
-        if (
-            name in _ACROSS_MEMBERS
-            and batched
-            and len(args) == 1
-            and not call.kwargs
-            and not _is_validating(name)
-        ):
+        reduces_all = name in _ACROSS_MEMBERS and len(args) == 1 and not call.kwargs
+        if reduces_all and batched and not _is_validating(name):
             raise ModelError(f"{name}() would mix the members of the ensemble. Work element by element.")
         in_place = name.endswith("_") and not name.endswith("__") or name in _AUGMENTED
         if in_place and getattr(args[0], "_is_input", False):
