@@ -57,7 +57,8 @@ def spacing() -> None:
             series = torchbgc.simulate("npz", design=design, end=end, seed=seed, **QUIET)
             with interrupted_after(minutes=0.5):
                 run = torchbgc.sample("npz", series, **QUIET)
-            print(f"every {days_apart} days for {end}, seed {seed}: {convergence_of(run)}")
+            seconds, trusted = run.facts["seconds"], run.summary().trusted
+            print(f"every {days_apart} days for {end}, seed {seed}: {seconds:.0f} s, trusted {trusted}")
 
 
 class Stepped(NPZ):
@@ -132,7 +133,7 @@ def _sample(model: torchbgc.Model, series: str, seed: int) -> None:
         with interrupted_after(_MINUTES):
             run = torchbgc.sample(model, data(SERIES[series]), seed=seed, **QUIET)
     except KeyboardInterrupt:
-        print(f"It was interrupted within its search. The peak is {peak_gigabytes():.1f} GB.")
+        print(f"It was interrupted before or after its chains ran. The peak is {peak_gigabytes():.1f} GB.")
         return
     draws = (
         run["posterior"].to_dataframe().apply(lambda column: column if column.name == "c" else np.log(column))
