@@ -89,7 +89,6 @@ def models(
 
     Example: torchbgc models npzd
     """
-
     if model:
         show_findings(torchbgc.describe(options.shaped(model, shape)), as_json)
     else:
